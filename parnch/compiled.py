@@ -1,0 +1,45 @@
+"""Loops compiled by Numba and kept in its cache on disk."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numba
+from mpi4py import MPI
+
+from parnch.ranks import node_of
+
+_pending: list[tuple[Any, str]] = []
+
+
+def compiled(signature: str, *, exact: bool = False) -> Callable[[Callable[..., Any]], Any]:
+    """Compile a function for one signature, at the next `compile_pending` or its first call.
+
+    Unless `exact`, sums may be reordered so that they vectorise. The order is fixed at compile
+    time, so results repeat to the bit.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        loop = numba.njit(function, fastmath=not exact, error_model="numpy")
+        with suppress(RuntimeError):  # nowhere to write: compile at every start instead
+            loop.enable_caching()
+        _pending.append((loop, signature))
+        return loop
+
+    return decorate
+
+
+def compile_pending(comm: MPI.Intracomm) -> None:
+    """Compile or load every loop defined so far. Collective.
+
+    Rank 0 goes first, then one rank of each other node in case the cache is local to it. The rest
+    find the cache filled and only read it.
+    """
+    with node_of(comm) as node:
+        my_turn = 0 if comm.rank == 0 else 1 if node.rank == 0 else 2
+    for turn in range(3):
+        while turn == my_turn and _pending:
+            loop, signature = _pending.pop()
+            loop.compile(signature)
+            loop.disable_compile()
+        comm.Barrier()

@@ -1,0 +1,75 @@
+"""Keeping ranks in step when only some of them act, or fail.
+
+Importing this does not start MPI, so that programs which only read results need none.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from types import TracebackType
+from typing import TYPE_CHECKING, TypeVar, cast
+
+from parnch.errors import ParnchError
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+T = TypeVar("T")
+
+
+@contextmanager
+def together(comm: MPI.Intracomm) -> Iterator[None]:
+    """Run local work; if it fails on any rank, raise the first failure on all. Collective."""
+    failure = None
+    try:
+        yield
+    except ParnchError as error:
+        failure = error
+    except OSError as error:
+        failure = explain(error)
+    first = comm.allreduce(comm.rank if failure else comm.size, min)
+    if first < comm.size:
+        raise comm.bcast(failure, root=first)
+
+
+def on_root(comm: MPI.Intracomm, action: Callable[[], T]) -> T:
+    """Run `action` on rank 0, and give its result or its failure to every rank. Collective."""
+    with together(comm):
+        result = action() if comm.rank == 0 else None
+    return cast(T, comm.bcast(result))
+
+
+def explain(error: OSError) -> ParnchError:
+    """Say what an I/O failure means for the user."""
+    where = f"{error.filename}: " if error.filename else ""
+    return ParnchError(
+        f"{where}{error.strerror or error}. Check the path, its permissions, the free space and "
+        "your quota, then repeat the command."
+    )
+
+
+@contextmanager
+def node_of(comm: MPI.Intracomm) -> Iterator[MPI.Intracomm]:
+    """The ranks that can share memory with this one. Collective."""
+    from mpi4py import MPI
+
+    node = MPI.Intracomm(comm.Split_type(MPI.COMM_TYPE_SHARED))
+    yield node
+    node.Free()
+
+
+@cache
+def abort_on_uncaught_exception() -> None:
+    """Make a script that dies on one rank end the job, rather than leave the others waiting."""
+    from mpi4py.run import set_abort_status
+
+    report = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        report(kind, error, trace)
+        set_abort_status(getattr(error, "exit_status", 1))
+
+    sys.excepthook = hook
