@@ -61,6 +61,14 @@ def node_of(comm: MPI.Intracomm) -> Iterator[MPI.Intracomm]:
     node.Free()
 
 
+@contextmanager
+def first_ranks(comm: MPI.Intracomm, count: int) -> Iterator[MPI.Intracomm | None]:
+    """A communicator of the first `count` ranks; None on the others. Collective."""
+    part = cast("MPI.Intracomm", comm.Split(int(comm.rank < count)))
+    yield part if comm.rank < count else None
+    part.Free()
+
+
 @cache
 def abort_on_uncaught_exception() -> None:
     """Make a script that dies on one rank end the job, rather than leave the others waiting."""

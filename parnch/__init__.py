@@ -1,0 +1,53 @@
+"""An MPI-parallel solver for the nonlocal Cahn-Hilliard equation.
+
+The names in `__all__` are the whole public interface. Every submodule is internal.
+"""
+
+import os
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from parnch._version import __version__
+from parnch.errors import BlowUpError, InputError, ParnchError, ParnchWarning
+
+if TYPE_CHECKING:
+    from parnch.case.loading import load_case
+    from parnch.running.runner import run
+    from parnch.simulation import Simulation
+    from parnch.storage.results import open_run
+
+__all__ = [
+    "BlowUpError",
+    "InputError",
+    "ParnchError",
+    "ParnchWarning",
+    "Simulation",
+    "__version__",
+    "load_case",
+    "open_run",
+    "run",
+]
+
+# Open MPI before 4.1.7 and 5.0.6 can corrupt collective writes when it sieves data
+# (open-mpi/ompi#12718). Its shared file pointers, which HDF5 never uses, leave semaphores and lock
+# files behind after a kill, and those can hang a later job.
+os.environ.setdefault("OMPI_MCA_fbtl_posix_write_datasieving", "0")
+os.environ.setdefault("OMPI_MCA_sharedfp", "individual")
+
+# Loaded on first use, so that reading results starts neither MPI nor Numba.
+_HOMES = {
+    "load_case": "parnch.case.loading",
+    "open_run": "parnch.storage.results",
+    "run": "parnch.running.runner",
+    "Simulation": "parnch.simulation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'parnch' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""The grid, its decomposition and the FFT engines. The only user of mpi4py-fft."""

@@ -1,0 +1,145 @@
+"""Wavenumbers of the local modes, and sums over the spectrum.
+
+Every symbol is even in each component of k, so a real *table* over the modes keeps only the first
+`width` entries of each line: mode k of a line of n uses entry min(k, n − k). That halves its size.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+from numba import njit
+
+from parnch.compiled import compiled
+from parnch.parameters import Complexes, Reals
+from parnch.spectral.layout import Layout
+
+
+class Modes:
+    """The modes of one rank. Coefficients are normalised: û = FFT(u) / number of points."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.grid = grid = layout.grid
+        last = grid.dimension - 1
+        self.width = grid.points[last] // 2 + 1
+        self._selection = [*layout.mode_box[:0:-1], slice(0, self.width)]
+
+        # A mode with 0 < kx < Nyquist stands for its conjugate too.
+        index = np.arange(grid.points[0])
+        twice = np.where((index == 0) | (2 * index == grid.points[0]), 1.0, 2.0)
+        self.line_weights, self.entry_weights = self._split(
+            np.multiply, lambda axis: twice if axis == 0 else np.ones(grid.points[axis])
+        )
+        self.line_k2, self.entry_k2 = self._split(np.add, lambda axis: grid.wavenumbers(axis) ** 2)
+        self.shell_width = 2 * math.pi / max(grid.size)
+
+    def k2(self) -> Reals:
+        """|k|² as a table."""
+        return np.add.outer(self.line_k2, self.entry_k2)
+
+    def product(self, factor: Callable[[int], Reals]) -> Reals:
+        """The table of a product of one factor for each axis, given in FFT order."""
+        return np.multiply.outer(*self._split(np.multiply, factor))
+
+    def integral(self, lines: Complexes, table: Reals) -> float:
+        """(Au, u) = volume · Σ A(k)|û(k)|², for the table A. Collective."""
+        return float(self.layout.comm.allreduce(self.local_integral(lines, table)))
+
+    def local_integral(self, lines: Complexes, table: Reals) -> float:
+        """This rank's part of `integral`."""
+        total = _weighted_sum(lines, table, self.line_weights, self.entry_weights)
+        return float(self.grid.volume * total)
+
+    def structure_factor(self, lines: Complexes) -> tuple[Reals, Reals]:
+        """k, and S(k) = volume·|û|² averaged over the shell around k; k > 0. Collective."""
+        filled = np.flatnonzero(self._shell_counts[1:]) + 1
+        sums = self._shell_sums(lines)
+        return (
+            self.shell_width * filled.astype(float),
+            self.grid.volume * sums[filled] / self._shell_counts[filled],
+        )
+
+    @cached_property
+    def _shell_counts(self) -> Reals:
+        return self._shell_sums(np.ones((1, self.layout.line_length), dtype=complex))
+
+    def _shell_sums(self, lines: Complexes) -> Reals:
+        reach = math.hypot(*(math.pi / h for h in self.grid.spacing))
+        sums = np.zeros(int(reach / self.shell_width) + 2)
+        _add_to_shells(
+            lines,
+            self.line_k2,
+            self.entry_k2,
+            self.line_weights,
+            self.entry_weights,
+            self.shell_width,
+            sums,
+        )
+        self.layout.comm.Allreduce(MPI.IN_PLACE, sums)
+        return sums
+
+    def _split(self, combine: np.ufunc, along: Callable[[int], Reals]) -> tuple[Reals, Reals]:
+        """Combine one array for each axis into a value for each line and one for each entry."""
+        *across, entries = (along(axis)[part] for axis, part in enumerate(self._selection))
+        lines = np.full(1, combine.identity, dtype=float)
+        for values in across:
+            lines = combine.outer(lines, values).ravel()
+        return lines, entries.copy()
+
+
+def length_scale(k: Reals, structure_factor: Reals) -> float:
+    """2π / k₁, where k₁ = ΣkS / ΣS is the first moment; NaN for a uniform field."""
+    moment = float(k @ structure_factor)
+    return 2 * math.pi * float(structure_factor.sum()) / moment if moment > 0 else math.nan
+
+
+@njit(inline="always")
+def _fold_power(line: Complexes, power: Reals) -> None:
+    """|û|² of each entry's one or two modes."""
+    n, width = len(line), len(power)
+    for k in range(width):
+        power[k] = line[k].real ** 2 + line[k].imag ** 2
+    for k in range(1, n - width + 1):
+        mirror = line[np.uint64(n - k)]
+        power[np.uint64(k)] += mirror.real**2 + mirror.imag**2
+
+
+@compiled("f8(c16[:, ::1], f8[:, ::1], f8[::1], f8[::1])")
+def _weighted_sum(
+    lines: Complexes, table: Reals, line_weights: Reals, entry_weights: Reals
+) -> float:
+    power = np.empty(len(entry_weights))
+    total = 0.0
+    for i in range(len(lines)):
+        _fold_power(lines[i], power)
+        row, part = table[i], 0.0
+        for k in range(len(power)):
+            part += entry_weights[k] * row[k] * power[k]
+        total += line_weights[i] * part
+    return total
+
+
+@compiled("void(c16[:, ::1], f8[::1], f8[::1], f8[::1], f8[::1], f8, f8[::1])")
+def _add_to_shells(
+    lines: Complexes,
+    line_k2: Reals,
+    entry_k2: Reals,
+    line_weights: Reals,
+    entry_weights: Reals,
+    shell_width: float,
+    sums: Reals,
+) -> None:
+    """A single line in `lines` stands for all of them."""
+    power = np.empty(len(entry_k2))
+    shell = np.empty(len(entry_k2), dtype=np.uint32)
+    for i in range(len(line_k2)):
+        _fold_power(lines[i % len(lines)], power)
+        for k in range(len(power)):
+            power[k] *= line_weights[i] * entry_weights[k]
+            # A hair above one half, so that a mode midway between shells never hangs on round-off.
+            shell[k] = np.uint32(math.sqrt(line_k2[i] + entry_k2[k]) / shell_width + 0.5000001)
+        for k in range(len(power)):
+            sums[shell[k]] += power[k]

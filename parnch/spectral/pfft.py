@@ -1,0 +1,53 @@
+"""The reference engine: mpi4py-fft's `PFFT`, with the whole local array as one batch."""
+
+from collections.abc import Iterator
+
+from mpi4py_fft import PFFT
+from mpi4py_fft.pencil import Subcomm
+
+from parnch.parameters import Complexes, Reals
+from parnch.spectral.engine import Engine, Field, VisitLines, VisitPoints, Watch, unwatched
+from parnch.spectral.grid import Box, extent, plane_stacks, within
+from parnch.spectral.layout import Layout
+
+
+class PfftEngine(Engine):
+    def __init__(self, layout: Layout, watch: Watch = unwatched) -> None:
+        self.layout = layout
+        grid, division = layout.grid, layout.decomposition
+        # PFFT works on [x, y, z] here, so that its output is already lines along kz.
+        shape = (*grid.points, 1, 1)[:3]
+        reordered = layout.comm.Split(0, layout.y_comm.rank * division.along_z + layout.z_comm.rank)
+        subcomm = Subcomm(reordered, [1, division.along_y, division.along_z], reorder=False)
+        reordered.Free()
+        fft = PFFT(subcomm, shape, axes=(2, 1, 0), planner_effort="FFTW_ESTIMATE")
+        self._fft = fft
+        self._forward = watch("fft", fft.forward)
+        self._backward = watch("fft", fft.backward)
+        self._points = fft.forward.input_array.reshape(extent(layout.real_box)[::-1]).T
+        self._lines = fft.forward.output_array.reshape(layout.line_count, layout.line_length)
+
+    def forward(self, field: Field) -> None:
+        for box in plane_stacks(self.layout.real_box):
+            self._chunk(box)[...] = field(box)
+        self._forward(normalize=False)
+
+    def inspect(self, visit: VisitLines) -> None:
+        visit(self._lines, 0)
+
+    def cycle(self, update: VisitLines, react: VisitPoints) -> None:
+        update(self._lines, 0)
+        react(self._backward().reshape(-1))
+        self._forward(normalize=False)
+
+    def backward(self, lines: Complexes) -> Iterator[tuple[Box, Reals]]:
+        self._lines[...] = lines
+        self._backward()
+        for box in plane_stacks(self.layout.real_box):
+            yield box, self._chunk(box).copy()
+
+    def close(self) -> None:
+        self._fft.destroy()
+
+    def _chunk(self, box: Box) -> Reals:
+        return self._points[within(box, self.layout.real_box)]
