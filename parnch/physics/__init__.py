@@ -1,0 +1,1 @@
+"""Kernels, potentials and initial fields. Nothing here knows of MPI or files."""

@@ -1,0 +1,87 @@
+"""Initial fields. Each gives its values box by box, so that no rank makes the whole of one."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, ClassVar
+
+import numpy as np
+
+from parnch.errors import InputError
+from parnch.parameters import Function, Natural, NonNegative, Reals, Variables
+from parnch.physics.sampling import sample
+from parnch.spectral.grid import Box, Grid, extent
+
+
+@dataclass(frozen=True)
+class Random:
+    """Uniform in ±amplitude around the mean, which is then made exact in spectral space."""
+
+    type: ClassVar[str] = "random"
+    amplitude: NonNegative = 0.1
+    mean: float = 0.0
+    seed: Natural = 1
+
+    def values(self, grid: Grid, box: Box) -> Reals:
+        """Point number i takes draw number i of one PCG64 stream, whoever asks for it."""
+        nx, ny = (*grid.points, 1)[:2]
+        planes, rows, _ = (slice(0, 1), slice(0, 1), *box)[-3:]
+        count = math.prod(extent(box)[-2:])
+        draws = np.stack(
+            [
+                np.random.PCG64(self.seed).advance((z * ny + rows.start) * nx).random_raw(count)
+                for z in range(planes.start, planes.stop)
+            ]
+        )
+        # NumPy promises the raw stream for good, but not its own conversion to floats.
+        uniform: Reals = (draws >> 11).reshape(extent(box)) * 2.0**-53
+        return self.mean + self.amplitude * (2 * uniform - 1)
+
+
+@dataclass(frozen=True)
+class FromFormula:
+    """A formula in x, y, z; or a Python function of as many of them as the grid has."""
+
+    type: ClassVar[str] = "formula"
+    formula: Annotated[Function, Variables(("x", "y", "z"))]
+
+    def values(self, grid: Grid, box: Box) -> Reals:
+        return sample(self.formula, *grid.mesh(box))
+
+
+@dataclass(frozen=True, eq=False)
+class FromArray:
+    """A whole [z, y, x] array, given from Python on every rank."""
+
+    type: ClassVar[str] = "array"
+    array: np.ndarray
+
+    def values(self, grid: Grid, box: Box) -> Reals:
+        array = np.asarray(self.array)
+        check_array("initial.array", array.shape, array.dtype, grid)
+        return array[box].astype(float)
+
+
+@dataclass(frozen=True)
+class FromFile:
+    """A .npy or HDF5 file, or a snapshot. `parnch.storage.fields` reads it."""
+
+    type: ClassVar[str] = "file"
+    path: Path
+    dataset: str | None = None
+
+
+Initial = Random | FromFormula | FromArray | FromFile
+INITIAL_FIELDS = (Random, FromFormula, FromArray, FromFile)
+
+
+def check_array(source: str, shape: tuple[int, ...], dtype: np.dtype, grid: Grid) -> None:
+    """Refuse an array that is not a real field on the grid."""
+    if dtype.kind not in "biuf":
+        raise InputError(f"{source} holds {dtype} values. Save the field as real numbers.")
+    if shape != grid.shape:
+        mend = "Transpose it" if shape == grid.points else "Change domain.points or the array"
+        raise InputError(
+            f"{source} has the shape {shape}, but domain.points = {list(grid.points)} needs "
+            f"{grid.shape}: arrays are indexed [z, y, x]. {mend}."
+        )
