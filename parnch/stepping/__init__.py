@@ -1,0 +1,1 @@
+"""Exponential time differencing: φ functions, schemes and step control."""

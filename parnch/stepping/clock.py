@@ -1,0 +1,53 @@
+"""How a case asks for time to be stepped, and how far a run has come."""
+
+from dataclasses import dataclass
+
+from parnch.errors import InputError
+from parnch.parameters import NonNegative, Positive
+
+MOST_STEPS = 1e12
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The [time] section of a case."""
+
+    end: Positive
+    step: Positive
+    scheme: str = "etd2"
+    kappa: NonNegative | None = None
+    tolerance: Positive | None = None
+    max_step: Positive | None = None
+
+    def __post_init__(self) -> None:
+        if self.tolerance and self.scheme != "etd2":
+            raise InputError(
+                f'time.tolerance = {self.tolerance:g} needs time.scheme = "etd2", not '
+                f'"{self.scheme}". Change the scheme, or set time.tolerance = "off".'
+            )
+        if not self.tolerance and self.end > MOST_STEPS * self.step:
+            raise InputError(
+                f"time.step = {self.step:g} needs {self.end / self.step:.2g} steps to reach "
+                f"time.end = {self.end:g}. Raise the step, or set time.tolerance."
+            )
+        if not self.tolerance and self.max_step and self.step > self.max_step:
+            raise InputError(
+                f"time.max_step = {self.max_step:g} caps adaptive steps only, and time.step = "
+                f"{self.step:g} is fixed. Set time.tolerance, or remove time.max_step."
+            )
+
+
+@dataclass
+class Clock:
+    """All that step control remembers. A checkpoint holds it, and it is the same on every rank."""
+
+    step: int = 0
+    time: float = 0.0
+    last_step: float = 0.0  # the size of the step that led here
+    history_step: float = 0.0  # the same, or 0 if the stepper's history is not to be used
+    # Fixed steps of `anchor_size` are counted from this step and time, so that time never drifts.
+    anchor_step: int = 0
+    anchor_time: float = 0.0
+    anchor_size: float = 0.0
+    proposal: float = 0.0  # the adaptive step that would be taken with no output in the way
+    rejected: int = 0

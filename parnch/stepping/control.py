@@ -1,0 +1,42 @@
+"""What fixed and adaptive step control have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+from parnch.stepping.clock import Clock, Timing
+from parnch.stepping.schemes import SCHEMES
+from parnch.stepping.stepper import Stepper
+
+NextTime = Callable[[float], float]
+"""Gives a schedule's first time after the one given."""
+
+BLOW_UP_FACTOR = 10
+
+
+class Control(ABC):
+    """Moves a primed stepper and its clock towards `timing.end`. Collective."""
+
+    def __init__(self, stepper: Stepper, timing: Timing, clock: Clock) -> None:
+        self.stepper, self.timing, self.clock = stepper, timing, clock
+        self._comm = stepper.engine.layout.comm
+        self._take_step = SCHEMES[timing.scheme].take_step
+        self.peak: float = self._comm.allreduce(stepper.local_peak(), max)
+        """The largest |u| at any step since this was made."""
+        self._limit = BLOW_UP_FACTOR * max(self.peak, *map(abs, stepper.equation.potential.phases))
+
+    @property
+    def finished(self) -> bool:
+        return self.clock.time >= self.timing.end
+
+    @property
+    @abstractmethod
+    def horizon(self) -> float:
+        """Scheduled times up to this one fall on the present step or an earlier one."""
+
+    @abstractmethod
+    def aim(self, deadline: float, next_row: NextTime) -> tuple[float, bool]:
+        """The time to head for, and whether the way there passes a row without stopping on it."""
+
+    @abstractmethod
+    def advance(self, target: float, most_steps: int) -> None:
+        """Take at least one step towards `target`. Raises `BlowUpError` on every rank."""

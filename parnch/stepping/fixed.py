@@ -1,0 +1,84 @@
+"""Steps of one size. Only the last may be shorter, to land on the end."""
+
+import math
+
+from parnch.errors import BlowUpError
+from parnch.parameters import tidy
+from parnch.stepping.clock import Clock, Timing
+from parnch.stepping.control import Control, NextTime
+from parnch.stepping.stepper import Stepper
+
+_SLACK = 1e-6  # of a step: times this close are the same time
+
+
+class FixedSteps(Control):
+    def __init__(self, stepper: Stepper, timing: Timing, clock: Clock) -> None:
+        super().__init__(stepper, timing, clock)
+        clock.proposal = 0.0
+        off_course = abs(self._steps_to(clock.time) - clock.step) > _SLACK
+        if clock.anchor_size != timing.step or off_course:
+            clock.anchor_step, clock.anchor_time = clock.step, clock.time
+            clock.anchor_size = timing.step
+        steps = self._steps_to(timing.end)
+        self._last = max(math.ceil(steps - _SLACK), clock.step + (not self.finished))
+        self._last_size = timing.step
+        if self._last - steps > _SLACK:
+            self._last_size = timing.end - self._time_of(self._last - 1)
+
+    @property
+    def horizon(self) -> float:
+        return self._midpoint_after(self.clock.step)
+
+    def aim(self, deadline: float, next_row: NextTime) -> tuple[float, bool]:
+        return min(deadline, next_row(self.horizon)), False
+
+    def advance(self, target: float, most_steps: int) -> None:
+        clock, stepper = self.clock, self.stepper
+        stop = max(clock.step + 1, min(self._nearest_step(target), clock.step + most_steps))
+        take_step, previous, peak, failed = self._take_step, clock.history_step, self.peak, math.inf
+        for number in range(clock.step + 1, stop + 1):
+            step = self._last_size if number == self._last else clock.anchor_size
+            take_step(stepper, step, previous)
+            previous = step
+            # Ranks compare notes once a batch, so a step has no global reduction.
+            if (here := stepper.local_peak()) > peak:
+                peak = here
+                if here > self._limit:
+                    failed = min(failed, number)
+        self.peak, failed = self._comm.allreduce((peak, failed), _worst)
+        if failed < math.inf:
+            raise self._blow_up(int(failed))
+        clock.step, clock.time = stop, self._time_of(stop)
+        clock.last_step = clock.history_step = previous
+
+    def _steps_to(self, time: float) -> float:
+        return self.clock.anchor_step + (time - self.clock.anchor_time) / self.timing.step
+
+    def _time_of(self, number: int) -> float:
+        clock = self.clock
+        if number >= self._last:
+            return self.timing.end
+        return tidy(clock.anchor_time + (number - clock.anchor_step) * clock.anchor_size)
+
+    def _midpoint_after(self, number: int) -> float:
+        here, following = self._time_of(number), self._time_of(number + 1)
+        return here + (following - here) * (0.5 - _SLACK)
+
+    def _nearest_step(self, time: float) -> int:
+        if time >= self.timing.end:
+            return self._last
+        before = math.floor(self._steps_to(time))
+        return before + (time > self._midpoint_after(before))
+
+    def _blow_up(self, number: int) -> BlowUpError:
+        equation = self.stepper.equation
+        kappa = max(2 * equation.kappa, 1.5 * equation.potential.well_curvature)
+        return BlowUpError(
+            f"the solution blew up at step {number}, t = {self._time_of(number):g}: |u| passed "
+            f"{self._limit:.3g}. Lower time.step (now {self.timing.step:g}), raise time.kappa "
+            f"(now {equation.kappa:g}; try {kappa:g}), or set time.tolerance = 1e-4."
+        )
+
+
+def _worst(a: tuple[float, float], b: tuple[float, float]) -> tuple[float, float]:
+    return max(a[0], b[0]), min(a[1], b[1])

@@ -1,0 +1,61 @@
+"""A stepper whose last step can be judged, and taken back."""
+
+from functools import cached_property
+
+from parnch.parameters import Complexes
+from parnch.stepping import updates
+from parnch.stepping.stepper import Stepper
+
+
+class TrialStepper(Stepper):
+    """Writes each step into a second pair of arrays, so that the first pair outlives it."""
+
+    _ratio = 0.0
+
+    @cached_property
+    def _before(self) -> list[Complexes]:
+        return [self.engine.layout.new_lines(), self.engine.layout.new_lines()]
+
+    def extrapolate(self, step: float, ratio: float) -> None:
+        self._swap()
+        self._ratio = ratio
+        (state, history), update = self._before, self._extrapolation(step, ratio)
+
+        def copy_and_update(batch: Complexes, first: int) -> None:
+            lines = slice(first, first + len(batch))
+            self.state[lines], self.history[lines] = state[lines], history[lines]
+            update(batch, first)
+
+        self._cycle(copy_and_update)
+
+    def local_error_squared(self) -> float:
+        """This rank's part of the mean square of τφ₁(Nⁿ⁺¹ − Nⁿ − ratio·(Nⁿ − Nⁿ⁻¹)). Collective.
+
+        It costs no FFT: the next step needs Nⁿ⁺¹ anyway.
+        """
+        total = 0.0
+
+        def add(batch: Complexes, first: int) -> None:
+            nonlocal total
+            total += updates.error_squared(
+                self.history,
+                self._before[1],
+                self._g1,
+                self.modes.line_weights,
+                self.modes.entry_weights,
+                self._ratio,
+                batch,
+                first,
+            )
+
+        self.engine.inspect(add)
+        return total
+
+    def take_back(self) -> None:
+        """Return, to the bit, to the state before the last step. Costs one FFT pair."""
+        self._swap()
+        self.prime()
+        self.pairs += 1
+
+    def _swap(self) -> None:
+        (self.state, self.history), self._before[:] = self._before, (self.state, self.history)
