@@ -1,0 +1,1 @@
+"""Case files: their schema, formulas, schedules and the built-in cases."""

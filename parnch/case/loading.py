@@ -1,0 +1,90 @@
+"""Finding a case, and applying changes to it."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parnch.case.schema import Case
+from parnch.case.spelling import closest, plain
+from parnch.case.tables import (
+    SECTIONS,
+    Table,
+    build_case,
+    keys_of,
+    normalised,
+    section_class,
+)
+from parnch.case.text import read_toml
+from parnch.errors import InputError
+
+BUILT_IN = Path(__file__).with_name("builtin")
+
+Source = str | os.PathLike[str] | Mapping[str, Any]
+
+
+def load_case(source: Source, overrides: Mapping[str, Any] | None = None) -> Case:
+    """Load a TOML file, a built-in case or nested dictionaries, and check it.
+
+    `overrides` maps dotted keys to values, as in {"time.end": 10}; None restores a default.
+    Raises `InputError`. Needs no MPI.
+    """
+    if isinstance(source, Mapping):
+        name, tables = "case", normalised(dict(source))
+    else:
+        path = Path(source).expanduser()
+        if not path.exists() or path.is_dir():
+            path = built_in_path(str(source))
+        name, tables = path.stem, normalised(read_toml(path))
+        initial = tables.get("initial")
+        if isinstance(initial, dict) and isinstance(initial.get("path"), str):
+            initial["path"] = str(path.parent / os.path.expanduser(initial["path"]))
+    return build_case(name, _overridden(tables, overrides or {}))
+
+
+def built_in_names() -> list[str]:
+    return sorted(path.stem for path in BUILT_IN.glob("*.toml"))
+
+
+def built_in_path(name: str) -> Path:
+    names = built_in_names()
+    for known in names:
+        if plain(known) == plain(name):
+            return BUILT_IN / f"{known}.toml"
+    if Path(name).is_dir():
+        raise InputError(f"{name} is a directory. To continue a run, use `parnch resume {name}`.")
+    match = closest(name, names + [path.name for path in Path().glob("*.toml")])
+    mend = f"Did you mean {match}?" if match else "`parnch cases` lists the built-in ones."
+    raise InputError(f"there is no file or built-in case named {name}. {mend}")
+
+
+def _overridden(tables: Table, overrides: Mapping[str, Any]) -> Table:
+    changes = {
+        tuple(map(plain, key.split("."))): normalised(value) for key, value in overrides.items()
+    }
+    # A new type comes first, and takes with it the old type's keys.
+    for path in sorted(changes, key=lambda path: path[1:] != ("type",)):
+        *parents, key = path
+        table, value = tables, changes[path]
+        for parent in parents:
+            if not isinstance(table.get(parent), dict):
+                table[parent] = {}
+            table = table[parent]
+        if path == ("domain", "points") and isinstance(table.get(key), list) and np.isscalar(value):
+            value = [value] * len(table[key])
+        if key == "type" and len(parents) == 1 and parents[0] in SECTIONS:
+            _drop_other_types(parents[0], table, value)
+        if value is None:
+            table.pop(key, None)
+        else:
+            table[key] = value
+    return tables
+
+
+def _drop_other_types(section: str, table: Table, new_type: Any) -> None:
+    old, new = section_class(section, table), section_class(section, {"type": new_type})
+    if new is not old:
+        for key in keys_of(old):
+            table.pop(key, None)

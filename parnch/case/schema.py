@@ -1,0 +1,125 @@
+"""The sections and keys of a case. docs/case-files.md describes each."""
+
+from dataclasses import dataclass, field, replace
+from typing import Annotated, Literal
+
+from parnch.case.schedule import Schedule
+from parnch.errors import InputError
+from parnch.parameters import Bound, Count, Duration, Positive
+from parnch.physics.initial import Initial
+from parnch.physics.kernels import Kernel
+from parnch.physics.potentials import Potential
+from parnch.spectral.decomposition import Kind
+from parnch.spectral.grid import Grid
+from parnch.stepping.clock import Timing
+from parnch.stepping.schemes import SCHEMES
+
+PHYSICS = ("domain", "model", "kernel", "potential", "initial")
+"""The sections that may not change when a run resumes."""
+
+MOST_OUTPUTS = 1e8
+
+
+@dataclass(frozen=True)
+class Domain:
+    points: tuple[Annotated[int, Bound(2, inclusive=True)], ...]
+    size: tuple[Positive, ...]
+    origin: tuple[float, ...] | None = None
+
+    def __post_init__(self) -> None:
+        if not 1 <= len(self.points) <= 3:
+            raise InputError(
+                f"domain.points = {list(self.points)} must list 1, 2 or 3 counts, for x, y and z."
+            )
+        size = self._for_each_axis("size", self.size)
+        origin = tuple(-length / 2 for length in size) if self.origin is None else self.origin
+        object.__setattr__(self, "size", size)
+        object.__setattr__(self, "origin", self._for_each_axis("origin", origin))
+
+    def _for_each_axis(self, key: str, values: tuple[float, ...]) -> tuple[float, ...]:
+        if len(values) not in (1, len(self.points)):
+            raise InputError(
+                f"domain.{key} = {list(values)} does not match domain.points = "
+                f"{list(self.points)}. Give one value, or one for each axis."
+            )
+        return values * (len(self.points) // len(values))
+
+
+@dataclass(frozen=True)
+class Model:
+    epsilon: Positive
+    mobility: Positive = 1.0
+
+
+@dataclass(frozen=True)
+class Output:
+    diagnostics: Schedule = field(default_factory=lambda: Schedule(per_decade=20))
+    snapshots: Schedule = field(default_factory=Schedule)
+    precision: Literal["float64", "float32"] = "float64"
+
+
+@dataclass(frozen=True)
+class Checkpointing:
+    every_wall: Duration | None = None
+    every: Positive | None = None
+    keep: Count = 2
+
+    def __post_init__(self) -> None:
+        if self.every_wall is None and self.every is None:
+            object.__setattr__(self, "every_wall", 900.0)
+
+
+@dataclass(frozen=True)
+class Parallel:
+    decomposition: Kind = "auto"
+    engine: Literal["fused", "pfft"] = "fused"
+    group_size: Count | None = None
+
+
+@dataclass(frozen=True)
+class Case:
+    """A checked case with every default filled in. `parnch.load_case` makes one."""
+
+    name: str = field(compare=False)
+    domain: Domain
+    model: Model
+    kernel: Kernel
+    potential: Potential
+    initial: Initial
+    time: Timing
+    output: Output
+    checkpoint: Checkpointing
+    parallel: Parallel
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "time", replace(self.time, kappa=self.kappa))
+        schedules = {key: self._resolved(key) for key in ("diagnostics", "snapshots")}
+        object.__setattr__(self, "output", Output(**schedules, precision=self.output.precision))
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.domain.points, self.domain.size, self.domain.origin or ())
+
+    @property
+    def kappa(self) -> float:
+        default = SCHEMES[self.time.scheme].kappa_factor * self.potential.well_curvature
+        return default if self.time.kappa is None else self.time.kappa
+
+    def _resolved(self, key: str) -> Schedule:
+        schedule: Schedule = getattr(self.output, key)
+        if schedule.start and not schedule.per_decade:
+            raise InputError(
+                f"output.{key}.start = {schedule.start:g} only says where per_decade begins. "
+                "Add per_decade, or remove it."
+            )
+        if schedule.per_decade and not schedule.start:
+            schedule = replace(schedule, start=self.time.step)
+        if self.time.tolerance and (count := schedule.count(self.time.end)) > MOST_OUTPUTS:
+            raise InputError(f"output.{key} asks for {count:.2g} outputs. Space them more widely.")
+        return schedule
+
+
+def require_case(case: object) -> Case:
+    if not isinstance(case, Case):
+        raise InputError(f"expected a case, not {case!r}. Make one with parnch.load_case.")
+    return case

@@ -1,0 +1,160 @@
+"""Between a `Case` and the nested tables of its TOML file."""
+
+from dataclasses import MISSING, fields
+from typing import Any, get_type_hints
+
+from parnch.case.schedule import Schedule
+from parnch.case.schema import Case
+from parnch.case.spelling import closest, plain, sentence, suggest
+from parnch.case.values import choose, convert, saved_form, show
+from parnch.errors import InputError
+from parnch.physics.initial import INITIAL_FIELDS
+from parnch.physics.kernels import KERNELS
+from parnch.physics.potentials import POTENTIALS
+from parnch.stepping.schemes import SCHEMES
+
+Table = dict[str, Any]
+
+SECTIONS: dict[str, tuple[Any, ...]] = {
+    **{name: (kind,) for name, kind in get_type_hints(Case).items() if name != "name"},
+    "kernel": KERNELS,
+    "potential": POTENTIALS,
+    "initial": INITIAL_FIELDS,
+}
+"""The classes that a section can be. Its `type` key chooses, by default the first."""
+
+_OTHER_NAMES = {"dt": "step", "tau": "step", "n": "points", "length": "size", "tol": "tolerance"}
+
+
+def build_case(name: str, tables: Table) -> Case:
+    for section, table in tables.items():
+        if section not in SECTIONS:
+            home = _home_of(section) if not isinstance(table, dict) else None
+            mend = f"Did you mean {home}?" if home else suggest(section, SECTIONS)
+            raise InputError(sentence(f"a case has no section [{section}]. {mend}"))
+        if not isinstance(table, dict):
+            raise InputError(
+                f"{section} = {show(table)} must be a section: [{section}], and then its keys."
+            )
+    sections: Table = {}
+    for section in SECTIONS:
+        table = dict(tables.get(section, {}))
+        kind = section_class(section, table)
+        if len(SECTIONS[section]) > 1:
+            table.pop("type", None)
+        dimension = len(sections["domain"].points) if sections else 3
+        sections[section] = _build(section, kind, table, dimension)
+    return Case(name, **sections)
+
+
+def section_class(section: str, table: Table) -> Any:
+    options = SECTIONS[section]
+    if len(options) == 1 or "type" not in table:
+        return options[0]
+    by_type = {option.type: option for option in options}
+    try:
+        return by_type[choose(table["type"], tuple(by_type))]
+    except ValueError as error:
+        raise InputError(sentence(f"{section}.type = {show(table['type'])} {error}")) from None
+
+
+def keys_of(kind: Any) -> list[str]:
+    return [field.name for field in fields(kind)]
+
+
+def case_tables(case: Case) -> Table:
+    """The inverse of `build_case`."""
+    tables = {section: _table(getattr(case, section)) for section in SECTIONS}
+    if case.checkpoint.every_wall:
+        seconds = f"{case.checkpoint.every_wall:.9f}".rstrip("0").rstrip(".")
+        tables["checkpoint"]["every_wall"] = "unlimited" if seconds == "inf" else seconds + "s"
+    return tables
+
+
+def differences(old: Table, new: Table, sections: tuple[str, ...]) -> list[str]:
+    """One line for each key that differs within some sections of two `case_tables`."""
+    return [
+        f"{section}.{key}: {show(old[section].get(key))} -> {show(new[section].get(key))}"
+        for section in sections
+        for key in old[section] | new[section]
+        if old[section].get(key) != new[section].get(key)
+    ]
+
+
+def normalised(tables: Any, path: str = "") -> Any:
+    """Nested tables with every key in its plain spelling."""
+    if not isinstance(tables, dict):
+        return tables
+    result: Table = {}
+    for key, value in tables.items():
+        if (name := plain(str(key))) in result:
+            raise InputError(f"{path}{name} is given twice, in different spellings. Remove one.")
+        result[name] = normalised(value, f"{path}{name}.")
+    return result
+
+
+def _build(path: str, kind: Any, table: Table, dimension: int) -> Any:
+    hints = get_type_hints(kind, include_extras=True)
+    values = {}
+    for key, value in table.items():
+        if key not in keys_of(kind):
+            raise InputError(sentence(f"{path}.{key} = {show(value)} {_unknown(path, kind, key)}"))
+        try:
+            if hints[key] is Schedule:
+                values[key] = _build(f"{path}.{key}", Schedule, _schedule_table(value), dimension)
+            elif key == "scheme":
+                values[key] = choose(value, tuple(SCHEMES))
+            else:
+                values[key] = convert(value, hints[key], dimension)
+        except ValueError as error:
+            raise InputError(sentence(f"{path}.{key} = {show(value)} {error}")) from None
+    for field in fields(kind):
+        if field.name not in values and field.default is field.default_factory is MISSING:
+            raise InputError(
+                f"{path}.{field.name} is missing. Add `{field.name} = ...` under [{path}]; "
+                "`parnch cases quickstart` prints an example."
+            )
+    return kind(**values)
+
+
+def _schedule_table(value: Any) -> Table:
+    if not isinstance(value, dict):
+        raise ValueError(
+            "must be a schedule: { every = 1.0 }, { per_decade = 10 } or { at = [0, 50] }"
+        )
+    return value
+
+
+def _unknown(path: str, kind: Any, key: str) -> str:
+    options = SECTIONS.get(path, ())
+    if owners := [f'"{option.type}"' for option in options if key in keys_of(option)]:
+        return (
+            f'does not apply to {path}.type = "{kind.type}". '
+            f"Remove it, or set the type to {' or '.join(owners)}"
+        )
+    known = keys_of(kind) + ["type"] * (len(options) > 1)
+    match = closest(_OTHER_NAMES.get(key, key), known)
+    home = f"{path}.{match}" if match else _home_of(key)
+    return "is not a known key. " + (f"Did you mean {home}?" if home else suggest(key, known))
+
+
+def _home_of(key: str) -> str | None:
+    """The full name of a key that stands in the wrong section."""
+    homes = {
+        name: f"{section}.{name}"
+        for section, options in reversed(SECTIONS.items())
+        for option in options
+        for name in keys_of(option)
+    }
+    return homes.get(closest(_OTHER_NAMES.get(key, key), homes) or "")
+
+
+def _table(section: Any) -> Table:
+    table = {"type": section.type} if hasattr(section, "type") else {}
+    for key in keys_of(section):
+        value = getattr(section, key)
+        if isinstance(value, Schedule):
+            table[key] = {name: item for name, item in _table(value).items() if item != []}
+        elif value is not None:
+            table[key] = saved_form(value)
+    return table

@@ -1,0 +1,80 @@
+"""Reading TOML as editors really save it, and as it is typed after --set."""
+
+import codecs
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from parnch.errors import InputError
+
+LARGEST_FILE = 2**22
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_HINTS = (
+    ("[“”‘’]", 'Use straight quotes (").'),
+    (r"^[^#]*\\", "Write a path with / or in 'single quotes'."),
+    (r"=\s*-?\d+,\d", "Write decimals with a point, and lists in [brackets]."),
+    (r"=\s*-?(\.\d|\d+\.(?!\d))", "Write a digit on both sides of the point, as in 0.5."),
+    (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
+    (r"=[^\"'#]*[a-df-zA-DF-Z*/^]", 'Put text and formulas in quotes, as in "4*pi".'),
+    (r"^[^=\[#]+$", "Write each line as key = value."),
+)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            data = file.read(LARGEST_FILE + 1)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from None
+    text = _decode(data).rstrip("\x00\x1a")
+    if len(data) > LARGEST_FILE or "\x00" in text:
+        raise InputError(f"{path} is not a text file. Give a TOML case; see `parnch cases`.")
+    text = re.sub("\r+\n?", "\n", text)
+    # Text pasted from a web page is often indented with no-break spaces. Quoted text stays as is.
+    text = re.sub("(\"[^\"\n]*\"|'[^'\n]*')|[\u00a0\u202f]", lambda match: match[1] or " ", text)
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.{_locate(error, text)}") from None
+
+
+def parse_setting(setting: str) -> tuple[str, Any]:
+    """KEY=VALUE, where VALUE is TOML or else a bare string."""
+    key, equals, value = (part.strip() for part in setting.partition("="))
+    if not (key and equals and value):
+        raise InputError(f"--set {setting} must be KEY=VALUE, as in --set time.end=100.")
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"]
+    except (ValueError, RecursionError):
+        if value.startswith(("[", "{")):
+            raise InputError(
+                f"--set {setting} is not a valid TOML list or table. Quote it all for the shell, "
+                "as in --set 'domain.size=[\"2*pi\", 1]'."
+            ) from None
+        return key, value
+
+
+def _decode(data: bytes) -> str:
+    """Bytes that are not UTF-8 are harmless in comments; in a value they are refused later."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\x00" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return data.decode(encoding, errors="replace").lstrip("\ufeff")
+
+
+def _locate(error: Exception, text: str) -> str:
+    number = re.search(r"line (\d+)", str(error))
+    lines = text.split("\n")
+    if not number or int(number[1]) > len(lines):
+        return ""
+    line = lines[int(number[1]) - 1].strip()[:200]
+    if re.search("twice|overwrite", str(error)):
+        return f" The line is `{line}`. Give each key and section once."
+    hint = next((hint for pattern, hint in _HINTS if re.search(pattern, line)), "")
+    return f" The line is `{line}`. {hint}".rstrip()

@@ -1,0 +1,151 @@
+"""Checking and converting one value of a case, by the type of its field."""
+
+import json
+import math
+import os
+import zlib
+from dataclasses import dataclass
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Annotated, Any, Literal, NoReturn, get_args, get_origin
+
+import numpy as np
+
+from parnch.case.duration import parse_duration
+from parnch.case.formula import Formula
+from parnch.case.spelling import plain, suggest
+from parnch.errors import InputError
+from parnch.parameters import Bound, Variables
+
+_PYTHON = "<python "
+_EXTREME = 1e50  # squares and cubes of parameters must stay within floating point
+
+
+@dataclass(frozen=True)
+class FromPython:
+    """What a saved case holds in place of a Python function or array."""
+
+    text: str
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        raise InputError(
+            f"this case was given {self.text}, which a file cannot hold. "
+            "Run the Python script that made it."
+        )
+
+    __array__ = __call__
+
+
+def convert(value: Any, kind: Any, dimension: int = 3) -> Any:
+    """`value` as the annotation `kind` asks. Raises ValueError, which says what is wrong."""
+    origin, arguments = get_origin(kind), get_args(kind)
+    if type(None) in arguments:
+        absent = value is None or value is False or str(value).lower() in ("none", "off")
+        return None if absent else convert(value, arguments[0], dimension)
+    if origin is Annotated:
+        return _marked(value, arguments[0], arguments[1], dimension)
+    if origin is Literal:
+        return choose(value, arguments)
+    if origin is tuple:
+        items = value if isinstance(value, list | tuple | range) or np.ndim(value) else [value]
+        return tuple(convert(item, arguments[0]) for item in items)
+    return _CONVERTERS[kind](value)
+
+
+def choose(value: Any, choices: tuple[str, ...]) -> str:
+    for choice in choices:
+        if isinstance(value, str) and plain(value) == plain(choice):
+            return choice
+    raise ValueError(f"is not a choice. {suggest(str(value).lower(), choices)}")
+
+
+def saved_form(value: Any) -> Any:
+    """A converted value as TOML can hold it."""
+    if isinstance(value, Formula | FromPython):
+        return value.text
+    if isinstance(value, np.ndarray):
+        return f"{_PYTHON}array {zlib.crc32(np.ascontiguousarray(value).data):08x}>"
+    if callable(value):
+        return f"{_PYTHON}function {getattr(value, '__name__', type(value).__name__)}>"
+    if isinstance(value, tuple):
+        return list(value)
+    return str(value) if isinstance(value, Path) else value
+
+
+def show(value: Any) -> str:
+    """A value as the user would write it, cut short for a message."""
+    text = json.dumps(value, ensure_ascii=False, default=str)
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def _marked(value: Any, base: Any, mark: Any, dimension: int) -> Any:
+    if isinstance(mark, Variables):
+        return _function(value, mark.names[:dimension])
+    if isinstance(mark, Bound):
+        number = convert(value, base)
+        if number < mark.lowest or (number == mark.lowest and not mark.inclusive):
+            limit = "at least" if mark.inclusive else "greater than"
+            raise ValueError(f"must be {limit} {mark.lowest:g}")
+        if not mark.inclusive and number < 1 / _EXTREME:
+            raise ValueError(f"is too small to compute with. Keep it above {1 / _EXTREME:g}")
+        return number
+    if not isinstance(value, str):
+        raise ValueError(f'needs a unit, as in "{value}m" or "{value}s"')
+    return parse_duration(value)
+
+
+def _real(value: Any) -> float:
+    if isinstance(value, str):
+        value = Formula(value)()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise ValueError('must be a number, or a formula such as "4*pi"')
+    if not -_EXTREME <= value <= _EXTREME:  # type: ignore[operator]
+        raise ValueError(f"must be a finite number, within ±{_EXTREME:g}")
+    return float(value)
+
+
+def _whole(value: Any) -> int:
+    number = _real(value)
+    if number != math.floor(number):
+        raise ValueError("must be a whole number")
+    return int(value) if isinstance(value, Integral) else int(number)
+
+
+def _flag(value: Any) -> bool:
+    if str(value).lower() not in ("true", "false"):
+        raise ValueError("must be true or false")
+    return str(value).lower() == "true"
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str | os.PathLike) or not str(value):
+        raise ValueError("must be text, in quotes")
+    if "\ufffd" in str(value):
+        raise ValueError("has a letter that is not in UTF-8. Save the case file as UTF-8")
+    return str(value)
+
+
+def _function(value: Any, variables: tuple[str, ...]) -> Any:
+    if callable(value):
+        return value
+    if isinstance(value, str):
+        return FromPython(value) if value.startswith(_PYTHON) else Formula(value, variables)
+    return Formula(repr(_real(value)), variables)
+
+
+def _array(value: Any) -> Any:
+    if isinstance(value, str) and value.startswith(_PYTHON):
+        return FromPython(value)
+    if not isinstance(value, np.ndarray) or value.dtype.kind not in "biuf":
+        raise ValueError('must be a real NumPy array. In a case file, use type = "file"')
+    return value
+
+
+_CONVERTERS: dict[Any, Any] = {
+    float: _real,
+    int: _whole,
+    bool: _flag,
+    str: _text,
+    Path: lambda value: Path(os.path.abspath(os.path.expanduser(_text(value)))),
+    np.ndarray: _array,
+}
