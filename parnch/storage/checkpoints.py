@@ -1,0 +1,149 @@
+"""Checkpoints: all that a run needs to go on, in one file for any layout. See docs/output.md."""
+
+from __future__ import annotations
+
+import json
+import re
+import zlib
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import h5py
+import numpy as np
+
+from parnch._version import __version__
+from parnch.errors import ParnchError
+from parnch.parameters import Complexes
+from parnch.ranks import on_root
+from parnch.stepping.clock import Clock
+from parnch.storage import hdf5
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    from parnch.spectral.layout import Layout
+
+FORMAT_VERSION = 1
+ARRAYS = ("u_hat", "history")
+
+
+class DamagedError(ParnchError):
+    """A checkpoint is not as it was written."""
+
+
+@dataclass
+class Ledger:
+    """What the run had recorded when the checkpoint was taken."""
+
+    covered: float = -1.0  # scheduled times up to this one are dealt with
+    rows: int = 0
+    row_time: float = -1.0
+    snapshots: int = 0
+    snapshot_time: float = -1.0
+    wall_time: float = 0.0
+    pairs: int = 0
+    checkpoint_seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class Header:
+    case: dict[str, Any]
+    clock: Clock
+    ledger: Ledger
+    energy: float
+
+    @property
+    def finished(self) -> bool:
+        """Whether the state here went out as the last row and snapshot, as at the end of a run."""
+        return self.ledger.row_time == self.ledger.snapshot_time == self.clock.time
+
+
+def checkpoint_path(folder: Path, step: int) -> Path:
+    return folder / f"step_{step:012}.h5"
+
+
+def list_checkpoints(folder: Path) -> list[Path]:
+    """Newest first."""
+    found = (path for path in folder.glob("*.h5") if re.fullmatch(r"step_\d{12,}", path.stem))
+    return sorted(found, reverse=True)
+
+
+def write_checkpoint(path: Path, layout: Layout, header: Header, *fields: Complexes) -> None:
+    """Write the state and the history. Collective."""
+    text = json.dumps(asdict(header)).encode()
+
+    def describe(file: h5py.File) -> None:
+        file.attrs["format_version"] = FORMAT_VERSION
+        file.attrs["parnch_version"] = np.bytes_(__version__)
+        file.attrs["time"] = header.clock.time
+        file.attrs["step"] = header.clock.step
+        file["header"] = np.bytes_(text)
+        file["header"].attrs["crc32"] = zlib.crc32(text)
+
+    arrays = {
+        name: hdf5.Array(
+            layout.grid.spectral_shape, lines.dtype, [(layout.mode_box, layout.as_block(lines))]
+        )
+        for name, lines in zip(ARRAYS, fields, strict=True)
+    }
+    hdf5.write_file(path, layout.comm, arrays, describe)
+
+
+def read_fields(path: Path, layout: Layout, *fields: Complexes) -> None:
+    """Fill the state and the history. Collective."""
+    for name, lines in zip(ARRAYS, fields, strict=True):
+        hdf5.read_block(path, name, layout.comm, layout.mode_box, layout.as_block(lines))
+
+
+def verify(path: Path, comm: MPI.Intracomm | None = None) -> Header:
+    """The header of a checkpoint whose every byte is right; or `DamagedError`. Collective."""
+    header, sums = on_root(comm, lambda: read_header(path)) if comm else read_header(path)
+    if hdf5.checksums_on_disk(path, list(ARRAYS), comm) != sums:
+        raise DamagedError(f"{path} is damaged: its data do not match their checksum")
+    return header
+
+
+def read_header(path: Path) -> tuple[Header, dict[str, int]]:
+    """The header, and the checksums that the arrays should have."""
+    path.open("rb").close()  # being forbidden to read a file is not damage
+    try:
+        with hdf5.open_file(path) as file:
+            if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
+                raise ParnchError(
+                    f"{path} has format version {version}, but parnch {__version__} reads only up "
+                    f"to version {FORMAT_VERSION}. Upgrade parnch to continue this run."
+                )
+            text = bytes(file["header"][()])
+            if zlib.crc32(text) != file["header"].attrs["crc32"]:
+                raise ValueError("its header does not match its checksum")
+            sums = {name: int(file[name].attrs["checksum"], 16) for name in ARRAYS}
+    except hdf5.DAMAGE as error:
+        cause = "it is truncated" if "truncated" in str(error) else str(error).strip("'\"")
+        raise DamagedError(f"{path} is damaged: {cause}") from None
+    saved = json.loads(text)
+    clock, ledger = Clock(**saved["clock"]), Ledger(**saved["ledger"])
+    return Header(saved["case"], clock, ledger, saved["energy"]), sums
+
+
+def prune(folder: Path, keep: int) -> None:
+    """Delete all but the newest `keep`.
+
+    The energy of a sound run falls. If it has risen, the newest checkpoints may be on their way to
+    a blow-up, so the one of lowest energy stays as well.
+    """
+    energies = {}
+    for path in list_checkpoints(folder):
+        try:
+            energies[path] = read_header(path)[0].energy
+        except DamagedError:
+            set_aside(path)
+    lowest = min(energies.values())
+    best = next(path for path, energy in energies.items() if energy - lowest <= 1e-9 * abs(lowest))
+    for path in list(energies)[keep:]:
+        if path != best:
+            path.unlink()
+
+
+def set_aside(path: Path) -> None:
+    path.replace(path.with_name(path.name + ".damaged"))

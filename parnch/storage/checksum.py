@@ -1,0 +1,36 @@
+"""A checksum of an array that does not depend on how it is divided among ranks.
+
+Each stored word is mixed with its position in the whole array, and the results are added modulo
+2⁶⁴. The mixing is one-to-one, so a change to any single word is always seen.
+"""
+
+import h5py
+import numpy as np
+
+from parnch.spectral.grid import Box, chunks, whole
+
+MODULUS = 2**64
+_GOLDEN, _MIX = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBF58476D1CE4E5B9)
+
+
+def checksum(values: np.ndarray, box: Box, shape: tuple[int, ...]) -> int:
+    """The share of the contiguous `values`, which fill `box` in an array of `shape`."""
+    words = values.view(np.uint32 if values.itemsize == 4 else np.uint64)
+    per_value = values.itemsize // words.itemsize
+    row = np.zeros((), dtype=np.uint64)
+    for part, n in zip(box[:-1], shape, strict=False):
+        row = np.add.outer(row * np.uint64(n), np.arange(part.start, part.stop, dtype=np.uint64))
+    column = np.arange(per_value * box[-1].start, per_value * box[-1].stop, dtype=np.uint64)
+    mixed = np.add.outer(row * np.uint64(per_value * shape[-1]), column + np.uint64(1))
+    mixed *= _GOLDEN
+    mixed ^= words
+    mixed ^= mixed >> np.uint64(32)
+    mixed *= _MIX
+    mixed ^= mixed >> np.uint64(29)
+    return int(mixed.sum())
+
+
+def stored_checksum(dataset: h5py.Dataset, rank: int = 0, ranks: int = 1) -> int:
+    """One rank's share of the checksum of what is on disk, read a chunk at a time."""
+    boxes = list(chunks(whole(dataset.shape)))[rank::ranks]
+    return sum(checksum(dataset[box], box, dataset.shape) for box in boxes) % MODULUS

@@ -1,0 +1,92 @@
+"""The layout of a run directory. Rank 0 alone calls these methods."""
+
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+
+import tomli_w
+
+from parnch.case.schema import Case
+from parnch.case.tables import case_tables
+from parnch.errors import InputError
+from parnch.storage import atomic, snapshots
+
+
+@dataclass(frozen=True)
+class RunDirectory:
+    path: Path
+
+    @property
+    def case_file(self) -> Path:
+        return self.path / "case.toml"
+
+    @property
+    def log(self) -> Path:
+        return self.path / "run.log"
+
+    @property
+    def diagnostics(self) -> Path:
+        return self.path / "diagnostics.csv"
+
+    @property
+    def snapshots(self) -> Path:
+        return self.path / "snapshots"
+
+    @property
+    def xdmf(self) -> Path:
+        return self.path / "snapshots.xdmf"
+
+    @property
+    def checkpoints(self) -> Path:
+        return self.path / "checkpoints"
+
+    @property
+    def lock(self) -> Path:
+        return self.path / ".lock"
+
+    @property
+    def stop_file(self) -> Path:
+        return self.path / "STOP"
+
+    def has_results(self) -> bool:
+        return self.diagnostics.exists() or bool(snapshots.numbered_paths(self.snapshots))
+
+    def require_run(self) -> None:
+        if not self.case_file.is_file():
+            raise InputError(
+                f"{self.path} is not a run directory: it has no case.toml. "
+                "Give the directory that `parnch run` wrote, such as runs/quickstart."
+            )
+
+    def create(self) -> None:
+        """Make the folders, unless that would put the user's own files at risk."""
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path} is a file. Give a directory with --out.")
+        if not self.checkpoints.exists():
+            for own in (self.case_file, self.diagnostics, self.xdmf):
+                if own.exists():
+                    raise InputError(
+                        f"{own} exists, but there is no checkpoint to go on from, and a new run "
+                        "would overwrite it. Choose another --out, or pass --fresh."
+                    )
+        self.checkpoints.mkdir(parents=True, exist_ok=True)
+        self.snapshots.mkdir(exist_ok=True)
+
+    def move_aside(self) -> Path:
+        path = self.path.resolve()
+        if Path.cwd().is_relative_to(path) or not (self.log.exists() or self.checkpoints.exists()):
+            raise InputError(
+                f"--fresh would move all of {self.path} aside, but it holds the current directory "
+                "or is not a run. Choose another --out."
+            )
+        names = (path.with_name(f"{path.name}.old-{number}") for number in count(1))
+        return path.rename(next(name for name in names if not name.exists()))
+
+    def save_case(self, case: Case) -> None:
+        text = tomli_w.dumps(case_tables(case))
+        atomic.write_text(self.case_file, f"# The case of this run, with every default.\n\n{text}")
+
+    def remove_partial_files(self) -> None:
+        for folder in (self.path, self.snapshots, self.checkpoints):
+            for path in folder.glob(f".*{atomic.PARTIAL}"):
+                path.unlink()

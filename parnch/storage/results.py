@@ -1,0 +1,78 @@
+"""Reading a run, finished or live. Needs no MPI."""
+
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parnch.case.loading import load_case
+from parnch.errors import InputError
+from parnch.parameters import Reals
+from parnch.storage import diagnostics, snapshots
+from parnch.storage.directory import RunDirectory
+
+
+class Run:
+    """The results in a run directory, as they are when first asked for."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._directory = RunDirectory(path)
+        self._directory.require_run()
+        self.case = load_case(self._directory.case_file)
+
+    def __repr__(self) -> str:
+        return f"parnch.open_run({str(self.path)!r})"
+
+    @cached_property
+    def diagnostics(self) -> dict[str, np.ndarray]:
+        """The columns of diagnostics.csv, by name."""
+        return diagnostics.as_columns(diagnostics.read_rows(self._directory.diagnostics))
+
+    @property
+    def times(self) -> Reals:
+        """The times of the snapshots."""
+        return np.array([snapshot.time for snapshot in self._snapshots])
+
+    @property
+    def coordinates(self) -> tuple[Reals, ...]:
+        """x, y, z."""
+        grid = self.case.grid
+        return tuple(grid.coordinates(axis) for axis in range(grid.dimension))
+
+    def snapshot(self, time: float | None = None, index: Any = ()) -> Reals:
+        """u[z, y, x] at a time, by default the last. With an `index`, only u[index] is read."""
+        return self._find(time).read(index)
+
+    def structure_factor(self, time: float | None = None) -> tuple[Reals, Reals]:
+        """k and the radially averaged S(k), at the time of a snapshot."""
+        return self._find(time).structure_factor()
+
+    @cached_property
+    def _snapshots(self) -> list[snapshots.Snapshot]:
+        paths = snapshots.numbered_paths(self._directory.snapshots)
+        return [snapshots.open_snapshot(path) for path in paths.values()]
+
+    def _find(self, time: float | None) -> snapshots.Snapshot:
+        if not self._snapshots:
+            raise InputError(
+                f"{self.path} has no snapshot yet. Let it run, or set output.snapshots."
+            )
+        if time is None:
+            return self._snapshots[-1]
+        nearest = min(self._snapshots, key=lambda snapshot: abs(snapshot.time - time))
+        # A fixed-step output falls on the nearest step; a typed time may be rounded.
+        if not abs(nearest.time - time) <= max(0.5001 * self.case.time.step, 1e-5 * time):
+            listed = [f"{snapshot.time:g}" for snapshot in self._snapshots]
+            shown = listed if len(listed) <= 12 else [*listed[:6], "...", *listed[-5:]]
+            raise InputError(
+                f"{self.path} has no snapshot at t = {time:g}. Choose from {', '.join(shown)}."
+            )
+        return nearest
+
+
+def open_run(path: str | os.PathLike[str]) -> Run:
+    """Open a run directory for reading."""
+    return Run(Path(path).expanduser())

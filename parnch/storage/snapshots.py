@@ -1,0 +1,85 @@
+"""Snapshots: the field at one time, with its coordinates and its structure factor."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import h5py
+import numpy as np
+
+from parnch.errors import ParnchError
+from parnch.parameters import Reals
+from parnch.spectral.grid import AXES, Grid
+from parnch.stepping.clock import Clock
+from parnch.storage import hdf5
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A snapshot on disk. Its data are read only when asked for."""
+
+    path: Path
+    time: float
+    grid: Grid
+    itemsize: int
+
+    def read(self, index: Any = ()) -> Reals:
+        """The field, or only the part u[index]."""
+        with hdf5.open_file(self.path) as file:
+            return np.asarray(file["u"][index])
+
+    def structure_factor(self) -> tuple[Reals, Reals]:
+        with hdf5.open_file(self.path) as file:
+            return file["k"][()], file["structure_factor"][()]
+
+
+def snapshot_path(folder: Path, number: int) -> Path:
+    return folder / f"u_{number:06}.h5"
+
+
+def numbered_paths(folder: Path) -> dict[int, Path]:
+    matches = ((re.fullmatch(r"u_(\d+)", path.stem), path) for path in folder.glob("*.h5"))
+    return dict(sorted((int(match[1]), path) for match, path in matches if match))
+
+
+def open_snapshot(path: Path) -> Snapshot:
+    try:
+        with hdf5.open_file(path) as file:
+            size, origin = (tuple(np.ravel(file.attrs[key]).tolist()) for key in ("size", "origin"))
+            grid = Grid(file["u"].shape[::-1], size, origin)
+            return Snapshot(path, float(file.attrs["time"]), grid, file["u"].dtype.itemsize)
+    except hdf5.DAMAGE as error:
+        raise ParnchError(f"{path} is not a readable snapshot ({error}). Move it away.") from None
+
+
+def write_snapshot(
+    path: Path,
+    comm: MPI.Intracomm,
+    grid: Grid,
+    clock: Clock,
+    field: hdf5.Array,
+    structure_factor: tuple[Reals, Reals],
+) -> Snapshot:
+    """Collective."""
+
+    def describe(file: h5py.File) -> None:
+        file.attrs.update(time=clock.time, step=clock.step, size=grid.size, origin=grid.origin)
+        for axis, name in enumerate(AXES[: grid.dimension]):
+            _attach_scale(file["u"], grid.dimension - 1 - axis, name, grid.coordinates(axis))
+        k, file["structure_factor"] = structure_factor
+        _attach_scale(file["structure_factor"], 0, "k", k)
+
+    hdf5.write_file(path, comm, {"u": field}, describe)
+    return Snapshot(path, clock.time, grid, field.dtype.itemsize)
+
+
+def _attach_scale(dataset: h5py.Dataset, index: int, name: str, values: Reals) -> None:
+    scale = dataset.parent.create_dataset(name, data=values)
+    scale.make_scale(name)
+    dataset.dims[index].attach_scale(scale)
