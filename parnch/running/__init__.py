@@ -1,0 +1,1 @@
+"""A run from start to stop: schedules, stop requests, checkpoints and resuming."""

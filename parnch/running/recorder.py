@@ -1,0 +1,145 @@
+"""Writing a run's rows, snapshots and checkpoints, in an order that survives a kill.
+
+A checkpoint is written after all the outputs that its ledger counts are safely on disk. Resuming
+drops whatever came later, and the run then writes that again.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from parnch.case.schedule import Schedule
+from parnch.case.tables import case_tables
+from parnch.errors import ParnchError
+from parnch.ranks import on_root
+from parnch.running.report import Report
+from parnch.solver.solver import Measurement, Solver
+from parnch.storage import atomic, checkpoints, diagnostics, hdf5, snapshots
+from parnch.storage.checkpoints import Header, Ledger
+from parnch.storage.diagnostics import Row
+from parnch.storage.directory import RunDirectory
+from parnch.storage.lock import Lock
+from parnch.storage.xdmf import write_xdmf
+
+
+class Recorder:
+    """Every method is collective. Rank 0 alone has the `lock`."""
+
+    def __init__(
+        self, solver: Solver, directory: RunDirectory, lock: Lock | None, ledger: Ledger
+    ) -> None:
+        self._solver, self._directory, self._lock = solver, directory, lock
+        self._comm, self._case = solver.comm, solver.case
+        self.ledger = ledger
+        self.energy = solver.measure().energy
+        self._checkpoints = Schedule(every=self._case.checkpoint.every)
+        self._rows: list[Row] = []
+        self._snapshots: list[snapshots.Snapshot] = []
+        self._before: tuple[float, Measurement] | None = None
+
+    def rewind(self, report: Report) -> None:
+        """Bring the directory back to what the ledger counts."""
+        self.ledger.wall_time = on_root(self._comm, lambda: self._rewind(report))
+
+    def aim(self) -> float:
+        """The next time at which to stop stepping."""
+        solver, output, covered = self._solver, self._case.output, self.ledger.covered
+        deadline = min(
+            self._case.time.end, output.snapshots.after(covered), self._checkpoints.after(covered)
+        )
+        target, passes_rows = solver.control.aim(deadline, output.diagnostics.after)
+        self._before = (solver.clock.time, solver.measure()) if passes_rows else None
+        return target
+
+    def record(self, wall_time: float) -> bool:
+        """Write whatever falls on this step. Returns whether a checkpoint is scheduled too."""
+        ledger, output, control = self.ledger, self._case.output, self._solver.control
+        now = self._solver.clock.time
+        ledger.wall_time = wall_time
+        row_time = self._interpolate_rows(output.diagnostics.after(ledger.covered))
+        if ledger.row_time < now and (row_time <= control.horizon or control.finished or now == 0):
+            self._add_row(now, self._solver.measure())
+        snapshot_due = output.snapshots.after(ledger.covered) <= control.horizon
+        if ledger.snapshot_time < now and (snapshot_due or control.finished):
+            self.write_snapshot()
+        checkpoint_due = now > 0 and self._checkpoints.after(ledger.covered) <= control.horizon
+        ledger.covered = max(ledger.covered, control.horizon)
+        return checkpoint_due
+
+    def flush(self) -> None:
+        """Put the rows so far on disk, if this is still the directory's owner."""
+        on_root(self._comm, self._flush)
+        self._rows.clear()
+
+    def write_checkpoint(self) -> None:
+        solver, folder = self._solver, self._directory.checkpoints
+        self.flush()
+        if self.ledger.rows:
+            on_root(self._comm, lambda: atomic.sync(self._directory.diagnostics))
+        ledger = replace(self.ledger, pairs=self.ledger.pairs + solver.stepper.pairs)
+        checkpoints.write_checkpoint(
+            checkpoints.checkpoint_path(folder, solver.clock.step),
+            solver.layout,
+            Header(case_tables(self._case), solver.clock, ledger, solver.measure().energy),
+            solver.stepper.state,
+            solver.stepper.history,
+        )
+        on_root(self._comm, lambda: checkpoints.prune(folder, self._case.checkpoint.keep))
+
+    def _interpolate_rows(self, time: float) -> float:
+        """Add the rows that the last step passed over; return the next scheduled time."""
+        now = self._solver.clock.time
+        while self._before and time < now * (1 - 1e-12):
+            then, before = self._before
+            share = (time - then) / (now - then)
+            pairs = zip(before, self._solver.measure(), strict=True)
+            self._add_row(time, Measurement(*(a + share * (b - a) for a, b in pairs)))
+            time = self._case.output.diagnostics.after(time)
+        return time
+
+    def _add_row(self, time: float, values: Measurement) -> None:
+        clock, ledger = self._solver.clock, self.ledger
+        self._rows.append(Row(clock.step, time, clock.last_step, *values, ledger.wall_time))
+        ledger.rows, ledger.row_time, self.energy = ledger.rows + 1, time, values.energy
+
+    def write_snapshot(self) -> None:
+        solver, ledger, grid = self._solver, self.ledger, self._case.grid
+        self.flush()
+        path = snapshots.snapshot_path(self._directory.snapshots, ledger.snapshots)
+        structure_factor = solver.structure_factor()
+        with solver.field() as chunks:
+            field = hdf5.Array(grid.shape, np.dtype(self._case.output.precision), chunks)
+            self._snapshots.append(
+                snapshots.write_snapshot(
+                    path, self._comm, grid, solver.clock, field, structure_factor
+                )
+            )
+        on_root(self._comm, lambda: write_xdmf(self._directory.xdmf, self._snapshots))
+        ledger.snapshots, ledger.snapshot_time = ledger.snapshots + 1, solver.clock.time
+
+    def _flush(self) -> None:
+        if self._lock:
+            self._lock.confirm()
+        if self._rows:
+            diagnostics.append_rows(self._directory.diagnostics, self._rows)
+
+    def _rewind(self, report: Report) -> float:
+        directory, ledger = self._directory, self.ledger
+        rows = diagnostics.read_rows(directory.diagnostics)
+        kept = [row for row in rows if row.time <= ledger.row_time]
+        if len(kept) < ledger.rows:
+            report.warn(f"{directory.diagnostics} has lost {ledger.rows - len(kept)} earlier rows.")
+        diagnostics.replace_rows(directory.diagnostics, kept)
+
+        paths = snapshots.numbered_paths(directory.snapshots)
+        later = [paths.pop(number) for number in list(paths) if number >= ledger.snapshots]
+        for path in paths.values():
+            try:
+                self._snapshots.append(snapshots.open_snapshot(path))
+            except ParnchError as error:
+                report.warn(str(error))
+        write_xdmf(directory.xdmf, self._snapshots)
+        for path in later:
+            path.unlink()
+        directory.remove_partial_files()
+        return max([ledger.wall_time, *(row.wall_time for row in rows[-1:])])

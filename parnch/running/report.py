@@ -1,0 +1,93 @@
+"""What rank 0 tells the user, on the console and in run.log."""
+
+import shutil
+import sys
+from contextlib import suppress
+from datetime import datetime
+from pathlib import Path
+
+from parnch.case.duration import format_duration
+from parnch.running.launcher import output_is_terminal
+
+_BAR_SECONDS = 0.2
+_LINE_SECONDS = (2.0, 300.0)  # plain lines thin out from the first interval to the second
+
+
+class Report:
+    """Methods may be called on every rank; only rank 0 speaks."""
+
+    def __init__(self, rank: int, quiet: bool) -> None:
+        self._root = rank == 0
+        self._console = self._root and not quiet
+        self._terminal = self._console and output_is_terminal()
+        self._log: Path | None = None
+        self._unlogged: list[str] = []
+        self._bar_shown = False
+        self._shown_at = 0.0
+        self._marks: list[tuple[float, float]] = []
+
+    def open_log(self, path: Path) -> None:
+        """Start the log, with all that was said before."""
+        self._log = path
+        self._flush()
+
+    def note(self, text: str) -> None:
+        """For the log alone."""
+        if self._root:
+            stamp = datetime.now().astimezone().isoformat(timespec="seconds")
+            self._unlogged += [f"{stamp} {line}\n" for line in text.splitlines()]
+            self._flush()
+
+    def say(self, text: str) -> None:
+        self.note(text)
+        if self._console:
+            self.clear_bar()
+            print(text, flush=True)
+
+    def warn(self, text: str) -> None:
+        self.note(f"warning: {text}")
+        if self._root:
+            self.clear_bar()
+            print(f"warning: {text}", file=sys.stderr, flush=True)
+
+    def progress(self, elapsed: float, time: float, end: float, step: int, energy: float) -> None:
+        if not self._console:
+            return
+        first, last = _LINE_SECONDS
+        interval = _BAR_SECONDS if self._terminal else min(max(first, elapsed / 4), last)
+        if self._marks and elapsed - self._shown_at < interval:
+            return
+        self._shown_at = elapsed
+        left = self._time_left(elapsed, time, end)
+        if left is None:
+            return
+        text = (
+            f"{time / end:4.0%}  t = {time:.6g}  step {step}  E = {energy:.6g}  "
+            f"{format_duration(left)} left"
+        )
+        if self._terminal:
+            columns = shutil.get_terminal_size().columns - 1
+            width = min(max(columns - 64, 10), 40)
+            bar = ("#" * round(width * time / end)).ljust(width, "-")
+            print("\r" + f"[{bar}] {text}"[:columns], end="\x1b[K", flush=True)
+            self._bar_shown = True
+        else:
+            print(text, flush=True)
+
+    def clear_bar(self) -> None:
+        if self._bar_shown:
+            print("\r\x1b[K", end="", flush=True)
+            self._bar_shown = False
+
+    def _time_left(self, elapsed: float, time: float, end: float) -> float | None:
+        """From the recent pace only, since adaptive steps speed up."""
+        self._marks = [*self._marks[-(49 if self._terminal else 1) :], (elapsed, time)]
+        then, time_then = self._marks[0]
+        return (end - time) * (elapsed - then) / (time - time_then) if time > time_then else None
+
+    def _flush(self) -> None:
+        if self._log and self._unlogged:
+            # A full disk is reported by the next output, on all ranks at once.
+            with suppress(OSError), self._log.open("a", encoding="utf-8", errors="replace") as file:
+                file.writelines(self._unlogged)
+            self._unlogged.clear()

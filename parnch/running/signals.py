@@ -1,0 +1,33 @@
+"""Signals that ask a run to stop. A handler only notes the signal; ranks act between steps."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+
+_received: list[int] = []
+
+
+def received() -> int:
+    """The number of the first stop signal, or 0."""
+    return _received[0] if _received else 0
+
+
+@contextmanager
+def catching(until_exit: bool = False) -> Iterator[None]:
+    """Note stop signals instead of dying of them. Nests, keeping what the outer block noted.
+
+    With `until_exit` they are ignored afterwards, so that a late one cannot spoil the exit status.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = [signal.signal(each, lambda n, _: _received.append(n)) for each in STOP_SIGNALS]
+    try:
+        yield
+    finally:
+        _received.clear()
+        for number, handler in zip(STOP_SIGNALS, previous, strict=True):
+            signal.signal(number, signal.SIG_IGN if until_exit else handler or signal.SIG_DFL)

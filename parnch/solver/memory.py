@@ -1,0 +1,59 @@
+"""How much memory a case needs, and whether there is that much."""
+
+import math
+from contextlib import suppress
+from pathlib import Path
+
+from parnch.case.schema import Case
+from parnch.errors import InputError
+from parnch.spectral.decomposition import Decomposition
+
+INTERPRETER = 200e6  # bytes: Python, NumPy, Numba, MPI and HDF5
+
+
+def bytes_per_rank(case: Case, decomposition: Decomposition, *, one_node: bool) -> float:
+    """The arrays on the most heavily loaded rank, counted in spectral fields."""
+    pencil = decomposition.kind == "pencil"
+    if case.parallel.engine == "pfft":
+        engine = 6
+    else:
+        shared = decomposition.ranks == 1 or (one_node and not case.parallel.group_size)
+        engine = (1 if shared else 2) + pencil
+    stepper = 4 if case.time.tolerance else 2
+    tables = 0.75
+    output = 0 if case.grid.dimension == 3 else 1  # in 3D, output goes a few planes at a time
+    return 16 * decomposition.largest_block * (engine + stepper + tables + output)
+
+
+def check_memory(case: Case, decomposition: Decomposition, ranks_here: int) -> None:
+    """Refuse a case whose ranks on this node would not fit."""
+    each = bytes_per_rank(case, decomposition, one_node=ranks_here == decomposition.ranks)
+    needed, available = ranks_here * each, available_memory()
+    if needed > available:
+        raise InputError(
+            f"domain.points = {list(case.grid.points)} needs about {format_bytes(needed)} of "
+            f"memory on this node ({format_bytes(each)} a rank), and {format_bytes(available)} is "
+            "available. Use fewer points or more nodes; --dry-run --ranks P estimates it."
+        )
+
+
+def available_memory() -> float:
+    """The least of what Linux has available and the limits of this job's control groups."""
+    limits = [math.inf]
+    with suppress(OSError, IndexError):
+        kilobytes = Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]
+        limits.append(1024 * int(kilobytes))
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controller, name = line.split(":", 2)
+            file = "memory.limit_in_bytes" if controller else "memory.max"
+            for group in (Path(name), *Path(name).parents):
+                with suppress(OSError, ValueError):
+                    limits.append(
+                        int(Path(f"/sys/fs/cgroup/{controller}{group}", file).read_text())
+                    )
+    return min(limits)
+
+
+def format_bytes(count: float) -> str:
+    power = min(max(int(math.log(max(count, 1) / 0.9995, 1000)), 1), 5)
+    return f"{count / 1000**power:.3g} {'kMGTP'[power - 1]}B"
