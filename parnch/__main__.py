@@ -1,0 +1,5 @@
+import sys
+
+from parnch.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""Convergence, coarsening statistics, timing and figures."""

@@ -1,0 +1,91 @@
+"""Power laws of the energy and the length scale."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from parnch.case.schema import PHYSICS
+from parnch.case.tables import case_tables
+from parnch.errors import InputError
+from parnch.parameters import Reals
+from parnch.storage.results import Run
+
+Window = tuple[float, float]
+SAMPLES = 100
+
+
+@dataclass(frozen=True)
+class PowerLaw:
+    """y = prefactor · t^exponent."""
+
+    exponent: float
+    prefactor: float
+
+    def __call__(self, time: Reals) -> Reals:
+        return self.prefactor * time**self.exponent
+
+
+def default_window(runs: Sequence[Run]) -> Window:
+    """The last two decades that all the runs cover."""
+    spans = [_span(run) for run in runs]
+    end = min(last for _, last in spans)
+    return max(end / 100, *(first for first, _ in spans)), end
+
+
+def fit(run: Run, column: str, window: Window) -> PowerLaw:
+    """Least squares in log-log on log-spaced samples, so that the row spacing has no say."""
+    first, last = _span(run)
+    if not first * (1 - 1e-9) <= window[0] < window[1] <= last * (1 + 1e-9):
+        raise InputError(
+            f"the window t = {window[0]:g} to {window[1]:g} is not within the rows of {run.path}, "
+            f"which cover t = {first:g} to {last:g}. Choose another --window."
+        )
+    time, values = run.diagnostics["time"], run.diagnostics[column]
+    log_time = np.log(np.geomspace(*window, SAMPLES))
+    with np.errstate(all="ignore"):
+        log_values = np.interp(log_time, np.log(time[time > 0]), np.log(values[time > 0]))
+    if not np.isfinite(log_values).all():
+        return PowerLaw(np.nan, np.nan)
+    slope, intercept = np.polyfit(log_time, log_values, 1)
+    return PowerLaw(float(slope), float(np.exp(intercept)))
+
+
+def fit_table(runs: Sequence[Run], window: Window) -> list[dict[str, str | float]]:
+    """A row for each run; and a mean and a standard deviation for runs that differ only in seed."""
+    names = ("energy_exponent", "energy_prefactor", "length_exponent", "length_prefactor")
+    rows: list[dict[str, str | float]] = []
+    for group in _by_physics(runs):
+        laws = [(fit(run, "energy", window), fit(run, "length_scale", window)) for run in group]
+        values = np.array([[e.exponent, e.prefactor, s.exponent, s.prefactor] for e, s in laws])
+        entries = [(str(run.path), row) for run, row in zip(group, values, strict=True)]
+        if len(group) > 1:
+            entries.append((f"mean of {len(group)} seeds", values.mean(axis=0)))
+            entries.append(("standard deviation", values.std(axis=0, ddof=1)))
+        rows += [
+            {"run": name, **dict(zip(names, row.tolist(), strict=True))} for name, row in entries
+        ]
+    return rows
+
+
+def _by_physics(runs: Sequence[Run]) -> list[list[Run]]:
+    groups: dict[str, list[Run]] = {}
+    seeds: set[tuple[str, int]] = set()
+    for number, run in enumerate(runs):
+        tables = case_tables(run.case)
+        seed = tables["initial"].pop("seed", None)
+        key = repr([tables[section] for section in PHYSICS])
+        repeated = (key, seed) in seeds  # the same seed again is not another sample
+        seeds.add((key, seed))
+        groups.setdefault(str(number) if repeated else key, []).append(run)
+    return list(groups.values())
+
+
+def _span(run: Run) -> Window:
+    time = run.diagnostics["time"]
+    if np.count_nonzero(time) < 2:
+        raise InputError(
+            f"{run.path} has too few diagnostics rows to fit. Let it run, or record more with "
+            "output.diagnostics."
+        )
+    return float(time[time > 0][0]), float(time[-1])

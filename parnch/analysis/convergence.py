@@ -1,0 +1,198 @@
+"""Errors and convergence rates, in time and in space. A study holds all its runs side by side."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from mpi4py import MPI
+
+from parnch.case.schema import Case
+from parnch.errors import InputError
+from parnch.parameters import Complexes
+from parnch.physics.initial import FromFormula
+from parnch.physics.potentials import DoubleWell
+from parnch.ranks import first_ranks, together
+from parnch.solver.solver import Restart, Solver
+from parnch.spectral.decomposition import usable_ranks
+from parnch.spectral.layout import Layout
+from parnch.spectral.resample import resample
+from parnch.stepping.clock import Clock
+
+NORMS = ("h_minus_1", "l2")
+THEOREM_NORMS = ("max_h_minus_1", "l2_l2")
+_THEOREM_FACTOR = {"etd1": 2, "etd2": 3}
+
+
+@dataclass
+class Study:
+    """Errors by norm, one for each value of the `parameter`, which is "step" or "points"."""
+
+    parameter: str
+    values: Sequence[float]
+    errors: dict[str, list[float]] = field(default_factory=dict)
+    peak: float = 0.0
+
+    def rates(self, norm: str) -> list[float]:
+        """The order between each value and the one before it; NaN for the first."""
+        with np.errstate(all="ignore"):
+            orders = -np.diff(np.log(self.errors[norm])) / np.abs(np.diff(np.log(self.values)))
+        return [math.nan, *orders.tolist()]
+
+    def rows(self) -> list[dict[str, float]]:
+        columns = {self.parameter: self.values}
+        for norm, errors in self.errors.items():
+            columns |= {f"{norm}_error": errors, f"{norm}_rate": self.rates(norm)}
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def theorem_kappa(case: Case, peak: float) -> float | None:
+    """The κ that Zhang and Wang's theorem asks for; None for a case that it does not cover."""
+    factor = _THEOREM_FACTOR.get(case.time.scheme)
+    return factor * (peak + 1) ** 2 - 1 if factor and case.potential == DoubleWell() else None
+
+
+def converge_in_time(
+    case: Case,
+    comm: MPI.Intracomm,
+    levels: int,
+    reference_step: float | None = None,
+    theorem: bool = False,
+    warn: Callable[[str], None] = lambda message: None,
+) -> Study:
+    """Halve the case's step again and again. Collective.
+
+    Each run is compared with one at `reference_step`, or without that with the next finer run.
+    """
+    steps = [case.time.step / 2**level for level in range(levels)]
+    _check_steps(case, steps[-1], reference_step, theorem)
+    study = Study("step", steps)
+    with ExitStack() as stack:
+        reference = _fixed(case, reference_step or steps[-1] / 2)
+        finest = stack.enter_context(Solver(reference, comm, warn))
+        solvers = [stack.enter_context(Solver(_fixed(case, step), comm)) for step in steps]
+        partners = [finest] * levels if reference_step else [*solvers[1:], finest]
+        comparisons = [
+            _Comparison(comm, *each) for each in zip(solvers, partners, steps, strict=True)
+        ]
+        _conclude(study, comparisons, case.time.end, theorem)
+        study.peak = finest.control.peak
+    return study
+
+
+def converge_in_space(
+    case: Case,
+    comm: MPI.Intracomm,
+    points: Sequence[int],
+    theorem: bool = False,
+    warn: Callable[[str], None] = lambda message: None,
+) -> Study:
+    """Compare coarser grids, with `points` along x, to the case's own at the same step. Collective.
+
+    A random or given initial field is made on the fine grid and truncated to the coarse ones.
+    """
+    if not points or not all(2 <= n < case.grid.points[0] for n in points):
+        raise InputError(
+            f"--points {' '.join(map(str, points))} must be between 2 and the case's own "
+            f"{case.grid.points[0]}, which is the reference. Change them, or raise domain.points."
+        )
+    case = _fixed(case, case.time.step)
+    study = Study("points", sorted(set(points)))
+    with ExitStack() as stack:
+        fine = stack.enter_context(Solver(case, comm, warn))
+        comparisons = [
+            _Comparison(comm, _coarse_solver(stack, fine, int(n)), fine, case.time.step)
+            for n in study.values
+        ]
+        _conclude(study, comparisons, case.time.end, theorem)
+        study.peak = fine.control.peak
+    return study
+
+
+class _Comparison:
+    """The running norms of the difference of two solvers. `coarse` is None on idle ranks."""
+
+    def __init__(
+        self, comm: MPI.Intracomm, coarse: Solver | None, fine: Solver, step: float
+    ) -> None:
+        self._comm, self._pair, self.step = comm, (coarse, fine), step
+        self.time = 0.0
+        self.norms = dict.fromkeys(NORMS + THEOREM_NORMS, 0.0)
+
+    def measure(self, time: float) -> None:
+        coarse, fine = self._pair
+        with together(self._comm):
+            if coarse:
+                coarse.advance(time)
+        fine.advance(time)
+        if coarse and coarse.case.grid == fine.case.grid:
+            error = coarse.stepper.state.copy()
+        else:
+            error = fine.layout.new_lines()
+            held = (coarse.layout, coarse.stepper.state) if coarse else None
+            resample(self._comm, held, (fine.layout, error))
+        error -= fine.stepper.state
+
+        modes, norms = fine.space.modes, self.norms
+        k2 = modes.k2()
+        norms["h_minus_1"] = math.sqrt(modes.integral(error, 1 / np.where(k2 > 0, k2, np.inf)))
+        norms["l2"] = math.sqrt(modes.integral(error, np.ones_like(k2)))
+        norms["max_h_minus_1"] = max(norms["max_h_minus_1"], norms["h_minus_1"])
+        norms["l2_l2"] = math.hypot(norms["l2_l2"], math.sqrt(time - self.time) * norms["l2"])
+        self.time = time
+
+
+def _conclude(study: Study, comparisons: list[_Comparison], end: float, theorem: bool) -> None:
+    """Bring every comparison to the end, measuring at each of its steps for the theorem's norms."""
+    tick = min(comparison.step for comparison in comparisons)
+    for number in range(1, math.ceil(end / tick - 1e-6) if theorem else 0):
+        for comparison in comparisons:
+            if number % round(comparison.step / tick) == 0:
+                comparison.measure(number * tick)
+    for comparison in comparisons:
+        comparison.measure(end)
+    for norm in NORMS + THEOREM_NORMS * theorem:
+        study.errors[norm] = [comparison.norms[norm] for comparison in comparisons]
+
+
+def _coarse_solver(stack: ExitStack, fine: Solver, points_along_x: int) -> Solver | None:
+    case, comm = fine.case, fine.comm
+    points = tuple(
+        max(2, round(n * points_along_x / case.grid.points[0])) for n in case.grid.points
+    )
+    coarse = replace(case, domain=replace(case.domain, points=points))
+    count = usable_ranks(coarse.grid, comm.size, case.parallel.decomposition)
+    ranks = stack.enter_context(first_ranks(comm, count))
+
+    def truncate(layout: Layout, state: Complexes, history: Complexes) -> None:
+        resample(comm, (fine.layout, fine.stepper.state), (layout, state))
+
+    sampled = isinstance(case.initial, FromFormula)
+    if ranks:
+        restart = None if sampled else Restart(Clock(), truncate)
+        return stack.enter_context(Solver(coarse, ranks, restart=restart))
+    if not sampled:
+        resample(comm, (fine.layout, fine.stepper.state), None)
+    return None
+
+
+def _fixed(case: Case, step: float) -> Case:
+    return replace(case, time=replace(case.time, step=step, tolerance=None, max_step=None))
+
+
+def _check_steps(case: Case, finest: float, reference: float | None, theorem: bool) -> None:
+    if case.time.step > case.time.end:
+        raise InputError(
+            f"time.step = {case.time.step:g} is beyond time.end = {case.time.end:g}. Lower it."
+        )
+    if reference and reference >= finest:
+        raise InputError(
+            f"--reference-step {reference:g} must be below the finest step, {finest:g}. "
+            "Lower it, or use fewer --levels."
+        )
+    if reference and theorem and abs(finest / reference - round(finest / reference)) > 1e-9:
+        raise InputError(
+            f"--theorem compares at every step, so --reference-step {reference:g} must divide the "
+            f"finest step, {finest:g}. Try {finest / math.ceil(finest / reference)!r}."
+        )

@@ -1,0 +1,64 @@
+"""Figures of convergence and scaling studies."""
+
+from itertools import groupby
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
+
+from parnch.analysis.figures.canvas import panels, single
+from parnch.analysis.tabulation import Rows
+
+_NORMS = {
+    "h_minus_1_error": "$H^{-1}$",
+    "l2_error": r"$\ell^2$",
+    "max_h_minus_1_error": r"$\ell^\infty(0,T;H^{-1})$",
+    "l2_l2_error": r"$\ell^2(0,T;\ell^2)$",
+}
+
+
+def convergence(rows: Rows, order: int) -> Figure:
+    figure, axes = single()
+    in_time = "step" in rows[0]
+    values = np.array([row["step" if in_time else "points"] for row in rows])
+    for (column, label), marker in zip(_NORMS.items(), "os^v", strict=True):
+        if column in rows[0]:
+            errors = np.maximum([row[column] for row in rows], 1e-18)
+            axes.semilogy(values, errors, marker=marker, markersize=4, linewidth=1, label=label)
+    if in_time:
+        guide = max(rows[-1]["h_minus_1_error"], 1e-18) / 2 * (values / values[-1]) ** order
+        axes.loglog(values, guide, ":", color="black", label=f"order {order}")
+    axes.set(xlabel=r"step $\tau$" if in_time else "points along $x$", ylabel="error")
+    axes.legend(frameon=False)
+    return figure
+
+
+def scaling(rows: Rows) -> Figure:
+    figure, (step, efficiency, checkpoint) = panels(3, (3.4, 3.4))
+    columns = {step: "step_ms", efficiency: "efficiency", checkpoint: "checkpoint_s"}
+    series = groupby(
+        rows, key=lambda row: f"{row['mode']}, {row['decomposition']}, {row['base_grid']}"
+    )
+    for number, (name, group) in enumerate(series):
+        points = list(group)
+        ranks = np.array([row["ranks"] for row in points])
+        crowded = np.array([row["oversubscribed"] for row in points])
+        for axes, column in columns.items():
+            values, style = np.array([row[column] for row in points]), {"color": f"C{number}"}
+            axes.plot(ranks[~crowded], values[~crowded], "o-", label=name, **style)
+            axes.plot(ranks[crowded], values[crowded], "x", **style)
+    if any(row["oversubscribed"] for row in rows):
+        step.plot([], [], "x", color="black", label="oversubscribed: not a measure of speed")
+    counts = sorted({row["ranks"] for row in rows})
+    for axes in columns:
+        axes.set(xscale="log", xlabel="ranks")
+        axes.set_xticks(counts, map(str, counts))
+        axes.xaxis.set_minor_locator(NullLocator())
+    step.set(yscale="log", ylabel="time per step (ms)")
+    efficiency.axhline(1, color="black", linestyle=":")
+    efficiency.set(ylabel="parallel efficiency", ylim=(0, None))
+    checkpoint.set(ylabel="checkpoint write (s)", ylim=(0, None))
+    figure.legend(
+        *step.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
+    )
+    return figure

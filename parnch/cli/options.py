@@ -1,0 +1,85 @@
+"""Arguments that several commands share.
+
+A command module imports what it needs inside `execute`, so that no command pays for another's.
+"""
+
+import argparse
+import math
+from collections.abc import Callable
+from typing import Any
+
+Commands = Any  # argparse's subparsers
+
+
+def add_command(
+    commands: Commands,
+    name: str,
+    summary: str,
+    example: str,
+    execute: Callable[[argparse.Namespace], int | None],
+    *,
+    parallel: bool = False,
+) -> argparse.ArgumentParser:
+    """Under a launcher, a command that is not `parallel` runs on the first process alone."""
+    parser: argparse.ArgumentParser = commands.add_parser(
+        name,
+        help=summary,
+        description=summary[0].upper() + summary[1:] + ".",
+        epilog="example:\n  " + example.replace("\n", "\n  "),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.set_defaults(execute=execute, parallel=parallel)
+    return parser
+
+
+def add_settings(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        dest="settings",
+        metavar="KEY=VALUE",
+        help="change a key of the case; VALUE is TOML, or a bare word",
+    )
+
+
+def overrides(arguments: argparse.Namespace) -> dict[str, Any]:
+    from parnch.case.text import parse_setting
+
+    return dict(map(parse_setting, arguments.settings))
+
+
+def add_window(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--window",
+        nargs=2,
+        type=positive,
+        metavar=("FROM", "TO"),
+        help="the times to fit over (default: the last two decades)",
+    )
+
+
+def add_points(parser: argparse.ArgumentParser, default: int) -> None:
+    parser.add_argument(
+        "--points",
+        nargs="+",
+        type=count,
+        default=[default] * 3,
+        metavar="N",
+        help=f"the grid, one count for each of x, y, z (default: {default} {default} {default})",
+    )
+
+
+def positive(text: str) -> float:
+    try:
+        if 0 < float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text} is not a positive number")
+
+
+def count(text: str) -> int:
+    if not positive(text).is_integer():
+        raise argparse.ArgumentTypeError(f"{text} is not a whole number")
+    return int(float(text))

@@ -1,0 +1,99 @@
+"""`parnch run` and `parnch resume`."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from parnch.cli import options
+from parnch.cli.failure import start_mpi
+from parnch.errors import InputError
+from parnch.running import signals
+from parnch.running.launcher import launched_as
+
+if TYPE_CHECKING:
+    from parnch.case.schema import Case
+
+STOPPED_EARLY = 75
+
+
+def register(commands: options.Commands) -> None:
+    run = options.add_command(
+        commands,
+        "run",
+        "run a case; the same command again resumes it",
+        "parnch run coarsening-3d --set time.end=100 --out runs/short\n"
+        "parnch run coarsening-3d-large --dry-run --ranks 64",
+        execute_run,
+        parallel=True,
+    )
+    run.add_argument("case", nargs="?", metavar="CASE", help="a TOML file or a built-in case")
+    run.add_argument("--out", metavar="DIR", help="the run directory (default: runs/CASE)")
+    run.add_argument("--fresh", action="store_true", help="move an old run aside and start again")
+    run.add_argument("--dry-run", action="store_true", help="print the run's needs, and stop")
+    run.add_argument(
+        "--ranks", type=options.count, metavar="P", help="ranks to assume in a dry run"
+    )
+
+    resume = options.add_command(
+        commands,
+        "resume",
+        "continue a run from its directory alone",
+        "parnch resume runs/short --set time.end=1000 --wall-time 90m",
+        execute_resume,
+        parallel=True,
+    )
+    resume.add_argument("directory", type=Path, metavar="DIR")
+    for parser in (run, resume):
+        options.add_settings(parser)
+        parser.add_argument(
+            "--wall-time",
+            metavar="T",
+            help="checkpoint and stop within this time: 90m, 1h30m, or as SLURM writes it",
+        )
+
+
+def execute_run(arguments: Namespace) -> int:
+    def load() -> Case:
+        from parnch.case.loading import load_case
+
+        default = "parnch.toml" if Path("parnch.toml").exists() else "quickstart"
+        return load_case(arguments.case or default, options.overrides(arguments))
+
+    if arguments.dry_run:
+        from parnch.running.forecast import forecast
+
+        rank, size = launched_as()
+        if rank == 0:
+            print(forecast(load(), arguments.ranks or size))
+        return 0
+    if arguments.ranks:
+        raise InputError(
+            f"--ranks is for --dry-run only. To run, use `mpirun -n {arguments.ranks} parnch ...`."
+        )
+    return _run(load, arguments.out, arguments, arguments.fresh)
+
+
+def execute_resume(arguments: Namespace) -> int:
+    def load() -> Case:
+        from parnch.running.resuming import saved_case
+
+        return saved_case(arguments.directory, options.overrides(arguments))
+
+    return _run(load, arguments.directory, arguments, fresh=False)
+
+
+def _run(
+    load: Callable[[], Case], out: Path | str | None, arguments: Namespace, fresh: bool
+) -> int:
+    # Once before MPI starts, so that an early signal is kept; `run` does it again after.
+    with signals.catching(until_exit=True):
+        comm = start_mpi()
+        from parnch.ranks import on_root
+        from parnch.running.runner import run_since
+
+        case = on_root(comm, load)
+        outcome = run_since(arguments.started, case, out, arguments.wall_time, fresh, comm)
+    return 0 if outcome.finished else STOPPED_EARLY
