@@ -1,0 +1,64 @@
+import csv
+
+import numpy as np
+import pytest
+
+import parnch
+from parnch.analysis.convergence import converge_in_space, converge_in_time
+from support import sets, small_case, solve, wavenumbers_squared
+
+
+@pytest.mark.mpi
+def test_first_rows_of_table_1(comm):
+    """Zhang and Wang, Table 1, ε² = δ² = 0.1."""
+    changes = {"domain.points": 24, "kernel.quadrature": "exact", "time.scheme": "etd1"}
+    case = parnch.load_case("convergence-2d", changes)
+    # Their reference takes 128,000 steps. On several ranks, extrapolate to it from two short ones.
+    first, second = (
+        np.array(converge_in_time(case, comm, 3, step).errors["h_minus_1"])
+        for step in (2.5e-4, 1.25e-4)
+    )
+    errors = second + (second - first) * (1.25e-4 - 0.001 / 256) / 1.25e-4
+    np.testing.assert_allclose(errors, [5.1108e-5, 2.1838e-5, 1.0061e-5], rtol=1e-3)
+
+
+def norms(case, error):
+    k2 = wavenumbers_squared(case.grid)
+    inverse = np.fft.ifftn(np.fft.fftn(error) / np.where(k2 > 0, k2, np.inf)).real
+    return np.sqrt(case.grid.cell_volume * np.array([(error * inverse).sum(), (error**2).sum()]))
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("reference", [None, 0.001])
+def test_norms_equal_those_of_the_gathered_fields(comm, reference):
+    case = small_case([14, 12], {"time.end": 0.05})
+    finer = small_case([14, 12], {"time.end": 0.05, "time.step": reference or 0.005})
+    history = np.array(
+        [norms(case, solve(case, t) - solve(finer, t)) for t in np.arange(1, 6) / 100]
+    )
+    study = converge_in_time(case, comm, 2, reference, theorem=True)
+    expected = *history[-1], history[:, 0].max(), np.sqrt(0.01 * (history[:, 1] ** 2).sum())
+    assert [errors[0] for errors in study.errors.values()] == pytest.approx(expected, rel=1e-9)
+    assert study.peak == pytest.approx(np.abs(solve(case, 0)).max())
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    "field", [{}, {"initial.type": "formula", "initial.formula": "sin(pi*x) * cos(pi*y)"}]
+)
+def test_spectral_convergence_in_space(comm, field):
+    changes = field | {"domain.size": 2, "kernel.quadrature": "exact", "time.step": 1e-3}
+    errors = converge_in_space(small_case([48, 48], changes), comm, [4, 8, 16, 32]).errors["l2"]
+    assert errors == sorted(errors, reverse=True)
+    assert errors[-1] < errors[0] * (1e-7 if field else 1e-2)
+
+
+def test_the_command_prints_and_writes(cli, tmp_path):
+    words = ["converge", "convergence-2d", *sets(domain__points=24), "--theorem", "--out=study"]
+    status, output, _ = cli(*words, "--levels=3")
+    assert status == 0
+    assert "max|u| = 0.05; kappa is 3, and the theorem asks for at least 2.308" in output
+    with (tmp_path / "study/time.csv").open() as file:
+        assert float(list(csv.DictReader(file))[-1]["l2_l2_rate"]) == pytest.approx(2, abs=0.1)
+    assert cli(*words, "--space")[0] == 0
+    assert len(list(tmp_path.glob("study/*.png"))) == 2

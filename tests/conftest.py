@@ -1,0 +1,60 @@
+"""Fixtures, and the rules that keep MPI tests honest: none is skipped, and none can hang."""
+
+import os
+import signal
+import sys
+
+import pytest
+from hypothesis import settings
+from mpi4py import MPI
+
+from parnch.cli.main import main
+from parnch.running.signals import STOP_SIGNALS
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_sessionstart():
+    wanted = int(os.environ.get("PARNCH_TEST_RANKS", MPI.COMM_WORLD.size))
+    if MPI.COMM_WORLD.size != wanted:
+        raise pytest.UsageError(f"expected a world of {wanted} ranks, not {MPI.COMM_WORLD.size}")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    if report.skipped and item.get_closest_marker("mpi"):
+        report.outcome, report.longrepr = "failed", "an MPI test was skipped; use scripts/test"
+    if report.failed and MPI.COMM_WORLD.size > 1:  # the other ranks may be waiting for this one
+        print(f"rank {MPI.COMM_WORLD.rank} FAILED {item.nodeid}", file=sys.__stderr__)
+        print(report.longreprtext, file=sys.__stderr__, flush=True)
+        MPI.COMM_WORLD.Abort(1)
+    return report
+
+
+@pytest.fixture
+def comm():
+    return MPI.COMM_WORLD
+
+
+@pytest.fixture
+def shared(comm, tmp_path_factory):
+    """A directory that is the same on every rank."""
+    return comm.bcast(tmp_path_factory.mktemp("shared") if comm.rank == 0 else None)
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run a command in this process, in an empty directory: gives (status, stdout, stderr)."""
+    monkeypatch.chdir(tmp_path)
+    handlers = {number: signal.getsignal(number) for number in STOP_SIGNALS}
+
+    def invoke(*words):
+        capsys.readouterr()
+        status = main([str(word) for word in words])
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        return status, *capsys.readouterr()
+
+    return invoke

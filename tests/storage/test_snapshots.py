@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+import xarray
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline as Pipeline
+from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
+
+import parnch
+from support import job, sets, small_case, wait_for, write_case
+
+RAMP = {2: "0.1*x + 0.03*y", 3: "0.1*x + 0.03*y + 0.007*z"}
+
+
+def read_xdmf(path, time):
+    reader = vtkXdmfReader()
+    reader.SetFileName(str(path / "snapshots.xdmf"))
+    reader.UpdateInformation()
+    times = reader.GetOutputInformation(0).Get(Pipeline.TIME_STEPS())
+    reader.UpdateTimeStep(time)
+    mesh = reader.GetOutputDataObject(0)
+    positions = np.array([mesh.GetPoint(i) for i in range(mesh.GetNumberOfPoints())])
+    return times, positions, vtk_to_numpy(mesh.GetPointData().GetArray("u"))
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_vtk_reads_a_moved_run_with_x_along_x(tmp_path, dimension, precision):
+    origin = [1, -2, 5][:dimension]
+    changes = {"initial.type": "formula", "initial.formula": RAMP[dimension]}
+    case = small_case(dimension, changes | {"domain.origin": origin, "output.precision": precision})
+    parnch.run(case, tmp_path / "first", quiet=True)
+    path = (tmp_path / "first").rename(tmp_path / "R&D <café> run")
+
+    times, positions, u = read_xdmf(path, 0)
+    assert times == (0, 0.1, 0.2)
+    assert u.dtype == precision
+    np.testing.assert_allclose(u, positions @ [0.1, 0.03, 0.007], atol=1e-7)
+    np.testing.assert_allclose(positions[0, :dimension], origin)
+    np.testing.assert_allclose(positions[1] - positions[0], [case.grid.spacing[0], 0, 0])
+    np.testing.assert_array_equal(
+        read_xdmf(path, 0.1)[2], parnch.open_run(path).snapshot(0.1).ravel()
+    )
+
+
+def test_a_live_run_can_be_read(tmp_path, cli):
+    words = [
+        "run",
+        write_case(tmp_path),
+        "--out=live",
+        *sets(time__end=1e6, output__snapshots__every=3),
+    ]
+    with job(words, tmp_path, ranks=2) as process:
+        wait_for((tmp_path / "live/snapshots/u_000002.h5").exists, process)
+        times, _, u = read_xdmf(tmp_path / "live", 3)
+        assert times[:2] == (0, 3)
+        np.testing.assert_array_equal(u, parnch.open_run(tmp_path / "live").snapshot(3).ravel())
+        status, output, _ = cli("info", "live")
+        assert status == 0
+        assert "running, as process" in output
+
+
+def test_xarray_sees_named_coordinates(tmp_path):
+    parnch.run(
+        small_case(3, {"initial.type": "formula", "initial.formula": RAMP[3]}), tmp_path, quiet=True
+    )
+    with xarray.open_dataset(tmp_path / "snapshots/u_000000.h5", engine="h5netcdf") as data:
+        assert data.u.dims == ("z", "y", "x")
+        assert data.structure_factor.dims == ("k",)
+        assert data.attrs["time"] == 0
+        assert abs(data.u - (0.1 * data.x + 0.03 * data.y + 0.007 * data.z)).max() < 1e-15
+
+
+def test_a_missing_time_names_those_there_are(tmp_path):
+    parnch.run(small_case(), tmp_path, quiet=True)
+    with pytest.raises(parnch.InputError, match=r"Choose from 0, 0\.1, 0\.2"):
+        parnch.open_run(tmp_path).snapshot(0.15)
