@@ -1,0 +1,160 @@
+"""The finished experiments as tables beside the published ones, and as figures."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import experiments
+import parnch
+from parnch.analysis.coarsening import fit
+from parnch.analysis.figures import canvas, curves, fields
+from parnch.storage.results import Run
+
+WINDOW = (1.0, 100.0)
+
+Finding = tuple[str, bool]
+"""Markdown, and whether it is as docs/validation.md says that it should be."""
+
+# (table, δ²): the first row that should agree with the paper, and how closely.
+_EXPECTED = {
+    (1, 0.1): (0, 0.001),
+    (1, 0.01): (0, 0.001),
+    (2, 0.01): (0, 0.04),
+    (3, 0.01): (4, 0.015),
+    (3, 0.04): (6, 0.02),
+}
+
+
+def findings(out: Path) -> Iterator[Finding]:
+    for column in experiments.columns():
+        yield _convergence(column, out)
+    yield _power_laws(out)
+    yield _pfhub(parnch.open_run(out / "pfhub-1a"))
+    energies = [f"{run.diagnostics['energy'][-1]:.6f}" for run in _interfaces(out)[0]]
+    rows = [["ε", *map(str, experiments.EPSILONS_1D)], ["E", *energies]]
+    yield _table("1D energies at t = 20, δ = 0.1", rows), True
+
+
+def figures(out: Path) -> Iterator[tuple[str, Figure]]:
+    yield "interfaces", _interface_figure(out)
+    flat, solid = (parnch.open_run(out / f"coarsening-{d}d") for d in (2, 3))
+    yield "coarsening-2d", fields.images(flat, flat.times.tolist())
+    yield "coarsening-3d", fields.surfaces(solid, solid.times.tolist())
+    yield "surface", fields.surfaces(solid, [50])
+    yield "energy-3d", curves.history([solid], "energy", (2, 200))
+    for name, pairs in [
+        ("energy-epsilon", [(epsilon, 0.05) for epsilon in (0.1, 0.08, 0.06, 0.04)]),
+        ("energy-delta", [(0.1, delta) for delta in experiments.DELTAS_2D]),
+    ]:
+        runs = [parnch.open_run(out / experiments.energy_name(*pair)) for pair in pairs]
+        yield name, curves.history(runs, "energy", WINDOW)
+    yield "pfhub-1a", _pfhub_figure(parnch.open_run(out / "pfhub-1a"))
+
+
+def _table(title: str, rows: list[list[str]]) -> str:
+    lines = [rows[0], ["---"] * len(rows[0]), *rows[1:]]
+    return f"### {title}\n\n" + "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def _convergence(column: experiments.Column, out: Path) -> Finding:
+    result = json.loads(column.file(out).read_text())
+    ours = np.array(result["errors"])
+    theirs = np.array(column.errors[: len(ours)])
+    rates = np.log2(ours[:-1] / ours[1:])
+    rows = [["step", "parnch", "rate", "paper", "difference"]] + [
+        [
+            f"τ/{2**k}",
+            f"{a:.4e}",
+            f"{rates[k - 1]:.3f}" if k else "",
+            f"{b:.4e}",
+            f"{a / b - 1:+.3%}",
+        ]
+        for k, (a, b) in enumerate(zip(ours, theirs, strict=True))
+    ]
+    title = f"Table {column.table}, ε² = {column.epsilon_squared:g}, δ² = {column.delta_squared:g}"
+    text = _table(title, rows)
+    if result["grid_gap"] is not None:
+        text += f"\n\nThe solution is within {result['grid_gap']:.1e} of that at N = 256, in H⁻¹."
+    if expected := _EXPECTED.get((column.table, column.delta_squared)):
+        # Quick mode's coarser reference is itself about 1 % away.
+        allowed = expected[1] + (0.03 if result["grid_gap"] is None else 0)
+        return text, bool((np.abs(ours / theirs - 1)[expected[0] :] <= allowed).all())
+    return text, bool((np.abs(rates - 2) < 0.1).all())
+
+
+def _power_laws(out: Path) -> Finding:
+    rows, agrees = (
+        [["ε", "m, parnch", "m, paper", "b, parnch", "b, paper", "difference in b"]],
+        True,
+    )
+    for row in experiments.published("paper_power_law"):
+        epsilon, delta, exponent, prefactor = map(float, row.values())
+        run = parnch.open_run(out / experiments.energy_name(epsilon, delta))
+        law = fit(run, "energy", WINDOW)
+        ours = law.prefactor * (4 * np.pi) ** 2 / run.case.grid.volume
+        agrees &= abs(law.exponent - exponent) <= 0.05 and abs(ours / prefactor - 1) <= 0.15
+        numbers = f"{epsilon:g} {law.exponent:.3f} {exponent:.3f} {ours:.2f} {prefactor:.2f}"
+        rows.append([*numbers.split(), f"{ours / prefactor - 1:+.1%}"])
+    return _table(f"Table 4, fitted over t = {WINDOW[0]:g} to {WINDOW[1]:g}", rows), agrees
+
+
+def _meumapps() -> np.ndarray:
+    rows = experiments.published("pfhub1a_meumapps")
+    return np.array([list(map(float, row.values())) for row in rows]).T
+
+
+def _pfhub(run: Run) -> Finding:
+    times, theirs = _meumapps()
+    table = run.diagnostics
+    ours = np.interp(times, table["time"], table["energy"], right=np.nan)
+    differences = ours / theirs - 1
+    worst = np.abs(differences[times <= 1000]).max()
+    shown = np.isin(times, [0, 10, 50, 100, 200, 500, 1000, 1e4, 1e5]) & np.isfinite(ours)
+    rows = [["t", "parnch", "MEUMAPPS", "difference"]] + [
+        [f"{t:g}", f"{a:.2f}", f"{b:.2f}", f"{d:+.2%}"]
+        for t, a, b, d in np.array([times, ours, theirs, differences]).T[shown]
+    ]
+    summary = (
+        f"Up to t = 1000 the largest difference is {worst:.2%}. The run to t = "
+        f"{table['time'][-1]:g} took {table['step'][-1]} steps and {table['wall_time'][-1]:.0f} s."
+    )
+    return f"{_table('PFHub 1a', rows)}\n\n{summary}", bool(worst <= 0.015)
+
+
+def _pfhub_figure(run: Run) -> Figure:
+    figure, axes = canvas.single()
+    axes.loglog(*_meumapps()[:, 1:], ".", color="0.5", label="MEUMAPPS (S. DeWitt)")
+    axes.loglog(run.diagnostics["time"][1:], run.diagnostics["energy"][1:], label="parnch")
+    axes.set(xlabel="$t$", ylabel="free energy")
+    axes.legend(frameon=False)
+    return figure
+
+
+def _interfaces(out: Path) -> list[list[Run]]:
+    by_epsilon = [(epsilon, 0.01) for epsilon in experiments.EPSILONS_1D]
+    by_delta = [(0.1, squared) for squared in experiments.DELTAS_SQUARED_1D]
+    return [
+        [parnch.open_run(out / experiments.interface_name(*pair)) for pair in pairs]
+        for pairs in (by_epsilon, by_delta)
+    ]
+
+
+def _interface_figure(out: Path) -> Figure:
+    figure, grid = canvas.panels(6, (3.2, 2.7))
+    for runs, (whole, close, energy) in zip(_interfaces(out), (grid[:3], grid[3:]), strict=True):
+        for run, label in zip(runs, canvas.run_labels(runs), strict=True):
+            (x,), u = run.coordinates, run.snapshot()
+            whole.plot(x, u, linewidth=1)
+            i = np.flatnonzero((u[:-1] < 0) & (u[1:] >= 0))[0]
+            distance = (x - np.interp(0, u[i : i + 2], x[i : i + 2]) + 1) % 2 - 1
+            close.plot(np.sort(distance), u[np.argsort(distance)], linewidth=1)
+            table = run.diagnostics
+            energy.semilogx(table["time"][1:], table["energy"][1:], linewidth=1, label=label)
+        whole.set(xlabel="$x$", ylabel="$u$ at $t = 20$")
+        close.set(xlabel="distance from an interface", xlim=(-0.3, 0.3))
+        energy.set(xlabel="$t$", ylabel="energy")
+        energy.legend(fontsize=7, frameon=False)
+    return figure
