@@ -188,7 +188,8 @@ class Solver:
         if now - before <= 1000 * self.stepper.energy_round_off(now, self.control.peak):
             return
         clock = self.clock
-        rise = f"the energy rose by {now - before:.3g}, to {now:.8g}, at step {clock.step}, t = {clock.time:g}."
+        rise = f"the energy rose by {now - before:.3g}, to {now:.8g}, at step {clock.step}"
+        rise += f", t = {clock.time:g}."
         mend = (
             f"time.step (now {self.case.time.step:g}), raise time.kappa (now {self.case.kappa:g}), "
             "or set time.tolerance."

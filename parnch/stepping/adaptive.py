@@ -9,7 +9,7 @@ from parnch.stepping.clock import Clock, Timing
 from parnch.stepping.control import Control, NextTime
 from parnch.stepping.trial import TrialStepper
 
-SAFETY = 0.8
+SAFETY = 0.9
 MOST_GROWTH = 1.5
 MOST_SHRINKING = 0.2
 RUNGS_PER_DOUBLING = 4

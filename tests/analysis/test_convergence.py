@@ -43,14 +43,22 @@ def test_norms_equal_those_of_the_gathered_fields(comm, reference):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize(
-    "field", [{}, {"initial.type": "formula", "initial.formula": "sin(pi*x) * cos(pi*y)"}]
-)
-def test_spectral_convergence_in_space(comm, field):
+def test_spectral_convergence_in_space(comm):
+    field = {"initial.type": "formula", "initial.formula": "sin(pi*x) * cos(pi*y)"}
     changes = field | {"domain.size": 2, "kernel.quadrature": "exact", "time.step": 1e-3}
-    errors = converge_in_space(small_case([48, 48], changes), comm, [4, 8, 16, 32]).errors["l2"]
-    assert errors == sorted(errors, reverse=True)
-    assert errors[-1] < errors[0] * (1e-7 if field else 1e-2)
+    study = converge_in_space(small_case([48, 48], changes), comm, [4, 8, 16, 32])
+    rates = study.rates("l2")[1:]
+    assert 2 < rates[0] < rates[1] < rates[2]  # faster than any power
+    assert study.errors["l2"][-1] < 1e-7 * study.errors["l2"][0]
+
+
+@pytest.mark.mpi
+def test_coarse_grids_start_from_the_fine_grid_s_random_field(comm):
+    case = small_case([16, 16], {"time.end": 1e-12, "time.step": 1e-12})
+    tail = np.fft.fftn(solve(case, 0), norm="forward")
+    tail[np.ix_([0, 1, 2, -2, -1], [0, 1, 2, -2, -1])] = 0
+    (error,) = converge_in_space(case, comm, [5]).errors["l2"]
+    assert error == pytest.approx(np.sqrt(case.grid.volume) * np.linalg.norm(tail), rel=1e-6)
 
 
 def test_the_command_prints_and_writes(cli, tmp_path):

@@ -37,8 +37,8 @@ SYMBOLS = [
         1e-4,
     ),
     (
-        kernel("radial", formula=lambda r: np.exp(-9 * r * r) / r),
-        hankel(lambda r: np.exp(-9 * r * r) / r, 3),
+        kernel("radial", formula=lambda r: 30 * np.exp(-9 * r * r) / r),
+        hankel(lambda r: 30 * np.exp(-9 * r * r) / r, 3),
         1e-3,
     ),
 ]

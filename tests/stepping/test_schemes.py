@@ -53,7 +53,10 @@ def test_order_against_an_ode_solver(comm, scheme):
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_mean_is_constant_and_energy_falls(comm, scheme):
     energies = []
-    with parnch.Simulation(small_case(3, {"time.scheme": scheme, "domain.size": 3.2}), comm) as run:
+    with parnch.Simulation(
+        small_case(3, {"time.scheme": scheme, "domain.size": [3.8, 3, 2.5], "time.step": 0.004}),
+        comm,
+    ) as run:
         for time in np.linspace(0, 3, 31):
             run.advance(time)
             energies.append(run.energy())
@@ -67,7 +70,8 @@ def test_mean_is_constant_and_energy_falls(comm, scheme):
 def test_a_step_is_one_fft_pair_and_allocates_nothing_large(comm, changes, monkeypatch):
     grid = {"domain.size": 10, "initial.amplitude": 1e-3, "time.end": 10}
     with Solver(small_case([48, 48, 48], grid | changes), comm) as solver:
-        solver.step_towards(10, 1)
+        solver.advance(0.3)
+        first = solver.clock.step
         cycles, cycle = [], solver.space.engine.cycle
         monkeypatch.setattr(solver.space.engine, "cycle", lambda *a: cycles.append(cycle(*a)))
         tracemalloc.start()
@@ -75,7 +79,7 @@ def test_a_step_is_one_fft_pair_and_allocates_nothing_large(comm, changes, monke
             solver.step_towards(10, 1)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        assert (len(cycles), solver.clock.step) == (5, 6)
+        assert (len(cycles), solver.clock.step - first) == (5, 5)
         assert peak < 20_000 < solver.stepper.state.nbytes / 5
 
 
