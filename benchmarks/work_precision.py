@@ -81,6 +81,8 @@ def draw(rows: Rows) -> Figure:
                 )
                 axes.annotate(text, place, (4, 3), textcoords="offset points", size=8, c="C3")
         axes.set(xlabel="FFT pairs", ylabel=label)
+        axes.tick_params(which="minor", labelbottom=False)
+        axes.set_xticks([300, 1000, 3000, 10000], ["300", "1000", "3000", "10000"])
     grid[0].legend(frameon=False, fontsize=8)
     return figure
 

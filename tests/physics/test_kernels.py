@@ -54,7 +54,7 @@ def test_growth_rate_follows_the_dispersion_relation(comm, changes, symbol, tole
     wave = {"initial.type": "formula", "initial.formula": "0.2 + 1e-6 * cos(2*x + y)"}
     setup = {"domain.size": "2*pi", "model.mobility": 2, "time.step": 5e-5, "time.end": 0.01}
 
-    u = solve(small_case([65, 56], wave | setup | changes), comm=comm)
+    u = solve(small_case([125, 112], wave | setup | changes), comm=comm)
     rate = np.log(np.sqrt(2) * u.std() / 1e-6) / 0.01
     assert rate == pytest.approx(-2 * 5 * (0.09 * symbol(5**0.5) + 3 * 0.2**2 - 1), rel=tolerance)
 

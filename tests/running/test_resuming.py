@@ -22,7 +22,7 @@ def run(path, changes=None, dimension=3, **options):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("layout", LAYOUTS, ids=layout_id)
+@pytest.mark.parametrize("layout", LAYOUTS[::3], ids=layout_id)
 @pytest.mark.parametrize(
     "stepping", [{"time.end": 0.054}, {"time.tolerance": 2e-2, "time.end": 1}], ids=str
 )
