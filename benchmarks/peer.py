@@ -62,7 +62,9 @@ def dedalus_steps(shape: list[int], count: int) -> tuple[Callable[[], None], boo
     problem = d3.IVP([u])
     implicit = d3.dt(u) + EPSILON**2 * d3.lap(d3.lap(u)) + d3.lap(u)
     problem.add_equation((implicit, d3.lap(u * u * u)))
-    solver = problem.build_solver(d3.SBDF2, enforce_real_cadence=None)
+    # One matrix for each plane, not each line: it steps faster, and builds in far less time.
+    coupling = [False] + [True] * (len(shape) - 1)
+    solver = problem.build_solver(d3.SBDF2, enforce_real_cadence=None, matrix_coupling=coupling)
 
     def run() -> None:
         for _ in range(count):

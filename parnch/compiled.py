@@ -39,8 +39,25 @@ def compile_pending(comm: MPI.Intracomm) -> None:
         my_turn = 0 if comm.rank == 0 else 1 if node.rank == 0 else 2
     for turn in range(3):
         while turn == my_turn and _pending:
-            _compile(*_pending.pop())
+            loop, signature = _pending.pop()
+            if not _load(loop, signature):
+                _compile(loop, signature)
+            loop.disable_compile()
         comm.Barrier()
+
+
+def _load(loop: Any, signature: str) -> bool:
+    """Take a loop from the cache without starting Numba's compiler, which would take a second.
+
+    This leans on Numba's internals. Should they change, `_compile` finds the same cache entry.
+    """
+    with suppress(Exception):
+        from numba.core.runtime import rtsys
+
+        rtsys.initialize(loop.targetctx)
+        if cached := loop._cache._load_overload(signature, loop.targetctx):
+            loop.add_overload(cached)
+    return bool(loop.signatures)
 
 
 def _compile(loop: Any, signature: str) -> None:
@@ -51,4 +68,3 @@ def _compile(loop: Any, signature: str) -> None:
         loop.compile(signature)
     finally:
         settings["SLP_VECTORIZE"] = before
-    loop.disable_compile()

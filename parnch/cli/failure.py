@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 import time
 import traceback
@@ -20,6 +21,7 @@ _rendezvous: list[MPI.Intracomm] = []
 
 def start_mpi() -> MPI.Intracomm:
     """The world, checked against the launcher. From here on, a failure ends the whole job."""
+    os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")  # alone, it needs no daemon
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError, OSError) as error:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -91,8 +92,12 @@ def _run(
     # Once before MPI starts, so that an early signal is kept; `run` does it again after.
     with signals.catching(until_exit=True):
         comm = start_mpi()
+        gc.disable()  # imports make many objects and no garbage
         from parnch.ranks import on_root
         from parnch.running.runner import run_since
+
+        gc.freeze()
+        gc.enable()
 
         case = on_root(comm, load)
         outcome = run_since(arguments.started, case, out, arguments.wall_time, fresh, comm)
