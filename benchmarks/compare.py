@@ -69,11 +69,13 @@ def row(grid: str, ranks: int, label: str, result: dict[str, Any]) -> dict[str, 
     )
 
 
-def measure(scratch: Path, grids: list[str], peers: str | None) -> Iterator[dict[str, Any]]:
+def measure(
+    scratch: Path, grids: list[str], peers: str | None, patient: bool
+) -> Iterator[dict[str, Any]]:
     program = scratch / "fftw_pair"
     output_of("mpicc", "-O2", HERE / "fftw_pair.c", "-o", program, "-lfftw3_mpi", "-lfftw3", "-lm")
     cores = sorted(os.sched_getaffinity(0))
-    for grid in grids or GRIDS:
+    for grid in grids:
         points = grid.split("x")
         repeats = 10 if math.prod(map(int, points)) > 3e6 else 40
         for ranks in (1, 2):
@@ -85,9 +87,10 @@ def measure(scratch: Path, grids: list[str], peers: str | None) -> Iterator[dict
                 pinned = ["taskset", "-c", ",".join(map(str, cores[:ranks]))]
                 peer = [peers, HERE / "peer.py"]
                 result["exponax"] = best_of(*pinned, *peer, "exponax", 5, *points)
-                result["dedalus"] = best_of(*mpirun, *peer, "dedalus", 3, *points)
+                if patient or math.prod(map(int, points)) < 1e7:
+                    result["dedalus"] = best_of(*mpirun, *peer, "dedalus", 3, *points)
             yield row(grid, ranks, "", result)
-    for grid, ranks, label, arguments in [] if grids else EXTRAS:
+    for grid, ranks, label, arguments in EXTRAS if GRIDS[-1] in grids else []:
         yield row(grid, ranks, label, bench(scratch, grid, ranks, arguments))
 
 
@@ -99,12 +102,15 @@ def main() -> None:
     parser.add_argument(
         "--peers", metavar="PYTHON", help="the interpreter of the peers' environment"
     )
-    parser.add_argument("--grids", nargs="+", default=[], metavar="NxNxN", help="only these")
+    parser.add_argument("--grids", nargs="+", default=GRIDS, metavar="NxNxN", help="only these")
+    parser.add_argument(
+        "--patient", action="store_true", help="also Dedalus at 256³: slow to set up"
+    )
     parser.add_argument("--csv", type=Path, default=Path("runs/compare.csv"))
     arguments = parser.parse_args()
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
-        for each in measure(Path(scratch), arguments.grids, arguments.peers):
+        for each in measure(Path(scratch), arguments.grids, arguments.peers, arguments.patient):
             rows.append(each)
             write_csv(arguments.csv, rows)
             print(f"measured {each['grid']} on {each['ranks']} ranks", file=sys.stderr)

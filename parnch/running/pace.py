@@ -18,7 +18,7 @@ class Pace:
     """Between two calls of `poll`, `elapsed` and `batch` are the same on every rank."""
 
     def __init__(self, comm: MPI.Intracomm, started: float, budget: float, stop_file: Path) -> None:
-        self._comm, self._started, self._budget = comm, started, budget
+        self.comm, self._started, self._budget = comm, started, budget
         self._stop_file = stop_file
         self._looked = -np.inf
         self._step_seconds = 0.0
@@ -34,10 +34,10 @@ class Pace:
         """
         now = time.monotonic() - self._started
         stop_file = False
-        if self._comm.rank == 0 and now - self._looked > _STOP_FILE_SECONDS:
+        if self.comm.rank == 0 and now - self._looked > _STOP_FILE_SECONDS:
             self._looked, stop_file = now, self._stop_file.exists()
         news = np.array([now, signals.received(), stop_file], dtype=float)
-        self._comm.Allreduce(MPI.IN_PLACE, news, MPI.MAX)
+        self.comm.Allreduce(MPI.IN_PLACE, news, MPI.MAX)
         interval, self.elapsed = float(news[0]) - self.elapsed, float(news[0])
         if news[2]:
             self._request = "STOP file"

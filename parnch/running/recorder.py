@@ -86,6 +86,11 @@ class Recorder:
         )
         on_root(self._comm, lambda: checkpoints.prune(folder, self._case.checkpoint.keep))
 
+    def retreat(self) -> float:
+        """After a blow-up: keep the rows that led to it, and return the time to resume from."""
+        self.flush()
+        return on_root(self._comm, lambda: checkpoints.retreat(self._directory.checkpoints))
+
     def _interpolate_rows(self, time: float) -> float:
         """Add the rows that the last step passed over; return the next scheduled time."""
         now = self._solver.clock.time

@@ -2,7 +2,8 @@
 
 import shutil
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from datetime import datetime
 from pathlib import Path
 
@@ -26,10 +27,16 @@ class Report:
         self._shown_at = 0.0
         self._marks: list[tuple[float, float]] = []
 
-    def open_log(self, path: Path) -> None:
-        """Start the log, with all that was said before."""
+    @contextmanager
+    def logging_to(self, path: Path) -> Iterator[None]:
+        """Log all that was said before, all that is said within, and any failure."""
         self._log = path
-        self._flush()
+        try:
+            yield
+        except Exception as error:
+            self.clear_bar()
+            self.note(f"failed: {error}")
+            raise
 
     def note(self, text: str) -> None:
         """For the log alone."""

@@ -74,7 +74,7 @@ def find_resumption(case: Case, directory: RunDirectory, comm: MPI.Intracomm) ->
                 f"({'; '.join(changed)}). Choose another --out, or pass --fresh to move it aside."
             )
         return Resumption(path, header, damaged)
-    has_results = on_root(comm, directory.has_results)
+    has_results = on_root(comm, lambda: directory.checkpoints.is_dir() and directory.has_results())
     if damaged or has_results:
         raise ParnchError(
             "; ".join([f"{directory.path} has no good checkpoint", *damaged.values()])

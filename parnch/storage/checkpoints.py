@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import re
 import zlib
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -127,23 +128,39 @@ def read_header(path: Path) -> tuple[Header, dict[str, int]]:
 
 
 def prune(folder: Path, keep: int) -> None:
-    """Delete all but the newest `keep`.
-
-    The energy of a sound run falls. If it has risen, the newest checkpoints may be on their way to
-    a blow-up, so the one of lowest energy stays as well.
-    """
-    energies = {}
-    for path in list_checkpoints(folder):
-        try:
-            energies[path] = read_header(path)[0].energy
-        except DamagedError:
-            set_aside(path)
-    lowest = min(energies.values())
-    best = next(path for path, energy in energies.items() if energy - lowest <= 1e-9 * abs(lowest))
-    for path in list(energies)[keep:]:
-        if path != best:
+    """Delete all but the newest `keep`, and the soundest."""
+    headers = _headers(folder)
+    for path in list(headers)[keep:]:
+        if path != _soundest(headers):
             path.unlink()
 
 
-def set_aside(path: Path) -> None:
-    path.replace(path.with_name(path.name + ".damaged"))
+def retreat(folder: Path) -> float:
+    """Set aside the checkpoints after the soundest, and return its time."""
+    headers = _headers(folder)
+    soundest = _soundest(headers)
+    for path in headers:
+        if path > soundest:
+            set_aside(path, "unstable")
+    return headers[soundest].clock.time
+
+
+def set_aside(path: Path, why: str) -> None:
+    path.replace(path.with_name(f"{path.name}.{why}"))
+
+
+def _headers(folder: Path) -> dict[Path, Header]:
+    headers = {}
+    for path in list_checkpoints(folder):
+        with suppress(DamagedError):  # left for a resume, or `parnch info`, to name
+            headers[path] = read_header(path)[0]
+    return headers
+
+
+def _soundest(headers: dict[Path, Header]) -> Path:
+    """The newest checkpoint of the lowest energy.
+
+    The energy of a sound run falls. If it has risen, newer ones may be on their way to a blow-up.
+    """
+    lowest = min(header.energy for header in headers.values())
+    return max(p for p, header in headers.items() if header.energy - lowest <= 1e-9 * abs(lowest))

@@ -147,8 +147,10 @@ def test_a_blow_up_keeps_a_good_checkpoint(tmp_path, words, out):
     assert status == 3
     (message,) = messages(errors)
     assert all(part in message for part in ("at step", "t = ", "time.step", "time.kappa"))
-    energies = [verify(path).energy for path in list_checkpoints(out / "checkpoints")]
-    assert min(energies) == parnch.open_run(out).diagnostics["energy"].min()
+    newest = verify(list_checkpoints(out / "checkpoints")[0])
+    assert newest.energy == parnch.open_run(out).diagnostics["energy"].min()
+    assert f"resume from t = {newest.clock.time:g}." in message
+    assert list(out.glob("checkpoints/*.unstable"))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,75 @@
+"""What a run says when it starts and when it stops."""
+
+import platform
+from pathlib import Path
+
+import numba
+import numpy as np
+from mpi4py import MPI
+
+from parnch._version import __version__
+from parnch.case.duration import format_duration
+from parnch.running.report import Report
+from parnch.running.resuming import Resumption
+from parnch.solver.solver import Solver
+from parnch.storage import hdf5
+
+
+def mpi_library() -> str:
+    name, version = MPI.get_vendor()
+    return f"{name} {'.'.join(map(str, version))}"
+
+
+def introduce(report: Report, solver: Solver, resumption: Resumption | None) -> None:
+    case, timing = solver.case, solver.case.time
+    report.note(
+        f"start on {platform.node()}: Python {platform.python_version()}, {mpi_library()}, "
+        f"NumPy {np.__version__}, Numba {numba.__version__}, {hdf5.describe_library()}"
+    )
+    steps = f"tolerance {timing.tolerance:g}" if timing.tolerance else f"step {timing.step:g}"
+    report.say(
+        f"parnch {__version__}: {case.name}, {case.grid} points on "
+        f"{solver.layout.decomposition}, {case.parallel.engine} engine\n"
+        f"{solver.description}; {timing.scheme} with {steps} and kappa {case.kappa:g}, "
+        f"to t = {timing.end:g}"
+    )
+    if solver.comm.size > 1 and not hdf5.is_parallel():
+        report.warn(hdf5.SERIAL_ADVICE)
+    if resumption:
+        _name_damage(report, resumption)
+        report.say(f"resuming from {resumption.path} at t = {solver.clock.time:g}")
+        for change in resumption.changes(case):
+            report.say(f"changed {change}")
+
+
+def already_finished(report: Report, path: Path, resumption: Resumption) -> None:
+    _name_damage(report, resumption)
+    report.say(
+        f"{path} has already finished, at t = {resumption.header.clock.time:g}. "
+        "Set a later time.end to go on, or pass --fresh to start again."
+    )
+
+
+def throughput(report: Report, solver: Solver, steps: int, stepping: float, elapsed: float) -> None:
+    pace = f", {1e3 * stepping / steps:.3g} ms each" if steps else ""
+    rejected = f"; {solver.clock.rejected} rejected so far" if solver.clock.rejected else ""
+    report.say(
+        f"{steps} steps{pace}{rejected}; {solver.stepper.pairs} FFT pairs; "
+        f"{format_duration(elapsed)} in all"
+    )
+
+
+def conclude(report: Report, solver: Solver, path: Path, reason: str | None) -> None:
+    """jobs/coarsening.sbatch and `parnch info` look for "stopped (reason)". Collective."""
+    state, advice = (
+        (f"stopped ({reason})", ". The same command resumes.") if reason else ("finished", "")
+    )
+    report.say(
+        f"{state} at t = {solver.clock.time:g}, step {solver.clock.step}, "
+        f"E = {solver.measure().energy:.8g}; results are in {path}{advice}"
+    )
+
+
+def _name_damage(report: Report, resumption: Resumption) -> None:
+    for problem in resumption.damaged.values():
+        report.warn(f"{problem}. Passing over it.")
