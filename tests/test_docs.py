@@ -1,0 +1,83 @@
+"""The documented examples work. `console` and `python` blocks are run; `sh` blocks are parsed."""
+
+import re
+import shlex
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import parnch
+from parnch.case.tables import SECTIONS, case_tables, keys_of
+from parnch.cli.main import _parse
+from parnch.cli.options import overrides
+from support import ROOT, solve
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def pages_with(language):
+    pages = [page for page in PAGES if blocks(page, language)]
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
+
+
+@pages_with("console")
+def test_commands_run(cli, page):
+    for line in "".join(blocks(page, "console")).splitlines():
+        command, _, target = line.removeprefix("$ parnch").partition(" > ")
+        status, output, errors = cli(*shlex.split(command))
+        assert status == 0, (line, errors)
+        if target:
+            Path(target).write_text(output)
+
+
+@pages_with("sh")
+def test_long_commands_are_valid(page):
+    for line in "".join(blocks(page, "sh")).splitlines():
+        words = shlex.split(line, comments=True)
+        for word in words:
+            if re.match(r"(scripts|jobs|benchmarks|validation|tests)/", word):
+                assert (ROOT / word).exists()
+        if match := re.search(r"(?:^|[ /])parnch(?: -n \d+)?( [^#>]*|$)", line):
+            arguments = _parse(shlex.split(match[1]))
+            if getattr(arguments, "case", None):
+                assert parnch.load_case(arguments.case, overrides(arguments))
+
+
+@pages_with("python")
+def test_python_runs(tmp_path, monkeypatch, page):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": __name__}
+    exec(compile("".join(blocks(page, "python")), str(page), "exec"), names)
+    assert len(names) > 2
+
+
+@pages_with("toml")
+def test_case_fragments_run(page):
+    for block in blocks(page, "toml"):
+        tables = case_tables(parnch.load_case("quickstart")) | tomllib.loads(block)
+        assert abs(solve(parnch.load_case(tables), 0.02)).max() < 1
+
+
+def test_every_key_and_public_name_is_documented():
+    text = (ROOT / "docs/case-files.md").read_text()
+    for section, kinds in SECTIONS.items():
+        for kind in kinds:
+            assert not hasattr(kind, "type") or f'`"{kind.type}"`' in text
+            assert all(f"`{key}`" in text or f"`{section}.{key}`" in text for key in keys_of(kind))
+    assert all(f"`{name}" in (ROOT / "docs/python.md").read_text() for name in parnch.__all__)
+
+
+@each_page
+def test_links_lead_somewhere(page):
+    for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / link if link else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
