@@ -29,10 +29,10 @@ __all__ = [
 ]
 
 # Open MPI before 4.1.7 and 5.0.6 can corrupt collective writes when it sieves data
-# (open-mpi/ompi#12718). Its shared file pointers, which HDF5 never uses, leave semaphores and lock
-# files behind after a kill, and those can hang a later job.
+# (open-mpi/ompi#12718). Its `sm` file pointers leave a semaphore after a kill, and that can hang a
+# later job.
 os.environ.setdefault("OMPI_MCA_fbtl_posix_write_datasieving", "0")
-os.environ.setdefault("OMPI_MCA_sharedfp", "individual")
+os.environ.setdefault("OMPI_MCA_sharedfp", "^sm")
 
 # Loaded on first use, so that reading results starts neither MPI nor Numba.
 _HOMES = {
