@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 import parnch
 from parnch.analysis.convergence import converge_in_time
+from parnch.case.schema import Case
 from parnch.storage.atomic import write_text
 
 REFERENCE_STEP = 0.001 / 256
@@ -37,6 +38,20 @@ class Column:
     epsilon_squared: float
     delta_squared: float
     errors: tuple[float, ...]
+
+    @property
+    def small_grid(self) -> dict[str, Any]:
+        if self.dimension == 2:
+            return {"domain.points": 64}
+        return {"domain.points": 24, "kernel.quadrature": "exact"}
+
+    def case(self, changes: dict[str, Any]) -> Case:
+        paper = {
+            "model.epsilon": self.epsilon_squared**0.5,
+            "kernel.delta": self.delta_squared**0.5,
+            "time.scheme": self.scheme,
+        }
+        return parnch.load_case(f"convergence-{self.dimension}d", paper | changes)
 
     def file(self, out: Path) -> Path:
         return out / f"table{self.table}-delta-squared{self.delta_squared:g}.json"
@@ -98,39 +113,40 @@ def _run(path: Path, case: str, changes: dict[str, Any]) -> None:
 
 
 def _converge(column: Column, out: Path, quick: bool) -> None:
-    """A column's errors on a small grid, and that grid's distance from the paper's own."""
+    """A column's errors on a small grid, and the evidence that the paper's grid gives the same."""
     if column.file(out).exists():
         return
-    name = f"convergence-{column.dimension}d"
-    paper = {
-        "model.epsilon": column.epsilon_squared**0.5,
-        "kernel.delta": column.delta_squared**0.5,
-        "time.scheme": column.scheme,
-    }
-    small = (
-        {"domain.points": 64}
-        if column.dimension == 2
-        else {"domain.points": 24, "kernel.quadrature": "exact"}
-    )
-    case = parnch.load_case(name, paper | small)
+    case = column.case(column.small_grid)
     levels, reference = (3, 0.005 / 64) if quick else (len(column.errors), REFERENCE_STEP)
     if quick and column.scheme == "etd1":  # first order: a coarser reference would show
         reference = REFERENCE_STEP * 8
     errors = converge_in_time(case, MPI.COMM_SELF, levels, reference).errors["h_minus_1"]
-
-    gap = None
-    if not quick:
-        coarse = out / f"{column.file(out).stem}-small-grid"
-        parnch.run(case, coarse, comm=MPI.COMM_SELF, quiet=True)
-        interpolated = {"initial.type": "file", "initial.path": coarse / "snapshots/u_000000.h5"}
-        difference = _field(name, paper, 0.5) - _field(name, paper | interpolated, 0)
-        # On this box |k| ≥ π, so the H⁻¹ norm is at most the ℓ² norm over π.
-        gap = float(np.sqrt(case.grid.volume * np.mean(difference**2)) / np.pi)
-    write_text(column.file(out), json.dumps({"errors": errors, "grid_gap": gap}))
+    evidence = None if quick else _grid_evidence(column, out)
+    write_text(column.file(out), json.dumps({"errors": errors, "evidence": evidence}))
     print(f"done: {column.file(out)}", flush=True)
 
 
-def _field(name: str, changes: dict[str, Any], time: float) -> np.ndarray:
-    with parnch.Simulation(parnch.load_case(name, changes), MPI.COMM_SELF) as simulation:
+def _grid_evidence(column: Column, out: Path) -> str:
+    small, paper = column.case(column.small_grid), column.case({})
+    if column.dimension == 2:
+        ours, theirs = (
+            np.array(converge_in_time(case, MPI.COMM_SELF, 4).errors["h_minus_1"])
+            for case in (small, paper)
+        )
+        gap = np.abs(ours / theirs - 1).max()
+        return f"At N = 256, successive differences from τ to τ/16 change by {gap:.0e}, relatively."
+    path = out / f"{column.file(out).stem}-small-grid"
+    parnch.run(small, path, comm=MPI.COMM_SELF, quiet=True)
+    interpolated = column.case(
+        {"initial.type": "file", "initial.path": path / "snapshots/u_000000.h5"}
+    )
+    difference = _field(paper, 0.5) - _field(interpolated, 0)
+    # On this box |k| ≥ π, so the H⁻¹ norm is at most the ℓ² norm over π.
+    gap = np.sqrt(paper.grid.volume * np.mean(difference**2)) / np.pi
+    return f"At N = 256 with the sampled kernel, the solution changes by {gap:.0e} in H⁻¹."
+
+
+def _field(case: Case, time: float) -> np.ndarray:
+    with parnch.Simulation(case, MPI.COMM_SELF) as simulation:
         simulation.advance(time)
         return simulation.local_field()[1]

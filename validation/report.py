@@ -76,11 +76,11 @@ def _convergence(column: experiments.Column, out: Path) -> Finding:
     ]
     title = f"Table {column.table}, ε² = {column.epsilon_squared:g}, δ² = {column.delta_squared:g}"
     text = _table(title, rows)
-    if result["grid_gap"] is not None:
-        text += f"\n\nThe solution is within {result['grid_gap']:.1e} of that at N = 256, in H⁻¹."
+    if result["evidence"]:
+        text += f"\n\n{result['evidence']}"
     if expected := _EXPECTED.get((column.table, column.delta_squared)):
         # Quick mode's coarser reference is itself about 1 % away.
-        allowed = expected[1] + (0.03 if result["grid_gap"] is None else 0)
+        allowed = expected[1] + (0 if result["evidence"] else 0.03)
         return text, bool((np.abs(ours / theirs - 1)[expected[0] :] <= allowed).all())
     return text, bool((np.abs(rates - 2) < 0.1).all())
 
