@@ -45,7 +45,7 @@ def test_long_commands_are_valid(page):
                 assert (ROOT / word).exists()
         if match := re.search(r"(?:^|[ /])parnch(?: -n \d+)?( [^#>]*|$)", line):
             arguments = _parse(shlex.split(match[1]))
-            if getattr(arguments, "case", None):
+            if getattr(arguments, "case", None) not in (None, "mine.toml"):
                 assert parnch.load_case(arguments.case, overrides(arguments))
 
 

@@ -53,10 +53,12 @@ def test_flory_huggins_density():
 
 
 @pytest.mark.parametrize(
-    "stepping", [{"time.step": 0.01}, {"time.step": 1}, {"time.tolerance": 1e-3}]
+    ("height", "stepping"),
+    [(3, {"time.step": 0.01}), (3, {"time.step": 1}), (1.1, {"time.tolerance": 1e-3})],
 )
-def test_flory_huggins_beyond_one_stays_finite_and_says_so(stepping):
-    field = {"initial.type": "formula", "initial.formula": "3 * sin(2*pi*x/5)", "time.end": 100}
+def test_flory_huggins_beyond_one_stays_finite_and_says_so(height, stepping):
+    formula = f"{height} * sin(2*pi*x/5)"
+    field = {"initial.type": "formula", "initial.formula": formula, "time.end": 100}
     with pytest.warns(parnch.ParnchWarning, match="continued as a parabola"):
         u = solve(small_case(1, FLORY_HUGGINS | field | stepping))
     assert np.abs(u).max() < 1

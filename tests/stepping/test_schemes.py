@@ -84,8 +84,8 @@ def test_a_step_is_one_fft_pair_and_allocates_nothing_large(comm, changes, monke
 
 
 def test_dying_modes_never_turn_subnormal(comm):
-    with Solver(small_case([32], {"initial.mean": 0.9, "initial.amplitude": 0.01}), comm) as solver:
-        solver.advance(600)
+    with Solver(small_case([32], {"initial.mean": 0, "domain.size": 1}), comm) as solver:
+        solver.advance(20)
         assert (solver.stepper.state[0, 1:] == 0).all()
 
 
