@@ -6,6 +6,7 @@ import os
 import sys
 import time
 import traceback
+import warnings
 from typing import TYPE_CHECKING
 
 from parnch.errors import ParnchError
@@ -23,6 +24,7 @@ def start_mpi() -> MPI.Intracomm:
     """The world, checked against the launcher. From here on, a failure ends the whole job."""
     os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")  # alone, it needs no daemon
     try:
+        warnings.filterwarnings("ignore", "suspicious MPI")  # check_world says it once, below
         from mpi4py import MPI
     except (ImportError, RuntimeError, OSError) as error:
         raise ParnchError(
