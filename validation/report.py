@@ -148,8 +148,10 @@ def _interface_figure(out: Path) -> Figure:
         for run, label in zip(runs, canvas.run_labels(runs), strict=True):
             (x,), u = run.coordinates, run.snapshot()
             whole.plot(x, u, linewidth=1)
-            i = np.flatnonzero((u[:-1] < 0) & (u[1:] >= 0))[0]
-            distance = (x - np.interp(0, u[i : i + 2], x[i : i + 2]) + 1) % 2 - 1
+            following = np.roll(u, -1)
+            i = np.argmax((u < 0) & (following >= 0))
+            crossing = x[i] + (x[1] - x[0]) * u[i] / (u[i] - following[i])
+            distance = (x - crossing + 1) % 2 - 1
             close.plot(np.sort(distance), u[np.argsort(distance)], linewidth=1)
             table = run.diagnostics
             energy.semilogx(table["time"][1:], table["energy"][1:], linewidth=1, label=label)
