@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import shutil
 import subprocess
 import sys
@@ -65,7 +66,7 @@ def check_installation() -> Iterator[Finding]:
         usable &= worked or not essential
         verdict: Literal["note", "FAIL"] = "FAIL" if essential else "note"
         yield ("ok", subject, text) if worked else (verdict, subject, f"{text}. {mend}")
-    launcher = shutil.which("mpirun") or shutil.which("mpiexec")
+    launcher = shutil.which(os.environ.get("MPIRUN", "mpirun")) or shutil.which("mpiexec")
     if not launcher:
         found = shutil.which("srun")
         advice = "Try `srun -n 2 parnch doctor`." if found else _MPI

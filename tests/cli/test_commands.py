@@ -125,8 +125,9 @@ def test_doctor(tmp_path):
 
 
 def test_doctor_and_run_say_how_to_mend_a_missing_mpi(tmp_path):
+    (tmp_path / "mpi4py.py").write_text("raise RuntimeError('cannot load MPI library')")
     for command in ("doctor", "run"):
-        status, output, errors = run_job([command], tmp_path, env={"MPI4PY_LIBMPI": "missing.so"})
+        status, output, errors = run_job([command], tmp_path, env={"PYTHONPATH": str(tmp_path)})
         assert status == 1
         assert "apt install openmpi-bin" in output + errors
         assert "Traceback" not in output + errors
