@@ -98,7 +98,10 @@ def _power_laws(out: Path) -> Finding:
         agrees &= abs(law.exponent - exponent) <= 0.05 and abs(ours / prefactor - 1) <= 0.15
         numbers = f"{epsilon:g} {law.exponent:.3f} {exponent:.3f} {ours:.2f} {prefactor:.2f}"
         rows.append([*numbers.split(), f"{ours / prefactor - 1:+.1%}"])
-    return _table(f"Table 4, fitted over t = {WINDOW[0]:g} to {WINDOW[1]:g}", rows), agrees
+    text = _table(f"Table 4, fitted over t = {WINDOW[0]:g} to {WINDOW[1]:g}", rows)
+    if run.case.grid != parnch.load_case("coarsening-2d").grid:
+        return f"{text}\n\nNot judged: quick mode's box is too small for these statistics.", True
+    return text, agrees
 
 
 def _meumapps() -> np.ndarray:
