@@ -28,6 +28,9 @@ def convergence(rows: Rows, order: int) -> Figure:
     if in_time:
         guide = max(rows[-1]["h_minus_1_error"], 1e-18) / 2 * (values / values[-1]) ** order
         axes.loglog(values, guide, ":", color="black", label=f"order {order}")
+        labelled = values[:: 1 + len(values) // 6]
+        axes.set_xticks(labelled, [f"{step:.3g}" for step in labelled])
+        axes.xaxis.set_minor_locator(NullLocator())
     axes.set(xlabel=r"step $\tau$" if in_time else "points along $x$", ylabel="error")
     axes.legend(frameon=False)
     return figure
@@ -51,7 +54,7 @@ def scaling(rows: Rows) -> Figure:
         step.plot([], [], "x", color="black", label="oversubscribed: not a measure of speed")
     counts = sorted({row["ranks"] for row in rows})
     for axes in columns:
-        axes.set(xscale="log", xlabel="ranks")
+        axes.set(xscale="log", xlabel="ranks", xlim=(counts[0] / 1.1, counts[-1] * 1.1))
         axes.set_xticks(counts, map(str, counts))
         axes.xaxis.set_minor_locator(NullLocator())
     step.set(yscale="log", ylabel="time per step (ms)")
