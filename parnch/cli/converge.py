@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from parnch.cli import options
 from parnch.cli.failure import start_mpi
-from parnch.errors import InputError, ParnchError
+from parnch.errors import InputError
 
 if TYPE_CHECKING:
     from parnch.analysis.convergence import Study
@@ -73,7 +73,8 @@ def execute(arguments: Namespace) -> None:
 
 def _present(case: Case, study: Study, stem: Path) -> None:
     from parnch.analysis.convergence import theorem_kappa
-    from parnch.analysis.tabulation import format_table, write_csv
+    from parnch.analysis.tabulation import format_table
+    from parnch.cli.study import save_study
     from parnch.stepping.schemes import SCHEMES
 
     print(f"{case.name}: {case.time.scheme} on {case.grid} points, at t = {case.time.end:g}")
@@ -81,12 +82,5 @@ def _present(case: Case, study: Study, stem: Path) -> None:
     kappa = theorem_kappa(case, study.peak)
     asked = f"asks for at least {kappa:.4g}" if kappa else "does not cover this case"
     print(f"max|u| = {study.peak:.6g}; kappa is {case.kappa:g}, and the theorem {asked}")
-    write_csv(stem.with_suffix(".csv"), study.rows())
-    print(f"wrote {stem}.csv")
-    try:
-        from parnch.analysis.figures import canvas, studies
-    except ParnchError as error:
-        print(f"no plot: {error}")
-        return
-    figure = studies.convergence(study.rows(), SCHEMES[case.time.scheme].order)
-    print(f"wrote {canvas.save(figure, stem.with_suffix('.png'))}")
+    rows, order = study.rows(), SCHEMES[case.time.scheme].order
+    save_study(stem, rows, lambda studies: studies.convergence(rows, order))

@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from parnch.cli import options
-from parnch.errors import InputError, ParnchError
+from parnch.errors import InputError
 from parnch.running.launcher import launched_as
 
 
@@ -36,21 +36,15 @@ def register(commands: options.Commands) -> None:
 
 def execute(arguments: Namespace) -> None:
     from parnch.analysis import scaling
-    from parnch.analysis.tabulation import format_table, write_csv
+    from parnch.analysis.tabulation import format_table
+    from parnch.cli.study import save_study
 
     out = arguments.out
     if arguments.ranks:
         _measure(arguments)
     rows = scaling.gather(out)
     print(format_table(rows))
-    write_csv(out / "scaling.csv", rows)
-    print(f"wrote {out / 'scaling.csv'}")
-    try:
-        from parnch.analysis.figures import canvas, studies
-    except ParnchError as error:
-        print(f"no plot: {error}")
-        return
-    print(f"wrote {canvas.save(studies.scaling(rows), out / 'scaling.png')}")
+    save_study(out / "scaling", rows, lambda studies: studies.scaling(rows))
 
 
 def _measure(arguments: Namespace) -> None:
