@@ -28,6 +28,7 @@ from parnch.stepping.clock import Clock
 from parnch.stepping.control import Control
 from parnch.stepping.fixed import FixedSteps
 from parnch.stepping.reaction import reaction_loop
+from parnch.stepping.schemes import SCHEMES
 from parnch.stepping.stepper import Equation, Stepper
 from parnch.stepping.trial import TrialStepper
 
@@ -162,10 +163,11 @@ class Solver:
             self.comm.allreduce(f(symbol), op) for f, op in ((np.min, min), (np.max, max))
         )
         if lowest + case.kappa < -1e-12 * highest:
+            usual = SCHEMES["etd2"].kappa_factor * case.potential.well_curvature
             raise InputError(
                 f"the kernel makes epsilon^2·lambda as low as {lowest:.4g}, so with time.kappa = "
                 f"{case.kappa:g} the linear part would grow. Check the kernel's sign, or set "
-                f"time.kappa = {math.ceil(case.potential.well_curvature * 1.5 - lowest)} or more."
+                f"time.kappa = {math.ceil(usual - lowest)} or more."
             )
         return symbol
 

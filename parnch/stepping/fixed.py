@@ -6,6 +6,7 @@ from parnch.errors import BlowUpError
 from parnch.parameters import tidy
 from parnch.stepping.clock import Clock, Timing
 from parnch.stepping.control import Control, NextTime
+from parnch.stepping.schemes import SCHEMES
 from parnch.stepping.stepper import Stepper
 
 _SLACK = 1e-6  # of a step: times this close are the same time
@@ -72,7 +73,9 @@ class FixedSteps(Control):
 
     def _blow_up(self, number: int) -> BlowUpError:
         equation = self.stepper.equation
-        kappa = max(2 * equation.kappa, 1.5 * equation.potential.well_curvature)
+        kappa = max(
+            2 * equation.kappa, SCHEMES["etd2"].kappa_factor * equation.potential.well_curvature
+        )
         return BlowUpError(
             f"the solution blew up at step {number}, t = {self._time_of(number):g}: |u| passed "
             f"{self._limit:.3g}. Lower time.step (now {self.timing.step:g}), raise time.kappa "
