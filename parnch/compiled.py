@@ -1,7 +1,10 @@
 """Loops compiled by Numba and kept in its cache on disk."""
 
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -9,20 +12,19 @@ from mpi4py import MPI
 
 from parnch.ranks import node_of
 
+_SOURCES = ("physics", "spectral", "stepping", "vector")  # all that ends up in a loop
 _pending: list[tuple[Any, str]] = []
 
 
-def compiled(signature: str, *, exact: bool = False) -> Callable[[Callable[..., Any]], Any]:
+def compiled(signature: str, *, reorder: bool = False) -> Callable[[Callable[..., Any]], Any]:
     """Compile a function for one signature, at the next `compile_pending` or its first call.
 
-    Unless `exact`, sums may be reordered so that they vectorise. The order is fixed at compile
+    With `reorder`, sums may be reordered so that they vectorise. The order is fixed at compile
     time, so results repeat to the bit.
     """
 
     def decorate(function: Callable[..., Any]) -> Any:
-        loop = numba.njit(function, fastmath=not exact, error_model="numpy")
-        with suppress(RuntimeError):  # nowhere to write: compile at every start instead
-            loop.enable_caching()
+        loop = numba.njit(function, fastmath=reorder, error_model="numpy")
         _pending.append((loop, signature))
         return loop
 
@@ -37,13 +39,31 @@ def compile_pending(comm: MPI.Intracomm) -> None:
     """
     with node_of(comm) as node:
         my_turn = 0 if comm.rank == 0 else 1 if node.rank == 0 else 2
+    version = comm.bcast(_version() if comm.rank == 0 else None)
     for turn in range(3):
         while turn == my_turn and _pending:
             loop, signature = _pending.pop()
+            # Numba names a cache file after its function, and misses edits to any other file.
+            loop.py_func.__qualname__ += f"_{version:x}"
+            with suppress(RuntimeError):  # nowhere to write: compile at every start instead
+                loop.enable_caching()
             if not _load(loop, signature):
                 _compile(loop, signature)
             loop.disable_compile()
         comm.Barrier()
+
+
+def address_of(loop: Any) -> int:
+    """Where other compiled code can call a loop as a C function, once it is compiled."""
+    (result,) = loop.overloads.values()
+    return int(numba.types.CompileResultWAP(result).address)
+
+
+@cache
+def _version() -> int:
+    package = Path(__file__).parent
+    files = [file for part in _SOURCES for file in sorted((package / part).glob("*.py"))]
+    return zlib.crc32(b"".join(file.read_bytes() for file in files))
 
 
 def _load(loop: Any, signature: str) -> bool:

@@ -23,11 +23,10 @@ from parnch.ranks import first_ranks, node_of, on_root
 from parnch.running.recorder import Recorder
 from parnch.solver.solver import Solver
 from parnch.spectral.decomposition import usable_ranks
-from parnch.spectral.engine import Phase, unwatched
-from parnch.spectral.grid import extent
+from parnch.spectral.engine import Phase
+from parnch.spectral.floor import fftw_in_cache
 from parnch.spectral.layout import Layout
 from parnch.spectral.plain import PlainStep
-from parnch.spectral.plans import plan_batches
 from parnch.storage.checkpoints import Ledger
 from parnch.storage.directory import RunDirectory
 
@@ -56,12 +55,12 @@ def bench(
         result = _describe(solver) | _time_output(solver, scratch)
         result["bytes_per_point"] = comm.allreduce(footprint.peak()) / case.grid.count
         contestants: dict[str, Callable[[], None]] = {"step": partial(_take_steps, solver, count)}
-        contestants["diagnostics"] = _repeated(partial(_measure_afresh, solver), count)
+        contestants["diagnostics"] = _repeated(solver.measure_afresh, count)
         plain = _plain_step(case, solver.layout) if yardsticks else None
         if plain:
             contestants["plain_step"] = _repeated(plain.step, count)
             contestants["pfft_pair"] = _repeated(plain.bare_pair, count)
-            contestants["floor"] = _repeated(_ffts_alone(solver.layout), count)
+            contestants["floor"] = _repeated(fftw_in_cache(solver.layout), count)
         # In turns, so that a noisy spell on the machine falls on all alike.
         samples = [{k: _timed(comm, run) for k, run in contestants.items()} for _ in range(repeats)]
         result |= {name: min(sample[name] for sample in samples) / count for name in contestants}
@@ -152,32 +151,10 @@ def _take_steps(solver: Solver, count: int) -> None:
         solver.step_towards(solver.case.time.end, last - solver.clock.step)
 
 
-def _measure_afresh(solver: Solver) -> None:
-    solver.stepper.local_energy()
-    solver.structure_factor()
-
-
 def _plain_step(case: Case, layout: Layout) -> PlainStep:
     delta = case.kernel.delta if isinstance(case.kernel, Gaussian) else case.model.epsilon
     u = Random().values(case.grid, layout.real_box)
     return PlainStep(layout, u, case.model.epsilon, delta, case.time.step, case.kappa)
-
-
-def _ffts_alone(layout: Layout) -> Callable[[], None]:
-    """The fused engine's transforms for one step, on buffers that never leave the cache."""
-    *planes, rows, nx = extent(layout.real_box)
-    stages = [plan_batches(layout.line_count, layout.line_length, unwatched)]
-    stages += [plan_batches((rows + 1) // 2, nx, unwatched)] * (planes[0] if planes else 1)
-    if planes:
-        columns, ny = extent(layout.mode_box)[-1], layout.grid.points[1]
-        stages += [plan_batches(columns, ny, unwatched)] * planes[0]
-    calls = [call for stage in stages for each in stage for call in (each.forward, each.backward)]
-
-    def run() -> None:
-        for call in calls:
-            call()
-
-    return run
 
 
 def _repeated(action: Callable[[], object], count: int) -> Callable[[], None]:

@@ -11,7 +11,6 @@ from parnch.cli.failure import start_mpi
 _PHASES = {
     "fft": "FFT",
     "pointwise": "pointwise work",
-    "copy": "transposing copies",
     "exchange": "exchange",
     "waiting": "waiting",
     "other": "Python and timers",

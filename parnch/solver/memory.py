@@ -22,7 +22,8 @@ def bytes_per_rank(case: Case, decomposition: Decomposition, *, one_node: bool) 
     stepper = 4 if case.time.tolerance else 2
     tables = 0.75
     output = 0 if case.grid.dimension == 3 else 1  # in 3D, output goes a few planes at a time
-    return 16 * decomposition.largest_block * (engine + stepper + tables + output)
+    fields = stepper + tables + output
+    return 16 * (decomposition.padded_block * engine + decomposition.largest_block * fields)
 
 
 def check_memory(case: Case, decomposition: Decomposition, ranks_here: int) -> None:

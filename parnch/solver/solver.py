@@ -111,17 +111,20 @@ class Solver:
     def measure(self) -> Measurement:
         if self._latest and self._latest[0] == self.clock.step:
             return self._latest[1]
+        now = self.measure_afresh()
+        if self._latest:
+            self._check_energy(self._latest[1].energy, now.energy)
+        self._latest = self.clock.step, now
+        return now
+
+    def measure_afresh(self) -> Measurement:
         _, lowest, highest = self.stepper.tally.tolist()
         mean = self.stepper.state[0, 0].real if self.layout.holds_mean else 0.0
         sums, extremes = np.array([self.stepper.local_energy(), mean]), np.array([-lowest, highest])
         self.comm.Allreduce(MPI.IN_PLACE, sums)
         self.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
         length = length_scale(*self.structure_factor())
-        now = Measurement(*map(float, (sums[0], sums[1], -extremes[0], extremes[1], length)))
-        if self._latest:
-            self._check_energy(self._latest[1].energy, now.energy)
-        self._latest = self.clock.step, now
-        return now
+        return Measurement(*map(float, (sums[0], sums[1], -extremes[0], extremes[1], length)))
 
     def structure_factor(self) -> tuple[Reals, Reals]:
         return self.space.modes.structure_factor(self.stepper.state)

@@ -1,6 +1,7 @@
 """Choosing how ranks divide a grid. Arithmetic only: it needs no MPI and allocates nothing."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -41,10 +42,20 @@ class Decomposition:
     @property
     def largest_block(self) -> int:
         """The most complex values that any rank holds at any stage of a transform."""
-        nz, ny, nkx = _padded(self.grid)
-        z, kx = -(-nz // self.along_z), -(-nkx // self.along_y)
-        y, ky = -(-ny // self.along_y), -(-ny // self.along_z)
-        return max(z * y * nkx, z * ny * kx, nz * ky * kx)
+        return self._block(lambda columns: columns)
+
+    @property
+    def padded_block(self) -> int:
+        """The same with the padding of the fused engine's rows, which messages carry too."""
+        return self._block(padded)
+
+    def _block(self, stride: Callable[[int], int]) -> int:
+        nz, ny, nkx = _shape_3d(self.grid)
+        z, y, ky = -(-nz // self.along_z), -(-ny // self.along_y), -(-ny // self.along_z)
+        kx, wider = divmod(nkx, self.along_y)
+        row = stride(kx) * (self.along_y - wider) + stride(kx + 1) * wider
+        piece = stride(kx + (wider > 0))
+        return max(z * y * row, z * ny * piece, nz * ky * piece)
 
 
 def decompose(grid: Grid, ranks: int, kind: Kind = "auto") -> Decomposition:
@@ -53,12 +64,12 @@ def decompose(grid: Grid, ranks: int, kind: Kind = "auto") -> Decomposition:
     if not options:
         raise InputError(_refusal(grid, ranks, kind))
     best = min(options, key=_cost)
-    if 2 * best.largest_block > LARGEST_COUNT:
+    if 2 * best.padded_block > LARGEST_COUNT:
         needed = math.ceil(2 * math.prod(grid.spectral_shape) / LARGEST_COUNT)
         raise InputError(
             f"domain.points = {list(grid.points)} on {best} gives a rank "
-            f"{2 * best.largest_block:.3g} values, beyond the 2^31 that MPI can count and "
-            f"{16 * best.largest_block / 2**30:.3g} GiB of memory for each copy of the field. "
+            f"{2 * best.padded_block:.3g} values, beyond the 2^31 that MPI can count and "
+            f"{16 * best.padded_block / 2**30:.3g} GiB of memory for each copy of the field. "
             f"Use fewer points, or at least {max(needed, ranks + 1)} ranks."
         )
     return best
@@ -70,12 +81,17 @@ def usable_ranks(grid: Grid, at_most: int, kind: Kind = "auto") -> int:
     return next(ranks for ranks in range(start, 0, -1) if _options(grid, ranks, kind))
 
 
-def _padded(grid: Grid) -> tuple[int, ...]:
+def padded(length: int) -> int:
+    """A stride of whole cache lines; if long, an odd number, so that rows spread over the cache."""
+    return (length + 3) // 4 * 4 if length <= 64 else (length + 3) // 8 * 8 + 4
+
+
+def _shape_3d(grid: Grid) -> tuple[int, ...]:
     return (1, 1, *grid.spectral_shape)[-3:]
 
 
 def _limits(grid: Grid, kind: Kind) -> tuple[int, int]:
-    nz, ny, nkx = _padded(grid)
+    nz, ny, nkx = _shape_3d(grid)
     return min(nz, ny), 1 if kind == "slab" and grid.dimension == 3 else min(ny, nkx)
 
 
@@ -94,10 +110,10 @@ def _options(grid: Grid, ranks: int, kind: Kind) -> list[Decomposition]:
 
 def _cost(option: Decomposition) -> tuple[float, int]:
     if option.kind == "slab":
-        return option.largest_block, 0
+        return option.padded_block, 0
     peers = option.along_z + option.along_y
     # Each peer is a message to wait for, which favours square process grids.
-    return option.largest_block * PENCIL_COST * (1 + peers / 2000), option.along_y
+    return option.padded_block * PENCIL_COST * (1 + peers / 2000), option.along_y
 
 
 def _refusal(grid: Grid, ranks: int, kind: Kind) -> str:

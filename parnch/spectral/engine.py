@@ -17,7 +17,7 @@ VisitLines = Callable[[Complexes, int], None]
 VisitPoints = Callable[[Reals], None]
 """Changes a flat batch of real values in place. Their order is the engine's business."""
 
-Phase = Literal["fft", "pointwise", "copy", "exchange", "waiting"]
+Phase = Literal["fft", "pointwise", "exchange", "waiting"]
 Watch = Callable[[Phase, Any], Any]
 """Wraps each piece of a step, so that a benchmark can time it."""
 

@@ -8,19 +8,19 @@ In 2D there is no z stage. In 3D slabs the inner transpose is within one plane o
 plane goes from y to x and back while it is in cache, and a step passes over memory only twice.
 """
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 
 import numpy as np
 
-from parnch.parameters import Complexes, Indices, Reals
-from parnch.spectral import copies
+from parnch.parameters import Complexes, Reals
+from parnch.spectral import batches
+from parnch.spectral.columns import LineStage, between_sheets
 from parnch.spectral.engine import Engine, Field, VisitLines, VisitPoints, Watch, unwatched
 from parnch.spectral.grid import Box, extent, plane_stacks
 from parnch.spectral.layout import Layout
-from parnch.spectral.plans import plan_batches
 from parnch.spectral.rows import RowStage
 from parnch.spectral.wiring import Wiring
+from parnch.vector import aligned_zeros
 
 
 class FusedEngine(Engine):
@@ -29,23 +29,31 @@ class FusedEngine(Engine):
     ) -> None:
         self.layout = layout
         self.wiring = wiring = Wiring(layout, group_size, watch)
-        work = wiring.work
-        nx, ny = layout.grid.points[:2]
-        self._x_stage = RowStage(work, extent(layout.real_box)[-2], nx, watch)
-        self._y_stage = plan_batches(wiring.columns, ny, watch) if wiring.outer else []
-        self._last_stage = plan_batches(layout.line_count, layout.line_length, watch)
-        self._join = partial(watch("copy", copies.join_pieces), work)
-        self._cut = partial(watch("copy", copies.cut_pieces), work)
-        if wiring.outer:
-            self._get_lines = partial(watch("copy", copies.gather_columns), work, wiring.outer.rows)
-            self._put_lines = partial(
-                watch("copy", copies.scatter_columns), work, wiring.outer.rows
-            )
+        work, outer, inner = wiring.work, wiring.outer, wiring.inner
+        planes, self._rows, nx = (1, *extent(layout.real_box))[-3:]
+        columns, length = extent(layout.mode_box)[-1], layout.line_length
+        # The y stage's rows on the side of z, and on the side of x. They may be the same.
+        y_sides = [each.line_rows() for each in (outer, inner) if each]
+        y_modes, y_values = y_sides[0], y_sides[-1]
+
+        if inner:
+            x_rows, pieces = np.array(inner.cross_rows()), inner.columns
+            self._plane_batches = [range(planes)]
         else:
-            self._get_lines = partial(self._join, wiring.inner_pieces, 0)
-            self._put_lines = partial(self._cut, wiring.inner_pieces, 0)
-        # `inspect` leaves the last stage done, so that the next `cycle` need not repeat it.
-        self._transformed = False
+            x_rows, pieces = y_values, np.array([columns])
+            self._plane_batches = batches.plane_batches(planes, self._rows * columns)
+        self._x_stage = RowStage(work, x_rows.reshape(len(pieces), -1), pieces, nx, watch)
+
+        sheets = y_values
+        if outer:
+            self._y_backward = between_sheets(work, columns, y_modes, y_values, +1, watch)
+            self._y_forward = between_sheets(work, columns, y_values, y_modes, -1, watch)
+            sheets = np.vstack(outer.cross_rows()).T
+        self._last_stage = LineStage(work, columns, sheets, watch)
+        ranges = batches.line_batches(len(sheets), columns, length)
+        buffer = aligned_zeros(max(map(len, ranges)) * length).reshape(-1, length)
+        views = {count: buffer[:count] for count in set(map(len, ranges))}
+        self._line_batches = [(lines.start, views[len(lines)]) for lines in ranges]
 
     @property
     def doubts(self) -> list[str]:
@@ -62,22 +70,21 @@ class FusedEngine(Engine):
             for box in plane_stacks(self.layout.real_box)
             for plane in _planes(np.broadcast_to(field(box), extent(box)))
         )
-        for offsets in self._sweep(from_modes=False, to_modes=True):
-            self._x_stage.forward(offsets, next(planes))
+        for group in self._sweep(from_modes=False, to_modes=True):
+            for z in group:
+                self._x_stage.forward(z * self._rows, next(planes))
 
     def inspect(self, visit: VisitLines) -> None:
-        for first, values, modes, forward, _ in self._last_stage:
-            self._read(first, values, modes, forward)
-            visit(modes, first)
-            self._put_lines(first, modes)
-        self._transformed = True
+        for first, batch in self._line_batches:
+            self._last_stage.forward(first, batch)
+            visit(batch, first)
 
     def cycle(self, update: VisitLines, react: VisitPoints) -> None:
-        for first, values, modes, forward, backward in self._last_stage:
-            self._read(first, values, modes, forward)
-            update(modes, first)
-            backward()
-            self._put_lines(first, values)
+        forward, backward = self._last_stage.forward, self._last_stage.backward
+        for first, batch in self._line_batches:
+            forward(first, batch)
+            update(batch, first)
+            backward(first, batch)
         self._react(react)
 
     def load(self, lines: Complexes, react: VisitPoints) -> None:
@@ -86,68 +93,43 @@ class FusedEngine(Engine):
 
     def backward(self, lines: Complexes) -> Iterator[tuple[Box, Reals]]:
         self._write(lines)
-        sweep = self._sweep(from_modes=True, to_modes=False)
+        ready = (z for group in self._sweep(from_modes=True, to_modes=False) for z in group)
         for box in plane_stacks(self.layout.real_box):
             values = np.empty(extent(box))
             for plane in _planes(values):
-                self._x_stage.backward(next(sweep), plane)
+                self._x_stage.backward(next(ready) * self._rows, plane)
             yield box, values
 
     def close(self) -> None:
         self.wiring.close()
 
-    def _read(
-        self, first: int, values: Complexes, modes: Complexes, forward: Callable[[], object]
-    ) -> None:
-        if self._transformed:
-            self._get_lines(first, modes)
-        else:
-            self._get_lines(first, values)
-            forward()
-
     def _write(self, lines: Complexes) -> None:
         self.wiring.synchronise()
-        for first, values, modes, _, backward in self._last_stage:
-            modes[...] = lines[first : first + len(modes)]
-            backward()
-            self._put_lines(first, values)
+        for first, batch in self._line_batches:
+            batch[...] = lines[first : first + len(batch)]
+            self._last_stage.backward(first, batch)
 
     def _react(self, react: VisitPoints) -> None:
-        for offsets in self._sweep(from_modes=True, to_modes=True):
-            self._x_stage.cycle(offsets, react)
+        for group in self._sweep(from_modes=True, to_modes=True):
+            self._x_stage.cycle(group.start * self._rows, group.stop * self._rows, react)
 
-    def _sweep(self, *, from_modes: bool, to_modes: bool) -> Iterator[Indices]:
-        """Everything between the last stage and the x stage; yields each plane for the latter."""
+    def _sweep(self, *, from_modes: bool, to_modes: bool) -> Iterator[range]:
+        """Everything between the last stage and the x stage; yields planes for the latter."""
         wiring, outer, inner = self.wiring, self.wiring.outer, self.wiring.inner
-        self._transformed = False
         if from_modes and outer:
             wiring.exchange(outer.to_line_side)
-        for planes in wiring.plane_groups:
+        for planes in self._plane_batches:
             if from_modes and outer:
-                self._y_backward(outer.pieces, planes)
+                self._y_backward(planes.start, planes.stop)
             if from_modes and inner:
                 wiring.exchange(inner.to_cross_side)
-            yield from wiring.x_offsets
+            yield planes
             if to_modes and inner:
                 wiring.exchange(inner.to_line_side)
             if to_modes and outer:
-                self._y_forward(outer.pieces, planes)
+                self._y_forward(planes.start, planes.stop)
         if to_modes and outer:
             wiring.exchange(outer.to_cross_side)
-
-    def _y_backward(self, outer: Indices, planes: range) -> None:
-        for z in planes:
-            for first, values, modes, _, backward in self._y_stage:
-                self._join(outer, z, first, modes)
-                backward()
-                self._cut(self.wiring.inner_pieces, z, first, values)
-
-    def _y_forward(self, outer: Indices, planes: range) -> None:
-        for z in planes:
-            for first, values, modes, forward, _ in self._y_stage:
-                self._join(self.wiring.inner_pieces, z, first, values)
-                forward()
-                self._cut(outer, z, first, modes)
 
 
 def _planes(values: Reals) -> Reals:

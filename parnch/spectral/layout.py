@@ -9,6 +9,7 @@ from mpi4py_fft.pencil import Pencil, Subcomm
 from parnch.parameters import Complexes
 from parnch.spectral.decomposition import Decomposition
 from parnch.spectral.grid import Box, extent
+from parnch.vector import aligned_zeros
 
 
 class Layout:
@@ -16,7 +17,7 @@ class Layout:
 
     In real space a rank holds `real_box`, with x whole. In spectral space it holds `mode_box`, with
     the last transformed axis whole (kz in 3D), and stores it as *lines* along that axis: an array
-    [line, k] that is the [kx, ky, kz] block with its first two indices merged.
+    [line, k] that is the [ky, kx, kz] block with its first two indices merged.
     """
 
     def __init__(self, decomposition: Decomposition, comm: MPI.Intracomm) -> None:
@@ -38,11 +39,12 @@ class Layout:
 
     def new_lines(self) -> Complexes:
         """A zero spectral field."""
-        return np.zeros((self.line_count, self.line_length), dtype=complex)
+        return aligned_zeros(self.line_count * self.line_length).reshape(self.line_count, -1)
 
     def as_block(self, lines: Complexes) -> Complexes:
         """A view of lines as the [kz, ky, kx] block in `mode_box`."""
-        return lines.reshape(extent(self.mode_box)[::-1]).T
+        length, *across = extent(self.mode_box)
+        return np.moveaxis(lines.reshape(*across, length), -1, 0)
 
     @property
     def holds_mean(self) -> bool:

@@ -1,38 +1,48 @@
-"""The fused engine in 1D, where the whole field is one line in cache."""
+"""The fused engine in 1D, where the whole field is one line in cache, and FFTW transforms it."""
 
 from collections.abc import Iterator
+from functools import partial
+
+from mpi4py_fft import fftw
 
 from parnch.parameters import Complexes, Reals
 from parnch.spectral.engine import Engine, Field, VisitLines, VisitPoints, Watch, unwatched
 from parnch.spectral.grid import Box
 from parnch.spectral.layout import Layout
-from parnch.spectral.plans import RealLine
+
+_FLAGS = (fftw.FFTW_ESTIMATE, fftw.FFTW_DESTROY_INPUT)  # never a timing, so runs repeat to the bit
 
 
 class LineEngine(Engine):
     def __init__(self, layout: Layout, watch: Watch = unwatched) -> None:
         self.layout = layout
-        self._line = RealLine(layout.grid.count, watch)
-        self._lines = self._line.modes.reshape(1, -1)
+        n = layout.grid.count
+        self._values: Reals = fftw.aligned((n,), n=64, fill=0)
+        modes = fftw.aligned((n // 2 + 1,), n=64, dtype=complex, fill=0)
+        self._lines: Complexes = modes.reshape(1, -1)
+        forward = fftw.rfftn(self._values, axes=(0,), flags=_FLAGS, output_array=modes)
+        backward = fftw.irfftn(modes, s=(n,), axes=(0,), flags=_FLAGS, output_array=self._values)
+        # An explicit call skips the checks that other arrays than the plan's own would need.
+        self._forward = partial(watch("fft", forward), implicit=False)
+        self._backward = partial(watch("fft", backward), implicit=False)
 
     def forward(self, field: Field) -> None:
-        self._line.values[...] = field(self.layout.real_box)
-        self._line.forward()
+        self._values[...] = field(self.layout.real_box)
+        self._forward()
 
     def inspect(self, visit: VisitLines) -> None:
         visit(self._lines, 0)
 
     def cycle(self, update: VisitLines, react: VisitPoints) -> None:
-        line = self._line
         update(self._lines, 0)
-        line.backward()
-        react(line.values)
-        line.forward()
+        self._backward()
+        react(self._values)
+        self._forward()
 
     def backward(self, lines: Complexes) -> Iterator[tuple[Box, Reals]]:
         self._lines[...] = lines
-        self._line.backward()
-        yield self.layout.real_box, self._line.values.copy()
+        self._backward()
+        yield self.layout.real_box, self._values.copy()
 
     def close(self) -> None:
         """Nothing is shared."""

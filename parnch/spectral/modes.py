@@ -13,8 +13,10 @@ from mpi4py import MPI
 from numba import njit
 
 from parnch.compiled import compiled
-from parnch.parameters import Complexes, Reals
+from parnch.parameters import Complexes, Indices, Reals
+from parnch.spectral.folding import runs
 from parnch.spectral.layout import Layout
+from parnch.vector import Integer, Memory, Total, vector_code
 
 
 class Modes:
@@ -35,6 +37,8 @@ class Modes:
         )
         self.line_k2, self.entry_k2 = self._split(np.add, lambda axis: grid.wavenumbers(axis) ** 2)
         self.shell_width = 2 * math.pi / max(grid.size)
+        reach = math.hypot(*(math.pi / h for h in grid.spacing))
+        self._shell_count = int(reach / self.shell_width) + 2
 
     def k2(self) -> Reals:
         """|k|² as a table."""
@@ -55,20 +59,19 @@ class Modes:
 
     def structure_factor(self, lines: Complexes) -> tuple[Reals, Reals]:
         """k, and S(k) = volume·|û|² averaged over the shell around k; k > 0. Collective."""
-        filled = np.flatnonzero(self._shell_counts[1:]) + 1
-        sums = self._shell_sums(lines)
-        return (
-            self.shell_width * filled.astype(float),
-            self.grid.volume * sums[filled] / self._shell_counts[filled],
-        )
+        filled, counts = self._filled_shells
+        k = self.shell_width * filled.astype(float)
+        return k, self.grid.volume * self._shell_sums(lines)[filled] / counts
 
     @cached_property
-    def _shell_counts(self) -> Reals:
-        return self._shell_sums(np.ones((1, self.layout.line_length), dtype=complex))
+    def _filled_shells(self) -> tuple[Indices, Reals]:
+        """The shells with k > 0 that hold any modes, and how many."""
+        counts = self._shell_sums(np.ones((1, self.layout.line_length), dtype=complex))
+        filled = np.flatnonzero(counts[1:]) + 1
+        return filled, counts[filled]
 
     def _shell_sums(self, lines: Complexes) -> Reals:
-        reach = math.hypot(*(math.pi / h for h in self.grid.spacing))
-        sums = np.zeros(int(reach / self.shell_width) + 2)
+        sums = np.zeros(self._shell_count)
         _add_to_shells(
             lines,
             self.line_k2,
@@ -85,7 +88,7 @@ class Modes:
         """Combine one array for each axis into a value for each line and one for each entry."""
         *across, entries = (along(axis)[part] for axis, part in enumerate(self._selection))
         lines = np.full(1, combine.identity, dtype=float)
-        for values in across:
+        for values in reversed(across):
             lines = combine.outer(lines, values).ravel()
         return lines, entries.copy()
 
@@ -111,18 +114,22 @@ def _fold_power(line: Complexes, power: Reals) -> None:
 def _weighted_sum(
     lines: Complexes, table: Reals, line_weights: Reals, entry_weights: Reals
 ) -> float:
-    power = np.empty(len(entry_weights))
     total = 0.0
     for i in range(len(lines)):
-        _fold_power(lines[i], power)
-        row, part = table[i], 0.0
-        for k in range(len(power)):
-            part += entry_weights[k] * row[k] * power[k]
-        total += line_weights[i] * part
+        total += line_weights[i] * _line_sum(lines, table, entry_weights, i)
     return total
 
 
-@compiled("void(c16[:, ::1], f8[::1], f8[::1], f8[::1], f8[::1], f8, f8[::1])")
+@vector_code
+def _line_sum(lines: Memory, table: Memory, weights: Memory, line: Integer) -> Total:
+    total = Total(line.code)
+    for run in runs(line, lines.shape[1], table.shape[1]):
+        u = run.modes(lines)
+        total.add(run.entries(weights) * run.entries(table) * u * u)
+    return total
+
+
+@compiled("void(c16[:, ::1], f8[::1], f8[::1], f8[::1], f8[::1], f8, f8[::1])", reorder=True)
 def _add_to_shells(
     lines: Complexes,
     line_k2: Reals,

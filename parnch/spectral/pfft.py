@@ -7,7 +7,7 @@ from mpi4py_fft.pencil import Subcomm
 
 from parnch.parameters import Complexes, Reals
 from parnch.spectral.engine import Engine, Field, VisitLines, VisitPoints, Watch, unwatched
-from parnch.spectral.grid import Box, extent, plane_stacks, within
+from parnch.spectral.grid import Box, plane_stacks, within
 from parnch.spectral.layout import Layout
 
 
@@ -15,16 +15,19 @@ class PfftEngine(Engine):
     def __init__(self, layout: Layout, watch: Watch = unwatched) -> None:
         self.layout = layout
         grid, division = layout.grid, layout.decomposition
-        # PFFT works on [x, y, z] here, so that its output is already lines along kz.
-        shape = (*grid.points, 1, 1)[:3]
+        # PFFT works on [y, x, z] in 3D and on [1, x, y] below, so its output is already lines.
+        y, z = (0, 2) if grid.dimension == 3 else (2, 0)
+        shape, ranks = [1, grid.points[0], 1], [1, 1, 1]
+        shape[y], shape[z] = (*grid.points, 1, 1)[1:3]
+        ranks[y], ranks[z] = division.along_y, division.along_z
         reordered = layout.comm.Split(0, layout.y_comm.rank * division.along_z + layout.z_comm.rank)
-        subcomm = Subcomm(reordered, [1, division.along_y, division.along_z], reorder=False)
+        subcomm = Subcomm(reordered, ranks, reorder=False)
         reordered.Free()
-        fft = PFFT(subcomm, shape, axes=(2, 1, 0), planner_effort="FFTW_ESTIMATE")
+        fft = PFFT(subcomm, shape, axes=(z, y, 1), planner_effort="FFTW_ESTIMATE")
         self._fft = fft
         self._forward = watch("fft", fft.forward)
         self._backward = watch("fft", fft.backward)
-        self._points = fft.forward.input_array.reshape(extent(layout.real_box)[::-1]).T
+        self._points = fft.forward.input_array.transpose(z, y, 1)[(0,) * (3 - grid.dimension)]
         self._lines = fft.forward.output_array.reshape(layout.line_count, layout.line_length)
 
     def forward(self, field: Field) -> None:

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from parnch.parameters import Complexes
 from parnch.ranks import node_of
+from parnch.vector import aligned_zeros
 
 _SHARED_MEMORY = os.environ.get("OMPI_MCA_osc_sm_backing_directory", "/dev/shm")  # noqa: SIM112
 
@@ -32,8 +33,7 @@ class Workspace:
     def allocate(self, count: int) -> tuple[Complexes, int]:
         """The group's array, and the offset in it of this rank's `count` zeros."""
         if self._group.size == 1:
-            padded = np.zeros(count + 4, dtype=complex)
-            return padded, -padded.ctypes.data % 64 // 16
+            return aligned_zeros(count), 0
         share = count + 4 - count % 4  # whole cache lines, and one to spare for alignment
         counts = self._group.allgather(share + 4)
         self._window = MPI.Win.Allocate_shared(16 * (share + 4), 16, comm=self._group)

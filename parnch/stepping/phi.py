@@ -23,7 +23,7 @@ def phi(a: float) -> tuple[float, float]:
     return phi0, (1 - phi0) / a
 
 
-@compiled("void(f8, f8[::1], f8[::1], f8[:, ::1], f8, f8[:, ::1], f8[:, ::1])", exact=True)
+@compiled("void(f8, f8[::1], f8[::1], f8[:, ::1], f8, f8[:, ::1], f8[:, ::1])")
 def fill_multipliers(
     mobile_step: float,
     line_k2: Reals,

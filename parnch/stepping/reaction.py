@@ -1,7 +1,5 @@
 """The real-space half of a step, for one batch of points."""
 
-import inspect
-import zlib
 from functools import cache
 from typing import Any
 
@@ -11,6 +9,7 @@ from numba.extending import intrinsic, register_jitable
 from parnch.compiled import compiled
 from parnch.parameters import Reals
 from parnch.physics.potentials import Potential
+from parnch.vector import use_widest_registers
 
 
 @intrinsic
@@ -37,6 +36,7 @@ def reaction_loop(potential: type[Potential]) -> Any:
     evaluate = register_jitable(fastmath=True, forceinline=True)(potential.evaluate)
 
     def react(constants: Reals, kappa: float, scale: float, tally: Reals, values: Reals) -> None:
+        use_widest_registers()
         a, b, c = constants[0], constants[1], constants[2]
         total, lowest, highest = 0.0, tally[1], tally[2]
         for i in range(len(values)):
@@ -47,7 +47,5 @@ def reaction_loop(potential: type[Potential]) -> Any:
             lowest, highest = _lower(lowest, u), -_lower(-highest, -u)
         tally[0], tally[1], tally[2] = tally[0] + total, lowest, highest
 
-    # Numba names its cache files after the function, and would not notice an edited potential.
-    version = zlib.crc32(inspect.getsource(potential.evaluate).encode())
-    react.__qualname__ = f"react_{potential.__name__}_{version:x}"
-    return compiled("void(f8[::1], f8, f8, f8[::1], f8[::1])")(react)
+    react.__qualname__ = f"react_{potential.__name__}"  # Numba names its cache files after it
+    return compiled("void(f8[::1], f8, f8, f8[::1], f8[::1])", reorder=True)(react)

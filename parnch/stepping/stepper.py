@@ -66,7 +66,7 @@ class Stepper:
 
     def extrapolate(self, step: float, ratio: float) -> None:
         """ûⁿ⁺¹ = e⁻ᵃûⁿ + τφ₀Nⁿ + ratio·τφ₁(Nⁿ − Nⁿ⁻¹), where N = −M|k|²f̂."""
-        self._cycle(self._extrapolation(step, ratio))
+        self._extrapolate_from(self.state, self.history, step, ratio)
 
     def correct(self) -> None:
         """ûⁿ⁺¹ += τφ₁(N(ûⁿ⁺¹) − Nⁿ), straight after `extrapolate`."""
@@ -89,7 +89,9 @@ class Stepper:
         )
         return 16 * sys.float_info.epsilon * terms
 
-    def _extrapolation(self, step: float, ratio: float) -> VisitLines:
+    def _extrapolate_from(
+        self, state: Complexes, history: Complexes, step: float, ratio: float
+    ) -> None:
         equation = self.equation
         if step != self._step:
             self._step = step
@@ -102,16 +104,9 @@ class Stepper:
                 self._g0,
                 self._g1,
             )
-        return partial(
-            self._extrapolate,
-            self.state,
-            self.history,
-            equation.symbol,
-            self._g0,
-            self._g1,
-            equation.kappa,
-            ratio,
-        )
+        fields = state, history, self.state, self.history
+        tables = equation.symbol, self._g0, self._g1
+        self._cycle(partial(self._extrapolate, *fields, *tables, equation.kappa, ratio))
 
     def _cycle(self, update: VisitLines) -> None:
         self.tally[:] = _EMPTY_TALLY

@@ -19,14 +19,7 @@ class TrialStepper(Stepper):
     def extrapolate(self, step: float, ratio: float) -> None:
         self._swap()
         self._ratio = ratio
-        (state, history), update = self._before, self._extrapolation(step, ratio)
-
-        def copy_and_update(batch: Complexes, first: int) -> None:
-            lines = slice(first, first + len(batch))
-            self.state[lines], self.history[lines] = state[lines], history[lines]
-            update(batch, first)
-
-        self._cycle(copy_and_update)
+        self._extrapolate_from(self._before[0], self._before[1], step, ratio)
 
     def local_error_squared(self) -> float:
         """This rank's part of the mean square of τφ₁(Nⁿ⁺¹ − Nⁿ − ratio·(Nⁿ − Nⁿ⁻¹)). Collective.

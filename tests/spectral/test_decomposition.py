@@ -8,9 +8,8 @@ from mpi4py_fft.pencil import _blockdist
 
 import parnch
 from parnch.solver.memory import bytes_per_rank
-from parnch.spectral.decomposition import decompose
+from parnch.spectral.decomposition import decompose, padded
 from parnch.spectral.grid import Grid
-from parnch.spectral.transpose import padded
 
 
 def grid_of(*points):
@@ -55,10 +54,12 @@ def test_2048_cubed_on_4096_ranks_fits_32_bit_counts():
     along_z, along_y = chosen.along_z, chosen.along_y
     planes, columns = _blockdist(2048, along_z, 0)[0], _blockdist(1025, along_y, 0)[0]
     # The last displacement plus the last count of each all-to-all, in complex values.
-    outer = sum(planes * padded(columns * _blockdist(2048, along_z, p)[0]) for p in range(along_z))
-    inner = sum(planes * columns * padded(_blockdist(2048, along_y, p)[0]) for p in range(along_y))
+    outer, inner = (
+        sum(planes * padded(padded(columns) * _blockdist(2048, peers, p)[0]) for p in range(peers))
+        for peers in (along_z, along_y)
+    )
     assert 16 * max(outer, inner) < 2**31  # even in bytes
-    assert max(outer, inner) < 1.1 * chosen.largest_block < 1.25 * 2048**3 / 2 / 4096
+    assert max(outer, inner) < 1.1 * chosen.padded_block < 1.25 * 2048**3 / 2 / 4096
     assert bytes_per_rank(case, chosen, one_node=False) < 110e6
 
 

@@ -4,20 +4,20 @@ from mpi4py import MPI
 
 import parnch
 from parnch.solver.space import Space
+from parnch.spectral import batches, workspace
 from parnch.spectral import grid as grid_module
-from parnch.spectral import plans, workspace
 from support import LAYOUTS, layout_id, small_case, solve
 
 pytestmark = pytest.mark.mpi
 
-# Odd and even on each axis; the long ones have padded strides.
-POINTS = [[13, 11, 9], [12, 14, 10], [10, 139, 7], [15, 14], [14, 133]]
+# Odd and even on each axis. The long ones have padded strides and large prime factors.
+POINTS = [[13, 11, 9], [12, 14, 10], [10, 139, 7], [134, 7, 17], [15, 14], [14, 133]]
 
 
 @pytest.fixture(autouse=True)
 def many_batches(monkeypatch):
     """Make small grids go through several batches and chunks, as large ones do."""
-    monkeypatch.setattr(plans, "BATCH_VALUES", 64)
+    monkeypatch.setattr(batches, "BATCH_VALUES", 64)
     monkeypatch.setattr(grid_module, "CHUNK_VALUES", 200)
 
 
@@ -48,6 +48,22 @@ def test_every_layout_equals_pfft_on_one_rank(comm, points, layout, stepping):
     expected = solve(small_case(points, stepping | {"parallel.engine": "pfft"}))
     actual = solve(small_case(points, stepping | layout), comm=comm)
     np.testing.assert_allclose(actual, expected, rtol=0, atol=1e-14)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS, ids=layout_id)
+@pytest.mark.parametrize("points", [[13, 11, 9], [16, 24, 6], [14, 35]], ids=str)
+def test_react_sees_each_point_once(comm, points, layout):
+    """The modes are not those of a real field, so an engine must drop what NumPy drops."""
+    case = small_case(points, layout)
+    shape = case.grid.spectral_shape
+    modes = np.random.default_rng(0).normal(size=(*shape, 2)).view(complex)[..., 0]
+    space = Space(case.grid, case.parallel, comm)
+    lines, seen = space.layout.new_lines(), []
+    space.layout.as_block(lines)[...] = modes[space.layout.mode_box]
+    space.engine.load(lines, lambda values: seen.extend(values))
+    space.close()
+    expected = np.fft.irfftn(modes, case.grid.shape, range(len(shape)), norm="forward")
+    np.testing.assert_allclose(sorted(comm.allreduce(seen)), np.sort(expected, None), atol=1e-12)
 
 
 def test_short_shared_memory_falls_back_to_all_to_all(comm, monkeypatch):

@@ -1,0 +1,134 @@
+"""The FFT of four lines at once, one in each lane of a quad. It carries out a `Plan`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from parnch.compiled import address_of, compiled
+from parnch.spectral.plans import RADICES, Plan, roots_of_unity
+from parnch.vector import LANES, Integer, Memory, Quad, native_lanes, vector_code
+
+FFT = "Tuple((i8, i8[:, ::1], i8[::1], c16[::1]))"  # the type of what `prepared` returns
+_End = tuple[Memory, Integer, Memory, Integer]
+_TABLE, _VALUES = "CPointer(i8)", "CPointer(c16)"
+
+
+def prepared(plan: Plan) -> tuple:
+    """A plan in the form that `transform` takes."""
+    return address_of(_compiled_passes), plan.passes, plan.places, plan.twiddles
+
+
+@vector_code
+def transform(fft: tuple, tile: Memory, source: _End, target: _End) -> None:
+    """From `source` to `target`, through `tile`. Any of the three may be the same memory.
+
+    Each end is (array, offset in it, table, offset in that), with a table that the plan has made.
+    The call goes by address, or Numba would compile the butterflies again for every caller.
+    """
+    address, passes, *tables = fft
+    ends = [
+        each for array, at, table, row in (source, target) for each in (array + at, table + row)
+    ]
+    address.call(passes.shape[0] - 1, passes, *tables, tile, *ends)
+
+
+@compiled(f"void(i8, {_TABLE}, {_TABLE}, {_VALUES}, {_VALUES}{f', {_VALUES}, {_TABLE}' * 2})")
+def _compiled_passes(
+    last: int,
+    passes: Any,
+    places: Any,
+    twiddles: Any,
+    tile: Any,
+    source: Any,
+    reads: Any,
+    target: Any,
+    writes: Any,
+) -> None:
+    _passes(last, (passes, places, twiddles), tile, (source, reads), (target, writes))
+
+
+@vector_code
+def _passes(
+    last: Integer,
+    plan: tuple[Memory, Memory, Memory],
+    tile: Memory,
+    source: tuple[Memory, Memory],
+    target: tuple[Memory, Memory],
+) -> None:
+    passes, places, twiddles = plan
+
+    def run(i: Integer, *, twiddled: bool) -> None:
+        any_radix, groups, at, sign = (passes.integer(i * 4 + column) for column in range(4))
+        in_place = tile, places + at
+        values, reads = map(i.equals(0).choose, source, in_place)
+        results, writes = in_place if twiddled else target
+        # The quads beside the source's come next. Half are sent for in the first pass and half in
+        # the last, which hides their way from main memory.
+        ahead, wishes = (values, reads) if twiddled else source
+        for radix in any_radix.cases(RADICES):
+            for group in groups.range():
+                first = group * radix
+                for r in range(0 if twiddled else 1, radix, 2):
+                    (ahead.via(wishes + first, r) + LANES).prefetch()
+                _butterfly(
+                    [values.via(reads + first, r) for r in range(radix)],
+                    (results, writes + first),
+                    twiddles + at + first if twiddled else None,
+                    sign,
+                )
+
+    for i in last.range():
+        run(i, twiddled=True)
+    run(last, twiddled=False)
+
+
+def _butterfly(
+    members: list[Memory], target: tuple[Memory, Memory], twiddles: Memory | None, sign: Integer
+) -> None:
+    """Where a quad takes several registers, its lanes go in turns, so that the registers last."""
+    lanes = native_lanes()
+    signs = Quad.full(sign.code, sign.as_real(), lanes)
+    for lane in range(0, LANES, lanes):
+        for r, y in enumerate(dft([(x + lane).load(lanes) for x in members], signs)):
+            if twiddles and (r > 0 or len(members) == 1):
+                y = y.times(*((twiddles + r).spread(part, lanes) for part in range(2)))
+            (target[0].via(target[1], r) + lane).store(y, lanes)
+
+
+def dft(x: Sequence[Quad], sign: Quad) -> list[Quad]:
+    """y[k] = Σ x[j]·exp(sign·2πi·jk/n), written out."""
+    n = len(x)
+    if n % 2:
+        return _odd_dft(x, sign)
+    even = dft(x[0::2], sign)
+    roots = roots_of_unity(np.arange(n), n)
+    odd = [_rotated(z, roots[k], sign) for k, z in enumerate(dft(x[1::2], sign))]
+    pairs = list(zip(even, odd, strict=True))
+    return [a + b for a, b in pairs] + [a - b for a, b in pairs]
+
+
+def _odd_dft(x: Sequence[Quad], sign: Quad) -> list[Quad]:
+    """Outputs k and n − k share their cosine and sine sums."""
+    n = len(x)
+    half = range(1, n // 2 + 1)
+    sums = {j: x[j] + x[-j] for j in half}
+    gaps = {j: (x[j] - x[-j]).times_i() * sign for j in half}
+    y = [sum(sums.values(), x[0])] * n
+    for k in half:
+        roots = roots_of_unity(k * np.arange(n), n)
+        cosines = sum((sums[j] * roots[j].real for j in half), x[0])
+        first, *rest = (gaps[j] * roots[j].imag for j in half)
+        sines = sum(rest, first)
+        y[k], y[-k] = cosines + sines, cosines - sines
+    return y
+
+
+def _rotated(z: Quad, root: complex, sign: Quad) -> Quad:
+    if root == 1:
+        return z
+    quarter = z.times_i() * sign
+    if root == 1j:
+        return quarter
+    # The cosine stays a factor, and so fuses into the butterfly's sums.
+    return (z + quarter * (root.imag / root.real)) * root.real
