@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from parnch.vector import Integer, Memory, Quad
 
+_AHEAD = 128  # values. The processor's own prefetching stops at each page, and is slow for stores
+
 
 @dataclass(frozen=True)
 class Run:
@@ -17,15 +19,20 @@ class Run:
     mirrored: bool = False
 
     def modes(self, lines: Memory) -> Quad:
-        return (lines.row(self.line) + self.k).load(self.lanes).widened()
+        return self._reach(lines).load(self.lanes).widened()
 
     def store(self, lines: Memory, quad: Quad) -> None:
-        (lines.row(self.line) + self.k).store(quad, self.lanes)
+        self._reach(lines).store(quad, self.lanes)
 
     def entries(self, table: Memory) -> Quad:
         """Each one twice, to go with both parts of its mode. A table of one line serves all."""
         row = table.row(self.line) if len(table.shape) == 2 else table
         return (row + self.entry).doubled(self.lanes, backwards=self.mirrored).widened()
+
+    def _reach(self, lines: Memory) -> Memory:
+        here = lines.row(self.line) + self.k
+        (here + _AHEAD).prefetch()
+        return here
 
 
 def runs(line: Integer, n: Integer, width: Integer) -> Iterator[Run]:
