@@ -34,6 +34,7 @@ TIMES = (
     "pfft_pair",
     "c_pair",
     "floor",
+    "own_floor",
     "exponax",
     "dedalus",
     "diagnostics",

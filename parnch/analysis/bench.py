@@ -24,7 +24,7 @@ from parnch.running.recorder import Recorder
 from parnch.solver.solver import Solver
 from parnch.spectral.decomposition import usable_ranks
 from parnch.spectral.engine import Phase
-from parnch.spectral.floor import fftw_in_cache
+from parnch.spectral.floor import fftw_pairs, in_cache, own_pairs
 from parnch.spectral.layout import Layout
 from parnch.spectral.plain import PlainStep
 from parnch.storage.checkpoints import Ledger
@@ -60,7 +60,8 @@ def bench(
         if plain:
             contestants["plain_step"] = _repeated(plain.step, count)
             contestants["pfft_pair"] = _repeated(plain.bare_pair, count)
-            contestants["floor"] = _repeated(fftw_in_cache(solver.layout), count)
+            contestants["floor"] = _repeated(in_cache(solver.layout, fftw_pairs), count)
+            contestants["own_floor"] = _repeated(in_cache(solver.layout, own_pairs), count)
         # In turns, so that a noisy spell on the machine falls on all alike.
         samples = [{k: _timed(comm, run) for k, run in contestants.items()} for _ in range(repeats)]
         result |= {name: min(sample[name] for sample in samples) / count for name in contestants}

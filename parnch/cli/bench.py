@@ -18,7 +18,8 @@ _PHASES = {
 _YARDSTICKS = {
     "plain_step": "plain NumPy step",
     "pfft_pair": "bare PFFT pair",
-    "floor": "FFTs in cache",
+    "floor": "FFTW in cache",
+    "own_floor": "own FFTs in cache",
 }
 
 

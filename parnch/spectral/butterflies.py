@@ -63,16 +63,18 @@ def _passes(
         in_place = tile, places + at
         values, reads = map(i.equals(0).choose, source, in_place)
         results, writes = in_place if twiddled else target
-        # The quads beside the source's come next. Half are sent for in the first pass and half in
-        # the last, which hides their way from main memory.
-        ahead, wishes = (values, reads) if twiddled else source
         for radix in any_radix.cases(RADICES):
+            members, even, odd = range(radix), range(0, radix, 2), range(1, radix, 2)
             for group in groups.range():
                 first = group * radix
-                for r in range(0 if twiddled else 1, radix, 2):
-                    (ahead.via(wishes + first, r) + LANES).prefetch()
+                # Memory is slow, so each pass sends for a share of what the next FFT will touch.
+                if twiddled:
+                    _prefetch_neighbours(values, reads + first, even)
+                else:
+                    _prefetch_neighbours(source[0], source[1] + first, odd)
+                    _prefetch_neighbours(results, writes + first, members)
                 _butterfly(
-                    [values.via(reads + first, r) for r in range(radix)],
+                    [values.via(reads + first, r) for r in members],
                     (results, writes + first),
                     twiddles + at + first if twiddled else None,
                     sign,
@@ -81,6 +83,11 @@ def _passes(
     for i in last.range():
         run(i, twiddled=True)
     run(last, twiddled=False)
+
+
+def _prefetch_neighbours(array: Memory, table: Memory, members: range) -> None:
+    for r in members:
+        (array.via(table, r) + LANES).prefetch()
 
 
 def _butterfly(

@@ -1,19 +1,31 @@
-"""The floor for speed: the FFTs of one step alone, on buffers that never leave the cache."""
+"""Floors for speed: the FFTs of one step alone, on buffers that never leave the cache."""
 
 from collections.abc import Callable
+from functools import partial
 
+import numpy as np
 from mpi4py_fft import fftw
 
+from parnch.spectral.batches import quads_in_batch
+from parnch.spectral.columns import between_sheets
+from parnch.spectral.engine import unwatched
 from parnch.spectral.grid import extent
 from parnch.spectral.layout import Layout
+from parnch.vector import LANES, aligned_zeros
 
 Work = Callable[[], object]
-_BATCH_VALUES = 6144  # 96 KiB in and 96 KiB out
+Pairs = Callable[[int, int], list[Work]]
+"""Gives the calls that take so many complex lines, of such a length, forward and back."""
+
+_FFTW_VALUES = 6144  # 96 KiB in and 96 KiB out
 
 
-def fftw_in_cache(layout: Layout) -> Work:
-    """By FFTW at its best: contiguous batches, out of place, with two real rows to an FFT."""
-    calls = [call for lines, n, repeats in _stages(layout) for call in _pairs(lines, n) * repeats]
+def in_cache(layout: Layout, pairs: Pairs) -> Work:
+    """This rank's transforms, with two real rows to a complex one."""
+    planes, rows, nx = (1, *extent(layout.real_box))[-3:]
+    calls = pairs(layout.line_count, layout.line_length) + pairs(planes * ((rows + 1) // 2), nx)
+    if layout.grid.dimension == 3:
+        calls += pairs(planes * extent(layout.mode_box)[-1], layout.grid.points[1])
 
     def run() -> None:
         for call in calls:
@@ -22,23 +34,28 @@ def fftw_in_cache(layout: Layout) -> Work:
     return run
 
 
-def _stages(layout: Layout) -> list[tuple[int, int, int]]:
-    """Complex transforms: how many in a plane, their length, and the planes."""
-    planes, rows, nx = (1, *extent(layout.real_box))[-3:]
-    stages = [(layout.line_count, layout.line_length, 1), ((rows + 1) // 2, nx, planes)]
-    if layout.grid.dimension == 3:
-        stages.append((extent(layout.mode_box)[-1], layout.grid.points[1], planes))
-    return stages
-
-
-def _pairs(lines: int, n: int) -> list[Work]:
-    size = min(lines, max(8, _BATCH_VALUES // n))
-    values, modes = (fftw.aligned((size, n), n=64, dtype=complex, fill=0) for _ in range(2))
+def fftw_pairs(lines: int, n: int) -> list[Work]:
+    """Contiguous and out of place, where FFTW's estimated plans are as fast as measured ones."""
+    size = min(lines, max(8, _FFTW_VALUES // n))
+    values, modes = (aligned_zeros(size * n).reshape(size, n) for _ in range(2))
     flags = fftw.FFTW_ESTIMATE, fftw.FFTW_DESTROY_INPUT
-    calls = []
-    for count, repeats in (size, lines // size), (lines % size, 1):
-        if count:
-            a, b = values[:count], modes[:count]
-            forward = fftw.fftn(a, axes=(1,), flags=flags, output_array=b)
-            calls += [forward, fftw.ifftn(b, axes=(1,), flags=flags, output_array=a)] * repeats
-    return calls
+
+    def pair(count: int) -> list[Work]:
+        a, b = values[:count], modes[:count]
+        forward = fftw.fftn(a, axes=(1,), flags=flags, output_array=b)
+        return [forward, fftw.ifftn(b, axes=(1,), flags=flags, output_array=a)]
+
+    return _cover(lines, size, pair)
+
+
+def own_pairs(lines: int, n: int) -> list[Work]:
+    """The fused engine's FFT, on the same four lines again and again."""
+    size = 2 * quads_in_batch(n)
+    work, rows = aligned_zeros(LANES * n), np.tile(LANES * np.arange(n), (size, 1))
+    ways = [between_sheets(work, LANES, rows, rows, sign, unwatched) for sign in (-1, 1)]
+    return _cover(-(-lines // LANES), size, lambda count: [partial(f, 0, count) for f in ways])
+
+
+def _cover(total: int, size: int, pair: Callable[[int], list[Work]]) -> list[Work]:
+    whole, rest = divmod(total, size)
+    return pair(size) * whole + (pair(rest) if rest else [])
