@@ -48,7 +48,7 @@ def compile_pending(comm: MPI.Intracomm) -> None:
             with suppress(RuntimeError):  # nowhere to write: compile at every start instead
                 loop.enable_caching()
             if not _load(loop, signature):
-                _compile(loop, signature)
+                loop.compile(signature)
             loop.disable_compile()
         comm.Barrier()
 
@@ -69,7 +69,7 @@ def _version() -> int:
 def _load(loop: Any, signature: str) -> bool:
     """Take a loop from the cache without starting Numba's compiler, which would take a second.
 
-    This leans on Numba's internals. Should they change, `_compile` finds the same cache entry.
+    This leans on Numba's internals. Should they change, `compile` finds the same cache entry.
     """
     with suppress(Exception):
         from numba.core.runtime import rtsys
@@ -78,13 +78,3 @@ def _load(loop: Any, signature: str) -> bool:
         if cached := loop._cache._load_overload(signature, loop.targetctx):
             loop.add_overload(cached)
     return bool(loop.signatures)
-
-
-def _compile(loop: Any, signature: str) -> None:
-    # Pairing real with imaginary parts is off by default, and speeds the copies up by a third.
-    settings = vars(numba.config)
-    before, settings["SLP_VECTORIZE"] = settings["SLP_VECTORIZE"], 1
-    try:
-        loop.compile(signature)
-    finally:
-        settings["SLP_VECTORIZE"] = before

@@ -12,8 +12,8 @@ from numba import njit
 
 from parnch.compiled import compiled
 from parnch.parameters import Complexes, Indices
-from parnch.spectral.butterflies import FFT, prepared, transform
 from parnch.spectral.engine import Watch
+from parnch.spectral.fft import FFT, prepared, transform
 from parnch.spectral.plans import Plan
 from parnch.vector import LANES, Integer, Memory, aligned_zeros, transposed, vector_code
 

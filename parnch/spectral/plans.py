@@ -1,4 +1,4 @@
-"""Planning an FFT of any length, as tables for `parnch.spectral.butterflies`.
+"""Planning an FFT of any length, as tables for `parnch.spectral.fft`.
 
 The FFT works in place in a *tile*, which holds four lines as one quad for each element. It is a
 series of passes: each takes groups of `radix` elements through a small DFT, and all but the last

@@ -14,8 +14,8 @@ from numba import njit
 from parnch.compiled import compiled
 from parnch.parameters import Complexes, Indices, Reals
 from parnch.spectral import batches
-from parnch.spectral.butterflies import FFT, prepared, transform
 from parnch.spectral.engine import VisitPoints, Watch
+from parnch.spectral.fft import FFT, prepared, transform
 from parnch.spectral.plans import Plan
 from parnch.vector import LANES, Integer, Memory, aligned_zeros, transposed, vector_code
 

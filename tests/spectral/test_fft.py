@@ -6,7 +6,7 @@ import pytest
 from mpi4py import MPI
 
 from parnch.compiled import compile_pending
-from parnch.spectral import butterflies
+from parnch.spectral import fft
 from parnch.spectral.columns import between_sheets
 from parnch.spectral.engine import unwatched
 from parnch.vector import aligned_zeros, native_lanes
@@ -64,9 +64,9 @@ def test_lanes_do_not_mix():
 @pytest.mark.parametrize("lanes", sorted({1, 2, 4} - {native_lanes()}))
 def test_other_register_widths_give_the_same_bits(monkeypatch, lanes):
     expected = {n: transformed(noise(n), -1) for n in SHORT}
-    native = butterflies._compiled_passes
-    monkeypatch.setattr(butterflies, "native_lanes", lambda: lanes)
+    native = fft._compiled_passes
+    monkeypatch.setattr(fft, "native_lanes", lambda: lanes)
     other = numba.njit(native.signatures[0])(native.py_func)
-    monkeypatch.setattr(butterflies, "_compiled_passes", other)
+    monkeypatch.setattr(fft, "_compiled_passes", other)
     for n in SHORT:
         np.testing.assert_array_equal(transformed(noise(n), -1), expected[n])
