@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from mpi4py_fft import PFFT
 from mpi4py_fft.pencil import Subcomm
 
+from parnch.errors import InputError
 from parnch.parameters import Complexes, Reals
 from parnch.spectral.engine import Engine, Field, VisitLines, VisitPoints, Watch, unwatched
-from parnch.spectral.grid import Box, plane_stacks, within
+from parnch.spectral.grid import Box, Grid, plane_stacks, within
 from parnch.spectral.layout import Layout
 
 
@@ -15,6 +16,7 @@ class PfftEngine(Engine):
     def __init__(self, layout: Layout, watch: Watch = unwatched) -> None:
         self.layout = layout
         grid, division = layout.grid, layout.decomposition
+        check_pfft_takes(grid)
         # PFFT works on [y, x, z] in 3D and on [1, x, y] below, so its output is already lines.
         y, z = (0, 2) if grid.dimension == 3 else (2, 0)
         shape, ranks = [1, grid.points[0], 1], [1, 1, 1]
@@ -54,3 +56,12 @@ class PfftEngine(Engine):
 
     def _chunk(self, box: Box) -> Reals:
         return self._points[within(box, self.layout.real_box)]
+
+
+def check_pfft_takes(grid: Grid) -> None:
+    """PFFT knows that a real axis has turned complex by its length changing, and 2 stays 2."""
+    if grid.points[0] == 2:
+        raise InputError(
+            f"mpi4py-fft's PFFT cannot transform the {grid} grid, which has 2 points along x. "
+            "Use at least 3, or the fused engine alone."
+        )

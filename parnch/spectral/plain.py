@@ -5,6 +5,7 @@ from mpi4py_fft import PFFT, newDistArray
 
 from parnch.parameters import Reals
 from parnch.spectral.layout import Layout
+from parnch.spectral.pfft import check_pfft_takes
 
 
 class PlainStep:
@@ -17,6 +18,7 @@ class PlainStep:
         self, layout: Layout, u: Reals, epsilon: float, delta: float, step: float, kappa: float
     ) -> None:
         grid, division = layout.grid, layout.decomposition
+        check_pfft_takes(grid)
         ranks = (division.along_z, division.along_y, 1)[-grid.dimension :]
         slab = division.kind == "slab"
         self.fft = PFFT(layout.comm, grid.shape, grid=ranks, collapse=slab)

@@ -6,7 +6,7 @@ import parnch
 from parnch.solver.space import Space
 from parnch.spectral import batches, workspace
 from parnch.spectral import grid as grid_module
-from support import LAYOUTS, layout_id, small_case, solve
+from support import LAYOUTS, layout_id, reference_solution, small_case, solve
 
 pytestmark = pytest.mark.mpi
 
@@ -64,6 +64,19 @@ def test_react_sees_each_point_once(comm, points, layout):
     space.close()
     expected = np.fft.irfftn(modes, case.grid.shape, range(len(shape)), norm="forward")
     np.testing.assert_allclose(sorted(comm.allreduce(seen)), np.sort(expected, None), atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:the grid does not resolve")
+@pytest.mark.parametrize("points", [[2, 2], [2, 5, 2], [3, 2, 2]], ids=str)
+def test_the_smallest_axes(points):
+    case = small_case(points)
+    expected = reference_solution(case, solve(case, 0), [0.01] * 20)
+    np.testing.assert_allclose(solve(case), expected, rtol=0, atol=1e-13)
+
+
+def test_pfft_refuses_two_points_along_x():
+    with pytest.raises(parnch.InputError, match=r"2 points along x\. Use at least 3"):
+        solve(small_case([2, 5, 4], {"parallel.engine": "pfft"}))
 
 
 def test_short_shared_memory_falls_back_to_all_to_all(comm, monkeypatch):
