@@ -20,11 +20,12 @@ def compiled(signature: str, *, reorder: bool = False) -> Callable[[Callable[...
     """Compile a function for one signature, at the next `compile_pending` or its first call.
 
     With `reorder`, sums may be reordered so that they vectorise. The order is fixed at compile
-    time, so results repeat to the bit.
+    time, so results repeat to the bit. A loop cannot allocate, and so need not count references
+    to its arrays, which makes it much cheaper to call.
     """
 
     def decorate(function: Callable[..., Any]) -> Any:
-        loop = numba.njit(function, fastmath=reorder, error_model="numpy")
+        loop = numba.njit(function, fastmath=reorder, error_model="numpy", _nrt=False)
         _pending.append((loop, signature))
         return loop
 

@@ -79,6 +79,8 @@ class Modes:
             self.line_weights,
             self.entry_weights,
             self.shell_width,
+            np.empty(self.width),
+            np.empty(self.width, dtype=np.uint32),
             sums,
         )
         self.layout.comm.Allreduce(MPI.IN_PLACE, sums)
@@ -129,7 +131,10 @@ def _line_sum(lines: Memory, table: Memory, weights: Memory, line: Integer) -> T
     return total
 
 
-@compiled("void(c16[:, ::1], f8[::1], f8[::1], f8[::1], f8[::1], f8, f8[::1])", reorder=True)
+@compiled(
+    "void(c16[:, ::1], f8[::1], f8[::1], f8[::1], f8[::1], f8, f8[::1], u4[::1], f8[::1])",
+    reorder=True,
+)
 def _add_to_shells(
     lines: Complexes,
     line_k2: Reals,
@@ -137,11 +142,11 @@ def _add_to_shells(
     line_weights: Reals,
     entry_weights: Reals,
     shell_width: float,
+    power: Reals,
+    shell: np.ndarray,
     sums: Reals,
 ) -> None:
-    """A single line in `lines` stands for all of them."""
-    power = np.empty(len(entry_k2))
-    shell = np.empty(len(entry_k2), dtype=np.uint32)
+    """A single line in `lines` stands for all of them. `power` and `shell` are scratch."""
     for i in range(len(line_k2)):
         _fold_power(lines[i % len(lines)], power)
         for k in range(len(power)):

@@ -15,7 +15,8 @@ from parnch.stepping import updates
 from parnch.stepping.phi import fill_multipliers
 from parnch.stepping.reaction import reaction_loop
 
-_EMPTY_TALLY = np.array([0.0, sys.float_info.max, -sys.float_info.max])
+# Python reads and resets a memoryview faster than an array, which counts on tiny grids.
+_EMPTY_TALLY = np.array([0.0, sys.float_info.max, -sys.float_info.max]).data
 
 
 @dataclass(frozen=True)
@@ -45,10 +46,11 @@ class Stepper:
         self.engine, self.modes, self.equation = engine, modes, equation
         self.state = state
         self.history = engine.layout.new_lines()
-        self.tally = _EMPTY_TALLY.copy()
+        self.tally = np.array(_EMPTY_TALLY).data
         self.pairs = 0
         self._g0, self._g1 = np.empty_like(equation.symbol), np.empty_like(equation.symbol)
         self._step = 0.0
+        self._repeatable: tuple[tuple[float, float], VisitLines] | None = None
         self._extrapolate = watch("pointwise", updates.extrapolate)
         self._correct = watch("pointwise", updates.correct)
         self._react = partial(
@@ -56,7 +58,7 @@ class Stepper:
             np.array(equation.potential.constants),
             equation.kappa,
             1 / modes.grid.count,
-            self.tally,
+            np.asarray(self.tally),
         )
 
     def prime(self) -> None:
@@ -66,7 +68,10 @@ class Stepper:
 
     def extrapolate(self, step: float, ratio: float) -> None:
         """ûⁿ⁺¹ = e⁻ᵃûⁿ + τφ₀Nⁿ + ratio·τφ₁(Nⁿ − Nⁿ⁻¹), where N = −M|k|²f̂."""
-        self._extrapolate_from(self.state, self.history, step, ratio)
+        if not self._repeatable or self._repeatable[0] != (step, ratio):
+            update = self._extrapolation(self.state, self.history, step, ratio)
+            self._repeatable = (step, ratio), update
+        self._cycle(self._repeatable[1])
 
     def correct(self) -> None:
         """ûⁿ⁺¹ += τφ₁(N(ûⁿ⁺¹) − Nⁿ), straight after `extrapolate`."""
@@ -89,9 +94,9 @@ class Stepper:
         )
         return 16 * sys.float_info.epsilon * terms
 
-    def _extrapolate_from(
+    def _extrapolation(
         self, state: Complexes, history: Complexes, step: float, ratio: float
-    ) -> None:
+    ) -> VisitLines:
         equation = self.equation
         if step != self._step:
             self._step = step
@@ -106,7 +111,7 @@ class Stepper:
             )
         fields = state, history, self.state, self.history
         tables = equation.symbol, self._g0, self._g1
-        self._cycle(partial(self._extrapolate, *fields, *tables, equation.kappa, ratio))
+        return partial(self._extrapolate, *fields, *tables, equation.kappa, ratio)
 
     def _cycle(self, update: VisitLines) -> None:
         self.tally[:] = _EMPTY_TALLY

@@ -19,7 +19,7 @@ class TrialStepper(Stepper):
     def extrapolate(self, step: float, ratio: float) -> None:
         self._swap()
         self._ratio = ratio
-        self._extrapolate_from(self._before[0], self._before[1], step, ratio)
+        self._cycle(self._extrapolation(self._before[0], self._before[1], step, ratio))
 
     def local_error_squared(self) -> float:
         """This rank's part of the mean square of τφ₁(Nⁿ⁺¹ − Nⁿ − ratio·(Nⁿ − Nⁿ⁻¹)). Collective.
