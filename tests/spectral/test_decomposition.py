@@ -59,7 +59,8 @@ def test_2048_cubed_on_4096_ranks_fits_32_bit_counts():
         for peers in (along_z, along_y)
     )
     assert 16 * max(outer, inner) < 2**31  # even in bytes
-    assert max(outer, inner) < 1.1 * chosen.padded_block < 1.25 * 2048**3 / 2 / 4096
+    for block in (chosen.largest_block, chosen.padded_block):
+        assert max(outer, inner) < 1.1 * block < 1.25 * 2048**3 / 2 / 4096
     assert bytes_per_rank(case, chosen, one_node=False) < 110e6
 
 
