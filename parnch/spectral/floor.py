@@ -11,6 +11,7 @@ from parnch.spectral.columns import between_sheets
 from parnch.spectral.engine import unwatched
 from parnch.spectral.grid import extent
 from parnch.spectral.layout import Layout
+from parnch.spectral.line import FLAGS
 from parnch.vector import LANES, aligned_zeros
 
 Work = Callable[[], object]
@@ -22,7 +23,7 @@ _FFTW_VALUES = 6144  # 96 KiB in and 96 KiB out
 
 def in_cache(layout: Layout, pairs: Pairs) -> Work:
     """This rank's transforms, with two real rows to a complex one."""
-    planes, rows, nx = (1, *extent(layout.real_box))[-3:]
+    planes, rows, nx = layout.real_extent_3d
     calls = pairs(layout.line_count, layout.line_length) + pairs(planes * ((rows + 1) // 2), nx)
     if layout.grid.dimension == 3:
         calls += pairs(planes * extent(layout.mode_box)[-1], layout.grid.points[1])
@@ -38,12 +39,11 @@ def fftw_pairs(lines: int, n: int) -> list[Work]:
     """Contiguous and out of place, where FFTW's estimated plans are as fast as measured ones."""
     size = min(lines, max(8, _FFTW_VALUES // n))
     values, modes = (aligned_zeros(size * n).reshape(size, n) for _ in range(2))
-    flags = fftw.FFTW_ESTIMATE, fftw.FFTW_DESTROY_INPUT
 
     def pair(count: int) -> list[Work]:
         a, b = values[:count], modes[:count]
-        forward = fftw.fftn(a, axes=(1,), flags=flags, output_array=b)
-        return [forward, fftw.ifftn(b, axes=(1,), flags=flags, output_array=a)]
+        forward = fftw.fftn(a, axes=(1,), flags=FLAGS, output_array=b)
+        return [forward, fftw.ifftn(b, axes=(1,), flags=FLAGS, output_array=a)]
 
     return _cover(lines, size, pair)
 

@@ -30,7 +30,7 @@ class FusedEngine(Engine):
         self.layout = layout
         self.wiring = wiring = Wiring(layout, group_size, watch)
         work, outer, inner = wiring.work, wiring.outer, wiring.inner
-        planes, self._rows, nx = (1, *extent(layout.real_box))[-3:]
+        planes, self._rows, nx = layout.real_extent_3d
         columns, length = extent(layout.mode_box)[-1], layout.line_length
         # The y stage's rows on the side of z, and on the side of x. They may be the same.
         y_sides = [each.line_rows() for each in (outer, inner) if each]

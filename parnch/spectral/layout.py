@@ -32,6 +32,7 @@ class Layout:
 
         points = Pencil(self._subcomm, (1, 1, *grid.shape)[-3:], axis=2)
         rows = Pencil(self._subcomm, (1, 1, *grid.spectral_shape)[-3:], axis=2)
+        self.real_extent_3d = extent(_box(points))  # planes, rows, and points in a row
         self.real_box = _box(points)[-grid.dimension :]
         self.mode_box = _box(rows.pencil(1).pencil(0))[-grid.dimension :]
         self.line_length = extent(self.mode_box)[0]

@@ -10,7 +10,8 @@ from parnch.spectral.engine import Engine, Field, VisitLines, VisitPoints, Watch
 from parnch.spectral.grid import Box
 from parnch.spectral.layout import Layout
 
-_FLAGS = (fftw.FFTW_ESTIMATE, fftw.FFTW_DESTROY_INPUT)  # never a timing, so runs repeat to the bit
+# Estimated plans never depend on a timing, so runs repeat to the bit.
+FLAGS = (fftw.FFTW_ESTIMATE, fftw.FFTW_DESTROY_INPUT)
 
 
 class LineEngine(Engine):
@@ -20,8 +21,8 @@ class LineEngine(Engine):
         self._values: Reals = fftw.aligned((n,), n=64, fill=0)
         modes = fftw.aligned((n // 2 + 1,), n=64, dtype=complex, fill=0)
         self._lines: Complexes = modes.reshape(1, -1)
-        forward = fftw.rfftn(self._values, axes=(0,), flags=_FLAGS, output_array=modes)
-        backward = fftw.irfftn(modes, s=(n,), axes=(0,), flags=_FLAGS, output_array=self._values)
+        forward = fftw.rfftn(self._values, axes=(0,), flags=FLAGS, output_array=modes)
+        backward = fftw.irfftn(modes, s=(n,), axes=(0,), flags=FLAGS, output_array=self._values)
         # An explicit call skips the checks that other arrays than the plan's own would need.
         self._forward = partial(watch("fft", forward), implicit=False)
         self._backward = partial(watch("fft", backward), implicit=False)

@@ -36,7 +36,6 @@ class RowStage:
         self._size = batches.quads_in_batch(n) * _ROWS
         batch = aligned_zeros(self._size // 2 * n)
         self._values: Reals = batch.view(float).reshape(-1, n, _ROWS)
-        self._flat = self._values.reshape(-1)
         spare, in_batch = there.tile_size, LANES * np.arange(n)
         common = aligned_zeros(spare + 3 * LANES), work, batch, starts, -(-lengths // LANES)
         self._to_values = partial(
@@ -60,10 +59,7 @@ class RowStage:
         """To real space, through `react` and back."""
         for start, count in self._batches(first, stop):
             self._to_values(start, count)
-            if count == self._size:
-                react(self._flat)
-            else:
-                self._react_on_part(count, react)
+            self._react(count, react)
             self._to_modes(start, count)
 
     def forward(self, first: int, plane: Reals) -> None:
@@ -82,7 +78,7 @@ class RowStage:
     def _batches(self, first: int, stop: int) -> Iterator[tuple[int, int]]:
         return ((start, min(self._size, stop - start)) for start in range(first, stop, self._size))
 
-    def _react_on_part(self, count: int, react: VisitPoints) -> None:
+    def _react(self, count: int, react: VisitPoints) -> None:
         """`react` keeps a tally, so it must not see the spare rows of the last tile."""
         whole, rest = divmod(count, _ROWS)
         react(self._values[:whole].reshape(-1))

@@ -19,7 +19,7 @@ class Wiring:
     """
 
     def __init__(self, layout: Layout, group_size: int | None, watch: Watch) -> None:
-        planes, rows, _ = (1, *extent(layout.real_box))[-3:]
+        planes, rows, _ = layout.real_extent_3d
         *_, ky_count, columns = extent(layout.mode_box)
         three_d = layout.grid.dimension == 3
         pencil = layout.decomposition.kind == "pencil"
