@@ -58,12 +58,14 @@ class DoubleWell(Potential):
 
     @staticmethod
     def evaluate(u: float, a: float, b: float, coefficient: float, /) -> tuple[float, float]:
-        product = (u - a) * (u - b)
-        return coefficient * product * product, 2 * coefficient * product * (2 * u - a - b)
+        # Taken from the middle, so that the slope keeps the digits of the smallest perturbation.
+        v = u - a
+        product = v * v - b * b
+        return coefficient * product * product, 4 * coefficient * product * v
 
     @property
     def constants(self) -> tuple[float, float, float]:
-        return *self.phases, self.coefficient
+        return self.middle, self.phases[1] - self.middle, self.coefficient
 
     @property
     def phases(self) -> tuple[float, float]:
@@ -102,7 +104,7 @@ class FloryHuggins(Potential):
     @staticmethod
     def evaluate(u: float, theta: float, theta_c: float, wall: float, /) -> tuple[float, float]:
         v = min(max(u, -_EDGE), _EDGE)
-        up, down = math.log(1 + v), math.log(1 - v)
+        up, down = math.log1p(v), math.log1p(-v)
         density = theta / 2 * ((1 + v) * up + (1 - v) * down) - theta_c / 2 * v * v
         slope = theta / 2 * (up - down) - theta_c * v
         excess = u - v
@@ -121,7 +123,7 @@ class FloryHuggins(Potential):
         return -high, high
 
     def curvature(self, u: float) -> float:
-        return self.theta / (1 - u * u) - self.theta_c
+        return self.theta / (1 - u * u) - self.theta_c if abs(u) <= _EDGE else self.well_curvature
 
 
 POTENTIALS: tuple[type[Potential], ...] = (DoubleWell, FloryHuggins)

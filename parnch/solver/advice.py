@@ -3,7 +3,10 @@
 import math
 
 from parnch.case.schema import Case
+from parnch.physics.initial import Random
 from parnch.physics.kernels import Gaussian, Operator
+
+FAR = 2  # gaps between the phases: a field that reaches so far beyond them is on another scale
 
 
 def gamma0(case: Case, mass: float) -> float:
@@ -28,7 +31,9 @@ def doubts(case: Case, operator: Operator) -> list[str]:
             f"the grid does not resolve the kernel: its width is {operator.width:.3g} and the "
             f"spacing is {spacing:.3g}. Raise domain.points{exact}."
         )
-    if operator.mass is not None and (gamma := gamma0(case, operator.mass)) <= 1e-9:
+    if operator.mass is not None and (
+        (gamma := gamma0(case, operator.mass)) <= 1e-9 * _mean_curvature(case)
+    ):
         found.append(
             f"gamma0 = {gamma:.3g} is not positive (epsilon = {epsilon:g}, J*1 = "
             f"{operator.mass:.4g}), so the equation is not diffusive and interfaces sharpen to "
@@ -47,3 +52,32 @@ def doubts(case: Case, operator: Operator) -> list[str]:
 def _mean_curvature(case: Case) -> float:
     """F'' at the wells of the quartic with the same curvature at the barrier."""
     return -2 * case.potential.curvature(case.potential.middle)
+
+
+def misfit(case: Case, lowest: float, highest: float, mean: float) -> str | None:
+    """Why an initial field does not suit the potential, if it does not."""
+    potential, (low, high) = case.potential, case.potential.phases
+    field = f"the initial field lies in [{lowest:.4g}, {highest:.4g}]"
+    phases = f"the phases of the potential are at {low:.4g} and {high:.4g}"
+    random = isinstance(case.initial, Random)
+    if overshoot(case, lowest, highest) > FAR:
+        mend = "Set initial.mean and initial.amplitude" if random else "Rescale the field"
+        return f"{field}, but {phases}. {mend} to fit between them, or change the potential."
+    margin = 1e-9 * (high - low)
+    inside_one = not lowest < potential.middle < highest and all(
+        potential.curvature(u) > 0 for u in (lowest, highest)
+    )
+    suspect = not low + margin < mean < high - margin or (random and mean == 0)
+    if (inside_one or (random and not low < mean < high)) and suspect and highest - lowest > margin:
+        mend = "initial.mean" if random else "its mean"
+        return (
+            f"{field} with the mean {mean:.4g}, and {phases}. So it starts inside one phase, and "
+            f"will not separate. Put {mend} between them, such as at {potential.middle:.4g}."
+        )
+    return None
+
+
+def overshoot(case: Case, lowest: float, highest: float) -> float:
+    """How far a field reaches beyond the phases, in units of the gap between them."""
+    low, high = case.potential.phases
+    return max(low - lowest, highest - high) / (high - low)

@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from parnch.case.schema import Case
-from parnch.errors import InputError
+from parnch.errors import InputError, if_flag
 from parnch.spectral.decomposition import Decomposition
 
 INTERPRETER = 200e6  # bytes: Python, NumPy, Numba, MPI and HDF5
@@ -34,7 +34,8 @@ def check_memory(case: Case, decomposition: Decomposition, ranks_here: int) -> N
         raise InputError(
             f"domain.points = {list(case.grid.points)} needs about {format_bytes(needed)} of "
             f"memory on this node ({format_bytes(each)} a rank), and {format_bytes(available)} is "
-            "available. Use fewer points or more nodes; --dry-run --ranks P estimates it."
+            "available. Use fewer points or more nodes"
+            + if_flag("--dry-run", "; --dry-run --ranks P estimates it.", ".")
         )
 
 

@@ -1,6 +1,6 @@
 """A case's state on some ranks, with the means to advance and measure it. Writes no files."""
 
-import math
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,18 +11,18 @@ import numpy as np
 from mpi4py import MPI
 
 from parnch.case.schema import Case
-from parnch.errors import InputError, ParnchError
+from parnch.errors import BlowUpError, InputError, ParnchError
 from parnch.parameters import Reals
 from parnch.physics.kernels import Operator
 from parnch.ranks import abort_on_uncaught_exception, node_of, together
 from parnch.solver import advice
+from parnch.solver.growth import growth_doubt
 from parnch.solver.initial_state import initial_state
 from parnch.solver.memory import check_memory
 from parnch.solver.space import Space
 from parnch.spectral.decomposition import decompose
 from parnch.spectral.engine import Watch, unwatched
 from parnch.spectral.grid import Box
-from parnch.spectral.modes import length_scale
 from parnch.stepping.adaptive import AdaptiveSteps
 from parnch.stepping.clock import Clock
 from parnch.stepping.control import Control
@@ -34,6 +34,7 @@ from parnch.stepping.trial import TrialStepper
 
 _BATCH_STEPS = 200
 _SETTLING_STEPS = 10
+_UNIFORM = 16  # units in the last place of the mean: a field that varies by less is uniform
 
 
 class Measurement(NamedTuple):
@@ -75,6 +76,7 @@ class Solver:
         self.comm, self.layout = self.space.comm, self.space.layout
         self._warn = warn
         self._warned: set[str] = set()
+        self._misfit: str | None = None
         self._latest: tuple[int, Measurement] | None = None
         try:
             self._start(restart, watch)
@@ -105,7 +107,12 @@ class Solver:
             self.step_towards(until, _BATCH_STEPS)
 
     def step_towards(self, target: float, most_steps: int) -> None:
-        self.control.advance(target, most_steps)
+        try:
+            self.control.advance(target, most_steps)
+        except BlowUpError:
+            if self._misfit:
+                raise InputError(f"the run cannot go on, because {self._misfit}") from None
+            raise
         self._check_range()
 
     def measure(self) -> Measurement:
@@ -123,11 +130,12 @@ class Solver:
         sums, extremes = np.array([self.stepper.local_energy(), mean]), np.array([-lowest, highest])
         self.comm.Allreduce(MPI.IN_PLACE, sums)
         self.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
-        length = length_scale(*self.structure_factor())
+        round_off = _UNIFORM * sys.float_info.epsilon * abs(sums[1])
+        length = self.space.modes.spectrum(self.stepper.state).length_scale(round_off)
         return Measurement(*map(float, (sums[0], sums[1], -extremes[0], extremes[1], length)))
 
     def structure_factor(self) -> tuple[Reals, Reals]:
-        return self.space.modes.structure_factor(self.stepper.state)
+        return self.space.modes.spectrum(self.stepper.state)[:2]
 
     @contextmanager
     def field(self) -> Iterator[Iterator[tuple[Box, Reals]]]:
@@ -152,9 +160,39 @@ class Solver:
         self.clock = restart.clock if restart else Clock()
         self.stepper.prime()
         self.control = self._make_control(case.time.end)
+        if self.clock.step == 0:
+            doubts += self._judge_start()
         for doubt in doubts + space.engine.doubts:
             self._warn(doubt)
         self._check_range()
+
+    def _judge_start(self) -> list[str]:
+        """Warnings about the initial field. One that no fixed step could take is refused."""
+        case, now = self.case, self.measure_afresh()
+        overshoot = advice.overshoot(case, now.u_min, now.u_max)
+        misfit = advice.misfit(case, now.u_min, now.u_max, now.mean)
+        self._misfit = misfit if overshoot > advice.FAR else None
+        if misfit and overshoot > advice.FAR and not case.time.tolerance and self._is_stiff(now):
+            raise InputError(misfit)
+        if misfit:
+            return [misfit]
+        low, high = case.potential.phases
+        if case.time.tolerance or not 0 < now.u_max - now.u_min < (high - low) / 2:
+            return []
+        mobility, symbol = case.model.mobility * self.space.k2(), self.stepper.equation.symbol
+        rates = -mobility * (symbol + case.potential.curvature(now.mean))
+        fastest = rates.argmax()
+        mine = rates.flat[fastest], mobility.flat[fastest] * (symbol.flat[fastest] + case.kappa)
+        rate, damping = self.comm.allreduce(mine, max)
+        doubt = growth_doubt(case.time.scheme, case.time.step, rate, damping)
+        return [doubt] if doubt else []
+
+    def _is_stiff(self, now: Measurement) -> bool:
+        """Whether F'' is, somewhere, far beyond what κ or the shortness of the step can hold."""
+        case = self.case
+        curvature = max(map(case.potential.curvature, (now.u_min, now.u_max)))
+        k2 = self.comm.allreduce(self.space.k2().max(), max)
+        return bool(curvature > 10 * (case.kappa + 1 / (case.time.step * case.model.mobility * k2)))
 
     def _symbol(self, operator: Operator) -> Reals:
         """The table of ε²λ, refused if it makes L negative."""
@@ -170,7 +208,7 @@ class Solver:
             raise InputError(
                 f"the kernel makes epsilon^2·lambda as low as {lowest:.4g}, so with time.kappa = "
                 f"{case.kappa:g} the linear part would grow. Check the kernel's sign, or set "
-                f"time.kappa = {math.ceil(usual - lowest)} or more."
+                f"time.kappa = {usual - lowest:.2g} or more."
             )
         return symbol
 

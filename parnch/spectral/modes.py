@@ -7,6 +7,7 @@ Every symbol is even in each component of k, so a real *table* over the modes ke
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -57,21 +58,26 @@ class Modes:
         total = _weighted_sum(lines, table, self.line_weights, self.entry_weights)
         return float(self.grid.volume * total)
 
-    def structure_factor(self, lines: Complexes) -> tuple[Reals, Reals]:
-        """k, and S(k) = volume·|û|² averaged over the shell around k; k > 0. Collective."""
+    def spectrum(self, lines: Complexes) -> "Spectrum":
+        """Collective."""
         filled, counts = self._filled_shells
-        k = self.shell_width * filled.astype(float)
-        return k, self.grid.volume * self._shell_sums(lines)[filled] / counts
+        power, moment = self._shell_sums(lines)[:, filled]
+        return Spectrum(
+            k=self.shell_width * filled.astype(float),
+            structure_factor=self.grid.volume * power / counts,
+            mean_k=moment / np.where(power > 0, power, 1),
+            variance=float(power.sum()),
+        )
 
     @cached_property
     def _filled_shells(self) -> tuple[Indices, Reals]:
         """The shells with k > 0 that hold any modes, and how many."""
-        counts = self._shell_sums(np.ones((1, self.layout.line_length), dtype=complex))
+        counts = self._shell_sums(np.ones((1, self.layout.line_length), dtype=complex))[0]
         filled = np.flatnonzero(counts[1:]) + 1
         return filled, counts[filled]
 
     def _shell_sums(self, lines: Complexes) -> Reals:
-        sums = np.zeros(self._shell_count)
+        sums = np.zeros((2, self._shell_count))
         _add_to_shells(
             lines,
             self.line_k2,
@@ -95,10 +101,20 @@ class Modes:
         return lines, entries.copy()
 
 
-def length_scale(k: Reals, structure_factor: Reals) -> float:
-    """2π / k₁, where k₁ = ΣkS / ΣS is the first moment; NaN for a uniform field."""
-    moment = float(k @ structure_factor)
-    return 2 * math.pi * float(structure_factor.sum()) / moment if moment > 0 else math.nan
+class Spectrum(NamedTuple):
+    """Over the shells with k > 0."""
+
+    k: Reals  # their centres
+    structure_factor: Reals  # S(k) = volume·|û|², averaged over each
+    mean_k: Reals  # the mean of |k| in each, weighted by |û|²
+    variance: float  # the mean square of u − mean
+
+    def length_scale(self, round_off: float) -> float:
+        """2π ΣS / ΣkS; NaN if u varies by no more than `round_off`."""
+        if not math.sqrt(self.variance) > round_off:
+            return math.nan
+        weights = self.structure_factor / self.structure_factor.max()
+        return 2 * math.pi * float(weights.sum() / (self.mean_k @ weights))
 
 
 @njit(inline="always")
@@ -132,7 +148,7 @@ def _line_sum(lines: Memory, table: Memory, weights: Memory, line: Integer) -> T
 
 
 @compiled(
-    "void(c16[:, ::1], f8[::1], f8[::1], f8[::1], f8[::1], f8, f8[::1], u4[::1], f8[::1])",
+    "void(c16[:, ::1], f8[::1], f8[::1], f8[::1], f8[::1], f8, f8[::1], u4[::1], f8[:, ::1])",
     reorder=True,
 )
 def _add_to_shells(
@@ -154,4 +170,5 @@ def _add_to_shells(
             # A hair above one half, so that a mode midway between shells never hangs on round-off.
             shell[k] = np.uint32(math.sqrt(line_k2[i] + entry_k2[k]) / shell_width + 0.5000001)
         for k in range(len(power)):
-            sums[shell[k]] += power[k]
+            sums[0, shell[k]] += power[k]
+            sums[1, shell[k]] += power[k] * math.sqrt(line_k2[i] + entry_k2[k])

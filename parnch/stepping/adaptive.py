@@ -1,6 +1,7 @@
 """Variable-step ETD2, with the local error held to a tolerance and the energy never rising."""
 
 import math
+import sys
 
 import numpy as np
 
@@ -13,6 +14,7 @@ SAFETY = 0.9
 MOST_GROWTH = 1.5
 MOST_SHRINKING = 0.2
 RUNGS_PER_DOUBLING = 4
+ROUND_OFF = 8  # in units of the last place of the largest |u|: an estimate below this is noise
 _SAME = 1e-12  # times or steps this close, relatively, differ only by rounding
 
 
@@ -25,6 +27,7 @@ class AdaptiveSteps(Control):
         self._cap = timing.max_step or math.inf
         clock.anchor_size = 0.0
         clock.proposal = min(clock.proposal or clock.last_step or timing.step, self._cap)
+        clock.largest = max(clock.largest, self.peak, abs(stepper.equation.potential.middle))
         self._energy = self._survey(0.0)[0]
 
     @property
@@ -56,18 +59,32 @@ class AdaptiveSteps(Control):
             self.stepper.take_back()
             clock.rejected += 1
             shrinking = factor if error > self._tolerance else 0.5
-            clock.proposal = _on_ladder(step * max(shrinking, MOST_SHRINKING))
-            if clock.proposal < _SAME * max(clock.time, min(self.timing.step, 1e-3)):
+            clock.proposal = self._on_ladder(step * max(shrinking, MOST_SHRINKING))
+            if clock.proposal < _SAME * max(clock.time, min(self.timing.step, self._fastest())):
                 raise self._collapse(fault)
 
-        proposal = _on_ladder(min(step * factor, clock.proposal * MOST_GROWTH))
+        proposal = self._on_ladder(min(step * factor, clock.proposal * MOST_GROWTH))
         if factor >= 1:  # a step cut short by an output is no reason to slow down
             proposal = max(proposal, clock.proposal)
         clock.proposal = min(proposal, self._cap)
         clock.step += 1
         clock.time = target if lands else clock.time + step
         clock.last_step = clock.history_step = step
+        clock.largest = max(clock.largest, peak)
         self._energy, self.peak = energy, max(self.peak, peak)
+
+    def _on_ladder(self, step: float) -> float:
+        """Round down to time.step·2^(j/4), so that no step hangs on the last bits of a sum."""
+        first = self.timing.step
+        rung = math.floor(RUNGS_PER_DOUBLING * math.log2(step / first) + 1e-9)
+        return first * float(2 ** (rung / RUNGS_PER_DOUBLING))
+
+    def _fastest(self) -> float:
+        """The shortest time scale of the linear part."""
+        equation = self.stepper.equation
+        stiffness = np.abs(equation.symbol) + equation.potential.well_curvature
+        rate = equation.mobility * (self.stepper.modes.k2() * stiffness).max()
+        return 1 / float(self._comm.allreduce(rate, max))
 
     def _step_towards(self, target: float) -> tuple[float, bool]:
         """The first of the equal steps that reach the target, and whether it is also the last."""
@@ -79,17 +96,24 @@ class AdaptiveSteps(Control):
         return step, count == 1
 
     def _survey(self, error_squared: float) -> tuple[float, float, float]:
-        """The energy, the RMS error and max|u|, identical on every rank."""
-        mine = np.array([self.stepper.local_energy(), error_squared, self.stepper.local_peak()])
+        """The energy, the relative error and max|u|, identical on every rank."""
+        stepper = self.stepper
+        sums = stepper.local_energy(), error_squared, stepper.local_variance()
+        mine = np.array([*sums, stepper.local_peak()])
         # A reduction may round differently from rank to rank; one rank's sums cannot.
-        parts = np.empty((self._comm.size, 3) if self._comm.rank == 0 else 0)
+        parts = np.empty((self._comm.size, 4) if self._comm.rank == 0 else 0)
         self._comm.Gather(mine, parts)
         if self._comm.rank == 0:
             with np.errstate(all="ignore"):
-                mine[:] = *parts[:, :2].sum(axis=0), parts[:, 2].max()
+                mine[:] = *parts[:, :3].sum(axis=0), parts[:, 3].max()
         self._comm.Bcast(mine)
-        energy, error_squared, peak = mine.tolist()
-        return energy, math.sqrt(error_squared) if error_squared >= 0 else math.inf, peak
+        energy, error_squared, variance, peak = mine.tolist()
+        if not math.isfinite(error_squared + variance):
+            return energy, math.inf, peak
+        # No floor can excuse a tolerance that is itself below round-off.
+        noise = ROUND_OFF * sys.float_info.epsilon
+        floor = noise * self.clock.largest / max(self._tolerance, noise)
+        return energy, math.sqrt(error_squared) / (max(math.sqrt(variance), floor) or 1), peak
 
     def _fault(self, energy: float, error: float, peak: float) -> str | None:
         if peak > self._limit:
@@ -107,8 +131,3 @@ class AdaptiveSteps(Control):
             f"{clock.time:g}, and {fault}. Raise time.tolerance (now {self._tolerance:g}) or "
             f"time.kappa (now {self.stepper.equation.kappa:g}), and check the initial field."
         )
-
-
-def _on_ladder(step: float) -> float:
-    """Round down to 2^(j/4). The step then seldom changes, and with it the multipliers."""
-    return float(2 ** (math.floor(RUNGS_PER_DOUBLING * math.log2(step)) / RUNGS_PER_DOUBLING))

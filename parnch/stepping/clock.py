@@ -51,3 +51,4 @@ class Clock:
     anchor_size: float = 0.0
     proposal: float = 0.0  # the adaptive step that would be taken with no output in the way
     rejected: int = 0
+    largest: float = 0.0  # max|u| over all adaptive steps so far, which sets their round-off

@@ -2,7 +2,7 @@
 
 from functools import cached_property
 
-from parnch.parameters import Complexes
+from parnch.parameters import Complexes, Reals
 from parnch.stepping import updates
 from parnch.stepping.stepper import Stepper
 
@@ -43,6 +43,14 @@ class TrialStepper(Stepper):
 
         self.engine.inspect(add)
         return total
+
+    def local_variance(self) -> float:
+        """This rank's part of the mean square of u − mean."""
+        return self.modes.local_integral(self.state, self._varying) / self.modes.grid.volume
+
+    @cached_property
+    def _varying(self) -> Reals:
+        return (self.modes.k2() > 0).astype(float)
 
     def take_back(self) -> None:
         """Return, to the bit, to the state before the last step. Costs one FFT pair."""

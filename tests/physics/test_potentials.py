@@ -31,6 +31,7 @@ def steady_bump(changes, middle=0.0, height=0.5):
         "initial.formula": f"{middle} + {height} * tanh(8 * cos(pi*x/2))",
         "time.tolerance": 1e-5,
         "time.end": 50,
+        "time.max_step": 0.1,
     }
     return np.linspace(-2, 2, 512, endpoint=False), solve(small_case([512], setup | changes))
 

@@ -1,6 +1,7 @@
 import h5py
 import numpy as np
 import pytest
+import xarray
 from mpi4py import MPI
 from scipy.signal import resample
 
@@ -60,6 +61,9 @@ def test_files_of_any_type_and_order(comm, shared, dtype, layout):
         ([17, 16, 15], [13, 16, 9]),
         ([4, 3, 2], [12, 10, 9]),
         ([12, 10], [19, 20]),
+        ([20, 20], [10, 10]),
+        ([17, 16, 12], [12, 10, 8]),
+        ([16, 7, 12], [12, 10, 12]),
     ],
     ids=str,
 )
@@ -70,8 +74,52 @@ def test_a_snapshot_is_interpolated_spectrally(comm, shared, old, new, layout):
     expected = parnch.open_run(shared).snapshot(0)
     for axis, count in enumerate(new[::-1]):
         expected = resample(expected, count, axis=axis)
-    u = solve(from_file(shared / "snapshots/u_000000.h5", layout, new), 0, comm)
-    np.testing.assert_allclose(u, expected, rtol=0, atol=1e-14)
+    with parnch.Simulation(from_file(shared / "snapshots/u_000000.h5", layout, new), comm) as run:
+        np.testing.assert_allclose(comm.bcast(run.gather()), expected, rtol=0, atol=1e-14)
+        array = small_case(new, {"initial.type": "array", "initial.array": expected})
+        with parnch.Simulation(array, comm) as same:  # nothing is held that the field lacks
+            assert run.energy() == pytest.approx(same.energy(), rel=1e-13)
+
+
+@pytest.mark.parametrize("change", [{"domain.size": 2.6}, {"domain.origin": 0}], ids=str)
+@pytest.mark.parametrize("points", [[15, 14], [16, 16]], ids=str)
+def test_a_snapshot_of_another_box_is_refused(comm, shared, change, points):
+    parnch.run(small_case(2), shared, comm=comm, quiet=True)
+    with pytest.raises(parnch.InputError, match=f"{next(iter(change))} = .*Only the resolution"):
+        parnch.Simulation(from_file(shared / "snapshots/u_000000.h5", change, points), comm)
+
+
+def test_files_that_name_their_order_are_turned(comm, shared):
+    cube = FIELD[:, :9, :9]
+    if comm.rank == 0:
+        with h5py.File(shared / "matlab.mat", "w", userblock_size=512) as file:
+            file["u"] = cube.T
+            file["u"].attrs["MATLAB_class"] = np.bytes_("double")
+        labelled = xarray.DataArray(cube, dims=tuple("zyx"), name="u").transpose("y", "x", "z")
+        labelled.to_netcdf(shared / "labelled.nc", engine="h5netcdf")
+    comm.Barrier()
+    for name in ("matlab.mat", "labelled.nc"):
+        u = solve(from_file(shared / name, {"domain.size": 2}, [9, 9, 9]), 0, comm)
+        np.testing.assert_allclose(u, cube, rtol=0, atol=1e-14)
+
+
+def test_a_field_that_does_not_suit_the_potential_is_blamed():
+    with pytest.warns(parnch.ParnchWarning, match=r"inside one phase.*initial\.mean.*at 0\.5"):
+        solve(
+            small_case(
+                2,
+                {
+                    "potential.wells": [0, 1],
+                    "initial.mean": 0,
+                    "initial.amplitude": 0.1,
+                    "model.epsilon": 0.2,
+                },
+            ),
+            0,
+        )
+    grey = {"initial.type": "array", "initial.array": 255 * (FIELD > 0)}
+    with pytest.raises(parnch.InputError, match=r"lies in \[.*255\].*phases.*-1 and 1"):
+        solve(small_case(3, grey))
 
 
 def _with_nan():

@@ -1,0 +1,65 @@
+"""Whether a fixed step is short enough for a perturbation to grow as fast as it should.
+
+About a uniform state a mode obeys û' = σû. The stabiliser moves κ from the nonlinear term into L,
+so with a long step every scheme is stable, but lets the mode grow too slowly.
+"""
+
+import math
+from dataclasses import dataclass
+
+from parnch.stepping.phi import phi
+from parnch.stepping.schemes import SCHEMES
+
+TOLERATED = 0.1  # the relative error in the rate at which a run warns
+GOOD = 0.02  # and the one that the suggested step keeps to
+
+
+@dataclass
+class Mode:
+    """One mode of the linearised equation, with the moves of a stepper."""
+
+    damping: float  # L
+    forcing: float  # N = forcing·û
+    value: float = 1.0
+    history: float = 0.0
+    _weight: float = 0.0
+
+    def extrapolate(self, step: float, ratio: float) -> None:
+        phi0, phi1 = phi.py_func(step * self.damping)
+        now, self._weight = self.forcing * self.value, step * phi1
+        self.value += step * phi0 * (now - self.damping * self.value)
+        self.value += ratio * self._weight * (now - self.history)
+        self.history = now
+
+    def correct(self) -> None:
+        self.value += self._weight * (self.forcing * self.value - self.history)
+
+
+def scheme_rate(scheme: str, step: float, rate: float, damping: float) -> float:
+    """The rate at which a scheme lets a mode grow, once its start is forgotten."""
+    mode, growth = Mode(damping, rate + damping), 1.0
+    for number in range(50):
+        SCHEMES[scheme].take_step(mode, step, step * (number > 0))
+        growth = abs(mode.value)
+        mode.value, mode.history = mode.value / growth, mode.history / growth
+    return math.log(growth) / step
+
+
+def growth_doubt(scheme: str, step: float, rate: float, damping: float) -> str | None:
+    """A warning for the fastest mode, which should grow at `rate` and has L = `damping`."""
+
+    def share(step: float) -> float:
+        return scheme_rate(scheme, step, rate, damping) / rate
+
+    if rate <= 1e-9 * damping or step * damping < 1e-4 or abs(share(step) - 1) <= TOLERATED:
+        return None
+    decade = math.floor(math.log10(step))
+    shorter = (m * 10.0 ** (decade - i) for i in range(300) for m in (5, 2, 1))
+    good = next(each for each in shorter if each < step and abs(share(each) - 1) <= GOOD)
+    adaptive = "time.tolerance = 1e-4" + ("" if scheme == "etd2" else ' with time.scheme = "etd2"')
+    return (
+        f"time.step = {step:g} is too long for the early growth: the fastest mode should grow at "
+        f"the rate {rate:.4g} and will grow at {share(step) * rate:.4g}, {1 - share(step):.0%} too "
+        f"slowly, so separation comes {1 / share(step):.2g} times too late. Set time.step = "
+        f"{good:g} to be within {GOOD:.0%}, or {adaptive}."
+    )
