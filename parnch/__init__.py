@@ -46,6 +46,8 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'parnch' has no attribute {name!r}")
+    if name in ("run", "Simulation"):
+        import_module("parnch.ranks").load_mpi()
     return getattr(import_module(_HOMES[name]), name)
 
 

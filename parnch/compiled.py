@@ -49,6 +49,8 @@ def compile_pending(comm: MPI.Intracomm) -> None:
             with suppress(RuntimeError):  # nowhere to write: compile at every start instead
                 loop.enable_caching()
             if not _load(loop, signature):
+                with suppress(AttributeError, OSError):
+                    loop._cache.flush()  # whatever is there may be damaged
                 loop.compile(signature)
             loop.disable_compile()
         comm.Barrier()

@@ -20,6 +20,19 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
+def load_mpi() -> None:
+    """Start MPI, unless the user's program has.
+
+    Only one thread ever calls it. mpi4py's default of THREAD_MULTIPLE would rule out transports
+    that are built without thread support.
+    """
+    import mpi4py
+
+    if "mpi4py.MPI" not in sys.modules and mpi4py.rc.thread_level == "multiple":
+        mpi4py.rc.thread_level = "funneled"
+    import mpi4py.MPI
+
+
 @contextmanager
 def together(comm: MPI.Intracomm) -> Iterator[None]:
     """Run local work; if it fails on any rank, raise the first failure on all. Collective."""

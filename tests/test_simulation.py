@@ -20,7 +20,9 @@ def test_diagnostics_describe_the_field(comm, shared, points):
     numbers = np.unique(shells)[1:]
     k, factor = numbers * 2 * np.pi / 2.6, np.array([power[shells == n].mean() for n in numbers])
     np.testing.assert_allclose(run.structure_factor(), (k, factor), rtol=1e-9, atol=1e-25)
-    expected = u.mean(), u.min(), u.max(), 2 * np.pi * factor.sum() / (k @ factor)
+    moments = np.sqrt(wavenumbers_squared(case.grid)) * power
+    moment = sum(moments[shells == n].mean() for n in numbers)
+    expected = u.mean(), u.min(), u.max(), 2 * np.pi * factor.sum() / moment
     assert [row[name] for name in ("mean", "u_min", "u_max", "length_scale")] == pytest.approx(
         expected, rel=1e-12
     )

@@ -107,7 +107,7 @@ def _time_output(solver: Solver, scratch: Path) -> dict[str, float]:
     path = Path(on_root(comm, lambda: tempfile.mkdtemp(prefix="parnch-bench-", dir=scratch)))
     try:
         on_root(comm, RunDirectory(path).create)
-        recorder = Recorder(solver, RunDirectory(path), None, Ledger())
+        recorder = Recorder(solver, RunDirectory(path), None, Ledger(), {})
         return {
             "snapshot": _timed(comm, recorder.write_snapshot),
             "checkpoint": _timed(comm, recorder.write_checkpoint),

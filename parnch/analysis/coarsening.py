@@ -13,6 +13,9 @@ from parnch.storage.results import Run
 
 Window = tuple[float, float]
 SAMPLES = 100
+SEPARATED = 0.75  # of the gap between the phases
+SETTLING = 3  # the bulk goes on filling until about this many times the time of separation
+SHORTEST = 2  # the least ratio of a default window's ends
 
 
 @dataclass(frozen=True)
@@ -27,10 +30,51 @@ class PowerLaw:
 
 
 def default_window(runs: Sequence[Run]) -> Window:
-    """The last two decades that all the runs cover."""
-    spans = [_span(run) for run in runs]
-    end = min(last for _, last in spans)
-    return max(end / 100, *(first for first, _ in spans)), end
+    """The last two decades that all the runs cover, or as much of them as is coarsening."""
+    end = min(_span(run)[1] for run in runs)
+    first = end / 100
+    for run in runs:
+        separated = separation_time(run)
+        if separated is None:
+            raise InputError(
+                f"the field of {run.path} has not separated into two phases, so there is no "
+                "coarsening to fit. Run it for longer, or check the initial field and the kernel."
+            )
+        first = max(first, SETTLING * separated, _span(run)[0])
+        if first * SHORTEST > end:
+            raise InputError(
+                f"{run.path} separated at t = {separated:.3g}, so coarsening has hardly begun by "
+                f"t = {end:g}. Run it for longer, or choose the times with --window."
+            )
+    return first, end
+
+
+def separation_time(run: Run) -> float | None:
+    """From when on u spans most of the gap between the phases; None if it does not stay so.
+
+    A run that was separated from its first row on has the time 0.
+    """
+    table, (low, high) = run.diagnostics, run.case.potential.phases
+    apart = table["u_max"] - table["u_min"] >= SEPARATED * (high - low)
+    if not apart.any():
+        return None
+    last = np.flatnonzero(apart)[-1]
+    mixed = np.flatnonzero(~apart[:last])
+    return float(table["time"][mixed[-1] + 1]) if len(mixed) else 0.0
+
+
+def window_doubts(runs: Sequence[Run], window: Window) -> list[str]:
+    """Warnings about a window that the user chose."""
+    found = []
+    for run in runs:
+        if (separated := separation_time(run)) is None:
+            found.append(f"{run.path} never separated, so its fit is no law of coarsening.")
+        elif window[0] < separated:
+            found.append(
+                f"{run.path} separated only at t = {separated:.3g}, so its fit mixes growth with "
+                f"coarsening. Start the window at t = {SETTLING * separated:.3g} or later."
+            )
+    return found
 
 
 def fit(run: Run, column: str, window: Window) -> PowerLaw:

@@ -56,6 +56,17 @@ def grown(points: Sequence[int], factor: float) -> tuple[int, ...]:
     return tuple(grid)
 
 
+def claim(folder: Path, settings: Sequence[str]) -> None:
+    """Record a study's settings, so that points measured with others are never taken for its."""
+    record = folder / "settings.json"
+    if record.exists() and (old := json.loads(record.read_text())) != sorted(settings):
+        raise InputError(
+            f"{folder} holds a study with --set {' '.join(old) or '(none)'}, not "
+            f"{' '.join(settings) or '(none)'}. Choose another --out."
+        )
+    record.write_text(json.dumps(sorted(settings)))
+
+
 def measure(point: Point, folder: Path, launcher: str, arguments: Sequence[str]) -> None:
     """Run one point. `launcher` is a command line in which {ranks} stands for their number."""
     if "{ranks}" not in launcher:

@@ -29,5 +29,7 @@ def parse_duration(text: str) -> float:
 def format_duration(seconds: float) -> str:
     if seconds < 59.95:
         return f"{seconds:.1f}s"
+    if seconds > 100 * 3600:
+        return f"{seconds / 86400:.3g} days"
     minutes, rest = divmod(round(seconds), 60)
     return f"{minutes}m{rest:02}s" if minutes < 60 else f"{minutes // 60}h{minutes % 60:02}m"

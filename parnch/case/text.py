@@ -32,9 +32,14 @@ def read_toml(path: Path) -> dict[str, Any]:
             data = file.read(LARGEST_FILE + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from None
-    text = _decode(data).rstrip("\x00\x1a")
-    if len(data) > LARGEST_FILE or "\x00" in text:
+    text = decode(data).rstrip("\x00\x1a")
+    if "\x00" in text:
         raise InputError(f"{path} is not a text file. Give a TOML case; see `parnch cases`.")
+    if len(data) > LARGEST_FILE:
+        raise InputError(
+            f"{path} is too large for a case, which may have {LARGEST_FILE >> 20} MiB. Keep data "
+            "in a file of its own, and name that in initial.path."
+        )
     text = re.sub("\r+\n?", "\n", text)
     # Text pasted from a web page is often indented with no-break spaces. Quoted text stays as is.
     text = re.sub("(\"[^\"\n]*\"|'[^'\n]*')|[\u00a0\u202f]", lambda match: match[1] or " ", text)
@@ -60,11 +65,13 @@ def parse_setting(setting: str) -> tuple[str, Any]:
         return key, value
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes) -> str:
     """Bytes that are not UTF-8 are harmless in comments; in a value they are refused later."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\x00" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    if encoding == "utf-8-sig":  # a no-break space in a Windows code page
+        data = re.sub(rb"(?<![\x80-\xff])\xa0", b" ", data)
     return data.decode(encoding, errors="replace").lstrip("\ufeff")
 
 

@@ -1,5 +1,6 @@
 """`parnch analyze`."""
 
+import sys
 from argparse import Namespace
 from pathlib import Path
 
@@ -20,13 +21,15 @@ def register(commands: options.Commands) -> None:
 
 
 def execute(arguments: Namespace) -> None:
-    from parnch.analysis.coarsening import SAMPLES, default_window, fit_table
+    from parnch.analysis.coarsening import SAMPLES, default_window, fit_table, window_doubts
     from parnch.analysis.tabulation import format_table, write_csv
     from parnch.storage.results import open_run
 
     runs = [open_run(path) for path in arguments.directories]
     first, last = arguments.window or default_window(runs)
     rows = fit_table(runs, (first, last))
+    for doubt in window_doubts(runs, (first, last)):
+        print(f"warning: {doubt}", file=sys.stderr)
     print(f"prefactor * t^exponent over t = {first:g} to {last:g}, on {SAMPLES} log-spaced samples")
     print(format_table(rows))
     if arguments.csv:

@@ -10,7 +10,7 @@ import warnings
 from typing import TYPE_CHECKING
 
 from parnch.errors import ParnchError
-from parnch.ranks import explain
+from parnch.ranks import explain, load_mpi
 from parnch.running.launcher import check_world, launched_as
 
 if TYPE_CHECKING:
@@ -25,6 +25,7 @@ def start_mpi() -> MPI.Intracomm:
     os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")  # alone, it needs no daemon
     try:
         warnings.filterwarnings("ignore", "suspicious MPI")  # check_world says it once, below
+        load_mpi()
         from mpi4py import MPI
     except (ImportError, RuntimeError, OSError) as error:
         raise ParnchError(
@@ -36,14 +37,17 @@ def start_mpi() -> MPI.Intracomm:
     return MPI.COMM_WORLD
 
 
-def report_failure(error: Exception) -> int:
-    """Print the one message, and return the exit status; or abort, if other ranks are stuck."""
+def report_failure(error: Exception, *, alone: bool) -> int:
+    """Print the one message, and return the exit status; or abort, if other ranks are stuck.
+
+    A process that works `alone` speaks for itself, even under a launcher.
+    """
     failure = _as_failure(error)
     status = failure.exit_status if failure else 1
     if not _rendezvous or _rendezvous[0].size == 1:
         # Without MPI every process meets the same failure. The others leave the first to speak
         # before their exit makes the launcher kill it.
-        if launched_as()[0] == 0:
+        if alone or launched_as()[0] == 0:
             _print(failure, error)
         else:
             time.sleep(_GRACE)

@@ -3,6 +3,7 @@
 import argparse
 import io
 import os
+import re
 import sys
 import time
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ from parnch._version import __version__
 from parnch.case.spelling import closest
 from parnch.cli import analyze, bench, cases, converge, doctor, info, plot, run, scaling
 from parnch.cli.failure import report_failure
-from parnch.errors import InputError
+from parnch.errors import FLAGS, InputError
 from parnch.running.launcher import launched_as
 
 COMMANDS = (run, cases, info, converge, analyze, plot, bench, scaling, doctor)
@@ -38,20 +39,23 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace", line_buffering=True)
     words = list(sys.argv[1:] if argv is None else argv)
-    speaks = launched_as()[0] == 0
+    alone, no_flags = False, FLAGS.set(frozenset())
     try:
-        if not speaks and {"-h", "--help", "--version"} & set(words):
+        if launched_as()[0] and {"-h", "--help", "--version"} & set(words):
             return 0
         arguments = _parse(words)
-        arguments.started = started
-        return int(arguments.execute(arguments) or 0) if speaks or arguments.parallel else 0
+        arguments.started, alone = started, not arguments.parallel
+        FLAGS.set(frozenset(re.findall(r"--[\w-]+", arguments.usage())))
+        return int(arguments.execute(arguments) or 0)
     except BrokenPipeError:  # as with `parnch cases | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except KeyboardInterrupt:
         return 130
     except Exception as error:
-        return report_failure(error)
+        return report_failure(error, alone=alone)
+    finally:
+        FLAGS.reset(no_flags)
 
 
 def _parse(words: list[str]) -> argparse.Namespace:

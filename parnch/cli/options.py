@@ -20,7 +20,7 @@ def add_command(
     *,
     parallel: bool = False,
 ) -> argparse.ArgumentParser:
-    """Under a launcher, a command that is not `parallel` runs on the first process alone."""
+    """Under a launcher, a command that is not `parallel` runs in each process on its own."""
     parser: argparse.ArgumentParser = commands.add_parser(
         name,
         help=summary,
@@ -28,7 +28,7 @@ def add_command(
         epilog="example:\n  " + example.replace("\n", "\n  "),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.set_defaults(execute=execute, parallel=parallel)
+    parser.set_defaults(execute=execute, parallel=parallel, usage=parser.format_usage)
     return parser
 
 
@@ -55,7 +55,7 @@ def add_window(parser: argparse.ArgumentParser) -> None:
         nargs=2,
         type=positive,
         metavar=("FROM", "TO"),
-        help="the times to fit over (default: the last two decades)",
+        help="the times to fit over (default: up to two decades, after the phases have separated)",
     )
 
 

@@ -1,6 +1,8 @@
 """`parnch plot`."""
 
+import math
 from argparse import Namespace
+from itertools import product
 from pathlib import Path
 
 from parnch.cli import options
@@ -34,8 +36,12 @@ def execute(arguments: Namespace) -> None:
     if arguments.movie and (len(runs) > 1 or not len(runs[0].times)):
         raise InputError("--movie needs a single run that has snapshots. Give one directory.")
     out = arguments.out or (runs[0].path / "plots" if len(runs) == 1 else Path("plots"))
-    for name, figure in gallery.gallery(runs, arguments.times, arguments.window):
+    for run, asked in product(runs, arguments.times):
+        if not math.isclose(drawn := run.snapshot_time(asked), asked, rel_tol=1e-5):
+            print(f"{run.path}: drawing t = {drawn:g}, the step nearest to t = {asked:g}")
+    times = [runs[0].snapshot_time(t) if len(runs) == 1 else t for t in arguments.times]
+    for name, figure in gallery.gallery(runs, times, arguments.window):
         print(f"wrote {canvas.save(figure, out / f'{name}.{arguments.format}')}")
     if arguments.movie:
-        times = arguments.times or runs[0].times.tolist()
+        times = times or runs[0].times.tolist()
         print(f"wrote {fields.movie(runs[0], times, out / f'movie.{arguments.movie}')}")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from parnch.cli import options
 from parnch.errors import InputError
-from parnch.running.launcher import launched_as
+from parnch.running.launcher import can_launch
 
 
 def register(commands: options.Commands) -> None:
@@ -50,11 +50,12 @@ def execute(arguments: Namespace) -> None:
 def _measure(arguments: Namespace) -> None:
     from parnch.analysis import scaling
 
-    if launched_as()[1] > 1:
+    if not can_launch():
         raise InputError("`parnch scaling` starts its own ranks. Run it without mpirun or srun.")
     arguments.out.mkdir(parents=True, exist_ok=True)
     passed_on = ["--repeats", str(arguments.repeats), *(f"--set={s}" for s in arguments.settings)]
     plan = scaling.plan(arguments.mode, arguments.decomposition, arguments.ranks, arguments.points)
+    scaling.claim(arguments.out, arguments.settings)
     for point in plan:
         name = f"{point.mode}, {point.decomposition}, {point.ranks} ranks"
         if obstacle := point.obstacle():

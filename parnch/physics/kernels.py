@@ -11,7 +11,7 @@ import numpy as np
 from parnch.errors import InputError
 from parnch.parameters import Function, Positive, Reals, Variables
 from parnch.physics.sampling import sample
-from parnch.spectral.grid import Grid
+from parnch.spectral.grid import Box, Grid
 
 
 class Space(Protocol):
@@ -107,6 +107,9 @@ class Radial(Kernel):
         width = math.sqrt(4 * stiffness / mass) if stiffness * mass > 0 else None
         return Operator(symbol, scale * mass, width, scale * stiffness)
 
+    def values(self, grid: Grid, box: Box) -> Reals:
+        return self._off_centre(grid.radius(box))
+
     def _off_centre(self, r: Reals) -> Reals:
         """J(0) cancels in 𝓛, so it is left out, and J may be singular there."""
         return _finite_off_zero(self.formula, "r", r)
@@ -121,6 +124,9 @@ class Symbol(Kernel):
 
     def operator(self, space: Space) -> Operator:
         return Operator(_finite_off_zero(self.formula, "k", np.sqrt(space.k2())), stiffness=None)
+
+    def values(self, grid: Grid, box: Box) -> Reals:
+        return _finite_off_zero(self.formula, "k", grid.wavenumber(box))
 
 
 def _finite_off_zero(formula: Function, name: str, argument: Reals) -> Reals:

@@ -46,7 +46,7 @@ _LIBRARIES = (
     (
         "MPI-IO",
         False,
-        "import h5py, sys; print('h5py writes collectively') if h5py.get_config().mpi "
+        "import h5py, sys; print('ranks write at once') if h5py.get_config().mpi "
         "else sys.exit('h5py is serial, so ranks write in turn')",
         _H5PY,
     ),

@@ -17,10 +17,18 @@ _LAUNCHERS = ("mpirun", "mpiexec", "orterun", "prterun", "srun")
 
 def launched_as() -> tuple[int, int]:
     """This process's rank and the number of ranks, as the launcher meant them."""
-    for rank, size in _VARIABLES:
+    # `srun --pty` counts several tasks, but what is typed at its prompt runs once.
+    for rank, size in _VARIABLES[: -1 if "SLURM_PTY_PORT" in os.environ else None]:
         if os.environ.get(rank, "").isdigit() and os.environ.get(size, "").isdigit():
             return int(os.environ[rank]), int(os.environ[size])
     return 0, 1
+
+
+def can_launch() -> bool:
+    """Whether this process may start ranks: srun can be nested, but only one task should."""
+    return launched_as()[0] == 0 and not any(
+        os.environ.get(size, "1") != "1" for _, size in _VARIABLES[:1]
+    )
 
 
 def check_world(size: int, library: str) -> None:

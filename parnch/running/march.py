@@ -10,6 +10,7 @@ from parnch.running.report import Report
 from parnch.solver.solver import Solver
 
 _FLUSH_SECONDS = 1.0
+_TIMED_SECONDS = 1.0  # of running, after which the pace is worth reporting
 
 
 def march(solver: Solver, recorder: Recorder, pace: Pace, report: Report) -> str | None:
@@ -18,7 +19,8 @@ def march(solver: Solver, recorder: Recorder, pace: Pace, report: Report) -> str
     every_wall = case.checkpoint.every_wall or math.inf
     pace.poll()
     earlier, first_step, stepping = ledger.wall_time, clock.step, 0.0
-    saved_at = flushed_at = pace.elapsed
+    saved_at = flushed_at = began = pace.elapsed
+    foretold = False
     while True:
         scheduled = recorder.record(earlier + pace.elapsed)
         finished = solver.control.finished
@@ -42,6 +44,10 @@ def march(solver: Solver, recorder: Recorder, pace: Pace, report: Report) -> str
             time = recorder.retreat()
             raise BlowUpError(f"{error} The run will resume from t = {time:g}.") from None
         stepping += pace.poll(clock.step - before)
+        if not foretold and pace.elapsed - began > _TIMED_SECONDS and not solver.control.finished:
+            foretold = True
+            each = (pace.elapsed - began) / (clock.step - first_step)
+            narration.expectation(report, solver, each)
 
 
 def checkpoint(recorder: Recorder, pace: Pace) -> None:

@@ -9,6 +9,8 @@ from mpi4py import MPI
 
 from parnch._version import __version__
 from parnch.case.duration import format_duration
+from parnch.case.schema import Case
+from parnch.errors import start_again
 from parnch.running.report import Report
 from parnch.running.resuming import Resumption
 from parnch.solver.solver import Solver
@@ -42,12 +44,28 @@ def introduce(report: Report, solver: Solver, resumption: Resumption | None) -> 
             report.say(f"changed {change}")
 
 
-def already_finished(report: Report, path: Path, resumption: Resumption) -> None:
+def already_finished(report: Report, path: Path, resumption: Resumption, case: Case) -> None:
     _name_damage(report, resumption)
+    if unused := [each for each in resumption.changes(case) if each.startswith("output.")]:
+        report.warn(f"the results were written with other settings ({'; '.join(unused)}).")
     report.say(
         f"{path} has already finished, at t = {resumption.header.clock.time:g}. "
-        "Set a later time.end to go on, or pass --fresh to start again."
+        f"Set a later time.end to go on, or {start_again()}."
     )
+
+
+def expectation(report: Report, solver: Solver, step_seconds: float) -> None:
+    """How long the rest of the run should take, from its first steps."""
+    clock, timing = solver.clock, solver.case.time
+    left = format_duration((timing.end - clock.time) / clock.last_step * step_seconds)
+    pace = f"a step takes {1e3 * step_seconds:.3g} ms"
+    if timing.tolerance:
+        report.say(
+            f"{pace}; expect at most {left} of wall time at the present step of "
+            f"{clock.last_step:.2g}, and far less as steps grow"
+        )
+    else:
+        report.say(f"{pace}; expect about {left} of wall time to t = {timing.end:g}")
 
 
 def throughput(report: Report, solver: Solver, steps: int, stepping: float, elapsed: float) -> None:

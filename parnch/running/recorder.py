@@ -12,6 +12,7 @@ from parnch.case.schedule import Schedule
 from parnch.case.tables import case_tables
 from parnch.errors import ParnchError
 from parnch.ranks import on_root
+from parnch.running.fingerprints import Fingerprints
 from parnch.running.report import Report
 from parnch.solver.solver import Measurement, Solver
 from parnch.storage import atomic, checkpoints, diagnostics, hdf5, snapshots
@@ -26,8 +27,14 @@ class Recorder:
     """Every method is collective. Rank 0 alone has the `lock`."""
 
     def __init__(
-        self, solver: Solver, directory: RunDirectory, lock: Lock | None, ledger: Ledger
+        self,
+        solver: Solver,
+        directory: RunDirectory,
+        lock: Lock | None,
+        ledger: Ledger,
+        fingerprints: Fingerprints,
     ) -> None:
+        self._fingerprints = fingerprints
         self._solver, self._directory, self._lock = solver, directory, lock
         self._comm, self._case = solver.comm, solver.case
         self.ledger = ledger
@@ -77,10 +84,11 @@ class Recorder:
         if self.ledger.rows:
             on_root(self._comm, lambda: atomic.sync(self._directory.diagnostics))
         ledger = replace(self.ledger, pairs=self.ledger.pairs + solver.stepper.pairs)
+        energy = solver.measure().energy
         checkpoints.write_checkpoint(
             checkpoints.checkpoint_path(folder, solver.clock.step),
             solver.layout,
-            Header(case_tables(self._case), solver.clock, ledger, solver.measure().energy),
+            Header(case_tables(self._case), solver.clock, ledger, energy, self._fingerprints),
             solver.stepper.state,
             solver.stepper.history,
         )
@@ -131,7 +139,8 @@ class Recorder:
     def _rewind(self, report: Report) -> float:
         directory, ledger = self._directory, self.ledger
         rows = diagnostics.read_rows(directory.diagnostics)
-        kept = [row for row in rows if row.time <= ledger.row_time]
+        # By count, since a spreadsheet may have rounded the times.
+        kept = [row for row in rows if row.step <= self._solver.clock.step][: ledger.rows]
         if len(kept) < ledger.rows:
             report.warn(f"{directory.diagnostics} has lost {ledger.rows - len(kept)} earlier rows.")
         diagnostics.replace_rows(directory.diagnostics, kept)

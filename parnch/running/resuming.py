@@ -10,10 +10,11 @@ from mpi4py import MPI
 from parnch.case.loading import load_case
 from parnch.case.schema import PHYSICS, Case
 from parnch.case.tables import case_tables, differences
-from parnch.errors import InputError, ParnchError
+from parnch.errors import InputError, ParnchError, start_again
 from parnch.ranks import on_root
+from parnch.running.fingerprints import Fingerprints, changed_keys, take_fingerprints
 from parnch.solver.solver import Restart, Solver
-from parnch.storage import checkpoints
+from parnch.storage import checkpoints, diagnostics
 from parnch.storage.checkpoints import DamagedError, Header
 from parnch.storage.directory import RunDirectory
 
@@ -27,8 +28,18 @@ class Resumption:
     damaged: dict[Path, str]
 
     def is_complete(self, case: Case) -> bool:
+        """Whether the results are this case's. A finished run with other steps is refused."""
         time = self.header.clock.time
-        return time >= case.time.end and self.header.finished
+        if time < case.time.end or not self.header.finished:
+            return False
+        changes = differences(self.header.case, case_tables(case), ("time",))
+        if others := [each for each in changes if not each.startswith("time.end")]:
+            raise InputError(
+                f"{self.path.parents[1]} has already finished, at t = {time:g}, but with other "
+                f"settings ({'; '.join(others)}). Set a later time.end to go on with the new "
+                f"ones, or {start_again()}."
+            )
+        return True
 
     def changes(self, case: Case) -> list[str]:
         return differences(
@@ -40,7 +51,7 @@ class Resumption:
         if clock.time > case.time.end:
             raise InputError(
                 f"time.end = {case.time.end:g} is before t = {clock.time:g}, which this run has "
-                "reached. Set a later end, or pass --fresh to start again."
+                f"reached. Set a later end, or {start_again()}."
             )
         if self.header.case["time"]["kappa"] != case.kappa:
             clock.history_step = 0.0  # the history holds F'(u) − κu
@@ -68,19 +79,59 @@ def find_resumption(case: Case, directory: RunDirectory, comm: MPI.Intracomm) ->
         except DamagedError as error:
             damaged[path] = str(error)
             continue
-        if changed := differences(header.case, case_tables(case), PHYSICS):
+        if changed := _physics_changed(header, case, directory, comm):
             raise InputError(
                 f"{directory.path} holds a run with other physics or another grid "
-                f"({'; '.join(changed)}). Choose another --out, or pass --fresh to move it aside."
+                f"({'; '.join(changed)}). Restore that, or {start_again()}."
             )
         return Resumption(path, header, damaged)
     has_results = on_root(comm, lambda: directory.checkpoints.is_dir() and directory.has_results())
     if damaged or has_results:
         raise ParnchError(
             "; ".join([f"{directory.path} has no good checkpoint", *damaged.values()])
-            + ". Nothing was changed. Restore one from a backup, or pass --fresh to start again."
+            + f". Nothing was changed. Restore one from a backup, or {start_again()}."
         )
     return None
+
+
+def _physics_changed(
+    header: Header, case: Case, directory: RunDirectory, comm: MPI.Intracomm
+) -> list[str]:
+    """A line for each thing that defines the run and has changed. Collective."""
+    changed = differences(header.case, case_tables(case), PHYSICS)
+    if any(not line.startswith("initial.path:") for line in changed):
+        return changed
+    now = take_fingerprints(case, comm)
+    if header.fingerprints is None:
+        return changed or _start_changed(now, case, directory, comm)
+    keys = changed_keys(header.fingerprints, now)
+    if changed and "initial.path" not in keys:  # the file may just have moved
+        names = {
+            Path(tables["initial"]["path"]).name for tables in (header.case, case_tables(case))
+        }
+        if "initial.path" in now or len(names) == 1:
+            changed = []
+    return changed or [f"{key} now gives other values" for key in keys]
+
+
+def _start_changed(
+    inputs: Fingerprints, case: Case, directory: RunDirectory, comm: MPI.Intracomm
+) -> list[str]:
+    """Format 1 has no fingerprints, but its first row tells of its kernel and initial field."""
+    initial_at_hand = case.initial.type != "file" or "initial.path" in inputs
+    repeatable = not any(str(each).startswith("code") for each in inputs.values())
+    if not (inputs and initial_at_hand and repeatable):
+        return []
+    rows = on_root(comm, lambda: diagnostics.read_rows(directory.diagnostics)[:1])
+    if not rows or rows[0].step:
+        return []
+    with Solver(case, comm) as solver:
+        now = solver.measure()
+    pairs = [(getattr(now, name), getattr(rows[0], name)) for name in ("energy", "u_min", "u_max")]
+    scales = abs(now.energy), *[max(-now.u_min, now.u_max)] * 2
+    if all(abs(a - b) <= 1e-9 * scale for (a, b), scale in zip(pairs, scales, strict=True)):
+        return []
+    return [f"{' or '.join(inputs)} now gives other values"]
 
 
 def saved_case(path: Path, overrides: dict[str, Any]) -> Case:

@@ -16,6 +16,8 @@ from parnch.errors import InputError
 from parnch.ranks import on_root
 from parnch.running import narration, signals
 from parnch.running.claim import Claim
+from parnch.running.fingerprints import take_fingerprints
+from parnch.running.forecast import check_disk, outputs
 from parnch.running.launcher import check_world
 from parnch.running.march import checkpoint, march
 from parnch.running.pace import Pace
@@ -23,7 +25,7 @@ from parnch.running.recorder import Recorder
 from parnch.running.report import Report
 from parnch.running.resuming import find_resumption
 from parnch.solver.solver import Solver
-from parnch.storage.checkpoints import Ledger, set_aside
+from parnch.storage.checkpoints import Ledger, list_checkpoints, set_aside
 from parnch.storage.directory import RunDirectory
 
 
@@ -93,15 +95,20 @@ def _run(case: Case, directory: RunDirectory, fresh: bool, pace: Pace, report: R
         stack.callback(claim.release)
         resumption = None if fresh else find_resumption(case, directory, comm)
         if resumption and resumption.is_complete(case):
-            narration.already_finished(report, directory.path, resumption)
+            narration.already_finished(report, directory.path, resumption, case)
             return Outcome(
                 directory.path, resumption.header.clock.time, resumption.header.clock.step
             )
 
         restart = resumption.restart(case) if resumption else None
+        kept = on_root(comm, lambda: len(list_checkpoints(directory.checkpoints)))
+        needs = outputs(case, restart.clock.time, kept) if restart else outputs(case)
         solver = stack.enter_context(Solver(case, comm, report.warn, restart))
         if resumption:
             resumption.check_energy(solver)
+        on_root(comm, lambda: check_disk(needs, directory.path))
+        known = resumption.header.fingerprints if resumption else None
+        fingerprints = take_fingerprints(case, comm) if known is None else known
         if old := claim.take(fresh):
             report.say(f"moved the old run to {old}")
 
@@ -111,10 +118,9 @@ def _run(case: Case, directory: RunDirectory, fresh: bool, pace: Pace, report: R
         for path in resumption.damaged if resumption else ():
             on_root(comm, partial(set_aside, path, "damaged"))
         ledger = resumption.header.ledger if resumption else Ledger()
-        recorder = Recorder(solver, directory, claim.lock, ledger)
-        if (
-            not ledger.checkpoint_seconds
-        ):  # so there are no results without one, and its cost is known
+        recorder = Recorder(solver, directory, claim.lock, ledger, fingerprints)
+        # At once, so that there are no results without a checkpoint, and its cost is known.
+        if not ledger.checkpoint_seconds:
             checkpoint(recorder, pace)
         recorder.rewind(report)
 

@@ -57,11 +57,7 @@ class FusedEngine(Engine):
 
     @property
     def doubts(self) -> list[str]:
-        message = (
-            "shared memory (/dev/shm) is too small for the work array, so ranks exchange it by "
-            "all-to-all, which is slower. Enlarge it, or set parallel.group_size = 1."
-        )
-        return [message] if self.wiring.short_of_shared_memory else []
+        return self.wiring.doubts
 
     def forward(self, field: Field) -> None:
         self.wiring.synchronise()

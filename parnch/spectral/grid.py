@@ -1,7 +1,7 @@
 """The periodic box and its collocation points."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -72,7 +72,14 @@ class Grid:
 
     def radius(self, box: Box) -> Reals:
         """The shortest periodic distance from the first point, in a box."""
-        squares = (_along(axis, self.distances(axis), box) ** 2 for axis in range(self.dimension))
+        return self._norm(self.distances, box)
+
+    def wavenumber(self, box: Box) -> Reals:
+        """|k| in a box of the whole spectrum."""
+        return self._norm(self.wavenumbers, box)
+
+    def _norm(self, component: Callable[[int], Reals], box: Box) -> Reals:
+        squares = (_along(axis, component(axis), box) ** 2 for axis in range(self.dimension))
         return np.sqrt(sum(squares, np.zeros(1)))
 
     def _wrapped_indices(self, axis: int) -> Reals:

@@ -26,7 +26,7 @@ class Wiring:
 
         space = Workspace(layout.comm, group_size, (2 + pencil) * layout.decomposition.padded_block)
         self._space = space
-        self.short_of_shared_memory = space.fell_back
+        self.doubts = space.doubts
         self.outer = self.inner = None
         if three_d:
             self.outer = Transpose(layout.z_comm, space.group_id, (planes, columns, ky_count))

@@ -13,6 +13,17 @@ from parnch.vector import aligned_zeros
 _SHARED_MEMORY = os.environ.get("OMPI_MCA_osc_sm_backing_directory", "/dev/shm")  # noqa: SIM112
 
 
+_FALLBACK = "so ranks exchange the work array by messages, which is slower."
+_SHORT = (
+    f"shared memory (/dev/shm) is too small, {_FALLBACK} Enlarge it, or set "
+    "parallel.group_size = 1."
+)
+_NO_WINDOWS = (
+    f"this MPI gives no shared memory windows, {_FALLBACK} With Open MPI, add sm to OMPI_MCA_osc; "
+    "or set parallel.group_size = 1."
+)
+
+
 class Workspace:
     """One flat complex array for a *group*: the ranks that reach each other's memory directly.
 
@@ -25,8 +36,9 @@ class Workspace:
             size = min(group_size or node.size, node.size)
             needed = 16 * node.allreduce(budget)
             short = size > 1 and node.bcast(node.rank == 0 and needed > 0.9 * _free_bytes())
-            self._group = MPI.Intracomm(node.Split(node.rank // (1 if short else size)))
-        self.fell_back: bool = comm.allreduce(short, MPI.LOR)
+            missing = comm.allreduce(size > 1 and not _has_windows(node), MPI.LOR)
+            self._group = MPI.Intracomm(node.Split(node.rank // (1 if short or missing else size)))
+        self.doubts = [_NO_WINDOWS] if missing else [_SHORT] * comm.allreduce(short, MPI.LOR)
         self.group_id: int = self._group.bcast(comm.rank)
         self._window: MPI.Win | None = None
 
@@ -60,6 +72,20 @@ class Workspace:
             self._window.Unlock_all()
             self._window.Free()
         self._group.Free()
+
+
+def _has_windows(node: MPI.Intracomm) -> bool:
+    """Some one-sided components cannot make a shared window, and some cannot query one."""
+    try:
+        window = MPI.Win.Allocate_shared(64, 1, comm=node)
+    except MPI.Exception:
+        return False
+    try:
+        return len(window.Shared_query(0)[0]) > 0
+    except MPI.Exception:
+        return False
+    finally:
+        window.Free()
 
 
 def _free_bytes() -> float:

@@ -17,15 +17,17 @@ from parnch._version import __version__
 from parnch.errors import ParnchError
 from parnch.parameters import Complexes
 from parnch.ranks import on_root
+from parnch.spectral.grid import within
 from parnch.stepping.clock import Clock
 from parnch.storage import hdf5
+from parnch.storage.rows import RowTrade
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
     from parnch.spectral.layout import Layout
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 ARRAYS = ("u_hat", "history")
 
 
@@ -53,6 +55,7 @@ class Header:
     clock: Clock
     ledger: Ledger
     energy: float
+    fingerprints: dict[str, Any] | None = None  # None in format 1
 
     @property
     def finished(self) -> bool:
@@ -82,10 +85,17 @@ def write_checkpoint(path: Path, layout: Layout, header: Header, *fields: Comple
         file["header"] = np.bytes_(text)
         file["header"].attrs["crc32"] = zlib.crc32(text)
 
+    def blocks(lines: Complexes) -> hdf5.Blocks:
+        block = layout.as_block(lines)
+        if not hdf5.writes_at_once(layout.comm):
+            yield layout.mode_box, block
+            return
+        trade = RowTrade(layout.y_comm, layout.mode_box)
+        for pieces, rows in trade.rounds():
+            yield rows, trade.to_rows(pieces, block[within(pieces, layout.mode_box)])
+
     arrays = {
-        name: hdf5.Array(
-            layout.grid.spectral_shape, lines.dtype, [(layout.mode_box, layout.as_block(lines))]
-        )
+        name: hdf5.Array(layout.grid.spectral_shape, lines.dtype, blocks(lines))
         for name, lines in zip(ARRAYS, fields, strict=True)
     }
     hdf5.write_file(path, layout.comm, arrays, describe)
@@ -93,8 +103,12 @@ def write_checkpoint(path: Path, layout: Layout, header: Header, *fields: Comple
 
 def read_fields(path: Path, layout: Layout, *fields: Complexes) -> None:
     """Fill the state and the history. Collective."""
-    for name, lines in zip(ARRAYS, fields, strict=True):
-        hdf5.read_block(path, name, layout.comm, layout.mode_box, layout.as_block(lines))
+    trade = RowTrade(layout.y_comm, layout.mode_box)
+    with hdf5.open_file(path) as file:
+        for name, lines in zip(ARRAYS, fields, strict=True):
+            for pieces, rows in trade.rounds():
+                values = trade.to_pieces(file[name][rows])
+                layout.as_block(lines)[within(pieces, layout.mode_box)] = values
 
 
 def verify(path: Path, comm: MPI.Intracomm | None = None) -> Header:
@@ -124,7 +138,7 @@ def read_header(path: Path) -> tuple[Header, dict[str, int]]:
         raise DamagedError(f"{path} is damaged: {cause}") from None
     saved = json.loads(text)
     clock, ledger = Clock(**saved["clock"]), Ledger(**saved["ledger"])
-    return Header(saved["case"], clock, ledger, saved["energy"]), sums
+    return Header(saved["case"], clock, ledger, saved["energy"], saved.get("fingerprints")), sums
 
 
 def prune(folder: Path, keep: int) -> None:

@@ -1,12 +1,15 @@
 """The table diagnostics.csv."""
 
+import re
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from parnch.case.spelling import plain
 from parnch.errors import ParnchError
 from parnch.storage.atomic import write_text
+from parnch.storage.delimited import Line, Sheet, read_sheet
 
 
 class Row(NamedTuple):
@@ -22,6 +25,7 @@ class Row(NamedTuple):
 
 
 _HEADER = ",".join(Row._fields) + "\n"
+_WALL_TIME = re.compile(r"\d\.\d{6}e[-+]\d\d")
 
 
 def append_rows(path: Path, rows: list[Row]) -> None:
@@ -34,20 +38,52 @@ def replace_rows(path: Path, rows: list[Row]) -> None:
 
 
 def read_rows(path: Path) -> list[Row]:
-    """Every complete row. A live or killed run may end in half a line, which is left out."""
+    """Every whole row. A live or killed run may end in a torn one, which is left out."""
     if not path.exists():
         return []
-    header, *lines = path.read_text(encoding="utf-8-sig", errors="replace").split("\n")
-    if header + "\n" != _HEADER:
-        raise ParnchError(f"{path} does not start with parnch's column names. Move it away.")
+    sheet = read_sheet(path)
+    names, lines = _split_header(path, sheet)
+    if lines and not sheet.terminated and _is_torn(lines, len(names)):
+        lines.pop()
+    columns = [names.index(name) for name in Row._fields]
     rows = []
-    for line in lines[:-1]:
-        try:
-            step, *values = line.split(",")
-            rows.append(Row(int(step), *map(float, values)))
-        except (ValueError, TypeError):  # the debris of a crash
+    for number, cells in lines:
+        if [plain(cell) for cell in cells] == names:
             continue
-    return rows
+        try:
+            if not max(columns) < len(cells) <= len(names):
+                raise ValueError(f"it has {len(cells)} values for {len(names)} columns")
+            # A spreadsheet saves an empty cell for nan.
+            step, *values = (sheet.value(cells[column] or "nan") for column in columns)
+            rows.append(Row(int(step), *values))
+        except ValueError as error:
+            if number == sheet.lines[-1].number and not sheet.terminated:
+                break
+            raise ParnchError(
+                f"{path}, line {number}: {error}. Mend or delete that line, and save numbers "
+                "plainly, as in 1234.5."
+            ) from None
+    return sorted(rows, key=lambda row: row.time)
+
+
+def _split_header(path: Path, sheet: Sheet) -> tuple[list[str], list[Line]]:
+    for i, line in enumerate(sheet.lines):
+        names = [plain(cell) for cell in line.cells]
+        if set(Row._fields) <= set(names):
+            return names, sheet.lines[i + 1 :]
+    raise ParnchError(f"{path} has no line of parnch's column names. Restore it: {_HEADER.strip()}")
+
+
+def _is_torn(lines: list[Line], width: int) -> bool:
+    """Whether the last line, which has no newline, was cut short.
+
+    The last column has a fixed form, so a cut within it shows too.
+    """
+    *earlier, last = (line.cells for line in lines)
+    if len(last) < width:
+        return True
+    as_written = earlier and _WALL_TIME.fullmatch(earlier[-1][-1])
+    return bool(as_written) and not _WALL_TIME.fullmatch(last[-1])
 
 
 def as_columns(rows: list[Row]) -> dict[str, np.ndarray]:
@@ -55,4 +91,4 @@ def as_columns(rows: list[Row]) -> dict[str, np.ndarray]:
 
 
 def _text(rows: list[Row]) -> str:
-    return "".join(",".join(map(repr, row)) + "\n" for row in rows)
+    return "".join(",".join(map(repr, row[:-1])) + f",{row.wall_time:.6e}\n" for row in rows)

@@ -8,7 +8,7 @@ import tomli_w
 
 from parnch.case.schema import Case
 from parnch.case.tables import case_tables
-from parnch.errors import InputError
+from parnch.errors import InputError, start_again
 from parnch.storage import atomic, snapshots
 
 
@@ -61,13 +61,13 @@ class RunDirectory:
     def create(self) -> None:
         """Make the folders, unless that would put the user's own files at risk."""
         if self.path.exists() and not self.path.is_dir():
-            raise InputError(f"{self.path} is a file. Give a directory with --out.")
+            raise InputError(f"{self.path} is a file. Give a directory for the results.")
         if not self.checkpoints.exists():
             for own in (self.case_file, self.diagnostics, self.xdmf):
                 if own.exists():
                     raise InputError(
                         f"{own} exists, but there is no checkpoint to go on from, and a new run "
-                        "would overwrite it. Choose another --out, or pass --fresh."
+                        f"would overwrite it. To keep it, {start_again()}."
                     )
         self.checkpoints.mkdir(parents=True, exist_ok=True)
         self.snapshots.mkdir(exist_ok=True)
@@ -76,8 +76,8 @@ class RunDirectory:
         path = self.path.resolve()
         if Path.cwd().is_relative_to(path) or not (self.log.exists() or self.checkpoints.exists()):
             raise InputError(
-                f"--fresh would move all of {self.path} aside, but it holds the current directory "
-                "or is not a run. Choose another --out."
+                f"a fresh start would move all of {self.path} aside, but it holds the current "
+                "directory or is not a run. Choose another directory for the results."
             )
         names = (path.with_name(f"{path.name}.old-{number}") for number in count(1))
         return path.rename(next(name for name in names if not name.exists()))

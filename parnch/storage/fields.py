@@ -29,11 +29,14 @@ class FieldFile:
         with self._array() as array:
             if _is_snapshot(array):
                 self.grid = self._snapshot_grid(grid)
-            check_array(self._name, array.shape, array.dtype, self.grid)
+            self._order = _axis_order(array)
+            shape = tuple(array.shape[i] for i in self._order)
+            check_array(self._name, shape, array.dtype, self.grid)
 
     def values(self, box: Box) -> Reals:
         with self._array() as array:
-            return np.array(array[box], dtype=float, order="C")
+            stored = array[tuple(box[i] for i in np.argsort(self._order))]
+            return np.array(stored.transpose(self._order), dtype=float, order="C")
 
     @contextmanager
     def _array(self) -> Iterator[Any]:
@@ -65,14 +68,32 @@ class FieldFile:
 
     def _snapshot_grid(self, grid: Grid) -> Grid:
         theirs = snapshots.open_snapshot(self._path).grid
-        if theirs.points != grid.points and (
-            theirs.dimension != grid.dimension or not np.allclose(theirs.size, grid.size, 1e-9, 0)
-        ):
-            raise InputError(
-                f"{self._name} is a {theirs} snapshot of a box of size {list(theirs.size)}, but "
-                f"domain.size = {list(grid.size)}. Only the resolution may differ: use its size."
-            )
+        for key in ("size", "origin"):
+            old, new = getattr(theirs, key), getattr(grid, key)
+            slack = 1e-9 * np.array(grid.size)
+            if len(old) != len(new) or (np.abs(np.subtract(old, new)) > slack).any():
+                raise InputError(
+                    f"{self._name} is a {theirs} snapshot of a box with the {key} {list(old)}, but "
+                    f"domain.{key} = {list(new)}. Only the resolution may differ: use its {key}, "
+                    "or save its values as .npy to stretch or shift them on purpose."
+                )
         return Grid(theirs.points, grid.size, grid.origin)
+
+
+def _axis_order(array: Any) -> tuple[int, ...]:
+    """Which stored index is z, y and x, for the files that say so."""
+    order = tuple(range(array.ndim))
+    if not isinstance(array, h5py.Dataset):
+        return order
+    if "MATLAB_class" in array.attrs:  # MATLAB stores by columns, so HDF5 sees the transpose
+        return order[::-1]
+    names = [
+        (axis.label or (axis[0].name.rpartition("/")[2] if len(axis) else "")).lower()
+        for axis in array.dims
+    ]
+    if sorted(names) == list("xyz"[: array.ndim]):
+        return tuple(map(names.index, sorted(names, reverse=True)))
+    return order
 
 
 def _is_snapshot(array: Any) -> bool:

@@ -1,7 +1,8 @@
 """Distributed arrays in one HDF5 file.
 
 Rank 0 alone lays a file out, so no metadata call is ever collective. Then all ranks fill the
-arrays: collectively through MPI-IO, or one after another where h5py is serial.
+arrays: at once through MPI-IO, or one after another where h5py is serial. Each write is a long run
+of its own, so no rank needs to know what the others write.
 """
 
 from __future__ import annotations
@@ -9,7 +10,8 @@ from __future__ import annotations
 import math
 import shutil
 from collections.abc import Callable, Iterable
-from itertools import chain
+from contextlib import chdir
+from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -18,8 +20,8 @@ import numpy as np
 
 from parnch.errors import ParnchError
 from parnch.ranks import on_root, together
-from parnch.spectral.grid import Box, chunks, extent, within
-from parnch.storage.atomic import partial_path, publish
+from parnch.spectral.grid import Box, chunks, within
+from parnch.storage.atomic import partial_path, publish, sync
 from parnch.storage.checksum import MODULUS, checksum, stored_checksum
 
 if TYPE_CHECKING:
@@ -31,13 +33,16 @@ DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError)
 """What h5py raises on a damaged file."""
 
 SERIAL_ADVICE = (
-    "h5py was built without MPI, so ranks write their blocks in turn. For collective I/O, build "
+    "h5py was built without MPI, so ranks write their blocks in turn. For parallel I/O, build "
     "it against a parallel HDF5: scripts/setup does, and `parnch doctor` gives the command."
 )
 
 
 class Array(NamedTuple):
-    """A global array, and this rank's blocks of it. Getting the first block may be collective."""
+    """A global array, and this rank's blocks of it.
+
+    Getting the first block may be collective; getting the others only if `writes_at_once`.
+    """
 
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -48,6 +53,10 @@ def is_parallel() -> bool:
     return bool(h5py.get_config().mpi)
 
 
+def writes_at_once(comm: MPI.Intracomm) -> bool:
+    return is_parallel() and comm.size > 1
+
+
 def describe_library() -> str:
     kind = "parallel" if is_parallel() else "serial"
     return f"h5py {h5py.__version__} ({kind} HDF5 {h5py.version.hdf5_version})"
@@ -56,7 +65,15 @@ def describe_library() -> str:
 def open_file(path: Path, mode: str = "r") -> h5py.File:
     """Open a file on this rank alone."""
     # The 1.8 format checksums its metadata. HDF5's own lock fails on some Lustre and NFS mounts.
-    return h5py.File(path, mode, libver=None if mode == "r" else ("v108", "v108"), locking=False)
+    libver = None if mode == "r" else ("v108", "v108")
+    # If this process has the file open already, HDF5 insists on the same kind of lock.
+    for locking in (False, None, True):
+        try:
+            return h5py.File(path, mode, libver=libver, locking=locking)
+        except OSError as error:
+            if "locking" not in str(error):
+                raise
+    return h5py.File(path, mode, libver=libver, locking="best-effort")
 
 
 def write_file(
@@ -77,18 +94,22 @@ def write_file(
             sums[name] += checksum(values, box, shape)
             yield box, values
 
-    streams = {name: _started(prepared(name)) for name in arrays}
-    if is_parallel() and comm.size > 1:
-        file = h5py.File(partial, "r+", driver="mpio", comm=comm)
-        for name, blocks in streams.items():
-            for _ in _transfer(comm, file[name], blocks, "write"):
-                pass
-        file.close()  # not in a `finally`: after a failure on one rank, closing would hang
+    if writes_at_once(comm):
+        # By its bare name: Open MPI overruns a buffer on a long path, and ROMIO reads all up to a
+        # colon as the name of a file system.
+        with chdir(partial.parent):
+            file = h5py.File(partial.name, "r+", driver="mpio", comm=comm)
+            _fill(file, {name: prepared(name) for name in arrays})
+            file.close()  # not in a `finally`: after a failure on one rank, closing would hang
     else:
+        streams = {name: _started(prepared(name)) for name in arrays}
         for turn in range(comm.size):
             with together(comm):
                 if turn == comm.rank:
-                    _write_alone(partial, streams)
+                    with open_file(partial, "r+") as file:
+                        _fill(file, streams)
+    with together(comm):
+        sync(partial)  # on every rank, since a node can only flush its own cache
     written = {name: comm.allreduce(sums[name]) % MODULUS for name in arrays}
     if checksums_on_disk(partial, list(arrays), comm) != written:
         raise ParnchError(
@@ -96,20 +117,6 @@ def write_file(
             "quota may be full; otherwise run `parnch doctor`. Then repeat the command."
         )
     on_root(comm, lambda: _seal(path, written))
-
-
-def read_block(path: Path, name: str, comm: MPI.Intracomm, box: Box, target: np.ndarray) -> None:
-    """Fill `target`, which may be any view, with a box of a dataset. Collective."""
-    buffers = ((part, np.empty(extent(part), target.dtype)) for part in chunks(box))
-    if is_parallel() and comm.size > 1:
-        file = h5py.File(path, "r", driver="mpio", comm=comm)
-        for part, values in _transfer(comm, file[name], buffers, "read"):
-            target[within(part, box)] = values
-        file.close()
-    else:
-        with together(comm), open_file(path) as file:
-            for part in chunks(box):
-                target[within(part, box)] = file[name][part]
 
 
 def checksums_on_disk(
@@ -144,33 +151,11 @@ def _lay_out(path: Path, arrays: dict[str, Array], describe: Callable[[h5py.File
         describe(file)
 
 
-def _write_alone(path: Path, streams: dict[str, Blocks]) -> None:
-    with open_file(path, "r+") as file:
-        for name, blocks in streams.items():
-            for box, values in blocks:
-                file[name][box] = values
-
-
-def _transfer(comm: MPI.Intracomm, dataset: h5py.Dataset, blocks: Blocks, verb: str) -> Blocks:
-    """Read or write blocks collectively, yielding each when it is done.
-
-    A rank that runs out of blocks joins in with an empty selection, which h5py's own indexing
-    would skip, leaving the others to hang (h5py/h5py#965).
-    """
-    mode = h5py.h5p.create(h5py.h5p.DATASET_XFER)
-    mode.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
-    remaining = iter(blocks)
-    while comm.allreduce((block := next(remaining, None)) is not None):
-        values = block[1] if block else np.empty(1, dataset.dtype)
-        in_memory, on_disk = h5py.h5s.create_simple(values.shape), dataset.id.get_space()
-        if block:
-            on_disk.select_hyperslab(tuple(part.start for part in block[0]), values.shape)
-        else:
-            in_memory.select_none()
-            on_disk.select_none()
-        getattr(dataset.id, verb)(in_memory, on_disk, values, dxpl=mode)
-        if block:
-            yield block
+def _fill(file: h5py.File, streams: dict[str, Blocks]) -> None:
+    for name, blocks in streams.items():
+        dataset = file[name]
+        for box, values in blocks:
+            dataset[box] = values
 
 
 def _seal(path: Path, checksums: dict[str, int]) -> None:
@@ -189,4 +174,4 @@ def _small(blocks: Blocks) -> Blocks:
 
 def _started(blocks: Blocks) -> Blocks:
     rest = iter(blocks)
-    return chain([next(rest)], rest)
+    return chain(list(islice(rest, 1)), rest)

@@ -12,7 +12,7 @@ import uuid
 from contextlib import suppress
 from pathlib import Path
 
-from parnch.errors import ParnchError
+from parnch.errors import ParnchError, if_flag
 
 HEARTBEAT = 1.0
 PATIENCE = 20.0  # seconds of silence after which an owner counts as dead
@@ -23,14 +23,15 @@ class Lock:
     """Held by rank 0 from construction until `release`."""
 
     def __init__(self, path: Path) -> None:
-        self._path = path
+        self._path = path.absolute()  # the heartbeat must not depend on the current directory
         self._token = f"{socket.gethostname()} {os.getpid()} {uuid.uuid4().hex}\n"
         while not self._create():
             seen = _look(path)
             if owner := live_owner(path, at_least=_LAST_GASP):
                 raise ParnchError(
                     f"{path.parent} is in use by {owner}. Wait for that job, stop it by creating "
-                    f"the file {path.with_name('STOP')}, or choose another --out."
+                    f"the file {path.with_name('STOP')}"
+                    + if_flag("--out", ", or choose another --out.", ", or use another directory.")
                 )
             if seen and (now := _look(path)) and now[0] == seen[0]:
                 path.unlink(missing_ok=True)

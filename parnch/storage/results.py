@@ -50,6 +50,10 @@ class Run:
         """k and the radially averaged S(k), at the time of a snapshot."""
         return self._find(time).structure_factor()
 
+    def snapshot_time(self, time: float) -> float:
+        """The time of the snapshot that stands for `time`: with fixed steps, the nearest step's."""
+        return self._find(time).time
+
     @cached_property
     def _snapshots(self) -> list[snapshots.Snapshot]:
         paths = snapshots.numbered_paths(self._directory.snapshots)
@@ -63,8 +67,11 @@ class Run:
         if time is None:
             return self._snapshots[-1]
         nearest = min(self._snapshots, key=lambda snapshot: abs(snapshot.time - time))
-        # A fixed-step output falls on the nearest step; a typed time may be rounded.
-        if not abs(nearest.time - time) <= max(0.5001 * self.case.time.step, 1e-5 * time):
+        reach = nearest.reach
+        if reach is None:
+            reach = 0 if self.case.time.tolerance else self.case.time.step / 2
+        # A typed time may be rounded.
+        if not abs(nearest.time - time) <= max(1.0002 * reach, 1e-5 * nearest.time):
             listed = [f"{snapshot.time:g}" for snapshot in self._snapshots]
             shown = listed if len(listed) <= 12 else [*listed[:6], "...", *listed[-5:]]
             raise InputError(

@@ -28,6 +28,7 @@ class Snapshot:
     time: float
     grid: Grid
     itemsize: int
+    reach: float | None  # it stands for times this close; format 1 did not say
 
     def read(self, index: Any = ()) -> Reals:
         """The field, or only the part u[index]."""
@@ -49,11 +50,13 @@ def numbered_paths(folder: Path) -> dict[int, Path]:
 
 
 def open_snapshot(path: Path) -> Snapshot:
+    path.open("rb").close()  # being forbidden to read a file is not damage
     try:
         with hdf5.open_file(path) as file:
             size, origin = (tuple(np.ravel(file.attrs[key]).tolist()) for key in ("size", "origin"))
             grid = Grid(file["u"].shape[::-1], size, origin)
-            return Snapshot(path, float(file.attrs["time"]), grid, file["u"].dtype.itemsize)
+            time, reach = float(file.attrs["time"]), file.attrs.get("reach")
+            return Snapshot(path, time, grid, file["u"].dtype.itemsize, reach)
     except hdf5.DAMAGE as error:
         raise ParnchError(f"{path} is not a readable snapshot ({error}). Move it away.") from None
 
@@ -67,16 +70,18 @@ def write_snapshot(
     structure_factor: tuple[Reals, Reals],
 ) -> Snapshot:
     """Collective."""
+    reach = clock.anchor_size / 2  # with fixed steps, an output falls on the nearest
 
     def describe(file: h5py.File) -> None:
         file.attrs.update(time=clock.time, step=clock.step, size=grid.size, origin=grid.origin)
+        file.attrs["reach"] = reach
         for axis, name in enumerate(AXES[: grid.dimension]):
             _attach_scale(file["u"], grid.dimension - 1 - axis, name, grid.coordinates(axis))
         k, file["structure_factor"] = structure_factor
         _attach_scale(file["structure_factor"], 0, "k", k)
 
     hdf5.write_file(path, comm, {"u": field}, describe)
-    return Snapshot(path, clock.time, grid, field.dtype.itemsize)
+    return Snapshot(path, clock.time, grid, field.dtype.itemsize, reach)
 
 
 def _attach_scale(dataset: h5py.Dataset, index: int, name: str, values: Reals) -> None:

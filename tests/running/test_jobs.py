@@ -158,7 +158,7 @@ def test_a_blow_up_keeps_a_good_checkpoint(tmp_path, words, out):
     [
         ("stepping.stepper.Stepper.correct", "RuntimeError('a bug')", "a bug"),
         ("stepping.stepper.Stepper.correct", "MemoryError()", "out of memory"),
-        ("storage.hdf5._transfer", "OSError(28, 'No space left on device')", "No space left"),
+        ("storage.hdf5._fill", "OSError(28, 'No space left on device')", "No space left"),
     ],
 )
 def test_a_failure_on_one_rank_ends_the_job(tmp_path, words, target, error, text):

@@ -107,7 +107,7 @@ def test_a_finished_run_and_a_refused_case_touch_nothing(tmp_path):
 
 def test_a_python_kernel_that_changed_is_refused(tmp_path):
     run(tmp_path, {"kernel.type": "symbol", "kernel.formula": lambda k: k**2})
-    with pytest.raises(parnch.InputError, match="kernel has changed"):
+    with pytest.raises(parnch.InputError, match=r"kernel\.formula now gives other values"):
         run(tmp_path, {"kernel.type": "symbol", "kernel.formula": lambda k: k**1.9, "time.end": 1})
     with pytest.raises(parnch.InputError, match="Run the Python script"):
         parnch.run(parnch.load_case(tmp_path / "case.toml", {"time.end": 1}), tmp_path)

@@ -54,7 +54,7 @@ def test_serial_h5py_writes_and_resumes_the_same_files(comm, shared, layout, mon
     parnch.run(small_case(3, layout), shared / "collective", comm=comm, quiet=True)
     monkeypatch.setattr(hdf5, "is_parallel", lambda: False)
     parnch.run(small_case(3, layout | {"time.end": 0.1}), shared / "in turn", comm=comm, quiet=True)
-    assert capsys.readouterr().err.count("For collective I/O") == (comm.size > 1 and comm.rank == 0)
+    assert capsys.readouterr().err.count("For parallel I/O") == (comm.size > 1 and comm.rank == 0)
     parnch.run(small_case(3, layout), shared / "in turn", comm=comm, quiet=True)
     assert results(shared / "in turn") == results(shared / "collective")
 

@@ -1,3 +1,4 @@
+import h5py
 import numpy as np
 import pytest
 import xarray
@@ -74,3 +75,21 @@ def test_a_missing_time_names_those_there_are(tmp_path):
     parnch.run(small_case(), tmp_path, quiet=True)
     with pytest.raises(parnch.InputError, match=r"Choose from 0, 0\.1, 0\.2"):
         parnch.open_run(tmp_path).snapshot(0.15)
+
+
+def test_an_adaptive_run_serves_only_the_time_that_was_asked_for(tmp_path):
+    parnch.run(small_case(3, {"time.step": 1, "time.tolerance": 1e-3}), tmp_path, quiet=True)
+    with pytest.raises(parnch.InputError, match=r"no snapshot at t = 0\.04"):
+        parnch.open_run(tmp_path).snapshot(0.04)
+
+
+def test_plot_says_which_time_it_drew(cli, tmp_path):
+    parnch.run(small_case(1), tmp_path, quiet=True)
+    assert "drawing t = 0.1, the step nearest to t = 0.104" in cli("plot", ".", "--times=0.104")[1]
+
+
+@pytest.mark.parametrize("options", [{}, {"mode": "r+"}, {"locking": True}, {"locking": False}])
+def test_a_snapshot_that_the_user_has_open_can_be_read(tmp_path, options):
+    parnch.run(small_case(1), tmp_path, quiet=True)
+    with h5py.File(tmp_path / "snapshots/u_000002.h5", **options) as file:
+        np.testing.assert_array_equal(parnch.open_run(tmp_path).snapshot(), file["u"])

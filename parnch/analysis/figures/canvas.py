@@ -1,6 +1,7 @@
 """What all figures share: size, labels and saving."""
 
 import math
+import uuid
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -31,7 +32,10 @@ def panels(count: int, size: tuple[float, float], **options: Any) -> tuple[Figur
 
 def save(figure: Figure, path: Path, dpi: int = DPI) -> Path:
     path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=dpi)
+    # Under a launcher, several processes may be drawing the same picture.
+    own = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    figure.savefig(own, dpi=dpi)
+    own.replace(path)
     return path
 
 

@@ -64,9 +64,10 @@ def _series(
 ) -> list[tuple[Run, float, dict[str, object]]]:
     """One run at several times, or several runs at one time: the last given, or each one's own."""
     if len(runs) > 1:
+        drawn = [run.snapshot_time(times[-1]) if times else run.times[-1] for run in runs]
         return [
-            (run, times[-1] if times else run.times[-1], {"label": label})
-            for run, label in zip(runs, run_labels(runs), strict=True)
+            (run, time, {"label": f"{label}, $t = {time:.4g}$"})
+            for run, time, label in zip(runs, drawn, run_labels(runs), strict=True)
         ]
     colours = colormaps["viridis"](np.linspace(0.85, 0, len(times)))
     return [

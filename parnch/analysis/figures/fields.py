@@ -37,8 +37,10 @@ def orthogonal_slices(run: Run, time: float) -> Figure:
     figure, grid = panels(3, (3.0, 2.9))
     for axes, normal in zip(grid, (2, 1, 0), strict=True):
         image = _draw_plane(axes, run, time, normal)
+        size = run.case.grid.size[normal]
         position = run.coordinates[normal][run.case.grid.points[normal] // 2]
-        axes.set_title(f"${AXES[normal]} = {round(position, 9):.3g}$, $t = {time:.4g}$")
+        position = round(position / size, 9) * size + 0
+        axes.set_title(f"${AXES[normal]} = {position:.3g}$, $t = {time:.4g}$")
     figure.colorbar(image, ax=grid, shrink=0.8, label="$u$")
     return figure
 
@@ -108,10 +110,12 @@ def _draw_surface(axes: Any, run: Run, time: float) -> None:
     strides = np.ceil(np.array(grid.points) / MOST_VOXELS).astype(int)
     values = run.snapshot(time, tuple(slice(None, None, n) for n in strides[::-1])).T
     values = np.pad(values, (0, 1), mode="wrap")  # the periodic image closes the box
-    low, high = np.array(grid.origin), np.add(grid.origin, grid.size)
+    # Marching cubes works in single precision, so both the box and u are scaled to about 1.
+    low, high = np.zeros(3), np.divide(grid.size, max(grid.size))
     if values.min() < level < values.max():
-        spacing = tuple(strides * grid.spacing)
-        vertices, faces, normals, _ = marching_cubes(values, level, spacing=spacing)
+        spacing = tuple(strides * grid.spacing / max(grid.size))
+        values = (values - level) / np.ptp(values)
+        vertices, faces, normals, _ = marching_cubes(values, 0, spacing=spacing)
         colours = _shaded(normals[faces].mean(axis=1) / spacing)
         triangles = np.minimum(vertices + low, high)[faces]
         mesh = Poly3DCollection(triangles, facecolors=colours, edgecolors=colours, linewidths=0.2)

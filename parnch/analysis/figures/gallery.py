@@ -1,6 +1,7 @@
 """Which figures suit which runs."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -20,8 +21,9 @@ def gallery(
     if not all(len(run.diagnostics["time"]) > 1 for run in runs):
         raise InputError("a run has no results to plot yet. Let it run; `parnch info` shows it.")
     dimensions = {run.case.grid.dimension for run in runs}
-    fits = dimensions != {1} and all(len(run.diagnostics["time"]) > 2 for run in runs)
-    window = window or (default_window(runs) if fits else None)
+    if not window and dimensions != {1}:
+        with suppress(InputError):  # nothing has coarsened yet, so there is nothing to fit
+            window = default_window(runs)
     yield "energy", curves.history(runs, "energy", window)
     yield "length", curves.history(runs, "length_scale", window)
     if not all(len(run.times) for run in runs):

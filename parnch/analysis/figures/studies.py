@@ -23,10 +23,10 @@ def convergence(rows: Rows, order: int) -> Figure:
     values = np.array([row["step" if in_time else "points"] for row in rows])
     for (column, label), marker in zip(_NORMS.items(), "os^v", strict=True):
         if column in rows[0]:
-            errors = np.maximum([row[column] for row in rows], 1e-18)
+            errors = [row[column] or np.nan for row in rows]
             axes.semilogy(values, errors, marker=marker, markersize=4, linewidth=1, label=label)
     if in_time:
-        guide = max(rows[-1]["h_minus_1_error"], 1e-18) / 2 * (values / values[-1]) ** order
+        guide = (rows[-1]["h_minus_1_error"] or 1) / 2 * (values / values[-1]) ** order
         axes.loglog(values, guide, ":", color="black", label=f"order {order}")
         labelled = values[:: 1 + len(values) // 6]
         axes.set_xticks(labelled, [f"{step:.3g}" for step in labelled])

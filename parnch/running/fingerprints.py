@@ -1,0 +1,83 @@
+"""Fingerprints of what defines a run but is not in its keys: files, and Python functions.
+
+A file's is a checksum of the values that it gives. A function's is a few sums of its values on the
+grid, compared to round-off, so that it survives another machine's mathematics library.
+"""
+
+from __future__ import annotations
+
+import math
+import zlib
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from parnch.case.formula import Formula
+from parnch.case.schema import Case
+from parnch.case.values import FromPython
+from parnch.parameters import Reals
+from parnch.physics.initial import FromFile
+from parnch.ranks import on_root, together
+from parnch.spectral.grid import Box, chunks, whole
+from parnch.storage.checksum import MODULUS, checksum
+from parnch.storage.fields import FieldFile
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+Fingerprints = dict[str, Any]
+_ROUND_OFF = 1e-12
+
+
+def take_fingerprints(case: Case, comm: MPI.Intracomm) -> Fingerprints:
+    """By key. What is not at hand, such as a file that has gone, is left out. Collective."""
+    found: Fingerprints = {}
+    initial = case.initial
+    if isinstance(initial, FromFile) and on_root(comm, initial.path.is_file):
+        file = on_root(comm, lambda: FieldFile(initial, case.grid))
+        shape = file.grid.shape
+        with together(comm):
+            total = sum(checksum(file.values(box), box, shape) for box in _share(shape, comm))
+        found["initial.path"] = f"{comm.allreduce(total) % MODULUS:016x}"
+    for name in ("kernel", "initial"):
+        section = getattr(case, name)
+        function = getattr(section, "formula", None)
+        if function and not isinstance(function, Formula | FromPython):
+            first, second = (_sums(section.values, case, comm) for _ in range(2))
+            # One that draws random numbers can be known only by its code.
+            found[f"{name}.formula"] = first if first == second else _code(function)
+    return found
+
+
+def changed_keys(old: Fingerprints, new: Fingerprints) -> list[str]:
+    return [key for key in new if key in old and not _same(old[key], new[key])]
+
+
+def _same(old: Any, new: Any) -> bool:
+    if isinstance(old, list) and isinstance(new, list):
+        return bool(np.allclose(old, new, rtol=0, atol=_ROUND_OFF * old[0]))
+    return bool(old == new)
+
+
+def _share(shape: tuple[int, ...], comm: MPI.Intracomm) -> Iterator[Box]:
+    """The boxes do not depend on the number of ranks."""
+    return iter(list(chunks(whole(shape)))[comm.rank :: comm.size])
+
+
+def _sums(values: Callable[..., Reals], case: Case, comm: MPI.Intracomm) -> list[float]:
+    """The norm of a field, and its products with three fixed random ones."""
+    sums = np.zeros(4)
+    with together(comm):
+        for box in _share(case.grid.shape, comm):
+            field = np.nan_to_num(values(case.grid, box), posinf=0, neginf=0).ravel()
+            draws = np.random.PCG64(box[0].start).random_raw((3, field.size))
+            sums += [field @ field, *((draws * 2.0**-63 - 1) @ field)]
+    square, *products = comm.bcast(comm.reduce(sums)).tolist()
+    return [math.sqrt(square), *products]
+
+
+def _code(function: Any) -> str:
+    code = getattr(function, "__code__", None)
+    numbers = [each for each in code.co_consts if isinstance(each, int | float)] if code else []
+    return f"code {zlib.crc32(repr([numbers, code and code.co_names]).encode()):08x}"

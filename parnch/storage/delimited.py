@@ -1,0 +1,64 @@
+"""Tables of numbers in text, as programs write them and as spreadsheets save them again."""
+
+import csv
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+from parnch.case.text import decode
+
+_SEPARATORS = ("\t", ";", "|", ",")
+_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf(inity)?)")
+
+
+class Line(NamedTuple):
+    number: int
+    cells: list[str]
+
+
+class Sheet(NamedTuple):
+    """The lines that hold anything, without empty cells at their ends."""
+
+    lines: list[Line]
+    separator: str
+    terminated: bool  # whether the last of them ends in a newline
+
+    def value(self, cell: str) -> float:
+        """A cell's number. Raises ValueError."""
+        text = cell.lower().replace("−", "-").removeprefix("'").replace("d", "e")
+        if self.separator != "," and "." not in text:
+            text = text.replace(",", ".")
+        if not _NUMBER.fullmatch(text):
+            raise ValueError(f'"{cell[:40]}" is not a number')
+        return float(text)
+
+
+def read_sheet(path: Path) -> Sheet:
+    text = decode(path.read_bytes()).rstrip("\x1a")
+    rows = re.split("\r*\n|\r", text)
+    numbered = [
+        (number, row)
+        for number, row in enumerate(rows, 1)
+        # A crash can leave a run of zero bytes in place of lines.
+        if row.strip() and "\x00" not in row and not row.lower().startswith(("#", "%", "sep="))
+    ]
+    separator = _separator([row for _, row in numbered])
+    lines = []
+    for number, row in numbered:
+        if separator == " ":
+            cells = [cell.strip('"') for cell in row.split()]
+        else:
+            cells = next(csv.reader([row], delimiter=separator, skipinitialspace=True))
+        cells = [cell.strip() for cell in cells]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            lines.append(Line(number, cells))
+    return Sheet(lines, separator, not lines or lines[-1].number < len(rows))
+
+
+def _separator(rows: list[str]) -> str:
+    """The first candidate that most of the last rows hold. A title may hold anything."""
+    sample = [re.sub('"[^"]*"', "", row) for row in rows[-9:]]
+    found = (each for each in _SEPARATORS if 2 * sum(each in row for row in sample) >= len(sample))
+    return next(found, " ")
