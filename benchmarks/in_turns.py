@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from parnch.analysis.bench import bench_case
 from parnch.analysis.tabulation import format_table
 from parnch.solver.solver import Solver
-from parnch.spectral.floor import Work, in_cache, own_pairs
+from parnch.timing.bench import bench_case
+from parnch.timing.floor import Work, in_cache, own_pairs
 
 WORLD = MPI.COMM_WORLD
 

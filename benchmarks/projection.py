@@ -10,8 +10,8 @@ import math
 
 from parnch.analysis.tabulation import format_table
 from parnch.errors import InputError
-from parnch.spectral.decomposition import Decomposition, decompose
-from parnch.spectral.grid import Grid
+from parnch.grid.box import Grid
+from parnch.grid.decomposition import Decomposition, decompose
 
 
 def seconds(layout: Decomposition, model: argparse.Namespace) -> float:

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from parnch.ranks import node_of
 
-_SOURCES = ("physics", "spectral", "stepping", "vector")  # all that ends up in a loop
+_SOURCES = ("engines", "fft", "grid", "physics", "stepping", "vector")  # all that ends up in a loop
 _pending: list[tuple[Any, str]] = []
 
 
@@ -65,7 +65,7 @@ def address_of(loop: Any) -> int:
 @cache
 def _version() -> int:
     package = Path(__file__).parent
-    files = [file for part in _SOURCES for file in sorted((package / part).glob("*.py"))]
+    files = [file for part in _SOURCES for file in sorted((package / part).rglob("*.py"))]
     return zlib.crc32(b"".join(file.read_bytes() for file in files))
 
 

@@ -10,9 +10,9 @@ from mpi4py import MPI
 
 from parnch.case.schema import Case, require_case
 from parnch.errors import InputError, ParnchWarning
+from parnch.grid.box import extent, within
 from parnch.parameters import Reals
 from parnch.solver.solver import Solver
-from parnch.spectral.grid import extent, within
 
 
 class Simulation:

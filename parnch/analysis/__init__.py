@@ -1,1 +1,1 @@
-"""Convergence, coarsening statistics, timing and figures."""
+"""What a user asks of results: convergence, coarsening, morphology and figures."""

@@ -10,14 +10,14 @@ from mpi4py import MPI
 
 from parnch.case.schema import Case
 from parnch.errors import InputError
+from parnch.grid.decomposition import usable_ranks
+from parnch.grid.layout import Layout
+from parnch.grid.resample import resample
 from parnch.parameters import Complexes
 from parnch.physics.initial import FromFormula
 from parnch.physics.potentials import DoubleWell
 from parnch.ranks import first_ranks, together
 from parnch.solver.solver import Restart, Solver
-from parnch.spectral.decomposition import usable_ranks
-from parnch.spectral.layout import Layout
-from parnch.spectral.resample import resample
 from parnch.stepping.clock import Clock
 
 NORMS = ("h_minus_1", "l2")

@@ -5,12 +5,12 @@ from typing import Annotated, Literal
 
 from parnch.case.schedule import Schedule
 from parnch.errors import InputError
+from parnch.grid.box import Grid
+from parnch.grid.decomposition import Kind
 from parnch.parameters import Bound, Count, Duration, Positive
 from parnch.physics.initial import Initial
 from parnch.physics.kernels import Kernel
 from parnch.physics.potentials import Potential
-from parnch.spectral.decomposition import Kind
-from parnch.spectral.grid import Grid
 from parnch.stepping.clock import Timing
 from parnch.stepping.schemes import SCHEMES
 

@@ -43,9 +43,9 @@ def register(commands: options.Commands) -> None:
 
 def execute(arguments: Namespace) -> None:
     comm = start_mpi()
-    from parnch.analysis.bench import bench, bench_case
     from parnch.ranks import on_root
     from parnch.storage.atomic import write_text
+    from parnch.timing.bench import bench, bench_case
 
     case = bench_case(arguments.points, options.overrides(arguments))
     result = bench(case, comm, arguments.repeats, arguments.scratch, arguments.compare)

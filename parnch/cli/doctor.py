@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from parnch.cli import options
 from parnch.cli.failure import start_mpi
-from parnch.running.launcher import launched_as
+from parnch.launcher import launched_as
 
 
 def register(commands: options.Commands) -> None:
@@ -19,7 +19,7 @@ def register(commands: options.Commands) -> None:
 
 
 def execute(arguments: Namespace) -> int:
-    from parnch.running import health
+    from parnch.inspection import health
 
     rank, size = launched_as()
     findings = health.check_ranks(start_mpi()) if size > 1 else health.check_installation()

@@ -10,8 +10,8 @@ import warnings
 from typing import TYPE_CHECKING
 
 from parnch.errors import ParnchError
+from parnch.launcher import check_world, launched_as
 from parnch.ranks import explain, load_mpi
-from parnch.running.launcher import check_world, launched_as
 
 if TYPE_CHECKING:
     from mpi4py import MPI

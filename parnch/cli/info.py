@@ -18,7 +18,7 @@ def register(commands: options.Commands) -> None:
 
 
 def execute(arguments: Namespace) -> int:
-    from parnch.running.status import inspect_run
+    from parnch.inspection.status import inspect_run
 
     lines, resumable = inspect_run(arguments.directory)
     print("\n".join(f"{name:12}{text}" for name, text in lines))

@@ -14,7 +14,7 @@ from parnch.case.spelling import closest
 from parnch.cli import analyze, bench, cases, converge, doctor, info, plot, run, scaling
 from parnch.cli.failure import report_failure
 from parnch.errors import FLAGS, InputError
-from parnch.running.launcher import launched_as
+from parnch.launcher import launched_as
 
 COMMANDS = (run, cases, info, converge, analyze, plot, bench, scaling, doctor)
 

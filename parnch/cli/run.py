@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 from parnch.cli import options
 from parnch.cli.failure import start_mpi
 from parnch.errors import InputError
+from parnch.launcher import launched_as
 from parnch.running import signals
-from parnch.running.launcher import launched_as
 
 if TYPE_CHECKING:
     from parnch.case.schema import Case
@@ -64,7 +64,7 @@ def execute_run(arguments: Namespace) -> int:
         return load_case(arguments.case or default, options.overrides(arguments))
 
     if arguments.dry_run:
-        from parnch.running.forecast import forecast
+        from parnch.inspection.forecast import forecast
 
         rank, size = launched_as()
         if rank == 0:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from parnch.cli import options
 from parnch.errors import InputError
-from parnch.running.launcher import can_launch
+from parnch.launcher import can_launch
 
 
 def register(commands: options.Commands) -> None:
@@ -35,9 +35,9 @@ def register(commands: options.Commands) -> None:
 
 
 def execute(arguments: Namespace) -> None:
-    from parnch.analysis import scaling
     from parnch.analysis.tabulation import format_table
     from parnch.cli.study import save_study
+    from parnch.timing import scaling
 
     out = arguments.out
     if arguments.ranks:
@@ -48,7 +48,7 @@ def execute(arguments: Namespace) -> None:
 
 
 def _measure(arguments: Namespace) -> None:
-    from parnch.analysis import scaling
+    from parnch.timing import scaling
 
     if not can_launch():
         raise InputError("`parnch scaling` starts its own ranks. Run it without mpirun or srun.")

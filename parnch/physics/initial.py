@@ -8,9 +8,9 @@ from typing import Annotated, ClassVar
 import numpy as np
 
 from parnch.errors import InputError
+from parnch.grid.box import Box, Grid, extent
 from parnch.parameters import Function, Natural, NonNegative, Reals, Variables
 from parnch.physics.sampling import sample
-from parnch.spectral.grid import Box, Grid, extent
 
 
 @dataclass(frozen=True)

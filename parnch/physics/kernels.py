@@ -9,9 +9,9 @@ from typing import Annotated, ClassVar, Literal, Protocol
 import numpy as np
 
 from parnch.errors import InputError
+from parnch.grid.box import Box, Grid
 from parnch.parameters import Function, Positive, Reals, Variables
 from parnch.physics.sampling import sample
-from parnch.spectral.grid import Box, Grid
 
 
 class Space(Protocol):

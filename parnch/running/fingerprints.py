@@ -16,10 +16,10 @@ import numpy as np
 from parnch.case.formula import Formula
 from parnch.case.schema import Case
 from parnch.case.values import FromPython
+from parnch.grid.box import Box, chunks, whole
 from parnch.parameters import Reals
 from parnch.physics.initial import FromFile
 from parnch.ranks import on_root, together
-from parnch.spectral.grid import Box, chunks, whole
 from parnch.storage.checksum import MODULUS, checksum
 from parnch.storage.fields import FieldFile
 

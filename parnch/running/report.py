@@ -8,7 +8,7 @@ from datetime import datetime
 from pathlib import Path
 
 from parnch.case.duration import format_duration
-from parnch.running.launcher import output_is_terminal
+from parnch.launcher import output_is_terminal
 
 _BAR_SECONDS = 0.2
 _LINE_SECONDS = (2.0, 300.0)  # plain lines thin out from the first interval to the second

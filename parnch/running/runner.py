@@ -13,12 +13,12 @@ from mpi4py import MPI
 from parnch.case.duration import parse_duration
 from parnch.case.schema import Case, require_case
 from parnch.errors import InputError
+from parnch.launcher import check_world
 from parnch.ranks import on_root
 from parnch.running import narration, signals
 from parnch.running.claim import Claim
+from parnch.running.disk import check_disk, outputs
 from parnch.running.fingerprints import take_fingerprints
-from parnch.running.forecast import check_disk, outputs
-from parnch.running.launcher import check_world
 from parnch.running.march import checkpoint, march
 from parnch.running.pace import Pace
 from parnch.running.recorder import Recorder

@@ -5,15 +5,15 @@ from functools import partial
 import numpy as np
 
 from parnch.case.schema import Parallel
+from parnch.engines.engine import Field
 from parnch.errors import InputError
+from parnch.grid.box import AXES, Box, Grid
+from parnch.grid.decomposition import usable_ranks
+from parnch.grid.resample import resample
 from parnch.parameters import Complexes, Reals
 from parnch.physics.initial import FromFile, FromFormula, Initial, Random
 from parnch.ranks import first_ranks, on_root, together
 from parnch.solver.space import Space
-from parnch.spectral.decomposition import usable_ranks
-from parnch.spectral.engine import Field
-from parnch.spectral.grid import AXES, Box, Grid
-from parnch.spectral.resample import resample
 from parnch.storage.fields import FieldFile
 
 _LARGEST = 1e30  # the energy holds u⁴

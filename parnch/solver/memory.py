@@ -6,7 +6,7 @@ from pathlib import Path
 
 from parnch.case.schema import Case
 from parnch.errors import InputError, if_flag
-from parnch.spectral.decomposition import Decomposition
+from parnch.grid.decomposition import Decomposition
 
 INTERPRETER = 200e6  # bytes: Python, NumPy, Numba, MPI and HDF5
 

@@ -11,7 +11,10 @@ import numpy as np
 from mpi4py import MPI
 
 from parnch.case.schema import Case
+from parnch.engines.engine import Watch, unwatched
 from parnch.errors import BlowUpError, InputError, ParnchError
+from parnch.grid.box import Box
+from parnch.grid.decomposition import decompose
 from parnch.parameters import Reals
 from parnch.physics.kernels import Operator
 from parnch.ranks import abort_on_uncaught_exception, node_of, together
@@ -20,9 +23,6 @@ from parnch.solver.growth import growth_doubt
 from parnch.solver.initial_state import initial_state
 from parnch.solver.memory import check_memory
 from parnch.solver.space import Space
-from parnch.spectral.decomposition import decompose
-from parnch.spectral.engine import Watch, unwatched
-from parnch.spectral.grid import Box
 from parnch.stepping.adaptive import AdaptiveSteps
 from parnch.stepping.clock import Clock
 from parnch.stepping.control import Control

@@ -7,17 +7,17 @@ from mpi4py import MPI
 
 from parnch.case.schema import Parallel
 from parnch.compiled import compile_pending
+from parnch.engines.engine import Engine, Field, Watch, unwatched
+from parnch.engines.fused.engine import FusedEngine
+from parnch.engines.line import LineEngine
+from parnch.engines.pfft import PfftEngine
 from parnch.errors import ParnchError
+from parnch.grid.box import Box, Grid, chunks, extent
+from parnch.grid.decomposition import decompose
+from parnch.grid.layout import Layout
+from parnch.grid.modes import Modes
 from parnch.parameters import Complexes, Reals
 from parnch.ranks import together
-from parnch.spectral.decomposition import decompose
-from parnch.spectral.engine import Engine, Field, Watch, unwatched
-from parnch.spectral.fused import FusedEngine
-from parnch.spectral.grid import Box, Grid, chunks, extent
-from parnch.spectral.layout import Layout
-from parnch.spectral.line import LineEngine
-from parnch.spectral.modes import Modes
-from parnch.spectral.pfft import PfftEngine
 
 
 class Space:

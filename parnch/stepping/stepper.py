@@ -7,10 +7,10 @@ from functools import partial
 
 import numpy as np
 
+from parnch.engines.engine import Engine, VisitLines, Watch, unwatched
+from parnch.grid.modes import Modes
 from parnch.parameters import Complexes, Reals
 from parnch.physics.potentials import Potential
-from parnch.spectral.engine import Engine, VisitLines, Watch, unwatched
-from parnch.spectral.modes import Modes
 from parnch.stepping import updates
 from parnch.stepping.phi import fill_multipliers
 from parnch.stepping.reaction import reaction_loop

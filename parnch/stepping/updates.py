@@ -10,8 +10,8 @@ In that form the mean and every steady state are kept exactly.
 from collections.abc import Iterator
 
 from parnch.compiled import compiled
+from parnch.grid.folding import Run, runs
 from parnch.parameters import Complexes, Reals
-from parnch.spectral.folding import Run, runs
 from parnch.vector import Integer, Memory, Quad, Total, vector_code
 
 _LINES, _TABLE = "c16[:, ::1]", "f8[:, ::1]"

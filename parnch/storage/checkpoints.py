@@ -15,9 +15,9 @@ import numpy as np
 
 from parnch._version import __version__
 from parnch.errors import ParnchError
+from parnch.grid.box import within
 from parnch.parameters import Complexes
 from parnch.ranks import on_root
-from parnch.spectral.grid import within
 from parnch.stepping.clock import Clock
 from parnch.storage import hdf5
 from parnch.storage.rows import RowTrade
@@ -25,7 +25,7 @@ from parnch.storage.rows import RowTrade
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-    from parnch.spectral.layout import Layout
+    from parnch.grid.layout import Layout
 
 FORMAT_VERSION = 2
 ARRAYS = ("u_hat", "history")

@@ -7,7 +7,7 @@ Each stored word is mixed with its position in the whole array, and the results 
 import h5py
 import numpy as np
 
-from parnch.spectral.grid import Box, chunks, whole
+from parnch.grid.box import Box, chunks, whole
 
 MODULUS = 2**64
 _WORDS_IN_CACHE = 2**14

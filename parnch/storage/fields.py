@@ -8,9 +8,9 @@ import h5py
 import numpy as np
 
 from parnch.errors import InputError
+from parnch.grid.box import Box, Grid
 from parnch.parameters import Reals
 from parnch.physics.initial import FromFile, check_array
-from parnch.spectral.grid import Box, Grid
 from parnch.storage import hdf5, snapshots
 
 

@@ -19,8 +19,8 @@ import h5py
 import numpy as np
 
 from parnch.errors import ParnchError
+from parnch.grid.box import Box, chunks, within
 from parnch.ranks import on_root, together
-from parnch.spectral.grid import Box, chunks, within
 from parnch.storage.atomic import partial_path, publish, sync
 from parnch.storage.checksum import MODULUS, checksum, stored_checksum
 

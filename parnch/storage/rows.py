@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from parnch.spectral.grid import Box, chunks, extent
+from parnch.grid.box import Box, chunks, extent
 
 if TYPE_CHECKING:
     from mpi4py import MPI

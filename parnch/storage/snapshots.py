@@ -11,8 +11,8 @@ import h5py
 import numpy as np
 
 from parnch.errors import ParnchError
+from parnch.grid.box import AXES, Grid
 from parnch.parameters import Reals
-from parnch.spectral.grid import AXES, Grid
 from parnch.stepping.clock import Clock
 from parnch.storage import hdf5
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import parnch
-from parnch.spectral.grid import whole
+from parnch.grid.box import whole
 from parnch.storage import checkpoints, hdf5
 from parnch.storage.checksum import MODULUS, checksum
 from support import LAYOUTS, ROOT, layout_id, reference_solution, results, small_case

@@ -13,7 +13,7 @@ from skimage.measure import marching_cubes
 
 from parnch.analysis.figures.canvas import panels, single
 from parnch.errors import ParnchError
-from parnch.spectral.grid import AXES
+from parnch.grid.box import AXES
 from parnch.storage.results import Run
 
 MOST_PIXELS = 1024  # along an axis of an image

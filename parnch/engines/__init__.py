@@ -1,0 +1,1 @@
+"""Parallel transforms behind one interface, `engine.Engine`. They know no physics."""

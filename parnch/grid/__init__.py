@@ -1,0 +1,1 @@
+"""The box and its boundaries, its modes, and how ranks divide them."""

@@ -1,0 +1,1 @@
+"""Looking without running: at an installation, at a run directory, and at a case's needs."""

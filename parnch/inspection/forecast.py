@@ -1,0 +1,24 @@
+"""What a run will need, worked out without running or allocating anything."""
+
+from parnch.case.schema import Case
+from parnch.grid.decomposition import decompose
+from parnch.running.disk import fixed_steps, outputs
+from parnch.solver.memory import INTERPRETER, bytes_per_rank, format_bytes
+
+
+def forecast(case: Case, ranks: int) -> str:
+    grid, timing = case.grid, case.time
+    decomposition = decompose(grid, ranks, case.parallel.decomposition)
+    memory = bytes_per_rank(case, decomposition, one_node=False)
+    if timing.tolerance:
+        steps = f"adaptive, at tolerance {timing.tolerance:g}"
+    else:
+        steps = f"{fixed_steps(case, 0)} of {timing.step:g}"
+    return (
+        f"case     {case.name}: {grid} points, {timing.scheme} to t = {timing.end:g}\n"
+        f"layout   {decomposition}, {case.parallel.engine} engine\n"
+        f"steps    {steps}\n"
+        f"memory   at most {format_bytes(memory)} a rank and {format_bytes(memory * ranks)} in all,"
+        f" plus about {format_bytes(INTERPRETER)} a rank for Python\n"
+        f"disk     {outputs(case)}"
+    )

@@ -1,0 +1,1 @@
+"""Measuring speed: `bench`, scaling studies, and the baselines that they race."""

@@ -1,0 +1,173 @@
+"""Timing a step on real fields: whole, by phase, and beside its yardsticks."""
+
+import os
+import shutil
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, get_args
+
+import numpy as np
+from mpi4py import MPI
+
+from parnch.case.loading import load_case
+from parnch.case.schema import Case
+from parnch.engines.engine import Phase
+from parnch.errors import InputError
+from parnch.grid.decomposition import usable_ranks
+from parnch.grid.layout import Layout
+from parnch.physics.initial import Random
+from parnch.physics.kernels import Gaussian
+from parnch.ranks import first_ranks, node_of, on_root
+from parnch.running.recorder import Recorder
+from parnch.solver.solver import Solver
+from parnch.storage.checkpoints import Ledger
+from parnch.storage.directory import RunDirectory
+from parnch.timing.floor import fftw_pairs, in_cache, own_pairs
+from parnch.timing.footprint import Footprint
+from parnch.timing.plain import PlainStep
+
+PHASES: tuple[Phase, ...] = get_args(Phase)
+_SAMPLE_SECONDS = 0.02
+_SPACING = 0.157  # that of coarsening-3d
+
+
+def bench_case(points: list[int], overrides: dict[str, Any]) -> Case:
+    """The physics of coarsening-3d on any grid."""
+    size = [_SPACING * n for n in points]
+    grid = {"domain.points": points, "domain.size": size, "time.end": 1e6, "output.diagnostics": {}}
+    return load_case("coarsening-3d", grid | overrides)
+
+
+def bench(
+    case: Case, comm: MPI.Intracomm, repeats: int, scratch: Path, yardsticks: bool = False
+) -> dict[str, Any]:
+    """Times in seconds, each the best of `repeats` on the slowest rank. Collective."""
+    if yardsticks and case.grid.dimension == 1:
+        raise InputError("PFFT has no 1D transform to compare with. Leave out --compare.")
+    _warm_up(comm)
+    footprint = Footprint()
+    with Solver(case, comm) as solver:
+        count = _steps_per_sample(solver)
+        result = _describe(solver) | _time_output(solver, scratch)
+        result["bytes_per_point"] = comm.allreduce(footprint.peak()) / case.grid.count
+        contestants: dict[str, Callable[[], None]] = {"step": partial(_take_steps, solver, count)}
+        contestants["diagnostics"] = _repeated(solver.measure_afresh, count)
+        plain = _plain_step(case, solver.layout) if yardsticks else None
+        if plain:
+            contestants["plain_step"] = _repeated(plain.step, count)
+            contestants["pfft_pair"] = _repeated(plain.bare_pair, count)
+            contestants["floor"] = _repeated(in_cache(solver.layout, fftw_pairs), count)
+            contestants["own_floor"] = _repeated(in_cache(solver.layout, own_pairs), count)
+        # In turns, so that a noisy spell on the machine falls on all alike.
+        samples = [{k: _timed(comm, run) for k, run in contestants.items()} for _ in range(repeats)]
+        result |= {name: min(sample[name] for sample in samples) / count for name in contestants}
+        result["step_median"] = float(np.median([sample["step"] for sample in samples])) / count
+        if plain:
+            plain.close()
+    del solver, contestants, plain
+    return result | _time_phases(case, comm, count * max(1, repeats // 2))
+
+
+class Stopwatch:
+    """A `Watch` that adds up the time in each phase."""
+
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        self.nanoseconds: Counter[str] = Counter()
+        self._wait = self("waiting", comm.Barrier)
+
+    def __call__(self, phase: Phase, work: Any) -> Any:
+        def timed(*arguments: Any, **keywords: Any) -> Any:
+            if phase == "exchange":  # or waiting for the slowest rank would count as exchange
+                self._wait()
+            start = time.perf_counter_ns()
+            result = work(*arguments, **keywords)
+            self.nanoseconds[phase] += time.perf_counter_ns() - start
+            return result
+
+        return timed
+
+
+def _time_phases(case: Case, comm: MPI.Intracomm, steps: int) -> dict[str, float]:
+    """Each phase's share of a step, averaged over the ranks."""
+    stopwatch = Stopwatch(comm)
+    with Solver(case, comm, watch=stopwatch) as solver:
+        _take_steps(solver, 2)
+        stopwatch.nanoseconds.clear()
+        total = _timed(comm, partial(_take_steps, solver, steps)) * comm.size * 1e9
+    shares = {phase: comm.allreduce(stopwatch.nanoseconds[phase]) / total for phase in PHASES}
+    return {f"{k}_share": v for k, v in (shares | {"other": 1 - sum(shares.values())}).items()}
+
+
+def _time_output(solver: Solver, scratch: Path) -> dict[str, float]:
+    comm = solver.comm
+    path = Path(on_root(comm, lambda: tempfile.mkdtemp(prefix="parnch-bench-", dir=scratch)))
+    try:
+        on_root(comm, RunDirectory(path).create)
+        recorder = Recorder(solver, RunDirectory(path), None, Ledger(), {})
+        return {
+            "snapshot": _timed(comm, recorder.write_snapshot),
+            "checkpoint": _timed(comm, recorder.write_checkpoint),
+        }
+    finally:
+        if comm.rank == 0:
+            shutil.rmtree(path, ignore_errors=True)
+
+
+def _warm_up(comm: MPI.Intracomm) -> None:
+    """Load all the code on a tiny grid, so that it counts as part of the interpreter."""
+    case = bench_case([8, 8, 8], {})
+    with first_ranks(comm, usable_ranks(case.grid, comm.size)) as ranks:
+        if ranks:
+            with Solver(case, ranks) as solver:
+                _take_steps(solver, 2)
+                solver.measure()
+
+
+def _describe(solver: Solver) -> dict[str, Any]:
+    with node_of(solver.comm) as node:
+        mine = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+        cores = len(set().union(*node.allgather(mine))) if mine else os.cpu_count() or 1
+        crowded, leader = node.size > cores, node.rank == 0
+    return {
+        "points": list(solver.case.grid.points),
+        "ranks": solver.comm.size,
+        "nodes": solver.comm.allreduce(int(leader)),
+        "oversubscribed": bool(solver.comm.allreduce(crowded, max)),
+        "layout": str(solver.layout.decomposition),
+    }
+
+
+def _steps_per_sample(solver: Solver) -> int:
+    _take_steps(solver, 2)
+    return max(1, int(_SAMPLE_SECONDS / _timed(solver.comm, partial(_take_steps, solver, 1)) * 2))
+
+
+def _take_steps(solver: Solver, count: int) -> None:
+    last = solver.clock.step + count
+    while solver.clock.step < last:
+        solver.step_towards(solver.case.time.end, last - solver.clock.step)
+
+
+def _plain_step(case: Case, layout: Layout) -> PlainStep:
+    delta = case.kernel.delta if isinstance(case.kernel, Gaussian) else case.model.epsilon
+    u = Random().values(case.grid, layout.real_box)
+    return PlainStep(layout, u, case.model.epsilon, delta, case.time.step, case.kappa)
+
+
+def _repeated(action: Callable[[], object], count: int) -> Callable[[], None]:
+    def run() -> None:
+        for _ in range(count):
+            action()
+
+    return run
+
+
+def _timed(comm: MPI.Intracomm, action: Callable[[], object]) -> float:
+    comm.Barrier()
+    start = time.perf_counter()
+    action()
+    return float(comm.allreduce(time.perf_counter() - start, max))
