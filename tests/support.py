@@ -7,13 +7,16 @@ import subprocess
 import sys
 import time
 import tomllib
+import uuid
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from mpi4py import MPI
 
 import parnch
+from parnch.vector import Integer, Memory, Routine
 
 ROOT = Path(__file__).parent.parent
 GRIDS = {1: [31], 2: [15, 14], 3: [13, 11, 9]}
@@ -75,6 +78,24 @@ def solve(case, until=None, comm=MPI.COMM_SELF):
     with parnch.Simulation(case, comm) as simulation:
         simulation.advance(until)
         return comm.bcast(simulation.gather())
+
+
+def on_vectors(function, values, dtype=float, **arguments):
+    """Vector code of one vector that gives one or two, applied to some numbers."""
+
+    def body(count: Integer, *, source: Memory, results: tuple, others: dict):
+        for i in count.range():
+            outputs = function(source[i * source.lanes], **others)
+            for array, output in zip(results, outputs, strict=False):
+                array[i * source.lanes] = output
+
+    body.__qualname__ = uuid.uuid4().hex  # the cache knows a routine by its name
+    source = np.pad(np.array(values, dtype), (0, 16), "edge")
+    results = np.zeros((2, len(source)), dtype)
+    with mock.patch("parnch.vector.compiler.saves", False):
+        work = Routine(body, dtype, source=source, results=tuple(results), others=arguments)
+    work(source.nbytes // 64)
+    return results[:, : len(values)]
 
 
 def wavenumbers_squared(grid):

@@ -1,103 +1,168 @@
-"""The FFT of four lines at once, one in each lane of a quad. It carries out a `Plan`."""
+"""Carrying out a `Plan`: one routine for each pass, and one that calls them in turn."""
 
-from typing import Any
+from collections.abc import Sequence
+from itertools import groupby, product
+from typing import Any, NamedTuple
 
-from parnch.compiled import address_of, compiled
-from parnch.fft.butterflies import dft
-from parnch.fft.plans import RADICES, Plan
-from parnch.vector import LANES, Integer, Memory, Quad, native_lanes, vector_code
+import numpy as np
 
-FFT = "Tuple((i8, i8[:, ::1], i8[::1], c16[::1]))"  # the type of what `prepared` returns
-_Place = tuple[Memory, Integer, Memory, Integer]
-_TABLE, _VALUES = "CPointer(i8)", "CPointer(c16)"
-_END = f"{_VALUES}, {_TABLE}"
+from parnch.fft.butterflies import Complex, dft
+from parnch.fft.plans import Plan
+from parnch.vector import Integer, Memory, Table, compiler, routine
 
-
-def prepared(plan: Plan) -> tuple:
-    """A plan in the form that `transform` takes."""
-    return address_of(_compiled_passes), plan.passes, plan.places, plan.twiddles
+L1_BLOCKS = 128  # 16 KiB
 
 
-@vector_code
-def transform(fft: tuple, tile: Memory, source: _Place, target: _Place) -> None:
-    """From `source` to `target`, through `tile`. Any of the three may be the same memory.
+class Blocks(NamedTuple):
+    """Block i starts at `array + offsets[i]`."""
 
-    Each end is (array, offset in it, table, offset in that), with a table that the plan has made.
-    The call goes by address, or Numba would compile the butterflies again for every caller.
+    array: Memory
+    offsets: Table
+
+    def at(self, i: Integer | int) -> Memory:
+        return self.array + self.offsets.single(i)
+
+    def after(self, i: Integer | int) -> "Blocks":
+        return Blocks(self.array, self.offsets + i)
+
+
+class Step(NamedTuple):
+    """A pass made ready."""
+
+    work: Any
+    places: Any
+    is_late: bool  # whether it goes piece by piece
+    fetches: str  # the "first" or the "second" set of blocks, or "nothing"
+
+
+class FFT(NamedTuple):
+    """A plan made ready. Bind one to a routine, which can then call `run`.
+
+    After its first passes an FFT falls apart into `pieces`, each of `span` elements. Each piece
+    goes through all the late passes while it is in the L1 cache.
     """
-    address, passes, *tables = fft
-    address.call(passes.shape[0] - 1, passes, *tables, tile, *_moved(*source), *_moved(*target))
+
+    steps: tuple[Step, ...]
+    tile: Any
+    pieces: Any
+    span: Any
+
+    def run(self, source: Blocks, target: Blocks, *ahead: Blocks) -> None:
+        """Through the tile, which either end may be. The ends' tables come from the plan.
+
+        Memory is slow, so the passes also send for one or two sets of blocks `ahead`, which will
+        soon be needed. Each set has as many blocks as the transform has elements.
+        """
+        sets = dict(zip(("first", "second"), ahead, strict=False))
+
+        def take(step: Step, start: Integer | int) -> None:
+            in_place = Blocks(self.tile, step.places)
+            reads = source if step is self.steps[0] else in_place
+            writes = target if step is self.steps[-1] else in_place
+            soon = sets.get(step.fetches, in_place)
+            step.work(*reads.after(start), *writes.after(start), *soon.after(start))
+
+        for late, group in groupby(self.steps, lambda step: step.is_late):
+            steps = list(group)
+            for start in (i * self.span for i in self.pieces.range()) if late else [0]:
+                for step in steps:
+                    take(step, start)
 
 
-def _moved(array: Memory, start: Integer, table: Memory, row: Integer) -> tuple[Memory, Memory]:
-    return array + start, table + row
+def prepare(plan: Plan, tile: np.ndarray, *, fetches: Sequence[int] = ()) -> FFT:
+    """`fetches` numbers the cache lines that `run` sends for: 0 and 1 of a block of the first set
+    that it is given, and 2 and 3 of the second. The passes share them out.
+    """
+    n = len(plan.results) if plan.sign > 0 else len(plan.slots)
+    able = [
+        i for i, each in enumerate(plan.passes) if each.matrices is None and each.places.size <= n
+    ]
+    span = max((each.span for each in plan.passes if each.span <= L1_BLOCKS), default=0)
+    pieces = max(each.span for each in plan.passes) // span if span else 1
+    steps = []
+    for i, (places, twiddles, matrices, own_span) in enumerate(plan.passes):
+        late = 0 < own_span <= span
+        lines = [
+            line
+            for j, line in enumerate(fetches)
+            if able and able[j * len(able) // len(fetches)] == i
+        ]
+        lines = [line for line in lines if line // 2 == lines[0] // 2]
+        if matrices is not None:
+            work = _mix(tile.dtype, groups=len(places), matrices=matrices.astype(tile.dtype, "C"))
+        else:
+            factors = None if twiddles is None else np.stack([twiddles.real, twiddles.imag], -1)
+            work = _butterflies(
+                tile.dtype,
+                radix=places.shape[1],
+                sign=plan.sign,
+                lines=[line % 2 for line in lines],
+                lanes=compiler.register_bytes() // tile.itemsize,
+                groups=len(places) // (pieces if late else 1),
+                twiddles=None if factors is None else factors.astype(tile.dtype, "C"),
+            )
+        steps.append(
+            Step(work, places, late, ("first", "second")[lines[0] // 2] if lines else "nothing")
+        )
+    return FFT(tuple(steps), tile, pieces, span)
 
 
-@compiled(f"void(i8, {_TABLE}, {_TABLE}, {_VALUES}, {_VALUES}, {_END}, {_END})")
-def _compiled_passes(
-    last: int,
-    passes: Any,
-    places: Any,
-    twiddles: Any,
-    tile: Any,
-    source: Any,
-    reads: Any,
-    target: Any,
-    writes: Any,
+@routine
+def _butterflies(
+    source: Memory,
+    reads: Table,
+    target: Memory,
+    writes: Table,
+    ahead: Memory,
+    fetched: Table,
+    *,
+    radix: int,
+    sign: int,
+    lines: list[int],
+    lanes: int,
+    groups: Integer,
+    twiddles: Memory | None,
 ) -> None:
-    _passes(last, (passes, places, twiddles), tile, (source, reads), (target, writes))
+    """Take each group of `radix` blocks through a DFT, and multiply by its twiddle factors."""
+    width = source.lanes
+    # The transform of the other sign is the same arithmetic on swapped parts.
+    real, imag = (0, width)[::sign]
+    for group in groups.range():
+        first = group * radix
+        inputs = Blocks(source.in_lanes(lanes), reads + first)
+        outputs = Blocks(target.in_lanes(lanes), writes + first)
+        # Where a vector takes several registers, its lanes go in turns, so that the registers last.
+        for turn in first.constant(width // lanes).range():
+            members, results = (
+                [ends.at(r) + turn * lanes for r in range(radix)] for ends in (inputs, outputs)
+            )
+            for r, line in product(range(radix), lines):
+                (Blocks(ahead, fetched + first).at(r) + line * width).prefetch()
+            for r, y in enumerate(dft([Complex(x[real], x[imag]) for x in members])):
+                if twiddles and (r > 0 or radix == 1):
+                    cosine, sine = ((twiddles + first * 2).single(2 * r + i) for i in range(2))
+                    y = y * cosine + y.times_i() * sine
+                results[r][real], results[r][imag] = y.real, y.imag
 
 
-@vector_code
-def _passes(
-    last: Integer,
-    plan: tuple[Memory, Memory, Memory],
-    tile: Memory,
-    source: tuple[Memory, Memory],
-    target: tuple[Memory, Memory],
+@routine
+def _mix(
+    source: Memory,
+    reads: Table,
+    target: Memory,
+    writes: Table,
+    ahead: Memory,
+    fetched: Table,
+    *,
+    groups: Integer,
+    matrices: Memory,
 ) -> None:
-    passes, places, twiddles = plan
-
-    def run(i: Integer, *, twiddled: bool) -> None:
-        any_radix, groups, at, sign = (passes.integer(i * 4 + column) for column in range(4))
-        in_place = tile, places + at
-        values, reads = map(i.equals(0).choose, source, in_place)
-        results, writes = in_place if twiddled else target
-        for radix in any_radix.cases(RADICES):
-            members, even, odd = range(radix), range(0, radix, 2), range(1, radix, 2)
-            for group in groups.range():
-                first = group * radix
-                # Memory is slow, so each pass sends for a share of what the next FFT will touch.
-                if twiddled:
-                    _prefetch_neighbours(values, reads + first, even)
-                else:
-                    _prefetch_neighbours(source[0], source[1] + first, odd)
-                    _prefetch_neighbours(results, writes + first, members)
-                _butterfly(
-                    [values.via(reads + first, r) for r in members],
-                    (results, writes + first),
-                    twiddles + at + first if twiddled else None,
-                    sign,
-                )
-
-    for i in last.range():
-        run(i, twiddled=True)
-    run(last, twiddled=False)
-
-
-def _prefetch_neighbours(array: Memory, table: Memory, members: range) -> None:
-    for r in members:
-        (array.via(table, r) + LANES).prefetch()
-
-
-def _butterfly(
-    members: list[Memory], target: tuple[Memory, Memory], twiddles: Memory | None, sign: Integer
-) -> None:
-    """Where a quad takes several registers, its lanes go in turns, so that the registers last."""
-    lanes = native_lanes()
-    signs = Quad.full(sign.code, sign.as_real(), lanes)
-    for lane in range(0, LANES, lanes):
-        for r, y in enumerate(dft([(x + lane).load(lanes) for x in members], signs)):
-            if twiddles and (r > 0 or len(members) == 1):
-                y = y.times(*((twiddles + r).spread(part, lanes) for part in range(2)))
-            (target[0].via(target[1], r) + lane).store(y, lanes)
+    """Multiply the four parts of each pair of blocks by a matrix."""
+    parts = [(member, part * source.lanes) for member in range(2) for part in range(2)]
+    for group in groups.range():
+        inputs, outputs = Blocks(source, reads + group * 2), Blocks(target, writes + group * 2)
+        x = [inputs.at(member)[part] for member, part in parts]
+        results = [outputs.at(member) for member in range(2)]
+        for row, (member, part) in enumerate(parts):
+            first, *rest = (x[i] * (matrices + group * 16).single(4 * row + i) for i in range(4))
+            results[member][part] = sum(rest, first)

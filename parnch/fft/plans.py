@@ -1,9 +1,9 @@
 """Planning an FFT of any length, as tables for `parnch.fft.passes`.
 
-The FFT works in place in a *tile*, which holds four lines as one quad for each element. It is a
-series of passes: each takes groups of `radix` elements through a small DFT, and all but the last
-then multiply by twiddle factors (Cooley and Tukey, decimation in frequency). Tables say where each
-element is, so gathering, reordering and scattering cost no pass of their own.
+The FFT works in place in a tile. It is a series of passes: each takes groups of `radix` elements
+through a small DFT, and all but the last then multiply by twiddle factors (Cooley and Tukey,
+decimation in frequency). Tables say where each element is, so gathering, reordering and scattering
+cost no pass of their own.
 
 A plan depends on the length alone, never on a timing, so a run repeats to the bit.
 """
@@ -14,106 +14,118 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parnch.parameters import Complexes, Indices
-from parnch.vector import LANES
+from parnch.parameters import Complexes, Indices, Reals
 
-RADICES = (16, 13, 12, 11, 10, 9, 8, 7, 6, 5, 4, 3, 2, 1)
-_BYTES = 16  # of a complex value
+# What a pass of each radix costs for each element, roughly in instructions. Larger ones would need
+# more registers than there are.
+RADICES = {2: 13, 3: 15, 4: 15, 5: 18, 6: 17, 7: 21, 8: 19, 9: 26, 10: 23, 11: 30, 12: 24, 13: 34}
 
 
-class _Pass(NamedTuple):
-    """[group, member] tables: positions in the tile, and what multiplies each result.
+class Pass(NamedTuple):
+    """`places` is [group, member]: positions in the tile.
 
-    Member 0 is multiplied only in a pass of radix 1.
+    A group goes through a DFT, and then `twiddles` of the same shape multiply its results; member 0
+    only in a pass of radix 1. They are those of the positive sign. Or, for groups of two, the four
+    parts are multiplied by one of the real 4 x 4 `matrices`.
     """
 
-    positions: Indices
-    twiddles: Complexes
+    places: Indices
+    twiddles: Complexes | None = None
+    matrices: Reals | None = None
+    span: int = 0  # the elements in each of the separate transforms that are left at this pass
 
 
 class Plan:
-    """y[k] = Σ x[j]·exp(sign·2πi·jk/n), without normalisation.
+    """Passes that take x[j] at the positions `start` to y[k] at the positions `results`.
 
-    inputs, outputs:    the j that the first pass reads, and the k that the last writes, in order
-    slots:              where in the tile x[j] may be put for a transform that starts from there
-    result_slots:       where y[k] may be left by one that ends there
-    tile_size:          in complex values
-    passes:             for each, (radix, groups, start in `places` and `twiddles`, sign)
-    places, twiddles:   for each member of each group, its slot in bytes and its factor
+    `sign` is that of the DFTs' exponents. Offsets count numbers, of which a block has `block`.
     """
 
-    def __init__(self, n: int, sign: int) -> None:
-        if _radices(n):
-            passes, results = _cooley_tukey(np.arange(n), sign)
-        else:
-            passes, results = _bluestein(n, sign)
-        first, last = (each.positions.ravel() for each in (passes[0], passes[-1]))
-        self.inputs = np.minimum(first, n - 1)
-        self.outputs = np.argsort(results)[np.searchsorted(np.sort(results), last)]
-        self.slots, self.result_slots = _slots(np.arange(n)), _slots(results)
-        self.tile_size = int(_slots(first).max()) + LANES
+    def __init__(
+        self, passes: list[Pass], start: Indices, results: Indices, sign: int, block: int
+    ) -> None:
+        def slots(positions: Indices) -> Indices:
+            """A gap now and then keeps the members of a group out of each other's cache sets."""
+            return np.ascontiguousarray(block * (positions + positions // 32))
 
-        shapes = np.array([each.positions.shape for each in passes])
-        sizes = shapes.prod(axis=1)
-        starts = np.cumsum(sizes) - sizes
-        self.passes = np.column_stack([shapes[:, ::-1], starts, np.full_like(starts, sign)])
-        self.places = _BYTES * _slots(np.concatenate([each.positions.ravel() for each in passes]))
-        self.twiddles = np.concatenate([each.twiddles.ravel() for each in passes])
+        self.results, self.sign = results, sign
+        self.slots, self.result_slots = slots(start), slots(results)
+        self.passes = [each._replace(places=slots(each.places)) for each in passes]
+        self.tile_size = max(int(each.places.max()) for each in self.passes) + block
+        self._inputs = _numbers(start, passes[0].places.ravel())
+        self._outputs = _numbers(results, passes[-1].places.ravel())
 
     def reading(self, offsets: Indices) -> Indices:
         """The table of a source with x[j] at offsets[..., j]."""
-        return _BYTES * offsets.take(self.inputs, axis=-1)
+        return np.ascontiguousarray(offsets.take(self._inputs, axis=-1))
 
     def writing(self, offsets: Indices) -> Indices:
         """The table of a target for y[k] at offsets[..., k]."""
-        return _BYTES * offsets.take(self.outputs, axis=-1)
+        return np.ascontiguousarray(offsets.take(self._outputs, axis=-1))
+
+
+def fourier_passes(positions: Indices) -> tuple[list[Pass], Indices]:
+    """y[k] = Σ x[j]·exp(±2πi·jk/n), for x[j] at positions[j]; and where that leaves y."""
+    return (_cooley_tukey if _radices(len(positions)) else _bluestein)(positions)
+
+
+def _numbers(positions: Indices, wanted: Indices) -> Indices:
+    """Which element lies at each wanted position; 0 for padding, which is multiplied by zero."""
+    numbers = np.zeros(max(positions.max(), wanted.max()) + 1, dtype=int)
+    numbers[positions] = np.arange(len(positions))
+    return numbers[wanted]
 
 
 @cache
 def _radices(n: int) -> list[int]:
-    """Few factors, of much the same size; none if n has a prime factor that is no radix."""
-    if n in RADICES:
-        return [n]
-    options = [[r, *rest] for r in RADICES[:-1] if n % r == 0 and (rest := _radices(n // r))]
-    return min(options, key=lambda radices: (len(radices), sum(radices), radices), default=[])
+    """The cheapest factors; none if n has a prime factor that is no radix."""
+    options = [[r, *rest] for r in RADICES if n % r == 0 and n > r and (rest := _radices(n // r))]
+    options += [[n]] * (n == 1 or n in RADICES)
+    return min(
+        options, key=lambda radices: (sum(RADICES.get(r, 0) for r in radices), radices), default=[]
+    )
 
 
-def _cooley_tukey(positions: Indices, sign: int) -> tuple[list[_Pass], Indices]:
+def _cooley_tukey(positions: Indices) -> tuple[list[Pass], Indices]:
     """The passes for x[j] at positions[j], and the positions at which they leave y."""
     radices = _radices(len(positions))
     passes, size = [], len(positions)
     for radix in radices:
         groups = positions.reshape(-1, radix, size // radix).swapaxes(1, 2)
         turns = np.outer(np.arange(size // radix), np.arange(radix))
-        twiddles = np.broadcast_to(roots_of_unity(sign * turns, size), groups.shape)
-        passes.append(_Pass(groups.reshape(-1, radix), twiddles))
+        twiddles = np.broadcast_to(roots_of_unity(turns, size), groups.shape)
+        passes.append(
+            Pass(groups.reshape(-1, radix), twiddles if size > radix else None, span=size)
+        )
         size //= radix
     return passes, positions.reshape(radices).T.ravel()
 
 
-def _bluestein(n: int, sign: int) -> tuple[list[_Pass], Indices]:
+def _bluestein(positions: Indices) -> tuple[list[Pass], Indices]:
     """As jk = (j² + k² − (k − j)²)/2, the DFT is a convolution, done at a longer, easy length."""
+    n = len(positions)
     m = next(m for m in count(2 * n - 1) if m % 8 == 0 and _radices(m))
     j = np.arange(n)
-    chirp = roots_of_unity(sign * j * j, 2 * n)
+    chirp = roots_of_unity(j * j, 2 * n)
     kernel = np.zeros(m, dtype=complex)
     kernel[j] = kernel[-j] = chirp.conj()
     spectrum = np.fft.fft(kernel, norm="forward")  # the same for either sign, as the kernel is even
-    there, modes = _cooley_tukey(np.arange(m), sign)
-    again, values = _cooley_tukey(modes, sign)
+    padded = np.concatenate([positions, np.setdiff1d(np.arange(m), positions)])
+    there, modes = _cooley_tukey(padded)
+    again, values = _cooley_tukey(modes)
     results = values[-j]  # a second transform of one sign is the inverse, mirrored
     return [
-        _scaling(np.arange(m), np.pad(chirp, (0, m - n))),
-        *there,
+        _scaling(padded, np.pad(chirp, (0, m - n))),
+        *(each._replace(span=0) for each in there),
         _scaling(modes, spectrum),
-        *again,
+        *(each._replace(span=0) for each in again),
         _scaling(results, chirp),
-        _scaling(results, np.ones(n, dtype=complex)),
+        _scaling(results, None),
     ], results
 
 
-def _scaling(positions: Indices, factors: Complexes) -> _Pass:
-    return _Pass(positions.reshape(-1, 1), factors)
+def _scaling(positions: Indices, factors: Complexes | None) -> Pass:
+    return Pass(positions.reshape(-1, 1), factors)
 
 
 def roots_of_unity(turns: Indices, n: int) -> Complexes:
@@ -121,8 +133,3 @@ def roots_of_unity(turns: Indices, n: int) -> Complexes:
     quarters = (8 * turns + n) // (2 * n)
     rest = np.exp(0.5j * np.pi * ((4 * turns - quarters * n) / n))
     return np.array([1, 1j, -1, -1j])[quarters % 4] * rest
-
-
-def _slots(positions: Indices) -> Indices:
-    """A gap now and then keeps the members of a group out of each other's cache sets."""
-    return LANES * (positions + positions // 64)

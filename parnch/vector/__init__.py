@@ -1,25 +1,33 @@
-"""Writing vector code in Python. Its unit is the *quad*: four complex values, one cache line.
+"""Writing vector code in Python. No knowledge of LLVM is needed outside this package.
 
-Numba has no vector type. A function under `@vector_code` therefore runs once, at compile time, on
-stand-ins that write out an instruction for each operation. Its ordinary loops and lists unroll;
-`Integer.range` and `Integer.cases` make the loops and branches of run time. LLVM then maps quads
-to whatever registers the processor has.
+A function under `@routine` runs once, when it is compiled, on *stand-ins* for the values that it
+will have. Arithmetic on a stand-in writes out an instruction. So read such a function as ordinary
+code on short arrays, with three rules:
+
+- A `Real` is one number for each *lane*: 8 in double precision and 16 in single, one cache line.
+  Lanes never mix unless you ask, and nothing is reordered, so a lane's bits depend on it alone.
+- Python's own `for` and `if` act at compile time: they unroll, or choose what to compile. The loops
+  and branches of run time are `for i in n.range():` and `with condition.holds():`. A value cannot
+  be carried out of either, except through a `Variable` or memory.
+- `Memory` checks no bounds. Test a change on odd and tiny grids.
 """
 
-from parnch.vector.integers import Integer
-from parnch.vector.memory import Memory, aligned_zeros
-from parnch.vector.quads import LANES, Quad, Total, transposed
-from parnch.vector.tracing import native_lanes, use_widest_registers, vector_code
+from parnch.vector.memory import Memory, Table, Variable, aligned_zeros, lanes_of
+from parnch.vector.routines import Callee, Routine, routine
+from parnch.vector.values import Condition, Integer, Real, joined, transposed
 
 __all__ = [
-    "LANES",
+    "Callee",
+    "Condition",
     "Integer",
     "Memory",
-    "Quad",
-    "Total",
+    "Real",
+    "Routine",
+    "Table",
+    "Variable",
     "aligned_zeros",
-    "native_lanes",
+    "joined",
+    "lanes_of",
+    "routine",
     "transposed",
-    "use_widest_registers",
-    "vector_code",
 ]

@@ -1,76 +1,109 @@
-"""Stand-ins for arrays."""
+"""Stand-ins for arrays, and for variables that outlive a loop."""
 
+from __future__ import annotations
+
+import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
+from numpy.typing import DTypeLike
 
-from parnch.parameters import Complexes
-from parnch.vector.integers import Integer, StandIn, index
-from parnch.vector.quads import LANES, Quad, call_llvm, reals_type
+from parnch.vector.values import INDEX, WORD, Integer, Real, StandIn, call, shaped
 
+LINE = 64  # bytes in a cache line, and in a vector
+BLOCK = 2 * LINE  # in a complex vector. Processors fetch such a pair of lines together
 _BYTE = ir.IntType(8)
+_Item = TypeVar("_Item", bound=StandIn)
 
 
-@dataclass(frozen=True)
-class Memory(StandIn):
-    """An array, flat and unchecked. Item i of a complex one is the quad of values i to i + 3."""
+def lanes_of(dtype: DTypeLike) -> int:
+    return LINE // np.dtype(dtype).itemsize
 
-    shape: tuple[Integer, ...] = ()
 
-    def __add__(self, offset: Integer | int) -> "Memory":
-        return replace(self, value=self.code.gep(self.value, [index(offset)]))
+@dataclass(frozen=True, eq=False)
+class _Array(Generic[_Item]):
+    """Flat and unchecked. `array + i` starts i numbers on, and `array[i]` is the vector there."""
 
-    def __getitem__(self, i: Integer | int) -> Quad:
-        return (self + i).load(LANES)
+    code: ir.IRBuilder
+    address: Any
+    element: Any
+    lanes: int
 
-    def __setitem__(self, i: Integer | int, quad: Quad) -> None:
-        (self + i).store(quad, LANES)
+    def __add__(self, offset: Integer | int) -> Self:
+        index = offset.value if isinstance(offset, Integer) else INDEX(int(offset))
+        return replace(self, address=self.code.gep(self.address, [index]))
 
-    def row(self, i: Integer) -> "Memory":
-        return self + i * self.shape[1]
+    def __getitem__(self, i: Integer | int) -> _Item:
+        return self._item(self.code.load((self + i)._as(self._vector), align=4))
 
-    def via(self, table: "Memory", i: Integer | int) -> "Memory":
-        """This array from table[i] bytes on. Bytes spare the processor a multiplication."""
-        moved = self.code.gep(self._as(_BYTE), [table.integer(i).value])
-        return replace(self, value=self.code.bitcast(moved, self.value.type))
+    def __setitem__(self, i: Integer | int, item: _Item) -> None:
+        self.code.store(item.spread(self.lanes).plain, (self + i)._as(self._vector), align=4)
 
-    def integer(self, i: Integer | int) -> Integer:
-        return Integer(self.code, self.code.load((self + i).value))
+    def single(self, i: Integer | int) -> _Item:
+        return self._item(self.code.load((self + i).address))
 
-    def load(self, lanes: int) -> Quad:
-        """The first so many complex values."""
-        return self._reals(2 * lanes)
+    def set_single(self, i: Integer | int, item: _Item) -> None:
+        self.code.store(item.plain, (self + i).address)
 
-    def store(self, quad: Quad, lanes: int) -> None:
-        reals = quad.picked(range(2 * lanes)).reals
-        self.code.store(reals, self._as(reals.type), align=8)
+    def in_lanes(self, lanes: int) -> Self:
+        """With vectors of another length."""
+        return replace(self, lanes=lanes)
 
-    def doubled(self, lanes: int, *, backwards: bool) -> Quad:
-        """The first so many reals, each as both parts of a lane."""
-        return self._reals(lanes).picked(sorted([*range(lanes)] * 2, reverse=backwards))
+    def scratch(self, vectors: int) -> Self:
+        """Room for so many vectors of this kind, which lasts until the routine returns."""
+        with self.code.goto_entry_block():
+            room = self.code.alloca(self.element, vectors * self.lanes)
+        room.align = LINE
+        return replace(self, address=room)
 
-    def spread(self, part: int = 0, lanes: int = LANES) -> Quad:
-        """A quad full of the first real; or with `part` = 1, of the first imaginary part."""
-        address = self.code.gep(self._as(ir.DoubleType()), [index(part)])
-        return Quad.full(self.code, self.code.load(address), lanes)
+    def moved_to(self, address: Integer) -> Self:
+        return replace(self, address=self.code.inttoptr(address.value, self.address.type))
 
     def prefetch(self) -> None:
-        """Start the first value on its way to the L2 cache. Any address is harmless."""
-        for_reading, to_l2, as_data = map(cgutils.int32_t, (0, 2, 1))
+        """Start the first cache line on its way to the L2 cache. Any address is harmless."""
+        for_reading, to_l2, as_data = map(WORD, (0, 2, 1))
         arguments = [self._as(_BYTE), for_reading, to_l2, as_data]
-        call_llvm(self.code, "prefetch.p0", ir.VoidType(), arguments)
+        call(self.code, "llvm.prefetch.p0", ir.VoidType(), arguments)
 
-    def _reals(self, count: int) -> Quad:
-        return Quad(self.code, self.code.load(self._as(reals_type(count)), align=8))
+    @property
+    def _vector(self) -> Any:
+        return shaped(self.element, self.lanes)
+
+    def _item(self, value: Any) -> Any:
+        return (Integer if self.element == INDEX else Real)(self.code, value)
 
     def _as(self, kind: Any) -> Any:
-        return self.code.bitcast(self.value, kind.as_pointer())
+        return self.code.bitcast(self.address, kind.as_pointer())
 
 
-def aligned_zeros(count: int) -> Complexes:
-    """An array that starts on a cache line, so that no quad straddles two."""
-    memory = np.zeros(16 * count + 64, dtype=np.uint8)
-    return memory[-memory.ctypes.data % 64 :][: 16 * count].view(complex)
+class Memory(_Array[Real]):
+    """An array of reals."""
+
+
+class Table(_Array[Integer]):
+    """An array of 64-bit integers."""
+
+
+class Variable(Generic[_Item]):
+    """A value that can be changed inside a loop or a branch, and read after it."""
+
+    def __init__(self, first: _Item) -> None:
+        self._first = first
+        with first.code.goto_entry_block():
+            self._place = first.code.alloca(first.value.type)
+        self.set(first)
+
+    def get(self) -> _Item:
+        return type(self._first)(self._first.code, self._first.code.load(self._place))
+
+    def set(self, item: _Item) -> None:
+        item.code.store(item.plain, self._place)
+
+
+def aligned_zeros(shape: int | tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """An array that starts on a pair of cache lines."""
+    size = np.dtype(dtype).itemsize * math.prod(np.atleast_1d(shape).tolist())
+    memory = np.zeros(size + 2 * LINE, dtype=np.uint8)
+    return memory[-memory.ctypes.data % (2 * LINE) :][:size].view(dtype).reshape(shape)

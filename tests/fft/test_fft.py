@@ -1,56 +1,105 @@
-"""The fused engine's own FFT, against the defining sum in extended precision."""
+"""The FFT package alone, against the defining sums in extended precision, NumPy and SciPy."""
 
-import numba
 import numpy as np
 import pytest
-from mpi4py import MPI
+import scipy.fft
 
-from parnch.compiled import compile_pending
-from parnch.engines.engine import unwatched
-from parnch.engines.fused.columns import between_sheets
-from parnch.fft import passes as fft
-from parnch.vector import aligned_zeros, native_lanes
+from parnch.fft.bases import RowPlans, line_plan
+from parnch.fft.passes import FFT, Blocks, prepare
+from parnch.vector import Memory, Table, aligned_zeros, compiler, lanes_of, routine
 
 SHORT = range(1, 151)
 LONG = [210, 243, 256, 257, 360, 512, 1000, 1001, 1021, 1024, 2048, 2053, 4096, 30030]
-EPSILON = np.finfo(float).eps
+SOME = [*range(2, 20), 34, 37, 64, 74, 100]
 
 
-@pytest.fixture(autouse=True)
-def loops():
-    compile_pending(MPI.COMM_SELF)
+@routine
+def once(*, fft: FFT, work: Memory, reads: Table, writes: Table):
+    fft.run(Blocks(work, reads), Blocks(work, writes))
 
 
-def transformed(x, sign):
-    """The FFT down four columns, between scattered rows. Nothing else may change."""
-    n = len(x)
-    work = aligned_zeros(4 * 3 * n)
-    work[:] = np.nan
-    quads = work.reshape(-1, 4)
-    source, target, unused = np.random.default_rng(n).permutation(3 * n).reshape(3, 1, n)
-    quads[source[0]] = x
-    between_sheets(work, 4, 4 * source, 4 * target, sign, unwatched)(0, 1)
-    assert np.isnan(quads[unused]).all()
-    assert (quads[source[0]] == x).all()
-    return quads[target[0]]
+def transformed(x, sign, basis="fourier", odd=False):
+    """Down the columns of x, between scattered rows. Nothing else may change."""
+    (n, lanes), dtype = x.shape, x.real.dtype
+    plan = line_plan(n, basis, sign, 2 * lanes, odd=odd)
+    work = aligned_zeros((3 * n, 2, lanes), dtype) + np.nan
+    source, target, unused = np.random.default_rng(n).permutation(3 * n).reshape(3, n)
+    work[source, 0], work[source, 1] = x.real, x.imag
+    tables = {"reads": plan.reading(2 * lanes * source), "writes": plan.writing(2 * lanes * target)}
+    once(dtype, fft=prepare(plan, aligned_zeros(plan.tile_size, dtype)), work=work, **tables)()
+    assert np.isnan(work[unused]).all()
+    assert (work[source, 0] == x.real).all()
+    return work[target, 0] + 1j * work[target, 1]
 
 
-def noise(n):
-    return np.random.default_rng(n).normal(size=(n, 8)).view(complex)
+def noise(n, dtype=np.float64):
+    values = np.random.default_rng(n).normal(size=(n, 2 * lanes_of(dtype))).astype(dtype)
+    return values.view(np.result_type(dtype, 1j))
 
 
-def relative_error(n, sign):
+def relative_error(n, sign, dtype):
     """The RMS over up to 150 of the modes."""
-    x, k = noise(n), np.random.default_rng(0).permutation(n)[:150]
+    x, k = noise(n, dtype), np.random.default_rng(0).permutation(n)[:150]
     angles = 8 * np.arctan(np.longdouble(1)) * np.arange(n) / n
-    exact = np.exp(sign * 1j * angles)[np.outer(k, np.arange(n)) % n] @ x
-    return float(np.linalg.norm(transformed(x, sign)[k] - exact) / np.linalg.norm(exact))
+    exact = np.exp(sign * 1j * angles)[np.outer(k, np.arange(n)) % n] @ x[:, :4]
+    return float(np.linalg.norm(transformed(x, sign)[k, :4] - exact) / np.linalg.norm(exact))
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("sign", [-1, 1])
-def test_every_length_is_right_to_round_off(sign):
-    errors = {n: relative_error(n, sign) / EPSILON for n in [*SHORT, *LONG]}
+def test_every_length_is_right_to_round_off(sign, dtype):
+    errors = {n: relative_error(n, sign, dtype) / np.finfo(dtype).eps for n in [*SHORT, *LONG]}
     assert {n: error for n, error in errors.items() if not error < 3} == {}
+
+
+def analysed(x, basis, odd):
+    """By the libraries."""
+    if basis == "cosine":
+        modes = scipy.fft.dct(x, axis=0) / 2
+    else:
+        modes = sum(
+            unit * (np.fft.fft(part, axis=0) * (1 + 1j)).real
+            for unit, part in [(1, x.real), (1j, x.imag)]
+        )
+    return modes[-np.arange(len(x))] if odd else modes
+
+
+@pytest.mark.parametrize("odd", [False, True])
+@pytest.mark.parametrize("basis", ["hartley", "cosine"])
+def test_lines_in_the_real_bases(basis, odd):
+    for n in SOME:
+        x = noise(n)
+        modes = analysed(x, basis, odd)
+        np.testing.assert_allclose(transformed(x, -1, basis, odd), modes, rtol=0, atol=1e-13)
+        np.testing.assert_allclose(transformed(modes, 1, basis, odd) / n, x, rtol=0, atol=1e-14)
+
+
+@pytest.mark.parametrize("odd", [False, True])
+@pytest.mark.parametrize("basis", ["fourier", "hartley", "cosine"])
+def test_real_rows(basis, odd):
+    for n in SOME:
+        x, k = noise(n).real, np.arange(n // 2 + 1)
+        if basis == "fourier":
+            modes = np.fft.rfft(x, axis=0) * (-1j if odd else 1)
+        else:
+            real = analysed(x, basis, odd).real
+            modes = real[k] + 1j * real[-k] * (k != -k % n)[:, None]
+        plans = RowPlans(n, basis, 16, odd=odd)
+        tile = aligned_zeros(plans.tile_size, float)
+        vectors = tile.reshape(-1, 8)
+
+        def run(plan, tile=tile):
+            ends = {"reads": plan.passes[0].places, "writes": plan.passes[-1].places}
+            once(float, fft=prepare(plan, tile), work=tile, **ends)()
+
+        vectors[plans.points // 8] = x
+        run(plans.analysis)
+        at = plans.analysis.result_slots // 8
+        np.testing.assert_allclose(vectors[at] + 1j * vectors[at + 1], modes, rtol=0, atol=1e-13)
+        at = plans.synthesis.slots // 8
+        vectors[at], vectors[at + 1] = modes.real, modes.imag
+        run(plans.synthesis)
+        np.testing.assert_allclose(vectors[plans.points // 8] / n, x, rtol=0, atol=1e-14)
 
 
 def test_lanes_do_not_mix():
@@ -58,15 +107,13 @@ def test_lanes_do_not_mix():
         x = noise(n)
         alone = x.copy()
         alone[:, [0, 1, 3]] = np.inf
-        assert (transformed(alone, -1)[:, 2] == transformed(x, -1)[:, 2]).all()
+        with np.errstate(invalid="ignore"):
+            assert (transformed(alone, -1)[:, 2] == transformed(x, -1)[:, 2]).all()
 
 
-@pytest.mark.parametrize("lanes", sorted({1, 2, 4} - {native_lanes()}))
-def test_other_register_widths_give_the_same_bits(monkeypatch, lanes):
-    expected = {n: transformed(noise(n), -1) for n in SHORT}
-    native = fft._compiled_passes
-    monkeypatch.setattr(fft, "native_lanes", lambda: lanes)
-    other = numba.njit(native.signatures[0])(native.py_func)
-    monkeypatch.setattr(fft, "_compiled_passes", other)
-    for n in SHORT:
+@pytest.mark.parametrize("width", [16, 32, 64])
+def test_other_register_widths_give_the_same_bits(monkeypatch, width):
+    expected = {n: transformed(noise(n), -1) for n in SOME}
+    monkeypatch.setattr(compiler, "register_bytes", lambda: width)
+    for n in SOME:
         np.testing.assert_array_equal(transformed(noise(n), -1), expected[n])

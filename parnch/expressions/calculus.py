@@ -1,0 +1,66 @@
+"""Symbolic derivatives."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from parnch.expressions.tree import Expression, apply, as_tree, in_order, where
+
+# The derivative of y = f(a).
+_SLOPES: dict[str, Callable[..., Any]] = {
+    "negative": lambda a, y: -1,
+    "absolute": lambda a, y: apply("sign", a),
+    "sqrt": lambda a, y: 0.5 / y,
+    "exp": lambda a, y: y,
+    "expm1": lambda a, y: y + 1,
+    "log": lambda a, y: 1 / a,
+    "log1p": lambda a, y: 1 / (1 + a),
+    "log2": lambda a, y: 1 / math.log(2) / a,
+    "log10": lambda a, y: 1 / math.log(10) / a,
+    "sin": lambda a, y: apply("cos", a),
+    "cos": lambda a, y: -apply("sin", a),
+    "tan": lambda a, y: 1 + y * y,
+    "sinh": lambda a, y: apply("cosh", a),
+    "cosh": lambda a, y: apply("sinh", a),
+    "tanh": lambda a, y: 1 - y * y,
+    "arcsin": lambda a, y: 1 / apply("sqrt", 1 - a * a),
+    "arccos": lambda a, y: -1 / apply("sqrt", 1 - a * a),
+    "arctan": lambda a, y: 1 / (1 + a * a),
+    "erf": lambda a, y: 2 / math.sqrt(math.pi) * apply("exp", -a * a),
+}
+# The derivative of y = f(a, b), given those of a and b.
+_RULES: dict[str, Callable[..., Any]] = {
+    "add": lambda a, b, y, da, db: da + db,
+    "subtract": lambda a, b, y, da, db: da - db,
+    "multiply": lambda a, b, y, da, db: da * b + a * db,
+    "divide": lambda a, b, y, da, db: (da - y * db) / b,
+    "remainder": lambda a, b, y, da, db: da - apply("floor", a / b) * db,
+    "power": lambda a, b, y, da, db: b * a ** (b - 1) * da + _times(db, y * apply("log", a)),
+    "minimum": lambda a, b, y, da, db: where(a < b, da, db),
+    "maximum": lambda a, b, y, da, db: where(a > b, da, db),
+    "arctan2": lambda a, b, y, da, db: (b * da - a * db) / (a * a + b * b),
+    "hypot": lambda a, b, y, da, db: (a * da + b * db) / y,
+}
+
+
+def derivative(tree: Expression, name: str) -> Expression:
+    """With respect to a symbol. That of a step, such as `floor` or a comparison, is zero."""
+    found: dict[Expression, Any] = {}
+    for node in in_order([tree], lambda each: name in each.names):
+        operation, operands = node.operation, node.operands
+        if name not in node.names or not operands:
+            found[node] = as_tree(name in node.names)
+        elif operation in _SLOPES:
+            found[node] = _SLOPES[operation](*operands, node) * found[operands[0]]
+        elif operation in _RULES:
+            found[node] = _RULES[operation](*operands, node, *map(found.get, operands))
+        elif operation == "where":
+            found[node] = where(operands[0], *map(found.get, operands[1:]))
+        else:
+            found[node] = as_tree(0)
+    return found[tree]
+
+
+def _times(slope: Expression, factor: Expression) -> Expression:
+    """Zero for a zero slope, even where the factor is not finite."""
+    return slope if slope is as_tree(0) else slope * factor

@@ -1,0 +1,37 @@
+"""Logarithms and circular functions on all lanes at once, right to a few ulp."""
+
+import math
+
+from parnch.vector.values import Real
+
+
+def logarithm(x: Real) -> Real:
+    """With x = 2ᵉm and m near 1, ln m = 2 artanh(s) for s = (m − 1)/(m + 1), which is small."""
+    x = x.rounded()
+    digits, terms = (52, 10) if x.size == 8 else (23, 5)
+    bits, root = x.bits(), x.constant(math.sqrt(0.5)).bits()
+    m = (((bits - root) & (2**digits - 1)) + root).as_bits_of_real()
+    # The two differ by a whole number in the exponent's field, so this conversion is exact.
+    e = (bits - m.bits()).as_real(x.size) * 2.0**-digits
+    s = (m - 1) / (m + 1)
+    series = (s * s).rounded().polynomial([2 / (2 * j + 1) for j in range(terms)])
+    result = x.compare("<", math.inf).choose(s * series + e.rounded() * math.log(2), x)
+    return x.compare(">", 0).choose(result, x.compare("==", 0).choose(x - math.inf, math.nan))
+
+
+def logarithm_of_one_plus(x: Real) -> Real:
+    """What the sum rounds away is put back, to first order."""
+    total = x + 1
+    return logarithm(total) + total.compare(">", 0).choose((x - (total - 1)) / total, 0)
+
+
+def cosine_and_sine(turns: Real) -> tuple[Real, Real]:
+    """Of 2π·turns, for turns within ±1/2: from series for a quarter of it, doubled twice."""
+    angle = (turns * (math.pi / 2)).rounded()
+    terms = range(9 if turns.size == 8 else 5)
+    square = (angle * angle).rounded()
+    cosine = square.polynomial([(-1) ** j / math.factorial(2 * j) for j in terms])
+    sine = angle * square.polynomial([(-1) ** j / math.factorial(2 * j + 1) for j in terms])
+    for _ in range(2):
+        cosine, sine = cosine * cosine - sine * sine, (cosine + cosine) * sine
+    return cosine, sine

@@ -1,0 +1,168 @@
+"""Turning a Python function of stand-ins into machine code, with its arguments bound by name."""
+
+from __future__ import annotations
+
+import ctypes
+import inspect
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache, partial
+from itertools import count
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numpy.typing import DTypeLike
+
+from parnch.vector.compiler import compiled
+from parnch.vector.memory import Memory, Table, lanes_of
+from parnch.vector.values import INDEX, REALS, Integer, Real
+
+
+def routine(body: Callable[..., None]) -> Callable[..., Routine]:
+    """Makes `body(dtype, **arguments)` give a `Routine` that works in that precision.
+
+    Positional parameters are given at each call. Keyword parameters are bound once, and arrive as
+    stand-ins: an array as `Memory` or `Table`, a float as a single `Real` in double precision, an
+    int as an `Integer`, a routine as a `Callee`, and a tuple, named tuple or dictionary as the same
+    of stand-ins. Anything else, and a parameter annotated `int`, is compiled in as a constant.
+    """
+    return partial(Routine, body)
+
+
+class Routine:
+    """Called from Python, it takes its positional arguments as integers and addresses."""
+
+    def __init__(self, body: Callable[..., None], dtype: DTypeLike, /, **arguments: Any) -> None:
+        self.dtype = np.dtype(dtype)
+        self._arguments = arguments  # keeps the arrays alive
+        kinds, constants = _parameters(body)
+        leaves = {
+            name: [] if name in constants else list(_leaves(value))
+            for name, value in arguments.items()
+        }
+        ends = np.cumsum([len(each) for each in leaves.values()]).tolist()
+        self._slots = {
+            name: end - len(leaves[name]) for name, end in zip(leaves, ends, strict=True)
+        }
+        self._block = np.zeros(sum(map(len, leaves.values())) + 1, dtype=np.int64)
+        self._integers, self._reals = self._block.data, self._block.view(float).data
+        self.set(**{name: arguments[name] for name in leaves if leaves[name]})
+
+        forms = [
+            (name, value if name in constants else _form(value))
+            for name, value in arguments.items()
+        ]
+        key = f"{body.__module__}.{body.__qualname__} {self.dtype} {forms}"
+        self.address = compiled(key, partial(self._write, body))
+        self.block = self._block.ctypes.data
+        function = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * (1 + len(kinds)))(self.address)
+        self._call = partial(function, self.block)
+
+    def __call__(self, *arguments: int) -> None:
+        self._call(*arguments)
+
+    def set(self, **arguments: Any) -> None:
+        """Bind other values of the same kinds. In place of an array, 0 lets go of it."""
+        self._arguments |= arguments
+        for name, value in arguments.items():
+            for slot, leaf in enumerate(_leaves(value), self._slots[name]):
+                (self._reals if isinstance(leaf, float) else self._integers)[slot] = leaf  # type: ignore[assignment]
+
+    def _write(self, body: Callable[..., None], name: str) -> ir.Module:
+        kinds, constants = _parameters(body)
+        module = ir.Module()
+        function = ir.Function(module, _signature(len(kinds)), name)
+        entry, start = function.append_basic_block(), function.append_basic_block()
+        ir.IRBuilder(entry).branch(start)
+        code, lanes = ir.IRBuilder(start), lanes_of(self.dtype)
+
+        def array(address: Any, dtype: np.dtype) -> Any:
+            kind, element = (Memory, REALS[dtype.itemsize]) if dtype.kind == "f" else (Table, INDEX)
+            return kind(code, code.inttoptr(address, element.as_pointer()), element, lanes)
+
+        block, slots = array(function.args[0], np.dtype(np.int64)), count()
+
+        def stand_in(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {key: stand_in(item) for key, item in value.items()}
+            if isinstance(value, tuple):
+                return getattr(value, "_make", tuple)(map(stand_in, value))
+            words = [block.single(next(slots)) for _ in _leaves(value)]
+            if isinstance(value, np.ndarray):
+                return array(words[0].value, value.dtype)
+            if isinstance(value, Routine):
+                return Callee(*words)
+            return words[0].as_bits_of_real() if isinstance(value, float) else (words or [value])[0]
+
+        dtypes = {"Memory": self.dtype, "Table": np.dtype(np.int64)}
+        positional = [
+            array(value, dtypes[kind]) if kind in dtypes else Integer(code, value)
+            for kind, value in zip(kinds, function.args[1:], strict=True)
+        ]
+        body(
+            *positional,
+            **{k: v if k in constants else stand_in(v) for k, v in self._arguments.items()},
+        )
+        code.ret_void()
+        return module
+
+
+@dataclass(frozen=True)
+class Callee:
+    """Another routine, as vector code sees it."""
+
+    address: Integer
+    block: Integer
+
+    def __call__(self, *arguments: Memory | Table | Integer | int) -> None:
+        code = self.address.code
+
+        def word(argument: Memory | Table | Integer | int) -> Any:
+            if isinstance(argument, Memory | Table):
+                return code.ptrtoint(argument.address, INDEX)
+            return INDEX(argument) if isinstance(argument, int) else argument.value
+
+        function = code.inttoptr(self.address.value, _signature(len(arguments)).as_pointer())
+        code.call(function, [self.block.value, *map(word, arguments)])
+
+
+def _signature(positional: int) -> ir.FunctionType:
+    return ir.FunctionType(ir.VoidType(), [INDEX] * (1 + positional))
+
+
+@cache
+def _parameters(body: Callable[..., None]) -> tuple[list[str], set[str]]:
+    """The types of the positional parameters, and the names of those annotated `int`."""
+    parameters = inspect.signature(body).parameters.values()
+    kinds = {each: getattr(each.annotation, "__name__", each.annotation) for each in parameters}
+    positional = [kind for each, kind in kinds.items() if each.kind != each.KEYWORD_ONLY]
+    return positional, {each.name for each, kind in kinds.items() if kind == "int"}
+
+
+def _leaves(value: Any) -> Iterator[int | float]:
+    """The words that carry an argument."""
+    if isinstance(value, float) or (isinstance(value, int) and not isinstance(value, bool)):
+        yield value
+    elif isinstance(value, np.ndarray):
+        if not value.flags.c_contiguous or value.dtype.char not in "fdlq":
+            raise TypeError(f"vector code cannot take this array of {value.dtype}")
+        yield value.ctypes.data
+    elif isinstance(value, Routine):
+        yield from (value.address, value.block)
+    elif isinstance(value, tuple | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _leaves(item)
+
+
+def _form(value: Any) -> Any:
+    """All about an argument that the compiled code depends on."""
+    if isinstance(value, dict):
+        return {key: _form(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return list(map(_form, value))
+    if isinstance(value, np.ndarray):
+        return value.dtype.name
+    if isinstance(value, float):
+        return Real.__name__
+    return type(value).__name__ if any(True for _ in _leaves(value)) else value

@@ -1,0 +1,276 @@
+"""Stand-ins for numbers: reals, 64-bit integers and conditions, each single or one for each lane.
+
+A Python number, or a single value, spreads over the lanes of whatever it is combined with.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, Self, TypeVar
+
+from llvmlite import ir
+
+INDEX, WORD = ir.IntType(64), ir.IntType(32)
+REALS = {4: ir.FloatType(), 8: ir.DoubleType()}  # by their size in bytes
+
+
+@dataclass(frozen=True, eq=False)
+class StandIn:
+    """A value known only at run time, and the code that is being written with it."""
+
+    code: ir.IRBuilder
+    value: Any
+
+    @property
+    def plain(self) -> Any:
+        return self.value
+
+    @property
+    def lanes(self) -> int:
+        """0 for a single value."""
+        return getattr(self.value.type, "count", 0)
+
+    @property
+    def element(self) -> Any:
+        return getattr(self.value.type, "element", self.value.type)
+
+    def spread(self, lanes: int) -> Self:
+        if self.lanes or not lanes:
+            return self
+        one = self.code.insert_element(shaped(self.element, 1)(None), self.plain, WORD(0))
+        return type(self)(self.code, one).picked([0] * lanes)
+
+    def picked(self, picks: Sequence[int], other: Self | None = None) -> Self:
+        """Some of the lanes. Those of `other` are numbered on from ours."""
+        mask = shaped(WORD, len(picks))(list(picks))
+        return type(self)(
+            self.code, self.code.shuffle_vector(self.plain, (other or self).plain, mask)
+        )
+
+    def lane(self, i: int) -> Self:
+        return type(self)(self.code, self.code.extract_element(self.plain, WORD(i)))
+
+    def across(self, combine: Callable[[Self, Self], Self]) -> Self:
+        """All lanes combined into a single value, by halves."""
+        if self.lanes == 1:
+            return self.lane(0)
+        low, high = range(self.lanes // 2), range(self.lanes // 2, self.lanes)
+        return combine(self.picked(low), self.picked(high)).across(combine)
+
+    def constant(self, number: float) -> Self:
+        """A Python number, in this one's type."""
+        number = number if isinstance(self, Integer) else float(number)
+        return type(self)(self.code, self.value.type([number] * self.lanes or number))
+
+    def _with(self, other: Self | float) -> tuple[Self, Self]:
+        if not isinstance(other, StandIn):
+            return self, self.constant(other)
+        return self.spread(other.lanes), other.spread(self.lanes)
+
+    def _apply(self, instruction: Callable[..., Any], other: Self | float) -> Self:
+        a, b = self._with(other)
+        return type(self)(self.code, instruction(a.plain, b.plain))
+
+
+_Choice = TypeVar("_Choice", bound=StandIn)
+
+
+class Condition(StandIn):
+    def __and__(self, other: Condition) -> Condition:
+        return self._apply(self.code.and_, other)
+
+    def choose(self, yes: _Choice, no: _Choice | float) -> _Choice:
+        a, b = (each.spread(self.lanes) for each in yes._with(no))
+        return type(yes)(self.code, self.code.select(self.value, a.plain, b.plain))
+
+    def anywhere(self) -> Condition:
+        """Whether it holds in any lane."""
+        mask = self.code.bitcast(self.value, ir.IntType(self.lanes))
+        return Condition(self.code, self.code.icmp_unsigned("!=", mask, mask.type(0)))
+
+    def holds(self) -> AbstractContextManager[Any]:
+        """A branch, for a single condition."""
+        return self.code.if_then(self.value)
+
+
+class Integer(StandIn):
+    def __add__(self, other: Integer | int) -> Integer:
+        return self._apply(self.code.add, other)
+
+    def __sub__(self, other: Integer | int) -> Integer:
+        return self._apply(self.code.sub, other)
+
+    def __mul__(self, other: Integer | int) -> Integer:
+        return self._apply(self.code.mul, other)
+
+    def __and__(self, other: Integer | int) -> Integer:
+        return self._apply(self.code.and_, other)
+
+    def __xor__(self, other: Integer | int) -> Integer:
+        return self._apply(self.code.xor, other)
+
+    def __lshift__(self, bits: int) -> Integer:
+        return self._apply(self.code.shl, bits)
+
+    def __rshift__(self, bits: int) -> Integer:
+        """Zeros come in from the left."""
+        return self._apply(self.code.lshr, bits)
+
+    def compare(self, relation: str, other: Integer | int) -> Condition:
+        """`relation` is <, <=, ==, !=, >= or >."""
+        a, b = self._with(other)
+        return Condition(self.code, self.code.icmp_signed(relation, a.value, b.value))
+
+    def at_most(self, other: Integer | int) -> Integer:
+        return self.compare("<", other).choose(self, other)
+
+    def as_real(self, size: int = 8) -> Real:
+        return Real(self.code, self.code.sitofp(self.value, shaped(REALS[size], self.lanes)))
+
+    def as_bits_of_real(self) -> Real:
+        real = shaped(REALS[self.element.width // 8], self.lanes)
+        return Real(self.code, self.code.bitcast(self.value, real))
+
+    def range(self) -> Iterator[Integer]:
+        """A loop from zero up to this."""
+        code, before = self.code, self.code.block
+        test, body, after = (code.append_basic_block() for _ in range(3))
+        code.branch(test)
+        code.position_at_end(test)
+        i = code.phi(INDEX)
+        i.add_incoming(INDEX(0), before)
+        code.cbranch(code.icmp_signed("<", i, self.value), body, after)
+        code.position_at_end(body)
+        yield Integer(code, i)
+        i.add_incoming(code.add(i, INDEX(1)), code.block)
+        code.branch(test)
+        code.position_at_end(after)
+
+
+@dataclass(frozen=True, eq=False)
+class Real(StandIn):
+    """value·factor. The product waits, so as to fuse with the next sum, and only ever with that."""
+
+    factor: Any = None
+
+    @property
+    def plain(self) -> Any:
+        return self.value if self.factor is None else self.code.fmul(self.value, self.factor)
+
+    @property
+    def size(self) -> int:
+        return 8 if self.element == REALS[8] else 4
+
+    def __neg__(self) -> Real:
+        return replace(self, value=self.code.fneg(self.value))
+
+    def __add__(self, other: Real | float) -> Real:
+        a, b = self._with(other)
+        a, b = (b, a) if b.factor is None else (a, b)
+        if b.factor is None:
+            return Real(self.code, self.code.fadd(a.value, b.value))
+        return Real(self.code, b._intrinsic("fmuladd", b.value, b.factor, a.plain))
+
+    def __sub__(self, other: Real | float) -> Real:
+        return self + -other
+
+    def __rsub__(self, other: float) -> Real:
+        return -self + other
+
+    def __mul__(self, other: Real | float) -> Real:
+        a, b = self._with(other)
+        return Real(self.code, a.plain, b.plain)
+
+    def __truediv__(self, other: Real | float) -> Real:
+        return self._apply(self.code.fdiv, other)
+
+    def __abs__(self) -> Real:
+        return self.function("fabs")
+
+    def compare(self, relation: str, other: Real | float) -> Condition:
+        """`relation` is <, <=, ==, !=, >= or >. None holds for NaN."""
+        a, b = self._with(other)
+        return Condition(self.code, self.code.fcmp_ordered(relation, a.plain, b.plain))
+
+    def at_most(self, other: Real | float) -> Real:
+        """A NaN here stays."""
+        a, b = self.rounded()._with(other)
+        return b.compare("<", a).choose(b, a)
+
+    def at_least(self, other: Real | float) -> Real:
+        a, b = self.rounded()._with(other)
+        return b.compare(">", a).choose(b, a)
+
+    def rounded(self) -> Real:
+        """With a waiting product carried out, so that several sums can share it."""
+        return Real(self.code, self.plain)
+
+    def function(self, name: str) -> Real:
+        """One that processors have: fabs, sqrt, floor, ceil or rint."""
+        return Real(self.code, self._intrinsic(name, self.plain))
+
+    def from_library(self, name: str, *others: Real) -> Real:
+        """A function of C's mathematics library, called for one lane after another."""
+        lanes = max(each.lanes for each in (self, *others))
+        arguments = [each.rounded().spread(lanes or 1) for each in (self, *others)]
+        result, name = arguments[0].value, name + "f" * (self.size == 4)
+        for i in range(lanes or 1):
+            value = call(self.code, name, self.element, [x.lane(i).value for x in arguments])
+            result = self.code.insert_element(result, value, WORD(i))
+        return Real(self.code, result) if lanes else Real(self.code, result).lane(0)
+
+    def to(self, size: int) -> Real:
+        """In the precision that has so many bytes."""
+        if size == self.size:
+            return self
+        convert = self.code.fpext if size == 8 else self.code.fptrunc
+        return Real(self.code, convert(self.plain, shaped(REALS[size], self.lanes)))
+
+    def truncated(self) -> Integer:
+        return Integer(self.code, self.code.fptosi(self.plain, shaped(INDEX, self.lanes)))
+
+    def bits(self) -> Integer:
+        word = shaped(ir.IntType(8 * self.size), self.lanes)
+        return Integer(self.code, self.code.bitcast(self.plain, word))
+
+    def polynomial(self, coefficients: Sequence[float]) -> Real:
+        """Σ c[j]·xʲ, by Horner's rule."""
+        x, last = self.rounded(), self.constant(coefficients[-1])
+        return reduce(lambda total, c: total * x + c, coefficients[-2::-1], last)
+
+    def _intrinsic(self, name: str, *values: Any) -> Any:
+        kind = f"v{self.lanes}" * bool(self.lanes) + f"f{8 * self.size}"
+        return call(self.code, f"llvm.{name}.{kind}", self.value.type, values)
+
+
+def joined(vectors: Sequence[_Choice]) -> _Choice:
+    """One long vector from a power of two of them, whose instructions then go side by side."""
+    if len(vectors) == 1:
+        return vectors[0]
+    low, high = joined(vectors[: len(vectors) // 2]), joined(vectors[len(vectors) // 2 :])
+    return low.picked(range(2 * low.lanes), high)
+
+
+def transposed(rows: Sequence[Real]) -> list[Real]:
+    """A square matrix, by swapping ever larger blocks: each swap is one instruction on x86."""
+    n, rows, block = len(rows), list(rows), 1
+    while block < n:
+        low = [j - block + n if j & block else j for j in range(n)]
+        high = [j + n if j & block else j + block for j in range(n)]
+        for i in (i for i in range(n) if not i & block):
+            a, b = rows[i], rows[i + block]
+            rows[i], rows[i + block] = a.picked(low, b), a.picked(high, b)
+        block *= 2
+    return rows
+
+
+def shaped(element: Any, lanes: int) -> Any:
+    return ir.VectorType(element, lanes) if lanes else element
+
+
+def call(code: ir.IRBuilder, name: str, result: Any, values: Sequence[Any]) -> Any:
+    kind = ir.FunctionType(result, [value.type for value in values])
+    return code.call(code.module.globals.get(name) or ir.Function(code.module, kind, name), values)
