@@ -11,8 +11,8 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
-Reals = NDArray[np.float64]
-Complexes = NDArray[np.complex128]
+Reals = NDArray[np.floating[Any]]
+Complexes = NDArray[np.complexfloating[Any, Any]]
 Indices = NDArray[np.int64]
 Function = Callable[..., Any]
 
@@ -30,6 +30,7 @@ class Variables:
     """The names that a formula may use, in the order in which it is called with them."""
 
     names: tuple[str, ...]
+    or_number: Any = None  # the type of the key's value, if it uses none of them
 
 
 Positive = Annotated[float, Bound(0)]

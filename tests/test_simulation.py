@@ -78,7 +78,10 @@ with parnch.Simulation(parnch.load_case("quickstart")) as simulation:
 @pytest.mark.parametrize(
     ("program", "absent"),
     [
-        ("parnch.load_case('quickstart'); parnch.open_run", ["numba", "mpi4py.MPI", "matplotlib"]),
+        (
+            "parnch.load_case('quickstart'); parnch.open_run",
+            ["llvmlite", "mpi4py.MPI", "matplotlib"],
+        ),
         ("import parnch.cli.main; parnch.run", ["matplotlib", "skimage"]),
     ],
 )

@@ -13,7 +13,7 @@ from parnch.errors import InputError
 from parnch.grid.decomposition import usable_ranks
 from parnch.grid.layout import Layout
 from parnch.grid.resample import resample
-from parnch.parameters import Complexes
+from parnch.grid.sums import Shells
 from parnch.physics.initial import FromFormula
 from parnch.physics.potentials import DoubleWell
 from parnch.ranks import first_ranks, together
@@ -117,7 +117,9 @@ class _Comparison:
         self, comm: MPI.Intracomm, coarse: Solver | None, fine: Solver, step: float
     ) -> None:
         self._comm, self._pair, self.step = comm, (coarse, fine), step
-        self.time = 0.0
+        self.time, self._unit = fine.clock.time, max(fine.case.grid.size) ** 2
+        k2 = fine.modes.k2() * self._unit
+        self._shells = Shells(fine.modes, fine.modes.table(1 / np.where(k2 > 0, k2, np.inf)))
         self.norms = dict.fromkeys(NORMS + THEOREM_NORMS, 0.0)
 
     def measure(self, time: float) -> None:
@@ -129,15 +131,18 @@ class _Comparison:
         if coarse and coarse.case.grid == fine.case.grid:
             error = coarse.stepper.state.copy()
         else:
-            error = fine.layout.new_lines()
+            error = fine.layout.new_field()
             held = (coarse.layout, coarse.stepper.state) if coarse else None
             resample(self._comm, held, (fine.layout, error))
         error -= fine.stepper.state
 
-        modes, norms = fine.space.modes, self.norms
-        k2 = modes.k2()
-        norms["h_minus_1"] = math.sqrt(modes.integral(error, 1 / np.where(k2 > 0, k2, np.inf)))
-        norms["l2"] = math.sqrt(modes.integral(error, np.ones_like(k2)))
+        self._record(error, time)
+
+    def _record(self, error: np.ndarray, time: float) -> None:
+        norms = self.norms
+        spectrum, mean = self._shells(error), self._pair[1].layout.mean(error)
+        norms["h_minus_1"] = math.sqrt(spectrum.form * self._unit)
+        norms["l2"] = math.sqrt(self._pair[1].case.grid.volume * (spectrum.variance + mean**2))
         norms["max_h_minus_1"] = max(norms["max_h_minus_1"], norms["h_minus_1"])
         norms["l2_l2"] = math.hypot(norms["l2_l2"], math.sqrt(time - self.time) * norms["l2"])
         self.time = time
@@ -165,12 +170,12 @@ def _coarse_solver(stack: ExitStack, fine: Solver, points_along_x: int) -> Solve
     count = usable_ranks(coarse.grid, comm.size, case.parallel.decomposition)
     ranks = stack.enter_context(first_ranks(comm, count))
 
-    def truncate(layout: Layout, state: Complexes, history: Complexes) -> None:
+    def truncate(layout: Layout, state: np.ndarray, history: np.ndarray) -> None:
         resample(comm, (fine.layout, fine.stepper.state), (layout, state))
 
     sampled = isinstance(case.initial, FromFormula)
     if ranks:
-        restart = None if sampled else Restart(Clock(), truncate)
+        restart = None if sampled else Restart(Clock(time=case.time.start), truncate)
         return stack.enter_context(Solver(coarse, ranks, restart=restart))
     if not sampled:
         resample(comm, (fine.layout, fine.stepper.state), None)

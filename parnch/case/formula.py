@@ -2,49 +2,58 @@
 
 import ast
 import math
+import re
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
 
-import numpy as np
-
 from parnch.case.spelling import suggest
+from parnch.expressions import Expression, apply, evaluate, symbol
+from parnch.expressions.tree import as_tree
 
 LONGEST = 2000
 DEEPEST = 100
 
 CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
 _UNARY = "sin cos tan sinh cosh tanh arcsin arccos arctan exp expm1 log log1p log2 log10 sqrt"
-FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
-    **{name: (getattr(np, name), 1) for name in f"{_UNARY} abs sign floor ceil".split()},
-    **{name: (getattr(np, "arc" + name[1:]), 1) for name in ("asin", "acos", "atan")},
-    "ln": (np.log, 1),
-    "erf": (np.vectorize(math.erf, otypes=[float]), 1),
-    "atan2": (np.arctan2, 2),
-    "hypot": (np.hypot, 2),
-    "min": (np.minimum, 2),
-    "max": (np.maximum, 2),
-    "where": (np.where, 3),
+FUNCTIONS: dict[str, tuple[str, int]] = {
+    **{name: (name, 1) for name in f"{_UNARY} erf sign floor ceil".split()},
+    **{name: ("arc" + name[1:], 1) for name in ("asin", "acos", "atan")},
+    "abs": ("absolute", 1),
+    "ln": ("log", 1),
+    "atan2": ("arctan2", 2),
+    "hypot": ("hypot", 2),
+    "min": ("minimum", 2),
+    "max": ("maximum", 2),
+    "where": ("where", 3),
 }
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.Mod: np.mod,
-    ast.Pow: np.power,
-    ast.USub: np.negative,
-    ast.UAdd: np.positive,
-    ast.Lt: np.less,
-    ast.LtE: np.less_equal,
-    ast.Gt: np.greater,
-    ast.GtE: np.greater_equal,
+"""Each one's operation, and how many arguments it takes."""
+_OPERATORS: dict[type, str] = {
+    ast.Add: "add",
+    ast.Sub: "subtract",
+    ast.Mult: "multiply",
+    ast.Div: "divide",
+    ast.Mod: "remainder",
+    ast.Pow: "power",
+    ast.USub: "negative",
+    ast.UAdd: "positive",
+    ast.Lt: "less",
+    ast.LtE: "less_equal",
+    ast.Gt: "greater",
+    ast.GtE: "greater_equal",
 }
-
-Term = float | Callable[[tuple[Any, ...]], Any]
-"""A constant, or a function of the variables' values."""
+# What Fortran, MATLAB and word processors write.
+_RESPELLINGS = (
+    (r"(?<![\w.])(\d+\.?\d*|\.\d+)d([-+−]?\d)", r"\1e\2"),
+    (r"\.([*/^])", r"\1"),
+    (r"\^", "**"),
+    ("[−–]", "-"),
+    ("[×·⋅]", "*"),
+    ("²", "**2"),
+    ("³", "**3"),
+    (r";\s*$", ""),
+)
 
 
 @dataclass(frozen=True)
@@ -53,10 +62,10 @@ class Formula:
 
     text: str
     variables: tuple[str, ...] = ()
-    _term: Term = field(init=False, repr=False, compare=False)
+    tree: Expression = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "_term", self._build(_parse(self.text), 0))
+        object.__setattr__(self, "tree", self._build(_parse(self.text), 0))
 
     def __str__(self) -> str:
         return f'"{self.text}"'
@@ -65,47 +74,50 @@ class Formula:
         return Formula, (self.text, self.variables)
 
     def __call__(self, *values: Any) -> Any:
-        with np.errstate(all="ignore"):
-            return _value(self._term, values)
+        """On numbers, arrays or other trees."""
+        return evaluate(self.tree, dict(zip(self.variables, values, strict=False)))
 
-    def _build(self, node: ast.expr, depth: int) -> Term:
+    def _build(self, node: ast.expr, depth: int) -> Expression:
         if depth > DEEPEST:
             raise ValueError(f"nests more than {DEEPEST} operations. Simplify it")
 
-        def apply(function: Callable[..., Any], *operands: ast.expr) -> Term:
-            return _applied(function, [self._build(each, depth + 1) for each in operands], node)
+        def built(*operands: ast.expr) -> list[Expression]:
+            return [self._build(each, depth + 1) for each in operands]
 
         match node:
             case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
-                return _finite(number if abs(number) < 1e308 else math.inf, node)
+                return _finite(as_tree(float(number) if abs(number) < 1e308 else math.inf), node)
             case ast.Name(id=name):
                 return self._named(name)
             case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
-                return apply(_OPERATORS[type(op)], operand)
+                return apply(_OPERATORS[type(op)], *built(operand))
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
-                return apply(_OPERATORS[type(op)], left, right)
+                return _finite(apply(_OPERATORS[type(op)], *built(left, right)), node)
             case ast.Compare(left=left, ops=ops) if all(type(op) in _OPERATORS for op in ops):
-                return apply(_chain(ops), left, *node.comparators)
+                terms = built(left, *node.comparators)  # a < b <= c
+                tests = (apply(_OPERATORS[type(op)], *terms[i : i + 2]) for i, op in enumerate(ops))
+                return reduce(lambda a, b: a * b, tests)
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
-                return apply(_function(name, len(arguments)), *arguments)
+                return _finite(apply(_function(name, len(arguments)), *built(*arguments)), node)
         raise ValueError(
             f"contains `{ast.unparse(node)}`. Use only numbers, + - * / ^ %, comparisons and "
             "functions such as sin and exp"
         )
 
-    def _named(self, name: str) -> Term:
+    def _named(self, name: str) -> Expression:
         if name in self.variables:
-            position = self.variables.index(name)
-            return lambda values: values[position]
+            return symbol(name)
         if name in CONSTANTS:
-            return CONSTANTS[name]
+            return as_tree(CONSTANTS[name])
         raise ValueError(f"uses the unknown name {name}. {suggest(name, [*self.variables, 'pi'])}")
 
 
 def _parse(text: str) -> ast.expr:
     if len(text) > LONGEST:
         raise ValueError(f"is longer than {LONGEST} characters. Read the field from a file instead")
-    source = " ".join(text.lower().replace("^", "**").replace("−", "-").split())
+    source = " ".join(text.lower().split())
+    for pattern, spelling in _RESPELLINGS:
+        source = re.sub(pattern, spelling, source)
     try:
         with warnings.catch_warnings(action="ignore"):
             return ast.parse(source, mode="eval").body
@@ -116,7 +128,7 @@ def _parse(text: str) -> ast.expr:
         ) from None
 
 
-def _function(name: str, count: int) -> Callable[..., Any]:
+def _function(name: str, count: int) -> str:
     if name not in FUNCTIONS:
         raise ValueError(f"calls the unknown function {name}. {suggest(name, FUNCTIONS)}")
     function, wanted = FUNCTIONS[name]
@@ -125,33 +137,11 @@ def _function(name: str, count: int) -> Callable[..., Any]:
     return function
 
 
-def _chain(comparisons: list[ast.cmpop]) -> Callable[..., Any]:
-    """`a < b <= c` as a function of a, b, c."""
-    tests = [_OPERATORS[type(comparison)] for comparison in comparisons]
-    return lambda *terms: reduce(
-        np.logical_and, (test(*terms[i : i + 2]) for i, test in enumerate(tests))
-    )
-
-
-def _applied(function: Callable[..., Any], operands: list[Term], node: ast.expr) -> Term:
-    # Everything is a float, so that no power can grow into a huge integer.
-    def term(values: tuple[Any, ...]) -> Any:
-        return np.asarray(function(*(_value(each, values) for each in operands)), dtype=float)
-
-    if any(map(callable, operands)):
-        return term
-    with np.errstate(all="ignore"):
-        return _finite(term(()), node)
-
-
-def _value(term: Term, values: tuple[Any, ...]) -> Any:
-    return term(values) if callable(term) else term
-
-
-def _finite(number: Any, node: ast.expr) -> float:
-    if not math.isfinite(number):
+def _finite(tree: Expression, node: ast.expr) -> Expression:
+    """Everything is a float, so that no power can grow into a huge integer."""
+    if not tree.names and not math.isfinite(tree.value):
         raise ValueError(
             f"contains `{ast.unparse(node)[:40]}`, which is not a finite number. "
             "Keep every part real and below 1e308"
         )
-    return float(number)
+    return tree

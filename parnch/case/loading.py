@@ -86,5 +86,5 @@ def _overridden(tables: Table, overrides: Mapping[str, Any]) -> Table:
 def _drop_other_types(section: str, table: Table, new_type: Any) -> None:
     old, new = section_class(section, table), section_class(section, {"type": new_type})
     if new is not old:
-        for key in keys_of(old):
+        for key in set(keys_of(old)) - {"walls"}:
             table.pop(key, None)

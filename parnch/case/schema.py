@@ -10,11 +10,12 @@ from parnch.grid.decomposition import Kind
 from parnch.parameters import Bound, Count, Duration, Positive
 from parnch.physics.initial import Initial
 from parnch.physics.kernels import Kernel
-from parnch.physics.potentials import Potential
+from parnch.physics.model import Model, Thermal
+from parnch.physics.potentials import Landscape, Potential
 from parnch.stepping.clock import Timing
 from parnch.stepping.schemes import SCHEMES
 
-PHYSICS = ("domain", "model", "kernel", "potential", "initial")
+PHYSICS = ("domain", "model", "kernel", "potential", "initial", "noise")
 """The sections that may not change when a run resumes."""
 
 MOST_OUTPUTS = 1e8
@@ -25,6 +26,7 @@ class Domain:
     points: tuple[Annotated[int, Bound(2, inclusive=True)], ...]
     size: tuple[Positive, ...]
     origin: tuple[float, ...] | None = None
+    boundary: tuple[Literal["periodic", "no-flux"], ...] = ("periodic",)
 
     def __post_init__(self) -> None:
         if not 1 <= len(self.points) <= 3:
@@ -35,8 +37,9 @@ class Domain:
         origin = tuple(-length / 2 for length in size) if self.origin is None else self.origin
         object.__setattr__(self, "size", size)
         object.__setattr__(self, "origin", self._for_each_axis("origin", origin))
+        object.__setattr__(self, "boundary", self._for_each_axis("boundary", self.boundary))
 
-    def _for_each_axis(self, key: str, values: tuple[float, ...]) -> tuple[float, ...]:
+    def _for_each_axis(self, key: str, values: tuple) -> tuple:
         if len(values) not in (1, len(self.points)):
             raise InputError(
                 f"domain.{key} = {list(values)} does not match domain.points = "
@@ -46,9 +49,8 @@ class Domain:
 
 
 @dataclass(frozen=True)
-class Model:
-    epsilon: Positive
-    mobility: Positive = 1.0
+class Arithmetic:
+    precision: Literal["float64", "float32"] = "float64"
 
 
 @dataclass(frozen=True)
@@ -90,20 +92,32 @@ class Case:
     output: Output
     checkpoint: Checkpointing
     parallel: Parallel
+    noise: Thermal
+    solver: Arithmetic
 
     def __post_init__(self) -> None:
+        check_combinations(self)
+        scheme = self.time.scheme or ("etd1" if self.noise.temperature else "etd2")
+        object.__setattr__(self, "time", replace(self.time, scheme=scheme))
         object.__setattr__(self, "time", replace(self.time, kappa=self.kappa))
         schedules = {key: self._resolved(key) for key in ("diagnostics", "snapshots")}
         object.__setattr__(self, "output", Output(**schedules, precision=self.output.precision))
 
     @property
     def grid(self) -> Grid:
-        return Grid(self.domain.points, self.domain.size, self.domain.origin or ())
+        domain = self.domain
+        walls = tuple(each == "no-flux" for each in domain.boundary)
+        return Grid(domain.points, domain.size, domain.origin or (), walls)
+
+    @property
+    def landscape(self) -> Landscape:
+        return Landscape(self.potential, self.grid, self.time.start)
 
     @property
     def kappa(self) -> float:
-        default = SCHEMES[self.time.scheme].kappa_factor * self.potential.well_curvature
-        return default if self.time.kappa is None else self.time.kappa
+        if self.time.kappa is not None:
+            return self.time.kappa
+        return SCHEMES[self.time.scheme].kappa_factor * self.landscape.well_curvature
 
     def _resolved(self, key: str) -> Schedule:
         schedule: Schedule = getattr(self.output, key)
@@ -117,6 +131,41 @@ class Case:
         if self.time.tolerance and (count := schedule.count(self.time.end)) > MOST_OUTPUTS:
             raise InputError(f"output.{key} asks for {count:.2g} outputs. Space them more widely.")
         return schedule
+
+
+def check_combinations(case: Case) -> None:
+    """Refuse what has no meaning, or no method here that is right. See docs/models.md."""
+    kernel, noisy = case.kernel, case.noise.temperature > 0
+    cut, noise = kernel.walls == "cut", f"noise.temperature = {case.noise.temperature:g}"
+    refusals = [
+        (
+            cut and not kernel.has_reach,
+            f'kernel.walls = "cut" needs a kernel J in real space, and kernel.type = '
+            f'"{kernel.type}" is only a symbol. Use "mirror", or another kernel.',
+        ),
+        (
+            cut and not case.grid.has_walls,
+            'kernel.walls = "cut" needs a wall. Set domain.boundary = "no-flux", or remove it.',
+        ),
+        (
+            noisy and case.time.tolerance,
+            f"{noise} cannot go with time.tolerance: rejecting steps would bias the noise. "
+            'Set time.tolerance = "off".',
+        ),
+        (
+            noisy and callable(case.model.mobility),
+            f"{noise} cannot go with a model.mobility that depends on u: the noise would have to "
+            "depend on u too. Use a constant mobility.",
+        ),
+        (
+            noisy and case.time.scheme not in ("", "etd1"),
+            f'{noise} cannot go with time.scheme = "{case.time.scheme}", which would give the '
+            'wrong equilibrium. Use "etd1", or remove the key.',
+        ),
+    ]
+    for applies, message in refusals:
+        if applies:
+            raise InputError(message)
 
 
 def require_case(case: object) -> Case:

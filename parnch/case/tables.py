@@ -151,7 +151,7 @@ def _home_of(key: str) -> str | None:
 
 def _table(section: Any) -> Table:
     table = {"type": section.type} if hasattr(section, "type") else {}
-    for key in keys_of(section):
+    for key in sorted(keys_of(section), key=lambda key: key == "walls"):
         value = getattr(section, key)
         if isinstance(value, Schedule):
             table[key] = {name: item for name, item in _table(value).items() if item != []}

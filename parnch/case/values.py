@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import zlib
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -47,6 +48,8 @@ def convert(value: Any, kind: Any, dimension: int = 3) -> Any:
     if origin is Literal:
         return choose(value, arguments)
     if origin is tuple:
+        if isinstance(value, str) and re.fullmatch(r"[^()]*,[^()]*", value):
+            value = _listed(value)
         items = value if isinstance(value, list | tuple | range) or np.ndim(value) else [value]
         return tuple(convert(item, arguments[0]) for item in items)
     return _CONVERTERS[kind](value)
@@ -78,9 +81,18 @@ def show(value: Any) -> str:
     return text if len(text) <= 80 else text[:77] + "..."
 
 
+def _listed(text: str) -> list[str]:
+    """Values with commas between them and no brackets, as typed after --set."""
+    return [item.strip() for item in text.split(",")]
+
+
 def _marked(value: Any, base: Any, mark: Any, dimension: int) -> Any:
     if isinstance(mark, Variables):
-        return _function(value, mark.names[:dimension])
+        absent = {prefix + axis for prefix in ("", "k") for axis in "xyz"[dimension:]}
+        function = _function(value, tuple(name for name in mark.names if name not in absent))
+        if mark.or_number and isinstance(function, Formula) and not function.tree.names:
+            return convert(function(), mark.or_number)
+        return function
     if isinstance(mark, Bound):
         number = convert(value, base)
         if number < mark.lowest or (number == mark.lowest and not mark.inclusive):

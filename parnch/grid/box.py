@@ -1,8 +1,10 @@
-"""The periodic box and its collocation points."""
+"""The box, its walls and its collocation points."""
 
 import math
+import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -17,11 +19,18 @@ CHUNK_VALUES = 2**18
 
 @dataclass(frozen=True)
 class Grid:
-    """Points `origin + i·h`, i = 0…N−1. Tuples are in x, y, z order; arrays are [z, y, x]."""
+    """Points `origin + i·h`, i = 0…N−1; between walls, the cell centres `origin + (i + ½)h`.
+
+    Tuples are in x, y, z order; arrays are [z, y, x].
+    """
 
     points: tuple[int, ...]
     size: tuple[float, ...]
     origin: tuple[float, ...]
+    walls: tuple[bool, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "walls", self.walls or (False,) * len(self.points))
 
     def __str__(self) -> str:
         return " x ".join(map(str, self.points))
@@ -55,40 +64,47 @@ class Grid:
     def cell_volume(self) -> float:
         return self.volume / self.count
 
-    def coordinates(self, axis: int) -> Reals:
-        return self.origin[axis] + np.arange(self.points[axis]) * self.spacing[axis]
+    @property
+    def has_walls(self) -> bool:
+        return any(self.walls)
 
-    def distances(self, axis: int) -> Reals:
-        """Each point's shortest periodic distance from the first, along one axis."""
-        return self._wrapped_indices(axis) * self.spacing[axis]
+    @property
+    def mirrored(self) -> "Grid":
+        """The periodic box that this one makes with its reflection in each wall."""
+        twice = [1 + wall for wall in self.walls]
+        points, size = (tuple(map(operator.mul, each, twice)) for each in (self.points, self.size))
+        return Grid(points, size, self.origin)
+
+    def basis(self, axis: int) -> Literal["fourier", "hartley", "cosine"]:
+        """With any wall the coefficients are real, so periodic axes take a real basis too."""
+        return "cosine" if self.walls[axis] else "hartley" if self.has_walls else "fourier"
+
+    def coordinates(self, axis: int) -> Reals:
+        index = np.arange(self.points[axis]) + self.walls[axis] / 2
+        return self.origin[axis] + index * self.spacing[axis]
+
+    def displacements(self, axis: int) -> Reals:
+        """Each point's shortest periodic displacement from the first, along one axis."""
+        return self._signed_indices(axis) * self.spacing[axis]
 
     def wavenumbers(self, axis: int) -> Reals:
-        """|k| along one axis, in FFT order."""
-        return self._wrapped_indices(axis) * (2 * math.pi / self.size[axis])
+        """k along one axis: in FFT order, or between walls πj/size."""
+        if self.walls[axis]:
+            return np.arange(self.points[axis]) * (math.pi / self.size[axis])
+        return self._signed_indices(axis) * (2 * math.pi / self.size[axis])
 
-    def mesh(self, box: Box) -> list[Reals]:
-        """x, y, z in a box, shaped to broadcast against each other."""
-        return [_along(axis, self.coordinates(axis), box) for axis in range(self.dimension)]
+    def mesh(self, box: Box, values: Callable[[int], Reals] | None = None) -> list[Reals]:
+        """x, y, z in a box, or other `values` of each axis, shaped to broadcast together."""
+        values = values or self.coordinates
+        return [along(axis, values(axis)[box[-1 - axis]], len(box)) for axis in range(len(box))]
 
-    def radius(self, box: Box) -> Reals:
-        """The shortest periodic distance from the first point, in a box."""
-        return self._norm(self.distances, box)
-
-    def wavenumber(self, box: Box) -> Reals:
-        """|k| in a box of the whole spectrum."""
-        return self._norm(self.wavenumbers, box)
-
-    def _norm(self, component: Callable[[int], Reals], box: Box) -> Reals:
-        squares = (_along(axis, component(axis), box) ** 2 for axis in range(self.dimension))
-        return np.sqrt(sum(squares, np.zeros(1)))
-
-    def _wrapped_indices(self, axis: int) -> Reals:
-        index = np.arange(self.points[axis], dtype=float)
-        return np.minimum(index, self.points[axis] - index)
+    def _signed_indices(self, axis: int) -> Reals:
+        index = np.arange(n := self.points[axis], dtype=float)
+        return np.where(2 * index > n, index - n, index)
 
 
-def _along(axis: int, values: Reals, box: Box) -> Reals:
-    return values[box[-1 - axis]].reshape([1] * (len(box) - 1 - axis) + [-1] + [1] * axis)
+def along(axis: int, values: np.ndarray, dimension: int) -> np.ndarray:
+    return values.reshape([1] * (dimension - 1 - axis) + [-1] + [1] * axis)
 
 
 def extent(box: Box) -> tuple[int, ...]:
@@ -113,8 +129,3 @@ def within(part: Box, box: Box) -> Box:
         slice(inner.start - outer.start, inner.stop - outer.start)
         for inner, outer in zip(part, box, strict=True)
     )
-
-
-def plane_stacks(box: Box) -> Iterator[Box]:
-    """Like `chunks`, but never cutting an x-y plane."""
-    return chunks(box) if len(box) == 3 else iter([box])

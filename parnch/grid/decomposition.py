@@ -11,6 +11,7 @@ from parnch.grid.box import Grid
 Kind = Literal["auto", "slab", "pencil"]
 
 LARGEST_COUNT = 2**31 - 1  # MPI's counts and mpi4py-fft's sizes are C ints
+_LANES = 8  # in double precision
 PENCIL_COST = 1.5  # pencils move the field twice as often, so slabs win unless badly balanced
 
 
@@ -39,15 +40,12 @@ class Decomposition:
     def kind(self) -> Kind:
         return "pencil" if self.grid.dimension == 3 and self.along_y > 1 else "slab"
 
-    @property
-    def largest_block(self) -> int:
-        """The most complex values that any rank holds at any stage of a transform."""
-        return self._block(lambda columns: columns)
+    def block(self, lanes: int = 1) -> int:
+        """The most complex values that any rank holds at any stage of a transform.
 
-    @property
-    def padded_block(self) -> int:
-        """The same with the padding of the fused engine's rows, which messages carry too."""
-        return self._block(padded)
+        Rows of modes are counted in whole vectors of so many lanes, as the engines keep them.
+        """
+        return self._block(lambda columns: -(-columns // lanes) * lanes)
 
     def _block(self, stride: Callable[[int], int]) -> int:
         nz, ny, nkx = _shape_3d(self.grid)
@@ -64,12 +62,12 @@ def decompose(grid: Grid, ranks: int, kind: Kind = "auto") -> Decomposition:
     if not options:
         raise InputError(_refusal(grid, ranks, kind))
     best = min(options, key=_cost)
-    if 2 * best.padded_block > LARGEST_COUNT:
+    if 2 * best.block(_LANES) > LARGEST_COUNT:
         needed = math.ceil(2 * math.prod(grid.spectral_shape) / LARGEST_COUNT)
         raise InputError(
             f"domain.points = {list(grid.points)} on {best} gives a rank "
-            f"{2 * best.padded_block:.3g} values, beyond the 2^31 that MPI can count and "
-            f"{16 * best.padded_block / 2**30:.3g} GiB of memory for each copy of the field. "
+            f"{2 * best.block(_LANES):.3g} values, beyond the 2^31 that MPI can count and "
+            f"{16 * best.block(_LANES) / 2**30:.3g} GiB of memory for each copy of the field. "
             f"Use fewer points, or at least {max(needed, ranks + 1)} ranks."
         )
     return best
@@ -79,11 +77,6 @@ def usable_ranks(grid: Grid, at_most: int, kind: Kind = "auto") -> int:
     """The largest rank count up to `at_most` that the grid admits."""
     start = min(at_most, math.prod(_limits(grid, kind)))
     return next(ranks for ranks in range(start, 0, -1) if _options(grid, ranks, kind))
-
-
-def padded(length: int) -> int:
-    """A stride of whole cache lines; if long, an odd number, so that rows spread over the cache."""
-    return (length + 3) // 4 * 4 if length <= 64 else (length + 3) // 8 * 8 + 4
 
 
 def _shape_3d(grid: Grid) -> tuple[int, ...]:
@@ -110,10 +103,10 @@ def _options(grid: Grid, ranks: int, kind: Kind) -> list[Decomposition]:
 
 def _cost(option: Decomposition) -> tuple[float, int]:
     if option.kind == "slab":
-        return option.padded_block, 0
+        return option.block(_LANES), 0
     peers = option.along_z + option.along_y
     # Each peer is a message to wait for, which favours square process grids.
-    return option.padded_block * PENCIL_COST * (1 + peers / 2000), option.along_y
+    return option.block(_LANES) * PENCIL_COST * (1 + peers / 2000), option.along_y
 
 
 def _refusal(grid: Grid, ranks: int, kind: Kind) -> str:

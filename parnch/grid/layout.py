@@ -1,29 +1,33 @@
-"""Which points and which modes belong to this rank."""
-
-import math
+"""Which points and which modes belong to this rank, and how it stores the modes."""
 
 import numpy as np
 from mpi4py import MPI
 from mpi4py_fft.pencil import Pencil, Subcomm
+from numpy.typing import DTypeLike
 
 from parnch.grid.box import Box, extent
 from parnch.grid.decomposition import Decomposition
-from parnch.parameters import Complexes
-from parnch.vector import aligned_zeros
+from parnch.vector import aligned_zeros, lanes_of
 
 
 class Layout:
     """This rank's blocks under a decomposition. Making and closing one are collective.
 
     In real space a rank holds `real_box`, with x whole. In spectral space it holds `mode_box`, with
-    the last transformed axis whole (kz in 3D), and stores it as *lines* along that axis: an array
-    [line, k] that is the [ky, kx, kz] block with its first two indices merged.
+    the last transformed axis whole: kz in 3D, and ky in 2D. A spectral *field* is an array
+    [tile, k, part, lane]. A tile is the lines along that axis for a few neighbouring kx, one in
+    each lane, with real and imaginary parts apart. Tiles run through kx and then through the
+    *sheets*, which are the ky of 3D. In 1D a line has a single mode. Spare lanes hold zero.
     """
 
-    def __init__(self, decomposition: Decomposition, comm: MPI.Intracomm) -> None:
+    def __init__(
+        self, decomposition: Decomposition, comm: MPI.Intracomm, dtype: DTypeLike = float
+    ) -> None:
         self.decomposition = decomposition
         self.grid = grid = decomposition.grid
         self.comm = comm
+        self.dtype, self.lanes = np.dtype(dtype), lanes_of(dtype)
+        self.complex_dtype = np.result_type(self.dtype, 1j)
         self._subcomm = Subcomm(
             comm, [decomposition.along_z, decomposition.along_y, 1], reorder=False
         )
@@ -32,28 +36,58 @@ class Layout:
 
         points = Pencil(self._subcomm, (1, 1, *grid.shape)[-3:], axis=2)
         rows = Pencil(self._subcomm, (1, 1, *grid.spectral_shape)[-3:], axis=2)
+        self.pencils = rows, rows.pencil(1), rows.pencil(1).pencil(0)  # whole along x, y and z
         self.real_extent_3d = extent(_box(points))  # planes, rows, and points in a row
         self.real_box = _box(points)[-grid.dimension :]
-        self.mode_box = _box(rows.pencil(1).pencil(0))[-grid.dimension :]
-        self.line_length = extent(self.mode_box)[0]
-        self.line_count = math.prod(extent(self.mode_box)[1:])
+        self.mode_box = _box(self.pencils[2])[-grid.dimension :]
+        *across, self.columns = extent(self.mode_box)
+        self.line_length, self.sheets = (*across, 1, 1)[:2]
+        self.tiles_in_sheet = -(-self.columns // self.lanes)
+        self.tile_count = self.sheets * self.tiles_in_sheet
 
-    def new_lines(self) -> Complexes:
-        """A zero spectral field."""
-        return aligned_zeros(self.line_count * self.line_length).reshape(self.line_count, -1)
+    def new_field(self) -> np.ndarray:
+        return self.new_array((self.tile_count, self.line_length, 2, self.lanes))
 
-    def as_block(self, lines: Complexes) -> Complexes:
-        """A view of lines as the [kz, ky, kx] block in `mode_box`."""
-        length, *across = extent(self.mode_box)
-        return np.moveaxis(lines.reshape(*across, length), -1, 0)
+    def new_array(self, shape: int | tuple[int, ...]) -> np.ndarray:
+        return aligned_zeros(shape, self.dtype)
+
+    def block(self, field: np.ndarray, span: slice = slice(None)) -> np.ndarray:
+        """A copy of a field as the complex block in `mode_box`, or of a span of its first index."""
+        parts = self._parts(field, span)
+        block = np.empty(parts[0].shape, self.complex_dtype)
+        block.real, block.imag = parts
+        block = block.reshape(len(block), self.sheets, -1)[..., : self.columns]
+        return block[
+            (0, 0)
+            if self.grid.dimension == 1
+            else (slice(None), 0)
+            if self.grid.dimension == 2
+            else ()
+        ]
+
+    def set_block(self, field: np.ndarray, block: np.ndarray, span: slice = slice(None)) -> None:
+        """The inverse of `block`."""
+        real, imaginary = self._parts(field, span)
+        padded = np.zeros((len(real), self.sheets, real[0, 0].size), block.dtype)
+        padded[..., : self.columns] = block.reshape(len(real), self.sheets, self.columns)
+        real[...], imaginary[...] = padded.real.reshape(real.shape), padded.imag.reshape(real.shape)
 
     @property
     def holds_mean(self) -> bool:
-        """Whether the first mode of the first line here is k = 0."""
+        """Whether the first number of a field here is that of k = 0."""
         return all(part.start == 0 for part in self.mode_box)
+
+    def mean(self, field: np.ndarray) -> float:
+        """The mean of what a spectral field stands for. Collective."""
+        return float(self.comm.bcast(field.flat[0]))
 
     def close(self) -> None:
         self._subcomm.destroy()
+
+    def _parts(self, field: np.ndarray, span: slice) -> np.ndarray:
+        """A view [part, k, sheet, tile of the sheet, lane]. A 1D field is never cut."""
+        tiles = field.reshape(self.sheets, -1, *field.shape[1:])
+        return tiles.transpose(3, 2, 0, 1, 4)[:, span if self.grid.dimension > 1 else slice(None)]
 
 
 def _box(pencil: Pencil) -> Box:

@@ -1,174 +1,233 @@
-"""Wavenumbers of the local modes, and sums over the spectrum.
+"""Tables over a rank's modes, and walking through the modes in vector code.
 
-Every symbol is even in each component of k, so a real *table* over the modes keeps only the first
-`width` entries of each line: mode k of a line of n uses entry min(k, n − k). That halves its size.
+A *table* is a real array [tile, entry, part, lane], laid out as a field is. In the Fourier basis
+both parts of a mode share a value. A symbol that is even along the lines is also *folded*: modes k
+and n − k share the entry min(k, n − k).
 """
 
-import math
-from collections.abc import Callable
-from functools import cached_property
-from typing import NamedTuple
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
-from mpi4py import MPI
-from numba import njit
 
-from parnch.compiled import compiled
-from parnch.grid.folding import runs
 from parnch.grid.layout import Layout
-from parnch.parameters import Complexes, Indices, Reals
-from parnch.vector import Integer, Memory, Total, vector_code
+from parnch.parameters import Reals
+from parnch.vector import Integer, Memory, Real, Table
+
+_BATCH_BITS = 5
+BATCH = 2**_BATCH_BITS
 
 
 class Modes:
-    """The modes of one rank. Coefficients are normalised: û = FFT(u) / number of points."""
+    """Coefficients are normalised: the first is the mean, and Σ weight·û² the mean square."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, *, even: bool = True) -> None:
         self.layout = layout
         self.grid = grid = layout.grid
-        last = grid.dimension - 1
-        self.width = grid.points[last] // 2 + 1
-        self._selection = [*layout.mode_box[:0:-1], slice(0, self.width)]
+        n, nx, lanes = layout.line_length, grid.points[0], layout.lanes
+        self.width = n // 2 + 1 if even and not grid.has_walls else n
+        self.parts = 1 + grid.has_walls
+        self.shape = layout.tile_count, self.width, self.parts, lanes
 
-        # A mode with 0 < kx < Nyquist stands for its conjugate too.
-        index = np.arange(grid.points[0])
-        twice = np.where((index == 0) | (2 * index == grid.points[0]), 1.0, 2.0)
-        self.line_weights, self.entry_weights = self._split(
-            np.multiply, lambda axis: twice if axis == 0 else np.ones(grid.points[axis])
+        columns = layout.mode_box[-1]
+        kx = columns.start + np.arange(layout.tiles_in_sheet * lanes).reshape(-1, 1, 1, lanes)
+        kx = np.tile(kx, (layout.sheets, 1, 1, 1))
+        held, kx = kx < columns.stop, np.minimum(kx, columns.stop - 1)
+        paired = kx != -kx % nx
+        self.indices = [np.concatenate([kx, -kx % nx], axis=2) if grid.has_walls else kx]
+        """For each axis, the global number of each mode, shaped to broadcast to a table."""
+        if grid.dimension == 3:
+            ky = np.arange(layout.mode_box[1].start, layout.mode_box[1].stop)
+            self.indices.append(np.repeat(ky, layout.tiles_in_sheet).reshape(-1, 1, 1, 1))
+        if grid.dimension > 1:
+            self.indices.append(np.arange(self.width).reshape(1, -1, 1, 1))
+
+        # A Fourier mode with 0 < kx < Nyquist stands for its conjugate too.
+        counts = (
+            np.concatenate([held, held & paired], axis=2) if grid.has_walls else held * (1 + paired)
         )
-        self.line_k2, self.entry_k2 = self._split(np.add, lambda axis: grid.wavenumbers(axis) ** 2)
-        self.shell_width = 2 * math.pi / max(grid.size)
-        reach = math.hypot(*(math.pi / h for h in grid.spacing))
-        self._shell_count = int(reach / self.shell_width) + 2
+        self.counts = counts.astype(float)
+        """How many modes of the whole spectrum each lane stands for."""
+        weights = [
+            1.0 + wall * (np.arange(n) > 0) for wall, n in zip(grid.walls, grid.points, strict=True)
+        ]
+        squares = [grid.wavenumbers(axis) ** 2 for axis in range(grid.dimension)]
+        self._lanes = {"k2": np.zeros(()), "weight": self.counts, "count": self.counts}
+        self._entries = {"k2": np.zeros(1), "weight": np.ones(1)}
+        for axis in range(grid.dimension):
+            if self._is_along_lines(axis):
+                self._entries = {"k2": squares[axis], "weight": weights[axis]}
+            else:
+                self._lanes["k2"] = self._lanes["k2"] + self.along(axis, squares[axis])
+                self._lanes["weight"] = self._lanes["weight"] * self.along(axis, weights[axis])
 
-    def k2(self) -> Reals:
-        """|k|² as a table."""
-        return np.add.outer(self.line_k2, self.entry_k2)
+    def along(self, axis: int, values: np.ndarray) -> np.ndarray:
+        """A function of the mode's number along one axis, shaped to broadcast to a table."""
+        return values[self.indices[axis]]
 
-    def product(self, factor: Callable[[int], Reals]) -> Reals:
-        """The table of a product of one factor for each axis, given in FFT order."""
-        return np.multiply.outer(*self._split(np.multiply, factor))
+    def k2(self, tiles: slice = slice(None)) -> Reals:
+        """|k|² as a table, or some tiles of it."""
+        return self._lanes["k2"][tiles] + self._entries["k2"][: self.width, None, None]
 
-    def integral(self, lines: Complexes, table: Reals) -> float:
-        """(Au, u) = volume · Σ A(k)|û(k)|², for the table A. Collective."""
-        return float(self.layout.comm.allreduce(self.local_integral(lines, table)))
+    def chunks(self) -> Iterator[slice]:
+        """Cover the tiles a few at a time, so that no copy of a whole table is needed."""
+        size = max(1, 2**16 // int(np.prod(self.shape[1:])))
+        return (slice(start, start + size) for start in range(0, self.shape[0], size))
 
-    def local_integral(self, lines: Complexes, table: Reals) -> float:
-        """This rank's part of `integral`."""
-        total = _weighted_sum(lines, table, self.line_weights, self.entry_weights)
-        return float(self.grid.volume * total)
+    def table(self, values: Any) -> np.ndarray:
+        """Whole, and in the layout's precision."""
+        table = self.layout.new_array(self.shape)
+        table[...] = values
+        return table
 
-    def spectrum(self, lines: Complexes) -> "Spectrum":
-        """Collective."""
-        filled, counts = self._filled_shells
-        power, moment = self._shell_sums(lines)[:, filled]
-        return Spectrum(
-            k=self.shell_width * filled.astype(float),
-            structure_factor=self.grid.volume * power / counts,
-            mean_k=moment / np.where(power > 0, power, 1),
-            variance=float(power.sum()),
+    def walker(
+        self,
+        tables: Mapping[str, np.ndarray] | None = None,
+        profiles: Mapping[str, tuple[int, Reals]] | None = None,
+    ) -> Walker:
+        """For vector code that reads some tables, and some functions of one axis, by name."""
+        lanes, entries = dict(self._lanes), dict(self._entries)
+        for name, (axis, values) in (profiles or {}).items():
+            if self._is_along_lines(axis):
+                entries[name] = values
+            else:
+                lanes[name] = self.along(axis, values)
+        shape = self.shape[0], 1, *self.shape[2:]
+        lanes = {
+            name: np.ascontiguousarray(np.broadcast_to(values, shape))
+            for name, values in lanes.items()
+        }
+        return Walker(
+            self.layout.line_length, self.width, self.parts == 2, lanes, entries, dict(tables or {})
         )
 
-    @cached_property
-    def _filled_shells(self) -> tuple[Indices, Reals]:
-        """The shells with k > 0 that hold any modes, and how many."""
-        counts = self._shell_sums(np.ones((1, self.layout.line_length), dtype=complex))[0]
-        filled = np.flatnonzero(counts[1:]) + 1
-        return filled, counts[filled]
-
-    def _shell_sums(self, lines: Complexes) -> Reals:
-        sums = np.zeros((2, self._shell_count))
-        _add_to_shells(
-            lines,
-            self.line_k2,
-            self.entry_k2,
-            self.line_weights,
-            self.entry_weights,
-            self.shell_width,
-            np.empty(self.width),
-            np.empty(self.width, dtype=np.uint32),
-            sums,
-        )
-        self.layout.comm.Allreduce(MPI.IN_PLACE, sums)
-        return sums
-
-    def _split(self, combine: np.ufunc, along: Callable[[int], Reals]) -> tuple[Reals, Reals]:
-        """Combine one array for each axis into a value for each line and one for each entry."""
-        *across, entries = (along(axis)[part] for axis, part in enumerate(self._selection))
-        lines = np.full(1, combine.identity, dtype=float)
-        for values in reversed(across):
-            lines = combine.outer(lines, values).ravel()
-        return lines, entries.copy()
+    def _is_along_lines(self, axis: int) -> bool:
+        return axis == self.grid.dimension - 1 > 0
 
 
-class Spectrum(NamedTuple):
-    """Over the shells with k > 0."""
+class Walker(NamedTuple):
+    """The argument through which a routine finds the modes."""
 
-    k: Reals  # their centres
-    structure_factor: Reals  # S(k) = volume·|û|², averaged over each
-    mean_k: Reals  # the mean of |k| in each, weighted by |û|²
-    variance: float  # the mean square of u − mean
+    length: Any
+    width: Any
+    parts_differ: bool
+    lanes: dict[str, Any]
+    entries: dict[str, Any]
+    tables: dict[str, Any]
 
-    def length_scale(self, round_off: float) -> float:
-        """2π ΣS / ΣkS; NaN if u varies by no more than `round_off`."""
-        if not math.sqrt(self.variance) > round_off:
-            return math.nan
-        weights = self.structure_factor / self.structure_factor.max()
-        return 2 * math.pi * float(weights.sum() / (self.mean_k @ weights))
+    def walk(self, first: Integer, count: Integer) -> Iterator[Entry]:
+        """A loop over every entry of some tiles."""
+        for batch in self.batches(first, count):
+            yield from batch.entries()
 
-
-@njit(inline="always")
-def _fold_power(line: Complexes, power: Reals) -> None:
-    """|û|² of each entry's one or two modes."""
-    n, width = len(line), len(power)
-    for k in range(width):
-        power[k] = line[k].real ** 2 + line[k].imag ** 2
-    for k in range(1, n - width + 1):
-        mirror = line[np.uint64(n - k)]
-        power[np.uint64(k)] += mirror.real**2 + mirror.imag**2
+    def batches(self, first: Integer, count: Integer) -> Iterator[Batch]:
+        """The same, a few entries at a time."""
+        for i in count.range():
+            for j in ((self.width + (BATCH - 1)) >> _BATCH_BITS).range():
+                start = j * BATCH
+                yield Batch(self, first + i, i, start, (self.width - start).at_most(BATCH))
 
 
-@compiled("f8(c16[:, ::1], f8[:, ::1], f8[::1], f8[::1])")
-def _weighted_sum(
-    lines: Complexes, table: Reals, line_weights: Reals, entry_weights: Reals
-) -> float:
-    total = 0.0
-    for i in range(len(lines)):
-        total += line_weights[i] * _line_sum(lines, table, entry_weights, i)
-    return total
+@dataclass(frozen=True)
+class Batch:
+    """Neighbouring entries of a tile.
+
+    A long chain of arithmetic keeps the processor waiting, unless several go side by side. So work
+    out such things `abreast` into scratch memory first, and use them in a loop over `entries`.
+    """
+
+    walker: Walker
+    tile: Integer
+    held_tile: Integer
+    start: Integer
+    count: Integer
+
+    def entries(self) -> Iterator[Entry]:
+        for i in self.count.range():
+            yield from self._parts(i)
+
+    def abreast(self, vectors: int) -> Iterator[list[Entry]]:
+        """A loop over sets of about so many, a power of two. The last may repeat an entry."""
+        size = max(1, vectors // (1 + self.walker.parts_differ))
+        for i in ((self.count + (size - 1)) >> (size.bit_length() - 1)).range():
+            yield [
+                each
+                for j in range(size)
+                for each in self._parts((i * size + j).at_most(self.count - 1))
+            ]
+
+    def _parts(self, i: Integer) -> list[Entry]:
+        parts = 1 + self.walker.parts_differ
+        return [
+            Entry(self.walker, self.tile, self.held_tile, self.start + i, part, i * parts + part)
+            for part in range(parts)
+        ]
 
 
-@vector_code
-def _line_sum(lines: Memory, table: Memory, weights: Memory, line: Integer) -> Total:
-    total = Total(line.code)
-    for run in runs(line, lines.shape[1], table.shape[1]):
-        u = run.modes(lines)
-        total.add(run.entries(weights) * run.entries(table) * u * u)
-    return total
+@dataclass(frozen=True)
+class Entry:
+    """The numbers of a tile that share an entry of the tables: one, two or four vectors."""
+
+    walker: Walker
+    tile: Integer
+    held_tile: Integer  # its number among the tiles that the engine shows
+    number: Integer
+    part: int
+    slot: Integer  # its place in scratch memory, which needs room for 2·BATCH
+
+    def value(self, name: str, k: Integer | None = None) -> Real:
+        """Of a table or a profile. One that is odd along the lines needs the mode's own `k`."""
+        walker, k = self.walker, k or self.number
+        if name in walker.tables:
+            return self._vector(walker.tables[name], self.tile * walker.width + self.number)
+        if name not in walker.lanes:
+            return walker.entries[name].single(k)
+        across = self._vector(walker.lanes[name], self.tile)
+        if name not in walker.entries:
+            return across
+        along = walker.entries[name].single(k)
+        return across + along if name == "k2" else across * along
+
+    def fetch_next_tile(self, table: str) -> None:
+        row = (self.tile + 1) * self.walker.width + self.number
+        self._place(self.walker.tables[table], row).prefetch()
+
+    def modes(self) -> Iterator[list[Place]]:
+        """For each mode, its parts that have this entry."""
+        n, parts = self.walker.length, [self.part] if self.walker.parts_differ else [0, 1]
+        yield [Place(self, self.number, part) for part in parts]
+        if not self.walker.parts_differ:
+            mirror = n - self.number
+            with (mirror.compare(">=", self.walker.width) & mirror.compare("<", n)).holds():
+                yield [Place(self, mirror, part) for part in parts]
+
+    def places(self) -> Iterator[Place]:
+        for places in self.modes():
+            yield from places
+
+    def _vector(self, array: Memory, row: Integer) -> Real:
+        return self._place(array, row)[0]
+
+    def _place(self, array: Memory, row: Integer) -> Memory:
+        return array + (row * (1 + self.walker.parts_differ) + self.part) * array.lanes
 
 
-@compiled(
-    "void(c16[:, ::1], f8[::1], f8[::1], f8[::1], f8[::1], f8, f8[::1], u4[::1], f8[:, ::1])",
-    reorder=True,
-)
-def _add_to_shells(
-    lines: Complexes,
-    line_k2: Reals,
-    entry_k2: Reals,
-    line_weights: Reals,
-    entry_weights: Reals,
-    shell_width: float,
-    power: Reals,
-    shell: np.ndarray,
-    sums: Reals,
-) -> None:
-    """A single line in `lines` stands for all of them. `power` and `shell` are scratch."""
-    for i in range(len(line_k2)):
-        _fold_power(lines[i % len(lines)], power)
-        for k in range(len(power)):
-            power[k] *= line_weights[i] * entry_weights[k]
-            # A hair above one half, so that a mode midway between shells never hangs on round-off.
-            shell[k] = np.uint32(math.sqrt(line_k2[i] + entry_k2[k]) / shell_width + 0.5000001)
-        for k in range(len(power)):
-            sums[0, shell[k]] += power[k]
-            sums[1, shell[k]] += power[k] * math.sqrt(line_k2[i] + entry_k2[k])
+@dataclass(frozen=True)
+class Place:
+    """One vector of a field."""
+
+    entry: Entry
+    k: Integer
+    part: int
+
+    def of(self, field: Memory) -> Memory:
+        row = self.entry.tile * self.entry.walker.length + self.k
+        return field + (row * 2 + self.part) * field.lanes
+
+    def held(self, tiles: Memory, offsets: Table) -> Memory:
+        """In the tiles that the engine shows."""
+        tile = self.entry.held_tile * self.entry.walker.length * (2 * tiles.lanes)
+        return tiles + tile + offsets.single(self.k) + self.part * tiles.lanes

@@ -13,7 +13,7 @@ def forecast(case: Case, ranks: int) -> str:
     if timing.tolerance:
         steps = f"adaptive, at tolerance {timing.tolerance:g}"
     else:
-        steps = f"{fixed_steps(case, 0)} of {timing.step:g}"
+        steps = f"{fixed_steps(case, timing.start)} of {timing.step:g}"
     return (
         f"case     {case.name}: {grid} points, {timing.scheme} to t = {timing.end:g}\n"
         f"layout   {decomposition}, {case.parallel.engine} engine\n"

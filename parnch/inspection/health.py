@@ -41,7 +41,12 @@ _LIBRARIES = (
         "Load FFTW or `sudo apt install libfftw3-dev`, then `pip install --force-reinstall "
         "--no-deps --no-cache-dir mpi4py-fft`.",
     ),
-    ("Numba", True, "import numba; print(numba.__version__)", "Run `pip install -U numba`."),
+    (
+        "LLVM",
+        True,
+        "import llvmlite.binding as b; print('%d.%d.%d, through llvmlite' % b.llvm_version_info)",
+        "Run `pip install -U llvmlite`.",
+    ),
     ("HDF5", True, "import h5py; print(h5py.version.hdf5_version)", _H5PY),
     (
         "MPI-IO",

@@ -1,35 +1,42 @@
-"""Interaction kernels J, and the symbol λ(k) of 𝓛u = (J∗1)u − J∗u that each gives."""
+"""Interaction kernels J, and the symbol λ(k) of 𝓛u = (J∗1)u − J∗u that each gives.
+
+A kernel sees only a periodic box. With walls, that is the box together with its reflections.
+"""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial, reduce
 from typing import Annotated, ClassVar, Literal, Protocol
 
 import numpy as np
 
 from parnch.errors import InputError
-from parnch.grid.box import Box, Grid
+from parnch.grid.box import AXES, Box, Grid
 from parnch.parameters import Function, Positive, Reals, Variables
-from parnch.physics.sampling import sample
+from parnch.physics.sampling import arguments_for, sample
+
+Vector = Sequence[Reals]
+"""The components of a displacement or a wave vector, shaped to broadcast together."""
 
 
 class Space(Protocol):
-    """Builds tables over the modes of a grid, however those are stored."""
+    """Builds tables over the modes of a periodic grid, however those are stored."""
 
     grid: Grid
+
+    def along(self, axis: int, values: Reals) -> Reals:
+        """A function of one axis, given in FFT order, shaped to broadcast to a table."""
 
     def k2(self) -> Reals:
         """|k|²."""
 
-    def product(self, factor: Callable[[int], Reals]) -> Reals:
-        """The product over the axes of `factor(axis)`, which is given in FFT order."""
+    def transform(self, function: Callable[[Vector], Reals]) -> Reals:
+        """The cell volume times the DFT of an even function of the periodic displacement."""
 
-    def transform(self, radial: Callable[[Reals], Reals]) -> Reals:
-        """The cell volume times the DFT of a function of the periodic distance r."""
-
-    def integrate(self, radial: Callable[[Reals], Reals]) -> float:
-        """The cell volume times the sum of a function of r."""
+    def integrate(self, function: Callable[[Vector], Reals]) -> float:
+        """The cell volume times the sum of such a function."""
 
 
 @dataclass(frozen=True)
@@ -42,11 +49,20 @@ class Operator:
     stiffness: float | None = 1.0  # c, where 𝓛 tends to −cΔ on long waves
 
 
+@dataclass(frozen=True)
 class Kernel(ABC):
     type: ClassVar[str]
+    has_reach: ClassVar[bool] = True
+    """Whether there is a J in real space, which a wall could cut."""
+
+    walls: Literal["mirror", "cut"] = field(default="mirror", kw_only=True)
 
     @abstractmethod
     def operator(self, space: Space) -> Operator: ...
+
+    def is_even(self, grid: Grid) -> bool:
+        """Whether a reflection in any one axis leaves it as it is."""
+        return True
 
 
 @dataclass(frozen=True)
@@ -58,17 +74,18 @@ class Gaussian(Kernel):
     quadrature: Literal["sampled", "exact"] = "sampled"
 
     def operator(self, space: Space) -> Operator:
-        mass = 4 / self.delta**2
+        grid, mass = space.grid, 4 / self.delta**2
         if self.quadrature == "exact":
             return Operator(-mass * np.expm1(-space.k2() / mass), mass)
-
-        def factor(axis: int) -> Reals:
-            samples = np.exp(-((space.grid.distances(axis) / self.delta) ** 2))
-            weight = space.grid.spacing[axis] / (math.sqrt(math.pi) * self.delta)
-            return weight * np.fft.fft(samples).real
-
-        total = math.prod(float(factor(axis)[0]) for axis in range(space.grid.dimension))
-        return Operator(mass * (total - space.product(factor)), mass * total, self.delta)
+        factors = [
+            h
+            / (math.sqrt(math.pi) * self.delta)
+            * np.fft.fft(np.exp(-((grid.displacements(axis) / self.delta) ** 2))).real
+            for axis, h in enumerate(grid.spacing)
+        ]
+        total = math.prod(float(factor[0]) for factor in factors)
+        product = reduce(np.multiply, map(space.along, range(grid.dimension), factors))
+        return Operator(mass * (total - product), mass * total, self.delta)
 
 
 @dataclass(frozen=True)
@@ -76,23 +93,74 @@ class Local(Kernel):
     """𝓛 = −Δ: the classical Cahn-Hilliard equation."""
 
     type = "local"
+    has_reach = False
 
     def operator(self, space: Space) -> Operator:
         return Operator(space.k2())
 
 
-@dataclass(frozen=True)
-class Radial(Kernel):
-    """Any J(r), sampled on the grid. With `normalize`, it is scaled so that 𝓛 tends to −Δ."""
+class _Given(Kernel):
+    """A formula in the components of a vector, and its length. Its value at zero is left out."""
 
-    type = "radial"
-    formula: Annotated[Function, Variables(("r",))]
-    normalize: bool = False
+    formula: Function
+    names: ClassVar[tuple[str, ...]]  # of the components, and then of the length
+    axis_values: ClassVar[Callable[[Grid, int], Reals]]
+
+    def values(self, grid: Grid, box: Box) -> Reals:
+        """On a box of the grid's own displacements or wave vectors."""
+        return self._off_zero(grid.mesh(box, partial(type(self).axis_values, grid)))
+
+    def is_even(self, grid: Grid) -> bool:
+        """Judged on the nearest vectors and a spread of others. One with an odd part is refused."""
+        axes = [type(self).axis_values(grid.mirrored, axis) for axis in range(grid.dimension)]
+        vector = np.ix_(
+            *(np.concatenate([each[:12], each[12 :: 1 + len(each) // 12]]) for each in axes)
+        )
+        values = self._off_zero(vector)
+
+        def stays(signs: Reals) -> bool:
+            turned = self._off_zero([sign * each for sign, each in zip(signs, vector, strict=True)])
+            return bool(np.allclose(turned, values, rtol=1e-9, atol=1e-12 * np.abs(values).max()))
+
+        if not stays(-np.ones(grid.dimension)):
+            raise InputError(
+                f"kernel.formula = {self.formula} changes when all its variables change sign "
+                "together, so it belongs to no energy. Leave out its odd part."
+            )
+        return all(map(stays, 1 - 2 * np.eye(grid.dimension)))
+
+    def _at(self, vector: Vector) -> tuple[Reals, dict[str, Reals]]:
+        length = np.sqrt(sum(each**2 for each in vector))
+        named = dict(zip(self.names[:-1], vector, strict=False)) | {self.names[-1]: length}
+        # A Python function of one argument takes the length, whatever it calls it.
+        offered = named if self.type == "formula" else {self.names[-1]: length} | named
+        values = sample(self.formula, *arguments_for(self.formula, offered))
+        return np.broadcast_to(values, length.shape), named
+
+    def _off_zero(self, vector: Vector) -> Reals:
+        values, named = self._at(vector)
+        name, length = named.popitem()
+        values = np.where(length > 0, values, 0.0)
+        if (bad := ~np.isfinite(values)).any():
+            raise InputError(
+                f"kernel.formula = {self.formula} is {values[bad][0]} at {name} = "
+                f"{length[bad][0]:.6g}. It must be finite for every {name} > 0."
+            )
+        return values
+
+
+class _Sampled(_Given):
+    """J(0) cancels in 𝓛, so J may be singular there. `normalize` makes 𝓛 tend to −Δ, on average."""
+
+    normalize: bool
+    names = (*AXES, "r")
+    axis_values = Grid.displacements
 
     def operator(self, space: Space) -> Operator:
         grid = space.grid
-        ring = space.integrate(self._off_centre)
-        stiffness = space.integrate(lambda r: self._off_centre(r) * r**2) / (2 * grid.dimension)
+        ring = space.integrate(self._off_zero)
+        moment = space.integrate(lambda x: self._off_zero(x) * sum(each**2 for each in x))
+        stiffness = moment / (2 * grid.dimension)
         if stiffness == 0 or (self.normalize and stiffness < 0):
             raise InputError(
                 f"kernel.formula = {self.formula} has the second moment {stiffness:g} on a grid of "
@@ -100,44 +168,51 @@ class Radial(Kernel):
                 "check its sign, or raise domain.points."
             )
         scale = 1 / stiffness if self.normalize else 1.0
-        symbol = scale * (ring - space.transform(self._off_centre))
-        mass = ring + grid.cell_volume * float(sample(self.formula, np.zeros(1))[0])
+        symbol = scale * (ring - space.transform(self._off_zero))
+        mass = ring + grid.cell_volume * float(self._at([np.zeros(1)] * grid.dimension)[0][0])
         if not math.isfinite(mass):
             return Operator(symbol, stiffness=scale * stiffness)
         width = math.sqrt(4 * stiffness / mass) if stiffness * mass > 0 else None
         return Operator(symbol, scale * mass, width, scale * stiffness)
 
-    def values(self, grid: Grid, box: Box) -> Reals:
-        return self._off_centre(grid.radius(box))
 
-    def _off_centre(self, r: Reals) -> Reals:
-        """J(0) cancels in 𝓛, so it is left out, and J may be singular there."""
-        return _finite_off_zero(self.formula, "r", r)
+@dataclass(frozen=True)
+class Radial(_Sampled):
+    """Any J(r), sampled on the grid."""
+
+    type = "radial"
+    formula: Annotated[Function, Variables(("r",))]
+    normalize: bool = False
 
 
 @dataclass(frozen=True)
-class Symbol(Kernel):
-    """Any λ(|k|)."""
+class FromFormula(_Sampled):
+    """Any J(x, y, z), sampled on the grid."""
+
+    type = "formula"
+    formula: Annotated[Function, Variables(("x", "y", "z", "r"))]
+    normalize: bool = False
+
+
+@dataclass(frozen=True)
+class Symbol(_Given):
+    """Any λ(k)."""
 
     type = "symbol"
-    formula: Annotated[Function, Variables(("k",))]
+    has_reach = False
+    names = ("kx", "ky", "kz", "k")
+    axis_values = Grid.wavenumbers
+    formula: Annotated[Function, Variables(("k", "kx", "ky", "kz"))]
 
     def operator(self, space: Space) -> Operator:
-        return Operator(_finite_off_zero(self.formula, "k", np.sqrt(space.k2())), stiffness=None)
-
-    def values(self, grid: Grid, box: Box) -> Reals:
-        return _finite_off_zero(self.formula, "k", grid.wavenumber(box))
-
-
-def _finite_off_zero(formula: Function, name: str, argument: Reals) -> Reals:
-    values = np.where(argument > 0, sample(formula, argument), 0.0)
-    bad = ~np.isfinite(values)
-    if bad.any():
-        raise InputError(
-            f"kernel.formula = {formula} is {values[bad][0]} at {name} = {argument[bad][0]:.6g}. "
-            f"It must be finite for every {name} > 0."
+        """A Nyquist mode is both +k and −k, so it takes the mean of the two."""
+        axes = [space.grid.wavenumbers(axis) for axis in range(space.grid.dimension)]
+        others = [-k[-np.arange(len(k))] for k in axes]
+        first, second = (
+            self._off_zero(list(map(space.along, range(len(axes)), each)))
+            for each in (axes, others)
         )
-    return values
+        return Operator((first + second) / 2, stiffness=None)
 
 
-KERNELS: tuple[type[Kernel], ...] = (Gaussian, Local, Radial, Symbol)
+KERNELS: tuple[type[Kernel], ...] = (Gaussian, Local, Radial, Symbol, FromFormula)

@@ -2,11 +2,20 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from functools import cached_property
+from typing import Annotated, ClassVar
+
+import numpy as np
 
 from parnch.errors import InputError
-from parnch.parameters import Positive
+from parnch.expressions import Expression, apply, derivative, evaluate, symbol
+from parnch.grid.box import AXES, Grid, along
+from parnch.parameters import Function, Positive, Variables
+from parnch.physics.sampling import trace
+
+U = symbol("u")
 
 
 class Potential(ABC):
@@ -14,41 +23,27 @@ class Potential(ABC):
     exact_below: ClassVar[float] = math.inf
     """F is regularised where |u| exceeds this."""
 
-    @staticmethod
     @abstractmethod
-    def evaluate(u: float, a: float, b: float, c: float, /) -> tuple[float, float]:
-        """F(u) and F'(u), given the `constants`. Numba compiles it: scalar arithmetic only."""
+    def density(self, u: Expression, **place: Expression) -> Expression:
+        """F, as arithmetic on u, and on the x, y, z and t of the `place`."""
 
-    @property
-    @abstractmethod
-    def constants(self) -> tuple[float, float, float]: ...
+    def slope(self, u: Expression, **place: Expression) -> Expression:
+        """F'. Worth writing out only if that is cheaper or more accurate."""
+        return derivative(self.density(u, **place), u.value)
 
     @property
     @abstractmethod
     def phases(self) -> tuple[float, float]:
         """The two values of u that coexist across a flat interface."""
 
-    @abstractmethod
-    def curvature(self, u: float) -> float:
-        """F''(u)."""
-
-    @property
-    def well_curvature(self) -> float:
-        return self.curvature(self.phases[1])
-
     @property
     def middle(self) -> float:
-        """The level of the interface, where F'' is lowest."""
+        """The level of the interface."""
         return sum(self.phases) / 2
 
 
-@dataclass(frozen=True)
-class DoubleWell(Potential):
-    """F = coefficient·(u − a)²(u − b)², with wells at a and b."""
-
-    type = "double-well"
-    wells: tuple[float, ...] = (-1.0, 1.0)
-    coefficient: Positive = 0.25
+class _WithWells(Potential):
+    wells: tuple[float, ...]
 
     def __post_init__(self) -> None:
         if len(self.wells) != 2 or self.wells[0] == self.wells[1]:
@@ -56,24 +51,27 @@ class DoubleWell(Potential):
                 f"potential.wells = {list(self.wells)} must be two different values, as in [-1, 1]."
             )
 
-    @staticmethod
-    def evaluate(u: float, a: float, b: float, coefficient: float, /) -> tuple[float, float]:
-        # Taken from the middle, so that the slope keeps the digits of the smallest perturbation.
-        v = u - a
-        product = v * v - b * b
-        return coefficient * product * product, 4 * coefficient * product * v
-
-    @property
-    def constants(self) -> tuple[float, float, float]:
-        return self.middle, self.phases[1] - self.middle, self.coefficient
-
     @property
     def phases(self) -> tuple[float, float]:
         return min(self.wells), max(self.wells)
 
-    def curvature(self, u: float) -> float:
-        a, b = self.phases
-        return 2 * self.coefficient * ((2 * u - a - b) ** 2 + 2 * (u - a) * (u - b))
+
+@dataclass(frozen=True)
+class DoubleWell(_WithWells):
+    """F = coefficient·(u − a)²(u − b)², with wells at a and b."""
+
+    type = "double-well"
+    wells: tuple[float, ...] = (-1.0, 1.0)
+    coefficient: Positive = 0.25
+
+    def density(self, u: Expression, **place: Expression) -> Expression:
+        # Taken from the middle, so that the slope keeps the digits of the smallest perturbation.
+        v, half = u - self.middle, self.phases[1] - self.middle
+        return self.coefficient * (v * v - half**2) ** 2
+
+    def slope(self, u: Expression, **place: Expression) -> Expression:
+        v, half = u - self.middle, self.phases[1] - self.middle
+        return 4 * self.coefficient * v * (v * v - half**2)
 
 
 _EDGE = 1 - 1e-6
@@ -101,18 +99,15 @@ class FloryHuggins(Potential):
                 "close to ±1 to compute. Choose theta_c between those."
             )
 
-    @staticmethod
-    def evaluate(u: float, theta: float, theta_c: float, wall: float, /) -> tuple[float, float]:
-        v = min(max(u, -_EDGE), _EDGE)
-        up, down = math.log1p(v), math.log1p(-v)
-        density = theta / 2 * ((1 + v) * up + (1 - v) * down) - theta_c / 2 * v * v
-        slope = theta / 2 * (up - down) - theta_c * v
-        excess = u - v
-        return density + excess * (slope + wall / 2 * excess), slope + wall * excess
+    def density(self, u: Expression, **place: Expression) -> Expression:
+        v = apply("clip", u, -_EDGE, _EDGE)
+        entropy = (1 + v) * apply("log1p", v) + (1 - v) * apply("log1p", -v)
+        inside = self.theta / 2 * entropy - self.theta_c / 2 * v * v
+        return inside + (u - v) * (self._slope_inside(v) + self._wall / 2 * (u - v))
 
-    @property
-    def constants(self) -> tuple[float, float, float]:
-        return self.theta, self.theta_c, self.well_curvature
+    def slope(self, u: Expression, **place: Expression) -> Expression:
+        v = apply("clip", u, -_EDGE, _EDGE)
+        return self._slope_inside(v) + self._wall * (u - v)
 
     @property
     def phases(self) -> tuple[float, float]:
@@ -122,8 +117,67 @@ class FloryHuggins(Potential):
             low, high = (u, high) if u < math.tanh(self.theta_c * u / self.theta) else (low, u)
         return -high, high
 
-    def curvature(self, u: float) -> float:
-        return self.theta / (1 - u * u) - self.theta_c if abs(u) <= _EDGE else self.well_curvature
+    def _slope_inside(self, v: Expression) -> Expression:
+        return self.theta / 2 * (apply("log1p", v) - apply("log1p", -v)) - self.theta_c * v
+
+    @property
+    def _wall(self) -> float:
+        return self.theta / (1 - self.phases[1] ** 2) - self.theta_c
 
 
-POTENTIALS: tuple[type[Potential], ...] = (DoubleWell, FloryHuggins)
+@dataclass(frozen=True)
+class FromFormula(_WithWells):
+    """Any F(u, x, y, z, t). `wells` only names its phases, for κ's default and for pictures."""
+
+    type = "formula"
+    formula: Annotated[Function, Variables(("u", "x", "y", "z", "t"))]
+    wells: tuple[float, ...] = (-1.0, 1.0)
+
+    def density(self, u: Expression, **place: Expression) -> Expression:
+        return trace(self.formula, "potential.formula", u=u, **place)
+
+
+POTENTIALS: tuple[type[Potential], ...] = (DoubleWell, FloryHuggins, FromFormula)
+
+
+class Landscape:
+    """A potential on a grid. Its curvatures are those at the time when a run starts."""
+
+    def __init__(self, potential: Potential, grid: Grid, time: float) -> None:
+        self.phases, self.middle, self._potential = potential.phases, potential.middle, potential
+        self._place = {name: symbol(name) for name in (*AXES[: grid.dimension], "t")}
+        self._samples = {"t": np.array(time)}
+        for axis, n in enumerate(grid.points):
+            some = np.unique(np.linspace(0, n - 1, 33).round().astype(int))
+            self._samples[AXES[axis]] = along(axis, grid.coordinates(axis)[some], grid.dimension)
+        self._curvature = derivative(self.slope(U), "u")
+        self.changes_in_time = "t" in self.density(U).names
+        self.is_uniform = self.slope(U).names <= {"u"}
+
+    def density(self, u: Expression) -> Expression:
+        return self._potential.density(u, **self._place)
+
+    def slope(self, u: Expression) -> Expression:
+        return self._potential.slope(u, **self._place)
+
+    def curvature(self, u: float, pick: Callable[..., float] = np.max) -> float:
+        """F''(u): its largest over the box, or what `pick` takes."""
+        return float(pick(evaluate(self._curvature, self._samples | {"u": np.array(u)})))
+
+    @cached_property
+    def least_curvature(self) -> float:
+        return min(self.curvature(u, np.min) for u in np.linspace(*self.phases, 33))
+
+    @cached_property
+    def well_curvature(self) -> float:
+        """F'' at the stiffer well. Should F have no well there, the largest |F''| between them."""
+        values = [self.curvature(u) for u in self.phases]
+        ends = {"u": np.reshape(self.phases, [-1] + [1] * len(self._samples))}
+        if not np.isfinite(
+            [*values, np.sum(evaluate(self.density(U), self._samples | ends))]
+        ).all():
+            raise InputError(
+                f"F or F'' is not finite at u = {self.phases[0]:g} and {self.phases[1]:g}. Set "
+                "potential.wells to the two phases, which must lie where the formula is smooth."
+            )
+        return max(values) if max(values) > 0 else abs(self.least_curvature)

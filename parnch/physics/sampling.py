@@ -1,9 +1,40 @@
-"""Calling a user's formula or Python function on arrays."""
+"""Calling a user's formula or Python function: on arrays, or on symbols to get its tree."""
+
+import inspect
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
 from parnch.errors import InputError
+from parnch.expressions.tree import Expression, as_tree
 from parnch.parameters import Function, Reals
+
+
+def arguments_for(function: Function, offered: Mapping[str, Any]) -> list[Any]:
+    """The values that a function asks for: by its parameters' names, or else the first so many."""
+    names = list(getattr(function, "variables", ()))
+    if not names:
+        with suppress(TypeError, ValueError):  # a built-in function may not say
+            parameters = inspect.signature(function).parameters.values()
+            names = [each.name for each in parameters if each.default is each.empty]
+            names = [name for name in names if name != "kwargs"]
+    if names and set(names) <= set(offered):
+        return [offered[name] for name in names]
+    return list(offered.values())[: max(1, len(names))]
+
+
+def trace(function: Function, key: str, **variables: Expression) -> Expression:
+    """The tree of a function, which can then be differentiated and compiled."""
+    try:
+        return as_tree(function(*arguments_for(function, variables)))
+    except (TypeError, AttributeError) as error:
+        raise InputError(
+            f"{key} cannot be compiled ({error}). Write it as a function of "
+            f"{', '.join(variables)}, with arithmetic and NumPy's functions such as numpy.log and "
+            "numpy.where; or give a formula as text."
+        ) from None
 
 
 def sample(function: Function, *arguments: Reals) -> Reals:

@@ -38,6 +38,7 @@ class Outputs(NamedTuple):
 def outputs(case: Case, now: float | None = None, checkpoints_kept: int = 0) -> Outputs:
     """From the start; or from the time `now`, with some checkpoints on disk already."""
     grid, timing, output = case.grid, case.time, case.output
+    now = now or timing.start
     snapshots, rows = (
         schedule.count(timing.end) - (schedule.count(now) if now else 0)
         for schedule in (output.snapshots, output.diagnostics)
@@ -51,7 +52,8 @@ def outputs(case: Case, now: float | None = None, checkpoints_kept: int = 0) -> 
         grid.count * (4 if output.precision == "float32" else 8) + _FILE_BYTES,
         rows,
         max(1, case.checkpoint.keep + 1 - checkpoints_kept),
-        2 * 16 * math.prod(grid.spectral_shape) + _FILE_BYTES,
+        2 * (8 if case.solver.precision == "float32" else 16) * math.prod(grid.spectral_shape)
+        + _FILE_BYTES,
     )
 
 

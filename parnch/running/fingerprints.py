@@ -16,9 +16,11 @@ import numpy as np
 from parnch.case.formula import Formula
 from parnch.case.schema import Case
 from parnch.case.values import FromPython
-from parnch.grid.box import Box, chunks, whole
-from parnch.parameters import Reals
+from parnch.expressions.tree import in_order, symbol
+from parnch.grid.box import AXES, Box, chunks, whole
+from parnch.parameters import Function, Reals
 from parnch.physics.initial import FromFile
+from parnch.physics.sampling import trace
 from parnch.ranks import on_root, together
 from parnch.storage.checksum import MODULUS, checksum
 from parnch.storage.fields import FieldFile
@@ -47,6 +49,11 @@ def take_fingerprints(case: Case, comm: MPI.Intracomm) -> Fingerprints:
             first, second = (_sums(section.values, case, comm) for _ in range(2))
             # One that draws random numbers can be known only by its code.
             found[f"{name}.formula"] = first if first == second else _code(function)
+    for key in ("potential.formula", "model.mobility", "model.source"):
+        section, name = key.split(".")
+        function = getattr(getattr(case, section), name, None)
+        if callable(function) and not isinstance(function, Formula | FromPython):
+            found[key] = _tree(function, key, case)
     return found
 
 
@@ -75,6 +82,20 @@ def _sums(values: Callable[..., Reals], case: Case, comm: MPI.Intracomm) -> list
             sums += [field @ field, *((draws * 2.0**-63 - 1) @ field)]
     square, *products = comm.bcast(comm.reduce(sums)).tolist()
     return [math.sqrt(square), *products]
+
+
+def _tree(function: Function, key: str, case: Case) -> str:
+    """A function that is compiled is known by its tree."""
+    names = ("u",) if key == "model.mobility" else ("u", *AXES[: case.grid.dimension], "t")
+    nodes = in_order(
+        [trace(function, key, **{name: symbol(name) for name in names})], lambda _: True
+    )
+    number = {node: i for i, node in enumerate(nodes)}
+    lines = [
+        (n.operation, f"{n.value:.12g}" if not n.names else n.value, *map(number.get, n.operands))
+        for n in nodes
+    ]
+    return f"tree {zlib.crc32(repr(lines).encode()):08x}"
 
 
 def _code(function: Any) -> str:

@@ -3,7 +3,7 @@
 import platform
 from pathlib import Path
 
-import numba
+import llvmlite
 import numpy as np
 from mpi4py import MPI
 
@@ -26,12 +26,13 @@ def introduce(report: Report, solver: Solver, resumption: Resumption | None) -> 
     case, timing = solver.case, solver.case.time
     report.note(
         f"start on {platform.node()}: Python {platform.python_version()}, {mpi_library()}, "
-        f"NumPy {np.__version__}, Numba {numba.__version__}, {hdf5.describe_library()}"
+        f"NumPy {np.__version__}, llvmlite {llvmlite.__version__}, {hdf5.describe_library()}"
     )
+    single = ", single precision" * (case.solver.precision == "float32")
     steps = f"tolerance {timing.tolerance:g}" if timing.tolerance else f"step {timing.step:g}"
     report.say(
         f"parnch {__version__}: {case.name}, {case.grid} points on "
-        f"{solver.layout.decomposition}, {case.parallel.engine} engine\n"
+        f"{solver.layout.decomposition}, {case.parallel.engine} engine{single}\n"
         f"{solver.description}; {timing.scheme} with {steps} and kappa {case.kappa:g}, "
         f"to t = {timing.end:g}"
     )

@@ -64,12 +64,13 @@ class Recorder:
         now = self._solver.clock.time
         ledger.wall_time = wall_time
         row_time = self._interpolate_rows(output.diagnostics.after(ledger.covered))
-        if ledger.row_time < now and (row_time <= control.horizon or control.finished or now == 0):
+        first = self._solver.clock.step == 0
+        if ledger.row_time < now and (row_time <= control.horizon or control.finished or first):
             self._add_row(now, self._solver.measure())
         snapshot_due = output.snapshots.after(ledger.covered) <= control.horizon
         if ledger.snapshot_time < now and (snapshot_due or control.finished):
             self.write_snapshot()
-        checkpoint_due = now > 0 and self._checkpoints.after(ledger.covered) <= control.horizon
+        checkpoint_due = not first and self._checkpoints.after(ledger.covered) <= control.horizon
         ledger.covered = max(ledger.covered, control.horizon)
         return checkpoint_due
 
@@ -88,7 +89,14 @@ class Recorder:
         checkpoints.write_checkpoint(
             checkpoints.checkpoint_path(folder, solver.clock.step),
             solver.layout,
-            Header(case_tables(self._case), solver.clock, ledger, energy, self._fingerprints),
+            Header(
+                case_tables(self._case),
+                solver.clock,
+                ledger,
+                energy,
+                self._fingerprints,
+                solver.stepper.equation.is_gradient_flow,
+            ),
             solver.stepper.state,
             solver.stepper.history,
         )
@@ -119,7 +127,7 @@ class Recorder:
         solver, ledger, grid = self._solver, self.ledger, self._case.grid
         self.flush()
         path = snapshots.snapshot_path(self._directory.snapshots, ledger.snapshots)
-        structure_factor = solver.structure_factor()
+        structure_factor = solver.spectrum()[:2]
         with solver.field() as chunks:
             field = hdf5.Array(grid.shape, np.dtype(self._case.output.precision), chunks)
             self._snapshots.append(

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from parnch.case.loading import load_case
 from parnch.case.schema import PHYSICS, Case
-from parnch.case.tables import case_tables, differences
+from parnch.case.tables import build_case, case_tables, differences
 from parnch.errors import InputError, ParnchError, start_again
 from parnch.ranks import on_root
 from parnch.running.fingerprints import Fingerprints, changed_keys, take_fingerprints
@@ -32,7 +32,7 @@ class Resumption:
         time = self.header.clock.time
         if time < case.time.end or not self.header.finished:
             return False
-        changes = differences(self.header.case, case_tables(case), ("time",))
+        changes = differences(self.header.case, case_tables(case), ("time", "solver"))
         if others := [each for each in changes if not each.startswith("time.end")]:
             raise InputError(
                 f"{self.path.parents[1]} has already finished, at t = {time:g}, but with other "
@@ -43,7 +43,9 @@ class Resumption:
 
     def changes(self, case: Case) -> list[str]:
         return differences(
-            self.header.case, case_tables(case), ("time", "output", "checkpoint", "parallel")
+            self.header.case,
+            case_tables(case),
+            ("time", "output", "checkpoint", "parallel", "solver"),
         )
 
     def restart(self, case: Case) -> Restart:
@@ -60,13 +62,15 @@ class Resumption:
     def check_energy(self, solver: Solver) -> None:
         """Catch what the keys cannot show: a Python kernel that now computes something else."""
         energy, saved = solver.measure().energy, self.header.energy
-        slack = 1e-9 * abs(saved) + 1e3 * solver.stepper.energy_round_off(
-            saved, solver.control.peak
+        single = "float32" in (
+            solver.case.solver.precision,
+            self.header.case["solver"]["precision"],
         )
+        slack = (1e-5 if single else 1e-9) * solver.stepper.energy_terms(saved, solver.control.peak)
         if not abs(energy - saved) <= slack:
             raise InputError(
                 f"the state in {self.path} had the energy {saved:.10g} and now has {energy:.10g}, "
-                "so the kernel has changed. Restore it, or start afresh."
+                "so the model has changed. Restore it, or start afresh."
             )
 
 
@@ -79,6 +83,8 @@ def find_resumption(case: Case, directory: RunDirectory, comm: MPI.Intracomm) ->
         except DamagedError as error:
             damaged[path] = str(error)
             continue
+        # Keys that an earlier release did not have take their defaults.
+        header = replace(header, case=case_tables(build_case(case.name, header.case)))
         if changed := _physics_changed(header, case, directory, comm):
             raise InputError(
                 f"{directory.path} holds a run with other physics or another grid "
@@ -98,7 +104,8 @@ def _physics_changed(
     header: Header, case: Case, directory: RunDirectory, comm: MPI.Intracomm
 ) -> list[str]:
     """A line for each thing that defines the run and has changed. Collective."""
-    changed = differences(header.case, case_tables(case), PHYSICS)
+    changed = differences(header.case, case_tables(case), (*PHYSICS, "time"))
+    changed = [line for line in changed if not line.startswith("time.") or "time.start" in line]
     if any(not line.startswith("initial.path:") for line in changed):
         return changed
     now = take_fingerprints(case, comm)

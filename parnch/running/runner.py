@@ -78,6 +78,10 @@ def run_since(
         return _run(case, directory, fresh, pace, Report(comm.rank, quiet))
 
 
+def _just_before(time: float) -> float:
+    return time * (1 - 1e-12) if time else -1.0
+
+
 def _budget_seconds(wall_time: float | str | None) -> float:
     try:
         if isinstance(wall_time, str):
@@ -117,7 +121,11 @@ def _run(case: Case, directory: RunDirectory, fresh: bool, pace: Pace, report: R
         on_root(comm, lambda: directory.save_case(case))
         for path in resumption.damaged if resumption else ():
             on_root(comm, partial(set_aside, path, "damaged"))
-        ledger = resumption.header.ledger if resumption else Ledger()
+        ledger = (
+            resumption.header.ledger
+            if resumption
+            else Ledger(covered=_just_before(case.time.start))
+        )
         recorder = Recorder(solver, directory, claim.lock, ledger, fingerprints)
         # At once, so that there are no results without a checkpoint, and its cost is known.
         if not ledger.checkpoint_seconds:

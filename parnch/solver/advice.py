@@ -11,19 +11,22 @@ FAR = 2  # gaps between the phases: a field that reaches so far beyond them is o
 
 def gamma0(case: Case, mass: float) -> float:
     """ε²(J∗1) + min F''. The equation is diffusive where this is positive."""
-    return case.model.epsilon**2 * mass + case.potential.curvature(case.potential.middle)
+    return case.model.epsilon**2 * mass + case.landscape.least_curvature
 
 
 def describe_operator(case: Case, operator: Operator) -> str:
     text = f"{case.kernel.type} kernel"
+    if case.grid.has_walls:
+        text += f" with {case.kernel.walls} walls"
     if operator.mass is not None:
         text += f", J*1 = {operator.mass:.6g}, gamma0 = {gamma0(case, operator.mass):.4g}"
+        text += " where they are least" * (case.kernel.walls == "cut")
     return text
 
 
 def doubts(case: Case, operator: Operator) -> list[str]:
     """Warnings, each with its numbers and its mend."""
-    found = []
+    found, at_walls = [], " at the walls" * (case.kernel.walls == "cut")
     spacing, epsilon = max(case.grid.spacing), case.model.epsilon
     if operator.width is not None and operator.width < spacing:
         exact = ', or set kernel.quadrature = "exact"' if isinstance(case.kernel, Gaussian) else ""
@@ -32,14 +35,14 @@ def doubts(case: Case, operator: Operator) -> list[str]:
             f"spacing is {spacing:.3g}. Raise domain.points{exact}."
         )
     if operator.mass is not None and (
-        (gamma := gamma0(case, operator.mass)) <= 1e-9 * _mean_curvature(case)
+        (gamma := gamma0(case, operator.mass)) <= 1e-9 * abs(_mean_curvature(case))
     ):
         found.append(
             f"gamma0 = {gamma:.3g} is not positive (epsilon = {epsilon:g}, J*1 = "
-            f"{operator.mass:.4g}), so the equation is not diffusive and interfaces sharpen to "
-            "jumps on the grid. Raise model.epsilon or narrow the kernel."
+            f"{operator.mass:.4g}{at_walls}), so the equation is not diffusive and interfaces "
+            "sharpen to jumps on the grid. Raise model.epsilon or narrow the kernel."
         )
-    if operator.stiffness is not None and operator.stiffness > 0:
+    if operator.stiffness is not None and operator.stiffness > 0 < _mean_curvature(case):
         width = 2 * epsilon * math.sqrt(operator.stiffness / _mean_curvature(case))
         if width < spacing:
             found.append(
@@ -51,18 +54,25 @@ def doubts(case: Case, operator: Operator) -> list[str]:
 
 def _mean_curvature(case: Case) -> float:
     """F'' at the wells of the quartic with the same curvature at the barrier."""
-    return -2 * case.potential.curvature(case.potential.middle)
+    return -2 * case.landscape.least_curvature
 
 
 def misfit(case: Case, lowest: float, highest: float, mean: float) -> str | None:
     """Why an initial field does not suit the potential, if it does not."""
-    potential, (low, high) = case.potential, case.potential.phases
+    potential, (low, high) = case.landscape, case.potential.phases
     field = f"the initial field lies in [{lowest:.4g}, {highest:.4g}]"
     phases = f"the phases of the potential are at {low:.4g} and {high:.4g}"
     random = isinstance(case.initial, Random)
     if overshoot(case, lowest, highest) > FAR:
         mend = "Set initial.mean and initial.amplitude" if random else "Rescale the field"
         return f"{field}, but {phases}. {mend} to fit between them, or change the potential."
+    if (
+        case.model.dynamics == "non-conserved"
+        or case.model.source
+        or case.noise.temperature
+        or not potential.is_uniform
+    ):
+        return None  # something else may take it out of a phase
     margin = 1e-9 * (high - low)
     inside_one = not lowest < potential.middle < highest and all(
         potential.curvature(u) > 0 for u in (lowest, highest)

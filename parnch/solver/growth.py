@@ -7,7 +7,6 @@ so with a long step every scheme is stable, but lets the mode grow too slowly.
 import math
 from dataclasses import dataclass
 
-from parnch.stepping.phi import phi
 from parnch.stepping.schemes import SCHEMES
 
 TOLERATED = 0.1  # the relative error in the rate at which a run warns
@@ -25,7 +24,7 @@ class Mode:
     _weight: float = 0.0
 
     def extrapolate(self, step: float, ratio: float) -> None:
-        phi0, phi1 = phi.py_func(step * self.damping)
+        phi0, phi1 = _phi(step * self.damping)
         now, self._weight = self.forcing * self.value, step * phi1
         self.value += step * phi0 * (now - self.damping * self.value)
         self.value += ratio * self._weight * (now - self.history)
@@ -33,6 +32,11 @@ class Mode:
 
     def correct(self) -> None:
         self.value += self._weight * (self.forcing * self.value - self.history)
+
+
+def _phi(a: float) -> tuple[float, float]:
+    """Roughly, which is enough here."""
+    return (-math.expm1(-a) / a, (a + math.expm1(-a)) / a**2) if a > 1e-6 else (1.0, 0.5)
 
 
 def scheme_rate(scheme: str, step: float, rate: float, damping: float) -> float:
@@ -45,21 +49,27 @@ def scheme_rate(scheme: str, step: float, rate: float, damping: float) -> float:
     return math.log(growth) / step
 
 
-def growth_doubt(scheme: str, step: float, rate: float, damping: float) -> str | None:
+def growth_doubt(
+    scheme: str, step: float, rate: float, damping: float, *, noisy: bool
+) -> str | None:
     """A warning for the fastest mode, which should grow at `rate` and has L = `damping`."""
 
     def share(step: float) -> float:
         return scheme_rate(scheme, step, rate, damping) / rate
 
-    if rate <= 1e-9 * damping or step * damping < 1e-4 or abs(share(step) - 1) <= TOLERATED:
+    if (
+        rate <= 1e-9 * damping
+        or step * (rate + damping) < 1e-4
+        or abs(share(step) - 1) <= TOLERATED
+    ):
         return None
     decade = math.floor(math.log10(step))
     shorter = (m * 10.0 ** (decade - i) for i in range(300) for m in (5, 2, 1))
     good = next(each for each in shorter if each < step and abs(share(each) - 1) <= GOOD)
-    adaptive = "time.tolerance = 1e-4" + ("" if scheme == "etd2" else ' with time.scheme = "etd2"')
+    adaptive = ", or time.tolerance = 1e-4" + ' with time.scheme = "etd2"' * (scheme != "etd2")
     return (
         f"time.step = {step:g} is too long for the early growth: the fastest mode should grow at "
         f"the rate {rate:.4g} and will grow at {share(step) * rate:.4g}, {1 - share(step):.0%} too "
         f"slowly, so separation comes {1 / share(step):.2g} times too late. Set time.step = "
-        f"{good:g} to be within {GOOD:.0%}, or {adaptive}."
+        f"{good:g} to be within {GOOD:.0%}{'' if noisy else adaptive}."
     )

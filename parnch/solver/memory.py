@@ -4,26 +4,32 @@ import math
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 from parnch.case.schema import Case
 from parnch.errors import InputError, if_flag
 from parnch.grid.decomposition import Decomposition
+from parnch.physics.kernels import FromFormula, Symbol
 
-INTERPRETER = 200e6  # bytes: Python, NumPy, Numba, MPI and HDF5
+INTERPRETER = 200e6  # bytes: Python, NumPy, LLVM, MPI and HDF5
 
 
 def bytes_per_rank(case: Case, decomposition: Decomposition, *, one_node: bool) -> float:
     """The arrays on the most heavily loaded rank, counted in spectral fields."""
+    grid, size = case.grid, np.dtype(case.solver.precision).itemsize
     pencil = decomposition.kind == "pencil"
     if case.parallel.engine == "pfft":
-        engine = 6
+        engine = 7
     else:
         shared = decomposition.ranks == 1 or (one_node and not case.parallel.group_size)
-        engine = (1 if shared else 2) + pencil
-    stepper = 4 if case.time.tolerance else 2
-    tables = 0.75
-    output = 0 if case.grid.dimension == 3 else 1  # in 3D, output goes a few planes at a time
-    fields = stepper + tables + output
-    return 16 * (decomposition.padded_block * engine + decomposition.largest_block * fields)
+        engine = 1 + pencil if shared else 2 + pencil
+    stepper = 5 if case.time.tolerance else 2
+    directional = isinstance(case.kernel, Symbol | FromFormula)
+    tables = 1 if grid.has_walls else 0.5 if directional else 0.25
+    kept = 3 * callable(case.model.mobility) + bool(case.model.source)
+    if case.kernel.walls == "cut":
+        tables, kept = 2 ** sum(grid.walls), kept + 5
+    return 2 * size * decomposition.block(64 // size) * (engine + stepper + tables + kept)
 
 
 def check_memory(case: Case, decomposition: Decomposition, ranks_here: int) -> None:

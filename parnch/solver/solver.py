@@ -1,9 +1,10 @@
 """A case's state on some ranks, with the means to advance and measure it. Writes no files."""
 
-import sys
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from importlib import import_module
 from types import TracebackType
 from typing import NamedTuple, Self
 
@@ -15,26 +16,26 @@ from parnch.engines.engine import Watch, unwatched
 from parnch.errors import BlowUpError, InputError, ParnchError
 from parnch.grid.box import Box
 from parnch.grid.decomposition import decompose
+from parnch.grid.sums import Shells, Spectrum
 from parnch.parameters import Reals
 from parnch.physics.kernels import Operator
 from parnch.ranks import abort_on_uncaught_exception, node_of, together
 from parnch.solver import advice
-from parnch.solver.growth import growth_doubt
+from parnch.solver.assembly import assemble
 from parnch.solver.initial_state import initial_state
 from parnch.solver.memory import check_memory
 from parnch.solver.space import Space
+from parnch.solver.start import is_far_off, judge_start
+from parnch.solver.vigil import Vigil
 from parnch.stepping.adaptive import AdaptiveSteps
 from parnch.stepping.clock import Clock
 from parnch.stepping.control import Control
 from parnch.stepping.fixed import FixedSteps
-from parnch.stepping.reaction import reaction_loop
-from parnch.stepping.schemes import SCHEMES
-from parnch.stepping.stepper import Equation, Stepper
+from parnch.stepping.stepper import Stepper
 from parnch.stepping.trial import TrialStepper
 
 _BATCH_STEPS = 200
-_SETTLING_STEPS = 10
-_UNIFORM = 16  # units in the last place of the mean: a field that varies by less is uniform
+_UNIFORM = 8  # units in the last place of the mean: a field that varies by less is uniform
 
 
 class Measurement(NamedTuple):
@@ -70,16 +71,14 @@ class Solver:
         decomposition = decompose(case.grid, comm.size, case.parallel.decomposition)
         with node_of(comm) as node, together(comm):
             check_memory(case, decomposition, node.size)
-        reaction_loop(type(case.potential))  # defined now, so that Space compiles it with the rest
         self.case = case
-        self.space = Space(case.grid, case.parallel, comm, watch)
+        self.space = Space(case.grid, case.parallel, comm, case.solver.precision, watch)
         self.comm, self.layout = self.space.comm, self.space.layout
-        self._warn = warn
-        self._warned: set[str] = set()
+        self._warn, self._vigil = warn, Vigil(case, warn)
         self._misfit: str | None = None
-        self._latest: tuple[int, Measurement] | None = None
+        self._latest: tuple[int, Measurement, Spectrum] | None = None
         try:
-            self._start(restart, watch)
+            self._start(restart)
         except ParnchError:
             self.close()
             raise
@@ -97,14 +96,19 @@ class Solver:
     def close(self) -> None:
         self.space.close()
 
-    def advance(self, until: float) -> None:
+    def advance(self, until: float, progress: Callable[[], None] = lambda: None) -> None:
         """Go to a time, or with fixed steps to the nearest step. Beyond the end, it is the end."""
-        if until > self.control.timing.end:
-            peak = self.control.peak
-            self.control = self._make_control(until)
-            self.control.peak = peak
+        self.extend(until)
         while self.control.horizon < until and not self.control.finished:
             self.step_towards(until, _BATCH_STEPS)
+            progress()
+
+    def extend(self, end: float) -> None:
+        """Move the end, if that is later."""
+        if end > self.control.timing.end:
+            peak = self.control.peak
+            self._take_control(end)
+            self.control.peak = peak
 
     def step_towards(self, target: float, most_steps: int) -> None:
         try:
@@ -113,138 +117,99 @@ class Solver:
             if self._misfit:
                 raise InputError(f"the run cannot go on, because {self._misfit}") from None
             raise
-        self._check_range()
+        self._vigil.check_range(self.control)
 
     def measure(self) -> Measurement:
-        if self._latest and self._latest[0] == self.clock.step:
-            return self._latest[1]
-        now = self.measure_afresh()
-        if self._latest:
-            self._check_energy(self._latest[1].energy, now.energy)
-        self._latest = self.clock.step, now
-        return now
+        return self._measured()[0]
 
-    def measure_afresh(self) -> Measurement:
-        _, lowest, highest = self.stepper.tally.tolist()
-        mean = self.stepper.state[0, 0].real if self.layout.holds_mean else 0.0
-        sums, extremes = np.array([self.stepper.local_energy(), mean]), np.array([-lowest, highest])
+    def spectrum(self) -> Spectrum:
+        return self._measured()[1]
+
+    def measure_afresh(self) -> tuple[Measurement, Spectrum]:
+        stepper = self.stepper
+        _, lowest, highest = stepper.tally.tolist()
+        mean = stepper.state.flat[0] if self.layout.holds_mean else 0.0
+        sums, extremes = np.array([stepper.local_bulk_energy(), mean]), np.array([-lowest, highest])
         self.comm.Allreduce(MPI.IN_PLACE, sums)
         self.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
-        round_off = _UNIFORM * sys.float_info.epsilon * abs(sums[1])
-        length = self.space.modes.spectrum(self.stepper.state).length_scale(round_off)
-        return Measurement(*map(float, (sums[0], sums[1], -extremes[0], extremes[1], length)))
-
-    def structure_factor(self) -> tuple[Reals, Reals]:
-        return self.space.modes.spectrum(self.stepper.state)[:2]
+        spectrum = self._shells(stepper.state)
+        length = spectrum.length_scale(_UNIFORM * stepper.round_off * abs(sums[1]))
+        values = sums[0] + spectrum.form / 2, sums[1], -extremes[0], extremes[1], length
+        return Measurement(*map(float, values)), spectrum
 
     @contextmanager
-    def field(self) -> Iterator[Iterator[tuple[Box, Reals]]]:
-        """This rank's part of u, chunk by chunk. Getting the first chunk is collective."""
-        yield self.space.engine.backward(self.stepper.state)
+    def field(self, modes: np.ndarray | None = None) -> Iterator[Iterator[tuple[Box, Reals]]]:
+        """This rank's part of u, or of other modes, in chunks. Getting the first is collective."""
+        yield self.space.engine.backward(self.stepper.state if modes is None else modes)
         self.stepper.prime()
 
-    def _start(self, restart: Restart | None, watch: Watch) -> None:
+    def replace_state(self, state: np.ndarray) -> None:
+        """Go on from other modes at the present time, as from an initial field."""
+        self.stepper.state[...] = state
+        clock, self._latest = self.clock, None
+        clock.history_step = clock.largest = clock.proposal = clock.following = 0.0
+        self.stepper.prime()
+        self._take_control(self.control.timing.end)
+        self._judge_field()
+
+    def _measured(self) -> tuple[Measurement, Spectrum]:
+        before = self._latest
+        if not before or before[0] != self.clock.step:
+            now, spectrum = self.measure_afresh()
+            if before:
+                self._vigil.check_energy(self.control, before[1].energy, now.energy)
+            self._vigil.check_precision(self.control, spectrum.variance, now.length_scale, now.mean)
+            self._latest = before = self.clock.step, now, spectrum
+        return before[1:]
+
+    def _start(self, restart: Restart | None) -> None:
         case, space = self.case, self.space
-        with together(self.comm):
-            operator = case.kernel.operator(space)
-        equation = Equation(case.model.mobility, self._symbol(operator), case.potential, case.kappa)
-        self.description = advice.describe_operator(case, operator)
-        doubts = advice.doubts(case, operator)
-        del operator
-
-        state = self.layout.new_lines() if restart else initial_state(case.initial, space)
+        self.modes, equation, operator = assemble(case, space)
         kind = TrialStepper if case.time.tolerance else Stepper
-        self.stepper = kind(space.engine, space.modes, equation, state, watch)
+        if equation.noise:
+            kind = import_module("parnch.stepping.noisy").NoisyStepper  # only those who use it pay
+        state = self.layout.new_field() if restart else initial_state(case, space, self._warn)
+        self.stepper = stepper = kind(space.engine, self.modes, equation, state)
+        self._shells = Shells(self.modes, equation.tables["symbol"])
         if restart:
-            restart.fill(self.layout, self.stepper.state, self.stepper.history)
-        self.clock = restart.clock if restart else Clock()
-        self.stepper.prime()
-        self.control = self._make_control(case.time.end)
+            restart.fill(self.layout, stepper.state, stepper.history)
+        self.clock = restart.clock if restart else Clock(time=case.time.start)
+        stepper.time, stepper.number = self.clock.time, self.clock.step
+        stepper.prime()
+        self._take_control(case.time.end)
+
+        operator = self._where_least(operator)
+        self.description = advice.describe_operator(case, operator)
         if self.clock.step == 0:
-            doubts += self._judge_start()
-        for doubt in doubts + space.engine.doubts:
+            self._judge_field()
+        for doubt in advice.doubts(case, operator) + space.engine.doubts:
             self._warn(doubt)
-        self._check_range()
+        self._vigil.check_range(self.control)
 
-    def _judge_start(self) -> list[str]:
-        """Warnings about the initial field. One that no fixed step could take is refused."""
-        case, now = self.case, self.measure_afresh()
-        overshoot = advice.overshoot(case, now.u_min, now.u_max)
-        misfit = advice.misfit(case, now.u_min, now.u_max, now.mean)
-        self._misfit = misfit if overshoot > advice.FAR else None
-        if misfit and overshoot > advice.FAR and not case.time.tolerance and self._is_stiff(now):
-            raise InputError(misfit)
-        if misfit:
-            return [misfit]
-        low, high = case.potential.phases
-        if case.time.tolerance or not 0 < now.u_max - now.u_min < (high - low) / 2:
-            return []
-        mobility, symbol = case.model.mobility * self.space.k2(), self.stepper.equation.symbol
-        rates = -mobility * (symbol + case.potential.curvature(now.mean))
-        fastest = rates.argmax()
-        mine = rates.flat[fastest], mobility.flat[fastest] * (symbol.flat[fastest] + case.kappa)
-        rate, damping = self.comm.allreduce(mine, max)
-        doubt = growth_doubt(case.time.scheme, case.time.step, rate, damping)
-        return [doubt] if doubt else []
+    def _where_least(self, operator: Operator) -> Operator:
+        """With J∗1 as low as a cut makes it anywhere."""
+        if self.case.kernel.walls != "cut" or operator.mass is None:
+            return operator
+        (name,) = self.stepper.equation.term.constants
+        deficit = self.comm.allreduce(float(self.stepper.term.arrays[name].max()), max)
+        return replace(operator, mass=operator.mass - deficit / self.case.model.epsilon**2)
 
-    def _is_stiff(self, now: Measurement) -> bool:
-        """Whether F'' is, somewhere, far beyond what κ or the shortness of the step can hold."""
-        case = self.case
-        curvature = max(map(case.potential.curvature, (now.u_min, now.u_max)))
-        k2 = self.comm.allreduce(self.space.k2().max(), max)
-        return bool(curvature > 10 * (case.kappa + 1 / (case.time.step * case.model.mobility * k2)))
-
-    def _symbol(self, operator: Operator) -> Reals:
-        """The table of ε²λ, refused if it makes L negative."""
-        case = self.case
-        symbol = np.ascontiguousarray(case.model.epsilon**2 * operator.symbol)
-        if self.layout.holds_mean:
-            symbol[0, 0] = 0
-        lowest, highest = (
-            self.comm.allreduce(f(symbol), op) for f, op in ((np.min, min), (np.max, max))
-        )
-        if lowest + case.kappa < -1e-12 * highest:
-            usual = SCHEMES["etd2"].kappa_factor * case.potential.well_curvature
+    def _judge_field(self) -> None:
+        now, symbol = self.measure(), self.stepper.equation.tables["symbol"]
+        if not math.isfinite(now.energy):
             raise InputError(
-                f"the kernel makes epsilon^2·lambda as low as {lowest:.4g}, so with time.kappa = "
-                f"{case.kappa:g} the linear part would grow. Check the kernel's sign, or set "
-                f"time.kappa = {usual - lowest:.2g} or more."
+                f"the free energy is {now.energy} for the initial field, which lies in "
+                f"[{now.u_min:.4g}, {now.u_max:.4g}]. Start where the potential is finite."
             )
-        return symbol
+        doubt = judge_start(self.case, self.modes, symbol, now.u_min, now.u_max, now.mean)
+        self._misfit = doubt if is_far_off(self.case, now.u_min, now.u_max) else None
+        if doubt:
+            self._warn(doubt)
 
-    def _make_control(self, end: float) -> Control:
+    def _take_control(self, end: float) -> None:
         timing = replace(self.case.time, end=end)
         if isinstance(self.stepper, TrialStepper):
-            return AdaptiveSteps(self.stepper, timing, self.clock)
-        return FixedSteps(self.stepper, timing, self.clock)
-
-    def _check_range(self) -> None:
-        if self.control.peak > (edge := self.case.potential.exact_below):
-            self._warn_once(
-                "range",
-                f"|u| reached {self.control.peak:.7g} by t = {self.clock.time:g}. Beyond {edge:g} "
-                "the logarithmic potential is continued as a parabola, and that was used. Check "
-                "the initial field, or use a smaller step or a finer grid.",
-            )
-
-    def _check_energy(self, before: float, now: float) -> None:
-        if now - before <= 1000 * self.stepper.energy_round_off(now, self.control.peak):
-            return
-        clock = self.clock
-        rise = f"the energy rose by {now - before:.3g}, to {now:.8g}, at step {clock.step}"
-        rise += f", t = {clock.time:g}."
-        mend = (
-            f"time.step (now {self.case.time.step:g}), raise time.kappa (now {self.case.kappa:g}), "
-            "or set time.tolerance."
-        )
-        if clock.step <= _SETTLING_STEPS:
-            self._warn_once(
-                "start", f"{rise} Noisy data overshoot at first. If it matters, lower {mend}"
-            )
+            self.control = control = AdaptiveSteps(self.stepper, timing, self.clock)
+            control.energy = self.measure().energy
         else:
-            self._warn_once("energy", f"{rise} Lower {mend}")
-
-    def _warn_once(self, kind: str, message: str) -> None:
-        if kind not in self._warned:
-            self._warned.add(kind)
-            self._warn(message)
+            self.control = FixedSteps(self.stepper, timing, self.clock)

@@ -1,4 +1,4 @@
-"""Variable-step ETD2, with the local error held to a tolerance and the energy never rising."""
+"""Variable-step ETD2, with the local error held to a share of the field's variation."""
 
 import math
 import sys
@@ -6,11 +6,14 @@ import sys
 import numpy as np
 
 from parnch.errors import BlowUpError
+from parnch.expressions import evaluate
 from parnch.stepping.clock import Clock, Timing
 from parnch.stepping.control import Control, NextTime
+from parnch.stepping.schemes import history_ratio
 from parnch.stepping.trial import TrialStepper
 
 SAFETY = 0.9
+LEEWAY = 1.07  # by which a step that is under way may exceed the one that the estimate asks for
 MOST_GROWTH = 1.5
 MOST_SHRINKING = 0.2
 RUNGS_PER_DOUBLING = 4
@@ -19,6 +22,8 @@ _SAME = 1e-12  # times or steps this close, relatively, differ only by rounding
 
 
 class AdaptiveSteps(Control):
+    """A step shrinks at once but grows a step late, so that the stepper can guess its size."""
+
     stepper: TrialStepper
 
     def __init__(self, stepper: TrialStepper, timing: Timing, clock: Clock) -> None:
@@ -27,8 +32,10 @@ class AdaptiveSteps(Control):
         self._cap = timing.max_step or math.inf
         clock.anchor_size = 0.0
         clock.proposal = min(clock.proposal or clock.last_step or timing.step, self._cap)
-        clock.largest = max(clock.largest, self.peak, abs(stepper.equation.potential.middle))
-        self._energy = self._survey(0.0)[0]
+        clock.following = min(clock.following or clock.proposal, self._cap)
+        clock.largest = max(clock.largest, self.peak, abs(stepper.equation.centre))
+        self.energy = math.inf
+        """Of the present state. A step of a gradient flow may not raise it."""
 
     @property
     def horizon(self) -> float:
@@ -46,32 +53,51 @@ class AdaptiveSteps(Control):
 
     def advance(self, target: float, most_steps: int) -> None:
         """Take exactly one step, trying smaller ones until it is good."""
-        clock = self.clock
+        clock, stepper = self.clock, self.stepper
         while True:
-            step, lands = self._step_towards(target)
-            self._take_step(self.stepper, step, clock.history_step)
-            energy, error, peak = self._survey(self.stepper.local_error_squared())
-            fault = self._fault(energy, error, peak)
+            step, stepper.time = _step_towards(target, clock.time, clock.proposal, clock.last_step)
+            self._take_step(stepper, step, clock.history_step)
+            guess = None
+            if stepper.time < target:
+                following = _step_towards(target, stepper.time, clock.following, step)[0]
+                guess = following, history_ratio(following, step)
+            energy, error, noise, peak = self._survey(stepper.judge(guess))
+            fault = self._fault(energy, error, noise, peak)
             # The local error is O(τ³).
             factor = SAFETY * (self._tolerance / max(error, 1e-300)) ** (1 / 3)
             if not fault:
                 break
-            self.stepper.take_back()
-            clock.rejected += 1
-            shrinking = factor if error > self._tolerance else 0.5
-            clock.proposal = self._on_ladder(step * max(shrinking, MOST_SHRINKING))
-            if clock.proposal < _SAME * max(clock.time, min(self.timing.step, self._fastest())):
-                raise self._collapse(fault)
+            self._reject(
+                step * max(factor if error > self._tolerance else 0.5, MOST_SHRINKING), fault
+            )
 
-        proposal = self._on_ladder(min(step * factor, clock.proposal * MOST_GROWTH))
-        if factor >= 1:  # a step cut short by an output is no reason to slow down
-            proposal = max(proposal, clock.proposal)
-        clock.proposal = min(proposal, self._cap)
-        clock.step += 1
-        clock.time = target if lands else clock.time + step
+        # A step cut short by an output is no reason to slow down.
+        wanted = max(step * factor, clock.proposal * (factor >= 1))
+        clock.proposal = (
+            clock.following if clock.following <= LEEWAY * wanted else self._on_ladder(wanted)
+        )
+        clock.following = min(self._on_ladder(min(wanted, clock.proposal * MOST_GROWTH)), self._cap)
+        clock.step, clock.time = clock.step + 1, stepper.time
         clock.last_step = clock.history_step = step
         clock.largest = max(clock.largest, peak)
-        self._energy, self.peak = energy, max(self.peak, peak)
+        self.energy, self.peak = energy, max(self.peak, peak)
+
+    def _reject(self, shorter: float, fault: str) -> None:
+        clock, stepper = self.clock, self.stepper
+        if not stepper.take_back():
+            clock.history_step = 0.0
+        clock.rejected += 1
+        clock.proposal = clock.following = self._on_ladder(shorter)
+        if clock.proposal < _SAME * max(clock.time, self.timing.step) and (
+            clock.proposal < _SAME * max(clock.time, self._fastest())
+        ):
+            stepper.time = clock.time
+            stepper.prime()
+            raise BlowUpError(
+                f"the step shrank to {clock.proposal:.2g} at step {clock.step + 1}, t = "
+                f"{clock.time:g}, and {fault}. Raise time.tolerance (now {self._tolerance:g}), "
+                f"{stepper.equation.stabilising}, or check the initial field."
+            )
 
     def _on_ladder(self, step: float) -> float:
         """Round down to time.step·2^(j/4), so that no step hangs on the last bits of a sum."""
@@ -80,54 +106,56 @@ class AdaptiveSteps(Control):
         return first * float(2 ** (rung / RUNGS_PER_DOUBLING))
 
     def _fastest(self) -> float:
-        """The shortest time scale of the linear part."""
-        equation = self.stepper.equation
-        stiffness = np.abs(equation.symbol) + equation.potential.well_curvature
-        rate = equation.mobility * (self.stepper.modes.k2() * stiffness).max()
-        return 1 / float(self._comm.allreduce(rate, max))
+        """The shortest time scale of the linear part, roughly."""
+        equation, grid = self.stepper.equation, self.stepper.modes.grid
+        weight = evaluate(equation.weight, {"k2": sum((math.pi / h) ** 2 for h in grid.spacing)})
+        largest = self._comm.allreduce(float(equation.tables["symbol"].max()), max)
+        return float(1 / (weight * (largest + equation.curvature)))
 
-    def _step_towards(self, target: float) -> tuple[float, bool]:
-        """The first of the equal steps that reach the target, and whether it is also the last."""
-        clock = self.clock
-        count = max(1, math.ceil((target - clock.time) / clock.proposal - 1e-9))
-        step = (target - clock.time) / count
-        if abs(step - clock.last_step) <= min(_SAME * target, 1e-9 * step):
-            step = clock.last_step  # keeps the multipliers
-        return step, count == 1
+    def _survey(self, sums: list[float]) -> tuple[float, float, float, float]:
+        """The energy, the relative error, its round-off and max|u|, identical on every rank."""
+        mine = np.array([*sums, self.stepper.local_peak()])
+        if self._comm.size > 1:
+            # A reduction may round differently from rank to rank; one rank's sums cannot.
+            parts = np.empty((self._comm.size, 4) if self._comm.rank == 0 else 0)
+            self._comm.Gather(mine, parts)
+            if self._comm.rank == 0:
+                with np.errstate(all="ignore"):
+                    mine[:] = *parts[:, :3].sum(axis=0), parts[:, 3].max()
+            self._comm.Bcast(mine)
+        error_squared, variance, energy, peak = mine.tolist()
+        if not math.isfinite(error_squared + variance + peak):
+            return energy, math.inf, 0.0, peak
+        noise = (
+            ROUND_OFF * self.stepper.round_off * (self.clock.largest or self.stepper.equation.size)
+        )
+        # No floor can excuse a tolerance that is below the round-off of double precision.
+        floor = noise / max(self._tolerance, ROUND_OFF * sys.float_info.epsilon)
+        scale = max(math.sqrt(variance), floor)
+        return energy, math.sqrt(error_squared) / scale, noise / scale, peak
 
-    def _survey(self, error_squared: float) -> tuple[float, float, float]:
-        """The energy, the relative error and max|u|, identical on every rank."""
+    def _fault(self, energy: float, error: float, noise: float, peak: float) -> str | None:
         stepper = self.stepper
-        sums = stepper.local_energy(), error_squared, stepper.local_variance()
-        mine = np.array([*sums, stepper.local_peak()])
-        # A reduction may round differently from rank to rank; one rank's sums cannot.
-        parts = np.empty((self._comm.size, 4) if self._comm.rank == 0 else 0)
-        self._comm.Gather(mine, parts)
-        if self._comm.rank == 0:
-            with np.errstate(all="ignore"):
-                mine[:] = *parts[:, :3].sum(axis=0), parts[:, 3].max()
-        self._comm.Bcast(mine)
-        energy, error_squared, variance, peak = mine.tolist()
-        if not math.isfinite(error_squared + variance):
-            return energy, math.inf, peak
-        # No floor can excuse a tolerance that is itself below round-off.
-        noise = ROUND_OFF * sys.float_info.epsilon
-        floor = noise * self.clock.largest / max(self._tolerance, noise)
-        return energy, math.sqrt(error_squared) / (max(math.sqrt(variance), floor) or 1), peak
-
-    def _fault(self, energy: float, error: float, peak: float) -> str | None:
         if peak > self._limit:
-            return f"|u| passes {self._limit:.3g}"
+            return self._excess(peak)
         if error > self._tolerance:
             return f"the error estimate stays at {error:.2g}"
-        if not energy <= self._energy + self.stepper.energy_round_off(energy, peak):
-            return f"the energy still rises, by {energy - self._energy:.2g}"
+        slack = 16 * stepper.round_off * stepper.energy_terms(energy, peak)
+        if stepper.layout.dtype.itemsize < 8 and error > noise:
+            # That bound is so wide here that it would let a long step ring. Once a step's error
+            # stands out from round-off, count on the points' roundings to average out.
+            slack = 4 * stepper.round_off * abs(energy) + slack / math.sqrt(
+                stepper.modes.grid.count
+            )
+        if stepper.equation.is_gradient_flow and not energy <= self.energy + slack:
+            return f"the energy still rises, by {energy - self.energy:.2g}"
         return None
 
-    def _collapse(self, fault: str) -> BlowUpError:
-        clock = self.clock
-        return BlowUpError(
-            f"the step shrank to {clock.proposal:.2g} at step {clock.step + 1}, t = "
-            f"{clock.time:g}, and {fault}. Raise time.tolerance (now {self._tolerance:g}) or "
-            f"time.kappa (now {self.stepper.equation.kappa:g}), and check the initial field."
-        )
+
+def _step_towards(target: float, now: float, proposal: float, last: float) -> tuple[float, float]:
+    """The first of the equal steps that reach the target, and the time that it leads to."""
+    count = max(1, math.ceil((target - now) / proposal - 1e-9))
+    step = (target - now) / count
+    if abs(step - last) <= min(_SAME * target, 1e-9 * step):
+        step = last  # so that both share their multipliers
+    return step, target if count == 1 else now + step

@@ -14,13 +14,19 @@ class Timing:
 
     end: Positive
     step: Positive
-    scheme: str = "etd2"
+    scheme: str = ""  # by default ETD2, or with noise ETD1
     kappa: NonNegative | None = None
     tolerance: Positive | None = None
     max_step: Positive | None = None
+    start: NonNegative = 0.0
 
     def __post_init__(self) -> None:
-        if self.tolerance and self.scheme != "etd2":
+        if self.end <= self.start:
+            raise InputError(
+                f"time.end = {self.end:g} is not after the start, at t = {self.start:g}. Both are "
+                "times on the same clock, so set a later end."
+            )
+        if self.tolerance and self.scheme not in ("", "etd2"):
             raise InputError(
                 f'time.tolerance = {self.tolerance:g} needs time.scheme = "etd2", not '
                 f'"{self.scheme}". Change the scheme, or set time.tolerance = "off".'
@@ -50,5 +56,6 @@ class Clock:
     anchor_time: float = 0.0
     anchor_size: float = 0.0
     proposal: float = 0.0  # the adaptive step that would be taken with no output in the way
+    following: float = 0.0  # and the one after it, unless the error asks for less
     rejected: int = 0
     largest: float = 0.0  # max|u| over all adaptive steps so far, which sets their round-off

@@ -1,5 +1,6 @@
 """What fixed and adaptive step control have in common."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
@@ -11,6 +12,7 @@ NextTime = Callable[[float], float]
 """Gives a schedule's first time after the one given."""
 
 BLOW_UP_FACTOR = 10
+_DRIVEN_FACTOR = 1e5  # a source may rightly take u far from the wells
 
 
 class Control(ABC):
@@ -22,7 +24,9 @@ class Control(ABC):
         self._take_step = SCHEMES[timing.scheme].take_step
         self.peak: float = self._comm.allreduce(stepper.local_peak(), max)
         """The largest |u| at any step since this was made."""
-        self._limit = BLOW_UP_FACTOR * max(self.peak, *map(abs, stepper.equation.potential.phases))
+        self._limit = BLOW_UP_FACTOR * max(self.peak, stepper.equation.size)
+        if stepper.equation.is_driven:
+            self._limit = _DRIVEN_FACTOR * self._limit
 
     @property
     def finished(self) -> bool:
@@ -40,3 +44,8 @@ class Control(ABC):
     @abstractmethod
     def advance(self, target: float, most_steps: int) -> None:
         """Take at least one step towards `target`. Raises `BlowUpError` on every rank."""
+
+    def _excess(self, peak: float) -> str:
+        if peak < math.inf:
+            return f"|u| passed {self._limit:.3g}"
+        return "u or its free energy was no longer finite"

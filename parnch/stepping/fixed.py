@@ -6,16 +6,16 @@ from parnch.errors import BlowUpError
 from parnch.parameters import tidy
 from parnch.stepping.clock import Clock, Timing
 from parnch.stepping.control import Control, NextTime
-from parnch.stepping.schemes import SCHEMES
 from parnch.stepping.stepper import Stepper
 
 _SLACK = 1e-6  # of a step: times this close are the same time
+_NEVER = math.inf, 0.0  # in place of the step and the peak of a blow-up
 
 
 class FixedSteps(Control):
     def __init__(self, stepper: Stepper, timing: Timing, clock: Clock) -> None:
         super().__init__(stepper, timing, clock)
-        clock.proposal = 0.0
+        clock.proposal = clock.following = 0.0
         off_course = abs(self._steps_to(clock.time) - clock.step) > _SLACK
         if clock.anchor_size != timing.step or off_course:
             clock.anchor_step, clock.anchor_time = clock.step, clock.time
@@ -36,19 +36,21 @@ class FixedSteps(Control):
     def advance(self, target: float, most_steps: int) -> None:
         clock, stepper = self.clock, self.stepper
         stop = max(clock.step + 1, min(self._nearest_step(target), clock.step + most_steps))
-        take_step, previous, peak, failed = self._take_step, clock.history_step, self.peak, math.inf
+        take_step, previous, peak, failed = self._take_step, clock.history_step, self.peak, _NEVER
         for number in range(clock.step + 1, stop + 1):
             step = self._last_size if number == self._last else clock.anchor_size
+            if stepper.watches_clock:
+                stepper.time, stepper.number = self._time_of(number), number
             take_step(stepper, step, previous)
             previous = step
             # Ranks compare notes once a batch, so a step has no global reduction.
             if (here := stepper.local_peak()) > peak:
                 peak = here
                 if here > self._limit:
-                    failed = min(failed, number)
+                    failed = min(failed, (number, here))
         self.peak, failed = self._comm.allreduce((peak, failed), _worst)
-        if failed < math.inf:
-            raise self._blow_up(int(failed))
+        if failed < _NEVER:
+            raise self._blow_up(int(failed[0]), failed[1])
         clock.step, clock.time = stop, self._time_of(stop)
         clock.last_step = clock.history_step = previous
 
@@ -71,17 +73,15 @@ class FixedSteps(Control):
         before = math.floor(self._steps_to(time))
         return before + (time > self._midpoint_after(before))
 
-    def _blow_up(self, number: int) -> BlowUpError:
+    def _blow_up(self, number: int, peak: float) -> BlowUpError:
         equation = self.stepper.equation
-        kappa = max(
-            2 * equation.kappa, SCHEMES["etd2"].kappa_factor * equation.potential.well_curvature
-        )
+        adaptive = "" if equation.noise else ", or set time.tolerance = 1e-4"
         return BlowUpError(
-            f"the solution blew up at step {number}, t = {self._time_of(number):g}: |u| passed "
-            f"{self._limit:.3g}. Lower time.step (now {self.timing.step:g}), raise time.kappa "
-            f"(now {equation.kappa:g}; try {kappa:g}), or set time.tolerance = 1e-4."
+            f"the solution blew up at step {number}, t = {self._time_of(number):g}: "
+            f"{self._excess(peak)}. Lower time.step (now {self.timing.step:g}), "
+            f"{equation.stabilising}{adaptive}."
         )
 
 
-def _worst(a: tuple[float, float], b: tuple[float, float]) -> tuple[float, float]:
+def _worst(a: tuple, b: tuple) -> tuple:
     return max(a[0], b[0]), min(a[1], b[1])

@@ -1,42 +1,40 @@
-"""The φ functions of exponential time differencing, right to a few ulp for every a ≥ 0."""
+"""The φ functions of exponential time differencing, right to a few ulp for every a ≥ 0.
+
+They are vector code, and cheap enough to work out afresh in every step. That is less memory traffic
+than reading tables of them, and a change of step costs nothing.
+"""
 
 import math
 
-from numba import njit
+from parnch.vector import Real, Variable
 
-from parnch.compiled import compiled
-from parnch.parameters import Reals
-
-_SERIES = tuple(1 / math.factorial(j) for j in range(20, 1, -1))
-_NEGLIGIBLE = 40.0  # e⁻ᵃ is below round-off from here on
-
-
-@njit(inline="always")
-def phi(a: float) -> tuple[float, float]:
-    """φ₀(a) = (1 − e⁻ᵃ)/a and φ₁(a) = (a − 1 + e⁻ᵃ)/a², which satisfy φ₀ = 1 − aφ₁."""
-    if a < 1:  # the closed forms cancel here; φ₁ = Σ (−a)ʲ/(j + 2)! does not
-        phi1 = 0.0
-        for coefficient in _SERIES:
-            phi1 = coefficient - a * phi1
-        return 1 - a * phi1, phi1
-    phi0 = (1 - math.exp(-a) if a < _NEGLIGIBLE else 1.0) / a
-    return phi0, (1 - phi0) / a
+_PHI1 = [(-1) ** j / math.factorial(j + 2) for j in range(18)]
+_DECAY = [(-1) ** j / math.factorial(j) for j in range(14)]
+_NEGLIGIBLE = 38.0  # e⁻ᵃ is below round-off from here on
+_ROUNDER = 1.5 * 2.0**52  # a sum with this is a whole number, and its last bits say which
 
 
-@compiled("void(f8, f8[::1], f8[::1], f8[:, ::1], f8, f8[:, ::1], f8[:, ::1])")
-def fill_multipliers(
-    mobile_step: float,
-    line_k2: Reals,
-    entry_k2: Reals,
-    symbol: Reals,
-    kappa: float,
-    g0: Reals,
-    g1: Reals,
-) -> None:
-    """Tables gⱼ = −τM|k|² φⱼ(a), with a = τM|k|²(symbol + κ) and `mobile_step` = τM."""
-    for i in range(len(line_k2)):
-        for k in range(len(entry_k2)):
-            rate = mobile_step * (line_k2[i] + entry_k2[k])
-            phi0, phi1 = phi(rate * (symbol[i, k] + kappa))
-            g0[i, k] = -rate * phi0
-            g1[i, k] = -rate * phi1
+def phi(a: Real, size: int = 8) -> tuple[Real, Real]:
+    """φ₀(a) = (1 − e⁻ᵃ)/a and φ₁(a) = (a − 1 + e⁻ᵃ)/a², for use in a precision of `size` bytes.
+
+    The closed forms cancel below 1, where φ₁ = Σ (−a)ʲ/(j + 2)! and φ₀ = 1 − aφ₁ do not. Most modes
+    have a large a, so each series is skipped where no lane needs it.
+    """
+    a = a.rounded()
+    inverse = a.constant(1) / a
+    phi0, phi1 = Variable(inverse), Variable((1 - inverse) * inverse)
+    decays = a.compare("<", _NEGLIGIBLE)
+    with decays.anywhere().holds():
+        # e⁻ᵃ = 2⁻ⁿe⁻ʳ, with a = n·ln 2 + r.
+        shifted = a * (1 / math.log(2)) + _ROUNDER
+        r, bits = a - (shifted - _ROUNDER) * math.log(2), shifted.bits()
+        halvings = ((bits.constant(1023) - bits) << 52).as_bits_of_real()
+        rest = decays.choose(1 - r.polynomial(_DECAY[: 14 if size == 8 else 8]) * halvings, 1)
+        phi0.set(rest * inverse)
+        phi1.set((1 - phi0.get()) * inverse)
+        small = a.compare("<", 1)
+        with small.anywhere().holds():
+            series = a.polynomial(_PHI1[: 18 if size == 8 else 10])
+            phi0.set(small.choose(1 - a * series, phi0.get()))
+            phi1.set(small.choose(series, phi1.get()))
+    return phi0.get(), phi1.get()

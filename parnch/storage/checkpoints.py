@@ -15,8 +15,7 @@ import numpy as np
 
 from parnch._version import __version__
 from parnch.errors import ParnchError
-from parnch.grid.box import within
-from parnch.parameters import Complexes
+from parnch.grid.box import chunks
 from parnch.ranks import on_root
 from parnch.stepping.clock import Clock
 from parnch.storage import hdf5
@@ -56,6 +55,7 @@ class Header:
     ledger: Ledger
     energy: float
     fingerprints: dict[str, Any] | None = None  # None in format 1
+    is_gradient_flow: bool = True
 
     @property
     def finished(self) -> bool:
@@ -73,7 +73,7 @@ def list_checkpoints(folder: Path) -> list[Path]:
     return sorted(found, reverse=True)
 
 
-def write_checkpoint(path: Path, layout: Layout, header: Header, *fields: Complexes) -> None:
+def write_checkpoint(path: Path, layout: Layout, header: Header, *fields: np.ndarray) -> None:
     """Write the state and the history. Collective."""
     text = json.dumps(asdict(header)).encode()
 
@@ -85,30 +85,30 @@ def write_checkpoint(path: Path, layout: Layout, header: Header, *fields: Comple
         file["header"] = np.bytes_(text)
         file["header"].attrs["crc32"] = zlib.crc32(text)
 
-    def blocks(lines: Complexes) -> hdf5.Blocks:
-        block = layout.as_block(lines)
+    def blocks(field: np.ndarray) -> hdf5.Blocks:
+        box = layout.mode_box
         if not hdf5.writes_at_once(layout.comm):
-            yield layout.mode_box, block
+            for part in chunks(box) if box[1:] else [box]:
+                yield part, layout.block(field, part[0])
             return
-        trade = RowTrade(layout.y_comm, layout.mode_box)
+        trade = RowTrade(layout.y_comm, box)
         for pieces, rows in trade.rounds():
-            yield rows, trade.to_rows(pieces, block[within(pieces, layout.mode_box)])
+            yield rows, trade.to_rows(pieces, layout.block(field, pieces[0]))
 
     arrays = {
-        name: hdf5.Array(layout.grid.spectral_shape, lines.dtype, blocks(lines))
+        name: hdf5.Array(layout.grid.spectral_shape, layout.complex_dtype, blocks(lines))
         for name, lines in zip(ARRAYS, fields, strict=True)
     }
     hdf5.write_file(path, layout.comm, arrays, describe)
 
 
-def read_fields(path: Path, layout: Layout, *fields: Complexes) -> None:
+def read_fields(path: Path, layout: Layout, *fields: np.ndarray) -> None:
     """Fill the state and the history. Collective."""
     trade = RowTrade(layout.y_comm, layout.mode_box)
     with hdf5.open_file(path) as file:
         for name, lines in zip(ARRAYS, fields, strict=True):
             for pieces, rows in trade.rounds():
-                values = trade.to_pieces(file[name][rows])
-                layout.as_block(lines)[within(pieces, layout.mode_box)] = values
+                layout.set_block(lines, trade.to_pieces(file[name][rows]), pieces[0])
 
 
 def verify(path: Path, comm: MPI.Intracomm | None = None) -> Header:
@@ -137,8 +137,9 @@ def read_header(path: Path) -> tuple[Header, dict[str, int]]:
         cause = "it is truncated" if "truncated" in str(error) else str(error).strip("'\"")
         raise DamagedError(f"{path} is damaged: {cause}") from None
     saved = json.loads(text)
+    newer = {key: saved[key] for key in ("fingerprints", "is_gradient_flow") if key in saved}
     clock, ledger = Clock(**saved["clock"]), Ledger(**saved["ledger"])
-    return Header(saved["case"], clock, ledger, saved["energy"], saved.get("fingerprints")), sums
+    return Header(saved["case"], clock, ledger, saved["energy"], **newer), sums
 
 
 def prune(folder: Path, keep: int) -> None:
@@ -174,7 +175,10 @@ def _headers(folder: Path) -> dict[Path, Header]:
 def _soundest(headers: dict[Path, Header]) -> Path:
     """The newest checkpoint of the lowest energy.
 
-    The energy of a sound run falls. If it has risen, newer ones may be on their way to a blow-up.
+    In a gradient flow, if the energy has risen, newer ones may be on their way to a blow-up. In any
+    other the energy says nothing, and this is the newest.
     """
+    if not all(header.is_gradient_flow for header in headers.values()):
+        return max(headers)
     lowest = min(header.energy for header in headers.values())
     return max(p for p, header in headers.items() if header.energy - lowest <= 1e-9 * abs(lowest))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import h5py
@@ -77,7 +78,12 @@ class FieldFile:
                     f"domain.{key} = {list(new)}. Only the resolution may differ: use its {key}, "
                     "or save its values as .npy to stretch or shift them on purpose."
                 )
-        return Grid(theirs.points, grid.size, grid.origin)
+        if theirs.walls != grid.walls:
+            raise InputError(
+                f"{self._name} is a snapshot with another domain.boundary, so its points lie "
+                "elsewhere. Use its boundary, or save its values as .npy to move them on purpose."
+            )
+        return replace(grid, points=theirs.points)
 
 
 def _axis_order(array: Any) -> tuple[int, ...]:

@@ -54,7 +54,8 @@ def open_snapshot(path: Path) -> Snapshot:
     try:
         with hdf5.open_file(path) as file:
             size, origin = (tuple(np.ravel(file.attrs[key]).tolist()) for key in ("size", "origin"))
-            grid = Grid(file["u"].shape[::-1], size, origin)
+            walls = tuple(map(bool, np.ravel(file.attrs.get("walls", ()))))
+            grid = Grid(file["u"].shape[::-1], size, origin, walls)
             time, reach = float(file.attrs["time"]), file.attrs.get("reach")
             return Snapshot(path, time, grid, file["u"].dtype.itemsize, reach)
     except hdf5.DAMAGE as error:
@@ -74,7 +75,7 @@ def write_snapshot(
 
     def describe(file: h5py.File) -> None:
         file.attrs.update(time=clock.time, step=clock.step, size=grid.size, origin=grid.origin)
-        file.attrs["reach"] = reach
+        file.attrs.update(reach=reach, walls=np.array(grid.walls, dtype=np.int8))
         for axis, name in enumerate(AXES[: grid.dimension]):
             _attach_scale(file["u"], grid.dimension - 1 - axis, name, grid.coordinates(axis))
         k, file["structure_factor"] = structure_factor

@@ -4,7 +4,6 @@ import os
 import shutil
 import tempfile
 import time
-from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -29,6 +28,7 @@ from parnch.storage.directory import RunDirectory
 from parnch.timing.floor import fftw_pairs, in_cache, own_pairs
 from parnch.timing.footprint import Footprint
 from parnch.timing.plain import PlainStep
+from parnch.timing.stopwatch import Stopwatch
 
 PHASES: tuple[Phase, ...] = get_args(Phase)
 _SAMPLE_SECONDS = 0.02
@@ -48,7 +48,7 @@ def bench(
     """Times in seconds, each the best of `repeats` on the slowest rank. Collective."""
     if yardsticks and case.grid.dimension == 1:
         raise InputError("PFFT has no 1D transform to compare with. Leave out --compare.")
-    _warm_up(comm)
+    _warm_up(comm, case)
     footprint = Footprint()
     with Solver(case, comm) as solver:
         count = _steps_per_sample(solver)
@@ -72,33 +72,15 @@ def bench(
     return result | _time_phases(case, comm, count * max(1, repeats // 2))
 
 
-class Stopwatch:
-    """A `Watch` that adds up the time in each phase."""
-
-    def __init__(self, comm: MPI.Intracomm) -> None:
-        self.nanoseconds: Counter[str] = Counter()
-        self._wait = self("waiting", comm.Barrier)
-
-    def __call__(self, phase: Phase, work: Any) -> Any:
-        def timed(*arguments: Any, **keywords: Any) -> Any:
-            if phase == "exchange":  # or waiting for the slowest rank would count as exchange
-                self._wait()
-            start = time.perf_counter_ns()
-            result = work(*arguments, **keywords)
-            self.nanoseconds[phase] += time.perf_counter_ns() - start
-            return result
-
-        return timed
-
-
 def _time_phases(case: Case, comm: MPI.Intracomm, steps: int) -> dict[str, float]:
     """Each phase's share of a step, averaged over the ranks."""
-    stopwatch = Stopwatch(comm)
+    stopwatch = Stopwatch()
     with Solver(case, comm, watch=stopwatch) as solver:
         _take_steps(solver, 2)
-        stopwatch.nanoseconds.clear()
+        stopwatch.take()
         total = _timed(comm, partial(_take_steps, solver, steps)) * comm.size * 1e9
-    shares = {phase: comm.allreduce(stopwatch.nanoseconds[phase]) / total for phase in PHASES}
+    spent = stopwatch.take()
+    shares = {phase: comm.allreduce(spent[phase]) / total for phase in PHASES}
     return {f"{k}_share": v for k, v in (shares | {"other": 1 - sum(shares.values())}).items()}
 
 
@@ -117,9 +99,9 @@ def _time_output(solver: Solver, scratch: Path) -> dict[str, float]:
             shutil.rmtree(path, ignore_errors=True)
 
 
-def _warm_up(comm: MPI.Intracomm) -> None:
+def _warm_up(comm: MPI.Intracomm, like: Case) -> None:
     """Load all the code on a tiny grid, so that it counts as part of the interpreter."""
-    case = bench_case([8, 8, 8], {})
+    case = bench_case([8, 8, 8], {"solver.precision": like.solver.precision})
     with first_ranks(comm, usable_ranks(case.grid, comm.size)) as ranks:
         if ranks:
             with Solver(case, ranks) as solver:
@@ -155,6 +137,8 @@ def _take_steps(solver: Solver, count: int) -> None:
 def _plain_step(case: Case, layout: Layout) -> PlainStep:
     delta = case.kernel.delta if isinstance(case.kernel, Gaussian) else case.model.epsilon
     u = Random().values(case.grid, layout.real_box)
+    if case.grid.has_walls:
+        raise InputError("the plain step is for a periodic box. Leave out --compare.")
     return PlainStep(layout, u, case.model.epsilon, delta, case.time.step, case.kappa)
 
 

@@ -3,16 +3,13 @@
 from collections.abc import Callable
 from functools import partial
 
-import numpy as np
 from mpi4py_fft import fftw
 
-from parnch.engines.engine import unwatched
-from parnch.engines.fused.batches import quads_in_batch
-from parnch.engines.fused.columns import between_sheets
 from parnch.engines.line import FLAGS
-from parnch.grid.box import extent
+from parnch.fft.bases import line_plan
+from parnch.fft.passes import FFT, Blocks, prepare
 from parnch.grid.layout import Layout
-from parnch.vector import LANES, aligned_zeros
+from parnch.vector import Integer, Table, aligned_zeros, lanes_of, routine
 
 Work = Callable[[], object]
 Pairs = Callable[[int, int], list[Work]]
@@ -24,9 +21,11 @@ _FFTW_VALUES = 6144  # 96 KiB in and 96 KiB out
 def in_cache(layout: Layout, pairs: Pairs) -> Work:
     """This rank's transforms, with two real rows to a complex one."""
     planes, rows, nx = layout.real_extent_3d
-    calls = pairs(layout.line_count, layout.line_length) + pairs(planes * ((rows + 1) // 2), nx)
+    calls = pairs(layout.sheets * layout.columns, layout.line_length) + pairs(
+        planes * ((rows + 1) // 2), nx
+    )
     if layout.grid.dimension == 3:
-        calls += pairs(planes * extent(layout.mode_box)[-1], layout.grid.points[1])
+        calls += pairs(planes * layout.columns, layout.grid.points[1])
 
     def run() -> None:
         for call in calls:
@@ -38,7 +37,7 @@ def in_cache(layout: Layout, pairs: Pairs) -> Work:
 def fftw_pairs(lines: int, n: int) -> list[Work]:
     """Contiguous and out of place, where FFTW's estimated plans are as fast as measured ones."""
     size = min(lines, max(8, _FFTW_VALUES // n))
-    values, modes = (aligned_zeros(size * n).reshape(size, n) for _ in range(2))
+    values, modes = (aligned_zeros((size, n), complex) for _ in range(2))
 
     def pair(count: int) -> list[Work]:
         a, b = values[:count], modes[:count]
@@ -49,11 +48,26 @@ def fftw_pairs(lines: int, n: int) -> list[Work]:
 
 
 def own_pairs(lines: int, n: int) -> list[Work]:
-    """The fused engine's FFT, on the same four lines again and again."""
-    size = 2 * quads_in_batch(n)
-    work, rows = aligned_zeros(LANES * n), np.tile(LANES * np.arange(n), (size, 1))
-    ways = [between_sheets(work, LANES, rows, rows, sign, unwatched) for sign in (-1, 1)]
-    return _cover(-(-lines // LANES), size, lambda count: [partial(f, 0, count) for f in ways])
+    """The fused engine's FFT, on the same tile again and again."""
+    lanes = lanes_of(float)
+    there = line_plan(n, "fourier", -1, 2 * lanes)
+    tile = aligned_zeros(there.tile_size, float)
+    ways = [
+        _repeatedly(
+            float,
+            fft=prepare(plan, tile),
+            reads=plan.passes[0].places,
+            writes=plan.passes[-1].places,
+        )
+        for plan in (there, line_plan(n, "fourier", +1, 2 * lanes))
+    ]
+    return [partial(way, -(-lines // lanes)) for way in ways]
+
+
+@routine
+def _repeatedly(count: Integer, *, fft: FFT, reads: Table, writes: Table) -> None:
+    for _ in count.range():
+        fft.run(Blocks(fft.tile, reads), Blocks(fft.tile, writes))
 
 
 def _cover(total: int, size: int, pair: Callable[[int], list[Work]]) -> list[Work]:

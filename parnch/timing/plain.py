@@ -3,7 +3,7 @@
 import numpy as np
 from mpi4py_fft import PFFT, newDistArray
 
-from parnch.engines.pfft import check_pfft_takes
+from parnch.engines.pfft.periodic import check_pfft_takes
 from parnch.grid.layout import Layout
 from parnch.parameters import Reals
 

@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from mpi4py_fft.pencil import _blockdist
 
 import parnch
+from parnch.engines.fused.transpose import Segment
 from parnch.grid.box import Grid
-from parnch.grid.decomposition import decompose, padded
+from parnch.grid.decomposition import decompose
 from parnch.solver.memory import bytes_per_rank
 
 
@@ -34,7 +35,7 @@ def test_every_possible_count_works_and_the_rest_name_ones_that_do(points, ranks
         chosen = decompose(grid, ranks, kind)
         assert chosen.ranks == ranks
         assert admits(points, chosen.along_z, chosen.along_y)
-        assert chosen.largest_block * ranks >= math.prod(grid.spectral_shape)
+        assert chosen.block() * ranks >= math.prod(grid.spectral_shape)
     else:
         with pytest.raises(parnch.InputError) as caught:
             decompose(grid, ranks, kind)
@@ -53,14 +54,13 @@ def test_2048_cubed_on_4096_ranks_fits_32_bit_counts():
     chosen = decompose(case.grid, 4096)
     along_z, along_y = chosen.along_z, chosen.along_y
     planes, columns = _blockdist(2048, along_z, 0)[0], _blockdist(1025, along_y, 0)[0]
-    # The last displacement plus the last count of each all-to-all, in complex values.
+    blocks = -(-columns // 8)
     outer, inner = (
-        sum(planes * padded(padded(columns) * _blockdist(2048, peers, p)[0]) for p in range(peers))
+        sum(Segment(p, (planes, _blockdist(2048, peers, p)[0], blocks)).size for p in range(peers))
         for peers in (along_z, along_y)
     )
-    assert 16 * max(outer, inner) < 2**31  # even in bytes
-    for block in (chosen.largest_block, chosen.padded_block):
-        assert max(outer, inner) < 1.1 * block < 1.25 * 2048**3 / 2 / 4096
+    assert 128 * max(outer, inner) < 2**31  # even in bytes
+    assert 8 * max(outer, inner) < 1.1 * chosen.block(8) < 1.25 * 2048**3 / 2 / 4096
     assert bytes_per_rank(case, chosen, one_node=False) < 110e6
 
 

@@ -29,6 +29,13 @@ SYMBOLS = [
         1e-5,
     ),
     (kernel("local"), lambda k: k**2, 1e-5),
+    (kernel("symbol", formula="(kx + 2*ky)^2 + k"), lambda k: 16 + k, 1e-5),
+    (
+        # A Gaussian of widths 0.3 and 0.5, turned so that (2, 1) is (2, −1) along its own axes.
+        kernel("formula", formula="50*exp(-((3*x + 4*y)/1.5)^2 - ((3*y - 4*x)/2.5)^2)"),
+        lambda k: -50 * np.pi * 0.15 * np.expm1(-(0.6**2 + 0.5**2) / 4),
+        1e-5,
+    ),
     (kernel("symbol", formula="k^1.5"), lambda k: k**1.5, 1e-5),
     (kernel("symbol", formula=lambda k: k**2 + 9 / k**2), lambda k: k**2 + 9 / k**2, 1e-5),
     (
@@ -76,9 +83,11 @@ def test_operator_and_energy_equal_the_convolution_sum(comm, changes, function, 
     with Solver(case, comm) as solver:
         energy = case.grid.cell_volume * ((u**2 - 1) ** 2 / 4 + 0.045 * u * applied).sum()
         assert solver.measure().energy == pytest.approx(energy, rel=1e-13)
-        k = np.arange(solver.layout.line_length)
-        symbol = solver.stepper.equation.symbol[:, np.minimum(k, len(k) - k)]
-        for box, values in solver.space.engine.backward(symbol * solver.stepper.state):
+        symbol, k = solver.stepper.equation.tables["symbol"], np.arange(9)
+        symbol = symbol[:, np.minimum(k, 9 - k)] if solver.modes.width < 9 else symbol
+        for box, values in solver.space.engine.backward(
+            np.ascontiguousarray(symbol * solver.stepper.state)
+        ):
             np.testing.assert_allclose(values / 0.09, applied[box], rtol=0, atol=1e-12)
 
 
@@ -125,6 +134,8 @@ def test_ohta_kawasaki_grows_fastest_at_the_predicted_wavelength():
     ("changes", "complaint"),
     [
         (kernel("symbol", formula="sqrt(30 - k)"), "is nan at k = "),
+        (kernel("symbol", formula="k^2 + kx"), "odd part"),
+        (kernel("formula", formula="exp(-r^2 + x)"), "odd part"),
         (kernel("symbol", formula="-k^2"), "linear part would grow"),
         (kernel("symbol", formula=lambda k: 1j * k), "real numbers"),
         (kernel("symbol", formula=lambda k: [1, 2, 3]), "element by element"),

@@ -3,7 +3,8 @@ import pytest
 from scipy.optimize import brentq
 
 import parnch
-from parnch.physics.potentials import POTENTIALS, FloryHuggins
+from parnch.expressions import evaluate
+from parnch.physics.potentials import POTENTIALS, FloryHuggins, Landscape, U
 from support import LAYOUTS, layout_id, small_case, solve
 
 FLORY_HUGGINS = {"potential.type": "flory-huggins", "potential.theta": 1, "potential.theta_c": 1.6}
@@ -11,14 +12,19 @@ FLORY_HUGGINS = {"potential.type": "flory-huggins", "potential.theta": 1, "poten
 
 @pytest.mark.parametrize("kind", POTENTIALS)
 def test_slope_curvature_and_phases_belong_to_the_density(kind):
-    potential, h = kind(), 1e-6
+    potential = kind(lambda u: np.cosh(u * u - 1)) if kind.type == "formula" else kind()
+    bulk, h = Landscape(potential, small_case().grid, 0), 1e-6
     low, high = potential.phases
     for u in np.linspace(low, high, 9):
-        below, here, above = (kind.evaluate(u + d, *potential.constants) for d in (-h, 0, h))
+        below, here, above = (density_and_slope(potential, u + d) for d in (-h, 0, h))
         slope, curvature = np.subtract(above, below) / (2 * h)
         assert here[1] == pytest.approx(slope, abs=1e-8)
-        assert potential.curvature(u) == pytest.approx(curvature, abs=1e-6)
-    assert kind.evaluate(high, *potential.constants)[1] == pytest.approx(0, abs=1e-12)
+        assert bulk.curvature(u) == pytest.approx(curvature, abs=1e-6)
+    assert density_and_slope(potential, high)[1] == pytest.approx(0, abs=1e-12)
+
+
+def density_and_slope(potential, u):
+    return [evaluate(tree, {"u": u}) for tree in (potential.density(U), potential.slope(U))]
 
 
 def steady_bump(changes, middle=0.0, height=0.5):
@@ -50,7 +56,7 @@ def test_flory_huggins_plateaus_sit_at_the_binodal():
 
 def test_flory_huggins_density():
     expected = 0.4 * (1.5 * np.log(1.5) + 0.5 * np.log(0.5)) - 0.8 * 0.25
-    assert FloryHuggins.evaluate(0.5, *FloryHuggins().constants)[0] == pytest.approx(expected)
+    assert density_and_slope(FloryHuggins(), 0.5)[0] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(

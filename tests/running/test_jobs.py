@@ -14,6 +14,7 @@ from parnch.storage.checkpoints import list_checkpoints, verify
 from support import (
     ROOT,
     descendants,
+    fingerprint,
     finish,
     job,
     kill,
@@ -226,9 +227,17 @@ def test_all_to_all_over_tcp(tmp_path, words, out):
     )
 
 
-def test_only_one_rank_fills_the_compilation_cache(tmp_path, words):
-    env = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_DEBUG_CACHE": "1"}
-    status, output, _ = run_job(words, tmp_path, ranks=3, env=env)
-    assert status == 0
-    assert output.count("data saved") == len(list(tmp_path.rglob("*.nbc"))) > 5
-    assert output.count("data loaded") == 2 * output.count("data saved")
+def test_compiled_code_is_kept_and_made_again_if_damaged(tmp_path, words, out):
+    cache = tmp_path / "cache"
+    env = {"PARNCH_CACHE_DIR": str(cache)}
+    assert run_job([*words, "--out=first"], tmp_path, ranks=2, env=env)[0] == 0
+    kept = fingerprint(cache)
+    for path, size in zip(sorted(kept), (0, 10, 500), strict=False):
+        os.truncate(path, size)
+    assert run_job(words, tmp_path, ranks=2, env=env)[0] == 0
+    assert results(out) == results(tmp_path / "first")
+    now = fingerprint(cache)
+    assert [now[path] == kept[path] for path in sorted(kept)] == [False] * 3 + [True] * (
+        len(now) - 3
+    )
+    assert all(now[path][0] == kept[path][0] for path in kept)

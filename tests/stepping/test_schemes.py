@@ -72,8 +72,10 @@ def test_a_step_is_one_fft_pair_and_allocates_nothing_large(comm, changes, monke
     with Solver(small_case([48, 48, 48], grid | changes), comm) as solver:
         solver.advance(0.3)
         first = solver.clock.step
-        cycles, cycle = [], solver.space.engine.cycle
-        monkeypatch.setattr(solver.space.engine, "cycle", lambda *a: cycles.append(cycle(*a)))
+        cycles, cycle = [], solver.space.engine.visit_points
+        monkeypatch.setattr(
+            solver.space.engine, "visit_points", lambda *a: cycles.append(cycle(*a))
+        )
         tracemalloc.start()
         for _ in range(5):
             solver.step_towards(10, 1)
@@ -86,7 +88,7 @@ def test_a_step_is_one_fft_pair_and_allocates_nothing_large(comm, changes, monke
 def test_dying_modes_never_turn_subnormal(comm):
     with Solver(small_case([32], {"initial.mean": 0, "domain.size": 1}), comm) as solver:
         solver.advance(20)
-        assert (solver.stepper.state[0, 1:] == 0).all()
+        assert (solver.stepper.state.ravel()[1:] == 0).all()
 
 
 def test_time_never_drifts_and_stops_on_the_nearest_step():

@@ -29,12 +29,13 @@ def test_the_plain_step_is_the_same_step(comm, kind):
 
 def test_memory_of_fixed_and_adaptive_steps(tmp_path):
     sizes = []
-    for extra in ([], sets(time__tolerance=1)):
+    for extra in ([], sets(time__tolerance=1), sets(solver__precision="float32")):
         words = ["bench", "--points", 192, 192, 192, "--repeats=1", "--json=out.json", *extra]
         assert run_job(words, tmp_path, ranks=2)[0] == 0
         sizes.append(json.loads((tmp_path / "out.json").read_text())["bytes_per_point"])
-    assert 30 < sizes[0] <= 48  # the arrays alone are 30
-    assert 14 < sizes[1] - sizes[0] <= 24
+    assert 28 < sizes[0] <= 48  # the arrays alone are 28
+    assert 23 < sizes[1] - sizes[0] <= 28  # three more fields
+    assert 14 < sizes[2] < 0.6 * sizes[0]
     assert [path.name for path in tmp_path.iterdir()] == ["out.json"]
 
 

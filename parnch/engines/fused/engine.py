@@ -1,4 +1,4 @@
-"""The fast engine in 2D and 3D: FFTs and pointwise work fused in batches that stay in cache.
+"""The fast engine in 2D and 3D: FFTs and pointwise work fused in tiles that stay in cache.
 
 A transform has one stage for each axis. The y stage stands between two transposes:
 
@@ -8,125 +8,178 @@ In 2D there is no z stage. In 3D slabs the inner transpose is within one plane o
 plane goes from y to x and back while it is in cache, and a step passes over memory only twice.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 
 import numpy as np
 
-from parnch.engines.engine import Engine, Field, VisitLines, VisitPoints, Watch, unwatched
-from parnch.engines.fused import batches
-from parnch.engines.fused.columns import LineStage, between_sheets
+from parnch.engines.engine import Engine, Field, Visit, Watch, unwatched
+from parnch.engines.fused.columns import LastStage, middle_stage
+from parnch.engines.fused.exchange import Exchange
 from parnch.engines.fused.rows import RowStage
-from parnch.engines.fused.wiring import Wiring
-from parnch.grid.box import Box, extent, plane_stacks
+from parnch.engines.fused.transpose import Transpose
+from parnch.engines.fused.workspace import Workspace
+from parnch.grid.box import Box, extent
 from parnch.grid.layout import Layout
-from parnch.parameters import Complexes, Reals
-from parnch.vector import aligned_zeros
+from parnch.parameters import Reals
+from parnch.vector import Routine
+
+Pass = Callable[[int, int], None]
+"""Does some units of work, from the first."""
 
 
 class FusedEngine(Engine):
     def __init__(
         self, layout: Layout, watch: Watch = unwatched, group_size: int | None = None
     ) -> None:
-        self.layout = layout
-        self.wiring = wiring = Wiring(layout, group_size, watch)
-        work, outer, inner = wiring.work, wiring.outer, wiring.inner
-        planes, self._rows, nx = layout.real_extent_3d
-        columns, length = extent(layout.mode_box)[-1], layout.line_length
+        super().__init__(layout, watch)
+        planes, rows, _ = layout.real_extent_3d
+        three_d, pencil = layout.grid.dimension == 3, layout.decomposition.kind == "pencil"
+        block, tiles = 2 * layout.lanes, layout.tiles_in_sheet
+        budget = (2 + 2 * pencil) * layout.decomposition.block(layout.lanes)
+        self._space = space = Workspace(
+            layout.comm, group_size, budget * layout.complex_dtype.itemsize
+        )
+        self.doubts, self._synchronise = space.doubts, watch("waiting", space.synchronise)
+        outer = (
+            Transpose(layout.z_comm, space.group_id, (planes, layout.sheets, tiles))
+            if three_d
+            else None
+        )
+        inner = (
+            Transpose(layout.y_comm, space.group_id, (planes, rows, tiles))
+            if pencil or not three_d
+            else None
+        )
+        work = space.lay_out(outer, inner).view(layout.dtype)
+
         # The y stage's rows on the side of z, and on the side of x. They may be the same.
-        y_sides = [each.line_rows() for each in (outer, inner) if each]
-        y_modes, y_values = y_sides[0], y_sides[-1]
+        sides = [block * np.hstack([s.rows() for s in t.line]) for t in (outer, inner) if t]
+        y_modes, y_values = sides[0], sides[-1]
+        x_rows = block * np.array([s.rows() for s in inner.cross]) if inner else y_values
+        pieces = np.array(layout.y_comm.allgather(layout.columns))
+        self._x_stage = RowStage(layout, self.points, work, x_rows.reshape(len(pieces), -1), pieces)
+        sheets = block * np.vstack([s.rows() for s in outer.cross]).T if outer else y_values
+        self._last_stage = LastStage(layout, work, sheets)
 
-        if inner:
-            x_rows, pieces = np.array(inner.cross_rows()), inner.columns
-            self._plane_batches = [range(planes)]
-        else:
-            x_rows, pieces = y_values, np.array([columns])
-            self._plane_batches = batches.plane_batches(planes, self._rows * columns)
-        self._x_stage = RowStage(work, x_rows.reshape(len(pieces), -1), pieces, nx, watch)
+        @cache
+        def y_stage(sign: int, odd: bool) -> Pass:
+            ends = (y_values, y_modes) if sign < 0 else (y_modes, y_values)
+            stage = watch("fft", middle_stage(layout, work, *ends, sign, odd))
+            return lambda plane, count: stage(plane * tiles, count * tiles)
 
-        sheets = y_values
+        self._y_stage, self._whole_planes = y_stage, inner is None
+        exchange = partial(Exchange, work, watch=watch)
+        # After each stage that ends a pass, named by the stage that it leads to.
+        self._exchanges: dict[str, Exchange] = {}
         if outer:
-            self._y_backward = between_sheets(work, columns, y_modes, y_values, +1, watch)
-            self._y_forward = between_sheets(work, columns, y_values, y_modes, -1, watch)
-            sheets = np.vstack(outer.cross_rows()).T
-        self._last_stage = LineStage(work, columns, sheets, watch)
-        ranges = batches.line_batches(len(sheets), columns, length)
-        buffer = aligned_zeros(max(map(len, ranges)) * length).reshape(-1, length)
-        views = {count: buffer[:count] for count in set(map(len, ranges))}
-        self._line_batches = [(lines.start, views[len(lines)]) for lines in ranges]
+            self._exchanges["y from z"] = exchange(outer, to_cross=False, axis=1)
+            self._exchanges["z from y"] = exchange(outer, to_cross=True, axis=0)
+        if inner:
+            self._exchanges["x from y"] = exchange(inner, to_cross=True, axis=0 if three_d else 2)
+            self._exchanges["y from x"] = exchange(inner, to_cross=False, axis=0 if three_d else 1)
+        self._passes: dict[tuple, Pass] = {}
+        self._odd: int | None = None
+        self._unsettled = False  # whether other ranks may still be reading the work array
+        self._taker = self.copier(outwards=True, parts=1)
+        self._giver = self.copier(outwards=False, parts=1)
 
-    @property
-    def doubts(self) -> list[str]:
-        return self.wiring.doubts
+    def visit_modes(self, visit: Visit) -> None:
+        layout, last = self.layout, self.layout.grid.dimension - 1
+        if (key := (visit, self._odd == last and visit.takes)) not in self._passes:
+            work = self.watch("pointwise", visit.work)
+            stage = self._last_stage.around(visit, work, key[1], visit.odd == last)
+            self._passes[key] = self.watch("fft", stage)
+        if not visit.sends:
+            self._passes[key](0, layout.tile_count)
+            self._unsettled = True
+            return
+        self._settle()
+        self._odd = visit.odd
+        route, reach = ("y from z", 1 / layout.tiles_in_sheet) if last == 2 else ("x from y", 1)
+        self._run(route, self._passes[key], layout.tile_count, reach)
+
+    def visit_points(self, work: Routine) -> None:
+        self._descend()
+        self._ascend(self._groups(work, inward=True, outward=True))
 
     def forward(self, field: Field) -> None:
-        self.wiring.synchronise()
-        planes = (
-            plane
-            for box in plane_stacks(self.layout.real_box)
-            for plane in _planes(np.broadcast_to(field(box), extent(box)))
-        )
-        for group in self._sweep(from_modes=False, to_modes=True):
-            for z in group:
-                self._x_stage.forward(z * self._rows, next(planes))
+        self._settle()
+        self._odd, chunk = None, self.points.new_chunk()
+        stage = self._groups(self._giver, inward=False, outward=True)
+        for groups, tiles, box in self.points.chunks():
+            self.points.to_tiles(np.broadcast_to(field(box), extent(box)), tiles, chunk)
+            self._giver.set(array=chunk, start=int(tiles.start))
+            stage(groups.start, len(groups))
+        self._giver.set(array=0)
+        self._synchronise()
+        self._ascend(lambda first, count: None)
 
-    def inspect(self, visit: VisitLines) -> None:
-        for first, batch in self._line_batches:
-            self._last_stage.forward(first, batch)
-            visit(batch, first)
-
-    def cycle(self, update: VisitLines, react: VisitPoints) -> None:
-        forward, backward = self._last_stage.forward, self._last_stage.backward
-        for first, batch in self._line_batches:
-            forward(first, batch)
-            update(batch, first)
-            backward(first, batch)
-        self._react(react)
-
-    def load(self, lines: Complexes, react: VisitPoints) -> None:
-        self._write(lines)
-        self._react(react)
-
-    def backward(self, lines: Complexes) -> Iterator[tuple[Box, Reals]]:
-        self._write(lines)
-        ready = (z for group in self._sweep(from_modes=True, to_modes=False) for z in group)
-        for box in plane_stacks(self.layout.real_box):
-            values = np.empty(extent(box))
-            for plane in _planes(values):
-                self._x_stage.backward(next(ready) * self._rows, plane)
-            yield box, values
+    def arrivals(self) -> Iterator[tuple[Box, Reals]]:
+        self._descend()
+        self._unsettled, chunk = True, self.points.new_chunk()
+        stage = self._groups(self._taker, inward=True, outward=False)
+        for groups, tiles, box in self.points.chunks():
+            self._taker.set(array=chunk, start=int(tiles.start))
+            stage(groups.start, len(groups))
+            yield box, self.points.from_tiles(chunk, tiles, box)
+        self._taker.set(array=0)
 
     def close(self) -> None:
-        self.wiring.close()
+        for exchange in self._exchanges.values():
+            exchange.close()
+        self._space.close()
+        self._passes.clear()
 
-    def _write(self, lines: Complexes) -> None:
-        self.wiring.synchronise()
-        for first, batch in self._line_batches:
-            batch[...] = lines[first : first + len(batch)]
-            self._last_stage.backward(first, batch)
+    def _descend(self) -> None:
+        """From the end of the z stage to the start of the pass that holds the x stage."""
+        if len(self._exchanges) == 4:
+            self._run(
+                "x from y", self._y_stage(+1, self._odd == 1), self.layout.real_extent_3d[0], 1
+            )
 
-    def _react(self, react: VisitPoints) -> None:
-        for group in self._sweep(from_modes=True, to_modes=True):
-            self._x_stage.cycle(group.start * self._rows, group.stop * self._rows, react)
+    def _ascend(self, groups: Pass) -> None:
+        """Do the pass that holds the x stage, and all from there to the start of the last stage."""
+        route = "z from y" if self._whole_planes else "y from x"
+        self._run(route, groups, self.points.groups, self.points.layers)
+        if len(self._exchanges) == 4:
+            self._run(
+                "z from y", self._y_stage(-1, self._odd == 1), self.layout.real_extent_3d[0], 1
+            )
 
-    def _sweep(self, *, from_modes: bool, to_modes: bool) -> Iterator[range]:
-        """Everything between the last stage and the x stage; yields planes for the latter."""
-        wiring, outer, inner = self.wiring, self.wiring.outer, self.wiring.inner
-        if from_modes and outer:
-            wiring.exchange(outer.to_line_side)
-        for planes in self._plane_batches:
-            if from_modes and outer:
-                self._y_backward(planes.start, planes.stop)
-            if from_modes and inner:
-                wiring.exchange(inner.to_cross_side)
-            yield planes
-            if to_modes and inner:
-                wiring.exchange(inner.to_line_side)
-            if to_modes and outer:
-                self._y_forward(planes.start, planes.stop)
-        if to_modes and outer:
-            wiring.exchange(outer.to_cross_side)
+    def _groups(self, work: Routine, *, inward: bool, outward: bool) -> Pass:
+        """The pass that holds the x stage. Its units are the groups of `points`."""
+        if (key := (work, self._odd)) in self._passes:
+            return self._passes[key]
+        # The factor i of the Fourier basis commutes with everything, so the rows apply it.
+        odd = self._odd == 0 or (self._odd is not None and not self.layout.grid.has_walls)
+        stage = self._x_stage.around(
+            self.watch("pointwise", work), inward=inward, outward=outward, odd=odd
+        )
+        x_stage, tiles = self.watch("fft", stage), self.points.first_tiles.tolist()
+        before, after = (
+            self._y_stage(sign, self._odd == 1) if wanted and self._whole_planes else None
+            for sign, wanted in ((+1, inward), (-1, outward))
+        )
+        layers, planes = self.points.layers, self.layout.real_extent_3d[0]
 
+        def run(first: int, count: int) -> None:
+            for group in range(first, first + count):
+                span = group * layers, min(layers, planes - group * layers)
+                if before:
+                    before(*span)
+                x_stage(tiles[group], tiles[group + 1] - tiles[group])
+                if after:
+                    after(*span)
 
-def _planes(values: Reals) -> Reals:
-    return values if values.ndim == 3 else values[np.newaxis]
+        return self._passes.setdefault(key, run)
+
+    def _run(self, route: str, compute: Pass, units: int, reach: float) -> None:
+        """Do a pass, and hand its data over to the next."""
+        self._exchanges[route].during(compute, units, reach)
+        self._synchronise()
+
+    def _settle(self) -> None:
+        if self._unsettled:
+            self._synchronise()
+        self._unsettled = False

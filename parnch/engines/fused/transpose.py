@@ -1,84 +1,77 @@
-"""Redistributing lines along y among the ranks of one row or column of the process grid."""
+"""Where data lies when lines along y are redistributed in a row or column of the process grid."""
+
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
-from parnch.grid.decomposition import padded
-from parnch.parameters import Complexes, Indices
+from parnch.parameters import Indices
+
+
+class Segment(NamedTuple):
+    """What two ranks have in common: [plane, y in the piece, block] in the work array.
+
+    Offsets and strides count blocks.
+    """
+
+    peer: int
+    shape: tuple[int, int, int]
+    offset: int = 0
+
+    @property
+    def strides(self) -> tuple[int, int, int]:
+        row = _odd_if_long(self.shape[2])
+        return _odd_if_long(row * self.shape[1]), row, 1
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.strides[0]
+
+    def rows(self) -> Indices:
+        """[plane, y]: where each row starts."""
+        planes, rows = (
+            np.arange(n) * s for n, s in zip(self.shape[:2], self.strides, strict=False)
+        )
+        return self.offset + np.add.outer(planes, rows)
 
 
 class Transpose:
     """On its *line side* a rank has whole lines; on its *cross side*, one piece of everyone's.
 
-    What two ranks have in common is a segment [plane, y in the piece, column]. Ranks of one group
-    (and a rank with itself) use the very same segment from both sides, so nothing moves. All other
-    segments lie end to end in send order and cross in one all-to-all.
+    Ranks of one group (and a rank with itself) use the very same segment from both sides, so
+    nothing moves. The other segments have a copy on each side, and cross in messages.
 
-    `shape` is this rank's planes and columns on the line side, and its piece of y on the cross
-    side. Every method is collective.
+    `shape` is this rank's planes, its piece of y on the cross side, and its blocks in a row on the
+    line side. Every method is collective.
     """
 
     def __init__(self, comm: MPI.Intracomm, group_id: int, shape: tuple[int, int, int]) -> None:
-        self._comm = comm
-        groups, *shapes = np.array(comm.allgather((group_id, *shape))).T
-        self._near = groups == group_id
-        planes, self.columns, pieces = shapes
-        me = np.full(comm.size, comm.rank)
-        self._line = _Segments(planes[me], pieces, self.columns[me])
-        self._cross = _Segments(planes, pieces[me], self.columns)
-        self.near_size = int(self._line.sizes[self._near].sum())
-        self.line_size = int(self._line.sizes[~self._near].sum())
-        self.cross_size = int(self._cross.sizes[~self._near].sum())
+        self.comm = comm
+        groups, shapes = zip(*comm.allgather((group_id, shape)), strict=True)
+        self._near = [group == group_id for group in groups]
+        self.line = [Segment(i, (shape[0], each[1], shape[2])) for i, each in enumerate(shapes)]
+        self.cross = [Segment(i, (each[0], shape[1], each[2])) for i, each in enumerate(shapes)]
+        self.line_size, self.cross_size = (
+            sum(s.size for s in self.far(side)) for side in (self.line, self.cross)
+        )
+        self.near_size = sum(segment.size for segment in self.line) - self.line_size
 
-    def place(self, work: Complexes, near: int, line: int, cross: int) -> None:
-        """Put the shared segments, and each side's other segments, at these offsets in `work`."""
-        line_counts = np.where(self._near, 0, self._line.sizes)
-        cross_counts = np.where(self._near, 0, self._cross.sizes)
-        self._line_message = _message(work, line, line_counts)
-        self._cross_message = _message(work, cross, cross_counts)
+    def far(self, side: list[Segment]) -> list[Segment]:
+        return [segment for segment in side if not self._near[segment.peer]]
 
-        shared = near + _starts(self._line.sizes - line_counts)
-        theirs = np.array(self._comm.alltoall(shared.tolist()))
-        self._line_offsets = np.where(self._near, shared, line + _starts(line_counts))
-        self._cross_offsets = np.where(self._near, theirs, cross + _starts(cross_counts))
-
-    def line_rows(self) -> Indices:
-        """[plane, y]: where each row of the line side starts."""
-        return np.hstack(self._line.rows(self._line_offsets))
-
-    def cross_rows(self) -> list[Indices]:
-        """For each peer, [plane, y in the piece]: where each row of the cross side starts."""
-        return self._cross.rows(self._cross_offsets)
-
-    def to_cross_side(self) -> None:
-        self._comm.Alltoallv(self._line_message, self._cross_message)
-
-    def to_line_side(self) -> None:
-        self._comm.Alltoallv(self._cross_message, self._line_message)
-
-
-class _Segments:
-    """The shapes of one side's segments, peer by peer."""
-
-    def __init__(self, planes: Indices, rows: Indices, columns: Indices) -> None:
-        row_strides = np.array(list(map(padded, columns)))
-        plane_strides = np.array(list(map(padded, rows * row_strides)))
-        self._shapes = planes, plane_strides, rows, row_strides
-        self.sizes = planes * plane_strides
-
-    def rows(self, offsets: Indices) -> list[Indices]:
-        return [
-            offset + np.add.outer(plane_stride * np.arange(planes), row_stride * np.arange(rows))
-            for offset, planes, plane_stride, rows, row_stride in np.transpose(
-                [offsets, *self._shapes]
+    def place(self, near: int, line: int, cross: int) -> None:
+        """Put the shared segments, and each side's other segments, at these offsets."""
+        for i, segment in enumerate(self.line):
+            self.line[i] = segment._replace(offset=near if self._near[i] else line)
+            near, line = (
+                (near + segment.size, line) if self._near[i] else (near, line + segment.size)
             )
-        ]
+        theirs = self.comm.alltoall([segment.offset for segment in self.line])
+        for i, segment in enumerate(self.cross):
+            self.cross[i] = segment._replace(offset=theirs[i] if self._near[i] else cross)
+            cross += 0 if self._near[i] else segment.size
 
 
-def _starts(counts: Indices) -> Indices:
-    return np.cumsum(counts) - counts
-
-
-def _message(work: Complexes, offset: int, counts: Indices) -> list[object]:
-    region = work[offset : offset + counts.sum()]
-    return [region, (counts.tolist(), _starts(counts).tolist()), MPI.C_DOUBLE_COMPLEX]
+def _odd_if_long(blocks: int) -> int:
+    """An odd stride spreads a column over the whole cache."""
+    return blocks | 1 if blocks >= 8 else blocks

@@ -6,9 +6,10 @@ import shutil
 import numpy as np
 from mpi4py import MPI
 
-from parnch.parameters import Complexes
+from parnch.engines.fused.transpose import Transpose
 from parnch.ranks import node_of
 from parnch.vector import aligned_zeros
+from parnch.vector.memory import BLOCK
 
 _SHARED_MEMORY = os.environ.get("OMPI_MCA_osc_sm_backing_directory", "/dev/shm")  # noqa: SIM112
 
@@ -25,16 +26,16 @@ _NO_WINDOWS = (
 
 
 class Workspace:
-    """One flat complex array for a *group*: the ranks that reach each other's memory directly.
+    """One flat array for a *group*: the ranks that reach each other's memory directly.
 
     A group is a node, or `group_size` ranks of one. Where shared memory is too short for `budget`
-    values a rank, each rank is a group of its own. Every method is collective.
+    bytes a rank, each rank is a group of its own. Every method is collective.
     """
 
     def __init__(self, comm: MPI.Intracomm, group_size: int | None, budget: int) -> None:
         with node_of(comm) as node:
             size = min(group_size or node.size, node.size)
-            needed = 16 * node.allreduce(budget)
+            needed = node.allreduce(budget)
             short = size > 1 and node.bcast(node.rank == 0 and needed > 0.9 * _free_bytes())
             missing = comm.allreduce(size > 1 and not _has_windows(node), MPI.LOR)
             self._group = MPI.Intracomm(node.Split(node.rank // (1 if short or missing else size)))
@@ -42,21 +43,34 @@ class Workspace:
         self.group_id: int = self._group.bcast(comm.rank)
         self._window: MPI.Win | None = None
 
-    def allocate(self, count: int) -> tuple[Complexes, int]:
-        """The group's array, and the offset in it of this rank's `count` zeros."""
+    def lay_out(self, outer: Transpose | None, inner: Transpose | None) -> np.ndarray:
+        """Give the transposes their places in the group's array, and return that as bytes."""
+        near, line, cross = (
+            [getattr(each, size) if each else 0 for each in (outer, inner)]
+            for size in ("near_size", "line_size", "cross_size")
+        )
+        # The two cross sides are never in use at once, so they share their memory.
+        *starts, last, total = np.cumsum([0, *near, *line, max(cross)]).tolist()
+        array, own = self._allocate(total)
+        for i, transpose in enumerate((outer, inner)):
+            if transpose:
+                transpose.place(own + starts[i], own + starts[2 + i], own + last)
+        return array
+
+    def _allocate(self, blocks: int) -> tuple[np.ndarray, int]:
+        """The group's array, and the offset in it of this rank's blocks, which are zero."""
         if self._group.size == 1:
-            return aligned_zeros(count), 0
-        share = count + 4 - count % 4  # whole cache lines, and one to spare for alignment
-        counts = self._group.allgather(share + 4)
-        self._window = MPI.Win.Allocate_shared(16 * (share + 4), 16, comm=self._group)
+            return aligned_zeros(BLOCK * blocks, np.uint8), 0
+        counts = self._group.allgather(blocks + 1)  # one to spare for alignment
+        self._window = MPI.Win.Allocate_shared(BLOCK * (blocks + 1), 1, comm=self._group)
         self._window.Lock_all(MPI.MODE_NOCHECK)
         address = self._window.Shared_query(0)[0].address
         # An implementation may start the window at any multiple of 8 bytes.
-        skip = -address % 64
-        memory = MPI.buffer.fromaddress(address + skip, 16 * (sum(counts) - 4))
-        array = np.asarray(memory).view(complex)
-        offset = sum(counts[: self._group.rank])
-        array[offset : offset + count] = 0  # the first touch places pages near their owner
+        memory = MPI.buffer.fromaddress(address + -address % BLOCK, BLOCK * (sum(counts) - 1))
+        array, offset = np.asarray(memory), sum(counts[: self._group.rank])
+        array[BLOCK * offset :][: BLOCK * blocks] = (
+            0  # the first touch places pages near their owner
+        )
         self.synchronise()
         return array, offset
 

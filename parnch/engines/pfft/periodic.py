@@ -1,0 +1,51 @@
+"""A periodic box is what mpi4py-fft's `PFFT` is made for."""
+
+from mpi4py_fft import PFFT
+from mpi4py_fft.pencil import Subcomm
+
+from parnch.errors import InputError
+from parnch.grid.box import Grid
+from parnch.grid.layout import Layout
+
+
+class Periodic:
+    """Transforms between `values` in the real box and `modes` in the mode box. Collective."""
+
+    def __init__(self, layout: Layout) -> None:
+        grid, division = layout.grid, layout.decomposition
+        check_pfft_takes(grid)
+        # PFFT works on [y, x, z] in 3D and on [1, x, y] below, so that it can take 1D too.
+        y, z = (0, 2) if grid.dimension == 3 else (2, 0)
+        shape, ranks = [1, grid.points[0], 1], [1, 1, 1]
+        shape[y], shape[z] = (*grid.points, 1, 1)[1:3]
+        ranks[y], ranks[z] = division.along_y, division.along_z
+        reordered = layout.comm.Split(0, layout.y_comm.rank * division.along_z + layout.z_comm.rank)
+        subcomm = Subcomm(reordered, ranks, reorder=False)
+        reordered.Free()
+        self._fft = PFFT(subcomm, shape, (z, y, 1), layout.dtype, planner_effort="FFTW_ESTIMATE")
+        self.values, self.modes = (
+            array.transpose(z, y, 1)[(0,) * (3 - grid.dimension)]
+            for array in (self._fft.forward.input_array, self._fft.forward.output_array)
+        )
+
+    def forward(self, odd: int | None) -> None:
+        self._fft.forward(normalize=False)
+        if odd is not None:
+            self.modes *= -1j
+
+    def backward(self, odd: int | None) -> None:
+        if odd is not None:
+            self.modes *= 1j
+        self._fft.backward()
+
+    def close(self) -> None:
+        self._fft.destroy()
+
+
+def check_pfft_takes(grid: Grid) -> None:
+    """PFFT knows that a real axis has turned complex by its length changing, and 2 stays 2."""
+    if grid.points[0] == 2:
+        raise InputError(
+            f"mpi4py-fft's PFFT cannot transform the {grid} grid, which has 2 points along x. "
+            "Use at least 3, or the fused engine alone."
+        )

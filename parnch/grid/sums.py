@@ -1,0 +1,124 @@
+"""Sums over the spectrum, kept in double precision: quadratic forms and the structure factor."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from parnch.grid.modes import Entry, Modes, Walker
+from parnch.parameters import Reals
+from parnch.vector import Integer, Memory, Real, Variable, routine
+
+
+class Spectrum(NamedTuple):
+    """Over the shells with k > 0."""
+
+    k: Reals  # their centres
+    structure_factor: Reals  # S(k) = volume·|û|², averaged over each
+    mean_k: Reals  # the mean of |k| in each, weighted by |û|²
+    variance: float  # the mean square of u − mean
+    form: float  # (Au, u) = volume·Σ A(k)|û(k)|², for the table A
+
+    def length_scale(self, round_off: float) -> float:
+        """2π ΣS / ΣkS; NaN if u varies by no more than `round_off`."""
+        if not math.sqrt(self.variance) > round_off:
+            return math.nan
+        weights = self.structure_factor / self.structure_factor.max()
+        return 2 * math.pi * float(weights.sum() / (self.mean_k @ weights))
+
+
+class Shells:
+    """Takes the `Spectrum` of fields in one pass, with the quadratic form of a table."""
+
+    def __init__(self, modes: Modes, table: np.ndarray) -> None:
+        self._modes, grid = modes, modes.grid
+        self._width = 2 * math.pi / max(grid.mirrored.size)
+        reach = math.hypot(*(math.pi / h for h in grid.spacing))
+        self._sums = np.zeros((int(reach / self._width) + 3, 2))  # the last row is for the form
+        common = {"modes": modes.walker({"table": table}), "width": self._width, "sums": self._sums}
+        self._common = common | {"form": self._sums[-1]}
+        self._add = _add_to_shells(modes.layout.dtype, field=table, **self._common)
+
+    def __call__(self, field: np.ndarray) -> Spectrum:
+        """Collective."""
+        filled, counts = self._filled
+        self._add.set(field=field)
+        sums, volume = self._summed(self._add), self._modes.grid.volume
+        power, moment = sums[filled].T
+        return Spectrum(
+            k=self._width * filled.astype(float),
+            structure_factor=volume * power / counts,
+            mean_k=moment / np.where(power > 0, power, 1),
+            variance=float(power.sum()),
+            form=float(volume * sums[-1, 0]),
+        )
+
+    @cached_property
+    def _filled(self) -> tuple[np.ndarray, Reals]:
+        """The shells with k > 0 that hold any modes, and how many."""
+        count = _add_to_shells(self._modes.layout.dtype, field=None, **self._common)
+        counts = self._summed(count)[:-1, 0]
+        filled = np.flatnonzero(counts[1:]) + 1
+        return filled, counts[filled]
+
+    def _summed(self, add: Callable[[int], None]) -> Reals:
+        self._sums[:] = 0
+        add(self._modes.layout.tile_count)
+        self._modes.layout.comm.Allreduce(MPI.IN_PLACE, self._sums)
+        return self._sums
+
+
+class Total:
+    """A running sum in vector code, in double precision."""
+
+    def __init__(self, like: Memory, zero: Integer) -> None:
+        self._sum = Variable(zero.constant(0).as_real().spread(like.lanes))
+
+    def add(self, term: Real) -> None:
+        self._sum.set(self._sum.get() + term.to(8))
+
+    def take(self) -> Real:
+        """The sum so far in each lane. It starts again from zero."""
+        value = self._sum.get()
+        self._sum.set(value.constant(0))
+        return value
+
+    def add_to(self, array: Memory, i: int) -> None:
+        array.set_single(i, array.single(i) + self.take().across(Real.__add__))
+
+
+def power_of(field: Memory, entry: Entry) -> Real:
+    """The share of an entry's modes in the mean square of a field."""
+    squares = Total(field, entry.number)
+    for place in entry.places():
+        value = place.of(field)[0].to(8)
+        squares.add(value * value)
+    return (squares.take() * entry.value("weight")).rounded()
+
+
+@routine
+def _add_to_shells(
+    tiles: Integer, *, modes: Walker, field: Memory | None, width: Real, sums: Memory, form: Memory
+) -> None:
+    """Add each mode's power, and that times |k|, to its shell. With no field, count the modes."""
+    table = modes.tables["table"]
+    total, scale = Total(table, tiles), width.constant(1) / width
+    for entry in modes.walk(tiles.constant(0), tiles):
+        if field:
+            power = power_of(field, entry)
+            total.add(power * entry.value("table").to(8))
+        else:
+            count = Total(table, tiles)
+            for _ in entry.modes():
+                count.add(entry.value("count"))
+            power = count.take()
+        k = entry.value("k2").function("sqrt")
+        # A hair above one half, so that a mode midway between shells never hangs on round-off.
+        shell, moment = (k * scale + 0.5000001).truncated() * 2, (power * k).rounded()
+        pairs = sums.in_lanes(2)
+        for lane in range(table.lanes):
+            pairs[shell.lane(lane)] += power.picked([lane, table.lanes + lane], moment)
+    total.add_to(form, 0)

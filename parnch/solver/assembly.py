@@ -1,0 +1,99 @@
+"""From a case's physics to the equation that the schemes solve, with its tables on these ranks."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from parnch.case.schema import Case
+from parnch.errors import InputError
+from parnch.expressions.semilinear import Noise, Semilinear
+from parnch.grid.box import AXES, Grid
+from parnch.grid.modes import Modes
+from parnch.physics import equation
+from parnch.physics.kernels import Operator
+from parnch.ranks import together
+from parnch.solver.space import Space
+from parnch.solver.waves import Waves
+from parnch.stepping.schemes import SCHEMES
+
+_SINGLE_RANGE = 1e12  # single precision must hold the products of a few of a case's scales
+
+
+def assemble(case: Case, space: Space) -> tuple[Modes, Semilinear, Operator]:
+    """The modes, the equation, and 𝓛 without its symbol. Collective."""
+    grid, bulk, kernel = case.grid, case.landscape, case.kernel
+    with together(space.comm):
+        even = kernel.is_even(grid)
+    if grid.has_walls and not even:
+        raise InputError(
+            "kernel.formula is turned against the grid's axes, so it has no mirror image at a wall "
+            'of domain.boundary = "no-flux". Align it with the axes, or use a periodic box.'
+        )
+    size = max(map(abs, bulk.phases))
+    if case.solver.precision == "float32":
+        _check_single_range(size, bulk.well_curvature, grid)
+    modes, tables, cut = Modes(space.layout, even=even), {}, kernel.walls == "cut"
+    for axes in reversed(equation.extensions(grid)) if cut else [()]:
+        with together(space.comm):
+            operator = kernel.operator(Waves(space, modes, axes))
+        tables[equation.table_name(axes)] = modes.table(case.model.epsilon**2 * operator.symbol)
+        operator = replace(operator, symbol=np.empty(0))
+    # Spare lanes repeat their neighbour, which may be k = 0.
+    for tiles in modes.chunks() if space.layout.holds_mean else ():
+        tables["symbol"][tiles][modes.k2(tiles) == 0] = 0
+    usual = SCHEMES["etd2"].kappa_factor * bulk.well_curvature
+    _check_damping(tables["symbol"], case.kappa, usual, space)
+
+    weight, stiffness, term = equation.split(case.model, bulk, case.kappa, grid, cut)
+    noise = Noise(case.noise.temperature, case.noise.seed) if case.noise.temperature else None
+    driven = bool(case.model.source) or bulk.changes_in_time
+    semilinear = Semilinear(
+        weight,
+        stiffness,
+        term,
+        tables,
+        _profiles(grid),
+        is_gradient_flow=not driven and not noise,
+        is_driven=driven,
+        noise=noise,
+        size=size,
+        centre=bulk.middle,
+        curvature=bulk.well_curvature,
+        stabilising=f"raise time.kappa (now {case.kappa:g}; try {max(2 * case.kappa, usual):g})",
+    )
+    return modes, semilinear, operator
+
+
+def _profiles(grid: Grid) -> dict[str, tuple[int, np.ndarray]]:
+    profiles = {}
+    for axis, n in enumerate(grid.points):
+        # A Nyquist mode has no first derivative on the grid.
+        slopes = grid.wavenumbers(axis) * (grid.walls[axis] | (2 * np.arange(n) != n))
+        profiles[AXES[axis]] = axis, grid.coordinates(axis)
+        profiles[f"k{AXES[axis]}"] = axis, slopes
+        profiles[f"sign of {AXES[axis]}"] = axis, (-1.0) ** np.arange(n)
+    return profiles
+
+
+def _check_damping(symbol: np.ndarray, kappa: float, usual: float, space: Space) -> None:
+    """Refuse a symbol that makes L negative."""
+    lowest, highest = (
+        space.comm.allreduce(float(f(symbol)), op) for f, op in ((np.min, min), (np.max, max))
+    )
+    if lowest + kappa < -1e-12 * highest:
+        raise InputError(
+            f"the kernel makes epsilon^2·lambda as low as {lowest:.4g}, so with time.kappa = "
+            f"{kappa:g} the linear part would grow. Check the kernel's sign, or set "
+            f"time.kappa = {usual - lowest:.2g} or more."
+        )
+
+
+def _check_single_range(size: float, curvature: float, grid: Grid) -> None:
+    scales = {"the phases": size, "F''": curvature or 1, "F": (curvature or 1) * size**2}
+    for name, scale in (scales | {"the spacing": min(grid.spacing)}).items():
+        if not 1 / _SINGLE_RANGE <= scale <= _SINGLE_RANGE:
+            raise InputError(
+                f'solver.precision = "float32" needs scales between {1 / _SINGLE_RANGE:g} and '
+                f"{_SINGLE_RANGE:g}, and that of {name} is {scale:.2g}. Use other units, "
+                'or "float64".'
+            )

@@ -1,0 +1,84 @@
+"""Watching a run for signs that its steps or its precision are not good enough."""
+
+import math
+from collections.abc import Callable
+
+from parnch.case.schema import Case
+from parnch.stepping.control import Control
+
+_SETTLING_STEPS = 10
+_LEAST_CHANGE = 4  # of u in a step, in units of its last place, below which much of it is lost
+
+
+class Vigil:
+    """Warns once of each kind of trouble. Its verdicts are the same on every rank."""
+
+    def __init__(self, case: Case, warn: Callable[[str], None]) -> None:
+        self._case, self._warn = case, warn
+        self._warned: set[str] = set()
+        self._edge = case.potential.exact_below
+
+    def check_range(self, control: Control) -> None:
+        if control.peak > self._edge:
+            self._warn_once(
+                "range",
+                f"|u| reached {control.peak:.7g} by t = {control.clock.time:g}. Beyond "
+                f"{self._edge:g} the logarithmic potential is continued as a parabola, and that "
+                "was used. Check the initial field, or use a smaller step or a finer grid.",
+            )
+
+    def check_energy(self, control: Control, before: float, now: float) -> None:
+        stepper, clock = control.stepper, control.clock
+        slack = max(4e-12, 16 * stepper.round_off) * stepper.energy_terms(now, control.peak)
+        if now - before <= slack or not stepper.equation.is_gradient_flow:
+            return
+        rise = f"the energy rose by {now - before:.3g}, to {now:.8g}, at step {clock.step}"
+        rise += f", t = {clock.time:g}."
+        mend = (
+            f"time.step (now {self._case.time.step:g}), {stepper.equation.stabilising}, or set "
+            "time.tolerance."
+        )
+        if clock.step <= _SETTLING_STEPS:
+            self._warn_once(
+                "start", f"{rise} Noisy data overshoot at first. If it matters, lower {mend}"
+            )
+        else:
+            self._warn_once("energy", f"{rise} Lower {mend}")
+
+    def check_precision(
+        self, control: Control, variance: float, length: float, mean: float
+    ) -> None:
+        """In single precision: whether a step's change of u, or u's variation, nears round-off."""
+        case, clock, round_off = self._case, control.clock, control.stepper.round_off
+        if case.solver.precision != "float32" or not variance:
+            return
+        if (
+            clock.step == 0
+            and 8
+            < math.sqrt(variance) / round_off / max(abs(mean), abs(case.potential.middle), 1e-300)
+            < 100
+        ):
+            self._warn_once(
+                "faint",
+                f"u varies by only {math.sqrt(variance):.2g}, so single precision keeps two digits "
+                'of that or fewer. Set solver.precision = "float64".',
+            )
+        if clock.step == 0 or not math.isfinite(length) or case.noise.temperature:
+            return
+        # A pattern changes no faster than its main mode relaxes, and as it coarsens, as 1/(3t).
+        weight = case.model.largest_mobility(case.potential.phases)
+        weight *= (2 * math.pi / length) ** 2 if case.model.dynamics == "conserved" else 1
+        rate = min(weight * control.stepper.equation.curvature, 1 / (3 * clock.time))
+        step = clock.proposal or case.time.step
+        if step * rate < _LEAST_CHANGE * round_off:
+            self._warn_once(
+                "round-off",
+                f"by t = {clock.time:g}, a step of {step:.2g} changes u by about {step * rate:.1g} "
+                "of itself, so single precision is starting to lose steps in round-off. Take "
+                'longer steps, or set solver.precision = "float64"; a resume may do either.',
+            )
+
+    def _warn_once(self, kind: str, message: str) -> None:
+        if kind not in self._warned:
+            self._warned.add(kind)
+            self._warn(message)

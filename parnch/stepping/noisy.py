@@ -1,0 +1,158 @@
+"""ETD1 with thermal noise, averaged over two draws (Leimkuhler and Matthews, AMRX 2013).
+
+    ûⁿ⁺¹ = ûⁿ − g·μ̂ⁿ + √(2Tg)·(ξ̂ⁿ + ξ̂ⁿ⁺¹)/2        g = τ·weight·φ₀
+
+About a stable state this has the exact equilibrium at any step and any stabiliser. ξ̂ is a function
+of the seed, the step and the mode alone, so it needs no transform and no saved state.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parnch.engines.engine import Visit
+from parnch.grid.modes import BATCH, Entry, Modes
+from parnch.stepping.stepper import Stepper
+from parnch.stepping.updates import Fields, Formulas, Multipliers, Spectral
+from parnch.vector import Integer, Memory, Real, Table, joined, routine
+from parnch.vector.random import normal_pair
+
+
+class Labels(NamedTuple):
+    """Numbers that tell the modes apart, on any ranks: a lane's, plus `stride` for each k."""
+
+    own: Any
+    conjugate: Any  # that of −k, where the half spectrum holds both; otherwise larger than any
+    stride: Any
+
+
+class Draw(NamedTuple):
+    seed: Any
+    number: Any  # of the step
+    strength: Any  # √(T/(2·volume))
+
+
+class NoisyStepper(Stepper):
+    """ETD1 has no use for a history, so that holds ξ̂ⁿ."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        assert self.equation.noise
+        temperature, seed = self.equation.noise
+        key = int(np.random.SeedSequence(seed).generate_state(1, np.uint64).view(np.int64)[0])
+        self._draw = Draw(key, 0, math.sqrt(temperature / (2 * self.modes.grid.volume)))
+        self._labels, self.watches_clock = _labels(self.modes), True
+
+    def prime(self) -> None:
+        """A step of no length draws ξ̂ⁿ again."""
+        self._move(0.0, self._drawing)
+        self.term.evaluate(self.state, self.time)
+
+    def extrapolate(self, step: float, ratio: float) -> None:
+        self._move(step, self._extrapolation)
+        self._evaluate()
+
+    @cached_property
+    def _extrapolation(self) -> Visit:
+        return self._visit(_step, labels=self._labels, draw=self._draw, moves=True)
+
+    @cached_property
+    def _drawing(self) -> Visit:
+        return replace(
+            self._visit(_step, labels=self._labels, draw=self._draw, moves=False), takes=False
+        )
+
+    def _move(self, step: float, visit: Visit) -> None:
+        visit.work.set(step=step, draw=self._draw._replace(number=self.number))
+        self.engine.visit_modes(visit)
+
+
+def _labels(modes: Modes) -> Labels:
+    grid, own, conjugate, stride = modes.grid, np.array(0), np.array(0), 1
+    for axis in range(max(1, grid.dimension - 1)):
+        own = own + stride * modes.indices[axis]
+        conjugate = conjugate + stride * (-modes.indices[axis] % grid.points[axis])
+        stride *= grid.points[axis]
+    kx = modes.indices[0]
+    conjugate = np.where(kx == -kx % grid.points[0], conjugate, grid.count)
+    return Labels(np.ascontiguousarray(own), conjugate, stride)
+
+
+@routine
+def _step(
+    tiles: Memory,
+    offsets: Table,
+    first: Integer,
+    count: Integer,
+    *,
+    equation: Spectral,
+    fields: Fields,
+    step: Real,
+    labels: Labels,
+    draw: Draw,
+    moves: bool,
+) -> None:
+    formulas, size = Formulas(equation, tiles, offsets), tiles[0].size
+    lanes, multipliers = tiles.lanes, formulas.new_scratch()
+    white = tiles.scratch(4 * 2 * BATCH)  # [entry's slot, its mode, part]
+    for batch in equation.modes.batches(first, count):
+        formulas.work_out(batch, step, multipliers)
+        for entries in batch.abreast(16 // lanes):
+            for i, vectors in enumerate(_white(entries, labels, draw, size)):
+                for part, vector in enumerate(vectors):
+                    mode = i % 2 if not equation.modes.parts_differ else 0
+                    slot = entries[i // (2 - equation.modes.parts_differ)].slot
+                    white[(slot * 4 + 2 * mode + part) * lanes] = vector
+        for entry in batch.entries():
+            m, weight = Multipliers.of(entry, multipliers), entry.value("weight").to(size)
+            # A number that stands for several modes has that much less variance.
+            share = weight.compare(">", 0).choose(-m.g0 / weight, 0).function("sqrt")
+            amplitude = (share * draw.strength.to(size)).rounded()
+            for mode, places in enumerate(entry.modes()):
+                for part, place in enumerate(places):
+                    state, last = place.of(fields.state), place.of(fields.history)
+                    u, noise = state[0], white[(entry.slot * 4 + 2 * mode + part) * lanes]
+                    if moves:
+                        f = formulas.value("term", place, fields.state)
+                        u = u + m.increment(u, f) + amplitude * (last[0] + noise)
+                        state[0] = u
+                    last[0] = noise
+                    formulas.send(place, u)
+
+
+def _white(entries: list[Entry], labels: Labels, draw: Draw, size: int) -> list[list[Real]]:
+    """For each mode of some entries, the parts of ξ̂, times the root of the mode's weight."""
+    walker, lanes = entries[0].walker, labels.own.lanes
+    if walker.parts_differ:
+        own = joined(
+            [labels.own[(e.tile * 2 + e.part) * lanes] + e.number * labels.stride for e in entries]
+        )
+        parts = [normal_pair(draw.seed, own, draw.number, size)[0]]
+    else:
+        row = entries[0].tile * lanes
+        mirrors = [
+            e.number.compare("==", 0).choose(e.number, walker.length - e.number) for e in entries
+        ]
+        pairs = [
+            pair
+            for e, m in zip(entries, mirrors, strict=True)
+            for pair in ((e.number, m), (m, e.number))
+        ]
+        own = joined([labels.own[row] + k * labels.stride for k, _ in pairs])
+        conjugate = joined([labels.conjugate[row] + k * labels.stride for _, k in pairs])
+        real, imaginary = normal_pair(draw.seed, own.at_most(conjugate), draw.number, size)
+        # Where both k and −k are held they share a draw, and a mode that is both is real.
+        is_held = conjugate.compare("<", labels.stride * walker.length)
+        is_real = own.compare("==", conjugate)
+        scale = is_held.choose(real.constant(math.sqrt(0.5)), 1)
+        signed = own.compare(">", conjugate).choose(-scale, scale)
+        parts = [
+            real * is_real.choose(scale.constant(1), scale),
+            imaginary * is_real.choose(scale.constant(0), signed),
+        ]
+    return [
+        [part.picked(range(i, i + lanes)) for part in parts] for i in range(0, own.lanes, lanes)
+    ]
