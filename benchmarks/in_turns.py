@@ -1,34 +1,83 @@
-"""One rank against all, and a small grid against a large one, timed in turns within one job.
+"""Ratios of step times. Both sides are timed in turns in one job, so they share its noise.
 
-    mpirun -n 2 python benchmarks/in_turns.py
+    mpirun -n 2 python benchmarks/in_turns.py [STUDY...] [--release COMMIT]
 
-Both sides of each ratio then meet the same noise, which separate jobs do not.
+With no study, all of them run. `release` needs what that commit needed: Numba, for 7ba9a7e.
 """
 
 import argparse
 import math
+import re
+import subprocess
+import sys
 import time
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from functools import partial
+from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from parnch.analysis.tabulation import format_table
-from parnch.solver.solver import Solver
-from parnch.timing.bench import bench_case
-from parnch.timing.floor import Work, in_cache, own_pairs
 
 WORLD = MPI.COMM_WORLD
+ROOT = Path(__file__).parents[1]
+Work = Callable[[], object]
+Rows = Iterator[dict[str, Any]]
+WALLS = {"domain.boundary": "no-flux"}
+FEATURES: dict[str, dict[str, Any]] = {
+    "single precision": {"solver.precision": "float32"},
+    "adaptive steps": {"time.tolerance": 1e-4, "time.step": 1e-5},
+    "mirror walls": WALLS,
+    "double well as a formula": {"potential.type": "formula", "potential.formula": "(u^2-1)^2/4"},
+    "Flory-Huggins": {"potential.type": "flory-huggins", "time.step": 1e-3},
+    "noise": {"noise.temperature": 1e-4},
+    "source": {"model.source": "-0.01*u"},
+    "variable mobility": {"model.mobility": "1 - u^2"},
+    "cut walls": WALLS | {"kernel.walls": "cut"},
+}
 
 
-def cube(n: int, comm: MPI.Intracomm = WORLD) -> Solver:
-    return Solver(bench_case([n] * 3, {}), comm)
+class Race:
+    """Makes contestants, which stay alive until the race is over."""
+
+    def __init__(self, stack: ExitStack, repeats: int) -> None:
+        self._stack, self._repeats = stack, repeats
+
+    def steps(
+        self, points: list[int], changes: dict[str, Any], package: str = "parnch", comm: Any = WORLD
+    ) -> Work:
+        """Enough steps of the 3D coarsening physics to cover 256³ points, or else one."""
+        grid = {
+            "domain.points": points,
+            "domain.size": [0.157 * n for n in points],
+            "time.end": 1e6,
+        }
+        case = import_module(package).load_case("coarsening-3d", grid | changes)
+        solver = self._stack.enter_context(
+            import_module(f"{package}.solver.solver").Solver(case, comm)
+        )
+
+        def run(count: int) -> None:
+            last = solver.clock.step + count
+            while solver.clock.step < last:
+                solver.step_towards(case.time.end, last - solver.clock.step)
+
+        run(40 if case.time.tolerance else 2)  # past the start, where steps only grow
+        return partial(run, batch(points))
+
+    def times(self, *contestants: Work | None) -> np.ndarray:
+        """The median seconds of each."""
+        rounds = [list(map(seconds, contestants)) for _ in range(self._repeats + 1)]
+        self._stack.close()
+        return np.median(rounds[1:], axis=0)
 
 
-def steps(solver: Solver, count: int = 1) -> Work:
-    return partial(solver.step_towards, solver.case.time.end, count)
+def batch(points: list[int]) -> int:
+    return min(max(1, 256**3 // math.prod(points)), 2000)
 
 
 def seconds(work: Work | None) -> float:
@@ -40,48 +89,81 @@ def seconds(work: Work | None) -> float:
     elapsed = time.perf_counter() - start
     done = WORLD.Ibarrier()
     while not done.Test():
-        time.sleep(0.005)
+        time.sleep(0.002)
     return WORLD.allreduce(elapsed, max)
 
 
-def ratio(name: str, pair: list[Work | None], repeats: int, scale: float = 1) -> dict[str, Any]:
-    samples = np.array([list(map(seconds, pair)) for _ in range(repeats + 1)])[1:]
-    best, median = samples.min(axis=0), np.median(samples, axis=0)
-    return {
-        "ratio": name,
-        "of best times": scale * best[0] / best[1],
-        "of medians": scale * median[0] / median[1],
-    }
+def unpack(commit: str) -> str:
+    """An earlier parnch, importable under another name."""
+    name, folder = f"parnch_{commit}", ROOT / "runs" / "releases"
+    if WORLD.rank == 0 and not (folder / name).exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        git = ["git", "-C", str(ROOT), "archive", f"--prefix={name}/", f"{commit}:parnch"]
+        subprocess.run(["tar", "-xC", folder], input=subprocess.check_output(git), check=True)
+        for file in (folder / name).rglob("*.py"):
+            file.write_text(re.sub(r"\bparnch(?=\.\w)", name, file.read_text()))
+    WORLD.Barrier()
+    sys.path.append(str(folder))
+    return name
 
 
-def speed_ups(n: int, repeats: int) -> list[dict[str, Any]]:
-    """FFTs in cache share nothing, so they show what the cores themselves give."""
-    alone = cube(n, MPI.COMM_SELF) if WORLD.rank == 0 else nullcontext()
-    with cube(n) as shared, alone as one:
-        step = [steps(each) if each else None for each in (one, shared)]
-        ffts = [in_cache(each.layout, own_pairs) if each else None for each in (one, shared)]
-        name = f"{n}^3, 1 rank to {WORLD.size}"
-        return [ratio(f"{name}: step", step, repeats), ratio(f"{name}: FFTs", ffts, repeats)]
+def release(race: Race, arguments: argparse.Namespace) -> Rows:
+    old, n = unpack(arguments.release), arguments.points
+    pencils = {"parallel.decomposition": "pencil"}
+    grids = [([n] * 3, {}), ([n] * 3, pencils), ([n // 2] * 3, {}), ([8 * n] * 2, {})]
+    grids += [([80] * 3, {}), ([512] * 2, {}), *[([1024], {})] * (WORLD.size == 1)]
+    for points, changes in grids[: arguments.most]:
+        then, now = race.times(race.steps(points, changes, old), race.steps(points, changes))
+        ms = 1e3 / batch(points)
+        name = "x".join(map(str, points)) + ", pencils" * bool(changes)
+        yield {"grid": name, "release, ms": then * ms, "now, ms": now * ms, "gain": then / now}
 
 
-def growth(small: int, large: int, repeats: int) -> dict[str, Any]:
-    """The small grid takes enough steps for both turns to cover as many points."""
-    count = (large // small) ** 3
-    scale = count * small**3 * math.log(small) / (large**3 * math.log(large))
-    with cube(small) as little, cube(large) as big:
-        name = f"{large}^3 to {small}^3: step per N log N"
-        return ratio(name, [steps(big), steps(little, count)], repeats, scale)
+def features(race: Race, arguments: argparse.Namespace) -> Rows:
+    points = [arguments.points] * 3
+    for name, changes in list(FEATURES.items())[: arguments.most]:
+        plain, other = race.times(race.steps(points, {}), race.steps(points, changes))
+        yield {"feature": name, "ms": 1e3 * other / batch(points), "plain steps": other / plain}
+
+
+def lengths(race: Race, arguments: argparse.Namespace) -> Rows:
+    """Time per N log N, against the nearest power of two."""
+    for n, dimension in [(96, 3), (100, 3), (192, 3), (200, 3), (384, 3), (1000, 2), (512, 3)][
+        : arguments.most
+    ]:
+        grids = [[side] * dimension for side in (n, 128 if n == 512 else 2 ** round(math.log2(n)))]
+        work = [batch(grid) * math.prod(grid) * math.log(grid[0]) for grid in grids]
+        own, power = race.times(*(race.steps(grid, {}) for grid in grids)) / work
+        yield {
+            "grid": f"{n}^{dimension}",
+            "against": f"{grids[1][0]}^{dimension}",
+            "cost": own / power,
+        }
+
+
+def ranks(race: Race, arguments: argparse.Namespace) -> Rows:
+    points = [arguments.points] * 3
+    alone = race.steps(points, {}, comm=MPI.COMM_SELF) if WORLD.rank == 0 else None
+    one, together = race.times(alone, race.steps(points, {}))
+    yield {"ranks": WORLD.size, "speed-up over one": one / together}
+
+
+STUDIES = {study.__name__: study for study in (release, features, lengths, ranks)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--points", type=int, default=256, help="and half and twice as many")
-    parser.add_argument("--repeats", type=int, default=100)
+    parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
+    parser.add_argument("--release", default="7ba9a7e", metavar="COMMIT")
+    parser.add_argument("--points", type=int, default=256, help="along each axis")
+    parser.add_argument("--repeats", type=int, default=25)
+    parser.add_argument("--most", type=int, help="only so many rows of each study")
     arguments = parser.parse_args()
-    n, repeats = arguments.points, arguments.repeats
-    rows = [*speed_ups(n, repeats), growth(n // 2, 2 * n, max(1, repeats // 5))]
-    if WORLD.rank == 0:
-        print(format_table(rows))
+    for name in arguments.studies or STUDIES:
+        with ExitStack() as stack:
+            rows = list(STUDIES[name](Race(stack, arguments.repeats), arguments))
+        if WORLD.rank == 0:
+            print(format_table(rows), end="\n\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from parnch.grid.decomposition import Decomposition, decompose
 
 
 def seconds(layout: Decomposition, model: argparse.Namespace) -> float:
-    values = layout.padded_block
+    values = layout.block(8)
     total = model.compute * 1e-9 * 2 * values * math.log2(layout.grid.count)
     # Consecutive ranks share a node, and a row of the process grid is consecutive ranks.
     on_node = {"y": model.cores, "z": max(1, model.cores // layout.along_y)}

@@ -1,0 +1,72 @@
+"""Every model as dense matrices, from the formulas in the docs. It shares no code with parnch."""
+
+from functools import reduce
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+
+def coordinates(grid):
+    """x, y, z of each point, flat."""
+    axes = [
+        origin + (np.arange(n) + wall / 2) * size / n
+        for n, size, origin, wall in zip(
+            grid.points, grid.size, grid.origin, grid.walls, strict=True
+        )
+    ]
+    return [each.ravel() for each in np.meshgrid(*axes[::-1], indexing="ij")[::-1]]
+
+
+def derivatives(grid):
+    """The matrices of ∂ along each axis, and of Δ."""
+    firsts, seconds = [], []
+    for axis, (n, size, wall) in enumerate(zip(grid.points, grid.size, grid.walls, strict=True)):
+        if wall:
+            k, x = np.pi * np.arange(n) / size, (np.arange(n) + 0.5) * size / n
+            basis, slopes = np.cos(np.outer(x, k)), -k * np.sin(np.outer(x, k))
+        else:
+            k, x = 2 * np.pi * np.fft.fftfreq(n, size / n), np.arange(n) * size / n
+            basis = np.exp(1j * np.outer(x, k))
+            slopes = 1j * k * basis  # the Nyquist mode's is imaginary, and so drops out
+        for found, matrix in ((firsts, slopes), (seconds, -k * k * basis)):
+            factors = [np.eye(m) for m in grid.points]
+            factors[axis] = (matrix @ np.linalg.inv(basis)).real
+            found.append(reduce(np.kron, factors[::-1]))
+    return firsts, sum(seconds)
+
+
+def nonlocal_operator(grid, kernel, cut=False):
+    """𝓛 from the convolution sum of J(x, y, z), over the mirror images too unless `cut`."""
+    places, total = coordinates(grid), 0
+    for images in np.ndindex(*(1 + (wall and not cut) for wall in grid.walls)):
+        gaps = []
+        for x, image, size, origin, wall in zip(
+            places, images, grid.size, grid.origin, grid.walls, strict=True
+        ):
+            period = size * (1 + wall)
+            gap = x[:, None] - (2 * origin - x if image else x)
+            gaps.append(gap - period * np.round(gap / period))
+        total = total + grid.cell_volume * kernel(*gaps)
+    total = (total + total.T) / 2
+    return np.diag(total.sum(axis=1)) - total
+
+
+def integrate(case, u, operator, slope, mobility=None, source=None):
+    """u at the end, by a stiff solver. The functions take u, a list of coordinates, and t."""
+    grid, model = case.grid, case.model
+    (firsts, laplacian), places = derivatives(grid), coordinates(grid)
+    largest = model.largest_mobility(case.potential.phases)
+
+    def rate(t, u):
+        mu = model.epsilon**2 * operator @ u + slope(u, places, t)
+        m = np.maximum(mobility(u), 0) if mobility else np.full(len(u), largest)
+        if model.dynamics == "conserved":
+            flow = largest * laplacian @ mu - sum(d.T @ ((m - largest) * (d @ mu)) for d in firsts)
+        else:
+            flow = -m * (mu - (m @ mu / m.sum() if model.dynamics == "fixed-mean" else 0))
+        return flow + (source(u, places, t) if source else 0)
+
+    span = case.time.start, case.time.end
+    return (
+        solve_ivp(rate, span, u.ravel(), "LSODA", rtol=1e-11, atol=1e-13).y[:, -1].reshape(u.shape)
+    )

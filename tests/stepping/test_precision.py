@@ -1,0 +1,83 @@
+import h5py
+import numpy as np
+import pytest
+
+import parnch
+from parnch.storage.checkpoints import list_checkpoints
+from support import LAYOUTS, layout_id, small_case, solve
+
+SINGLE = {"solver.precision": "float32"}
+COARSENING = {"domain.size": 10, "time.end": 100}
+
+
+@pytest.mark.parametrize("engine", ["fused", "pfft"])
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+@pytest.mark.parametrize(
+    "changes", [{}, {"potential.type": "flory-huggins"}, {"domain.boundary": "no-flux"}], ids=str
+)
+def test_it_agrees_with_double_precision_to_its_own_round_off(dimension, engine, changes):
+    single = solve(small_case(dimension, SINGLE | changes | {"parallel.engine": engine}))
+    assert 1e-9 < np.abs(single - solve(small_case(dimension, changes))).max() < 1e-6
+
+
+def test_the_mean_does_not_drift():
+    with parnch.Simulation(small_case([48, 45], COARSENING | SINGLE)) as simulation:
+        simulation.advance()
+        assert simulation.diagnostics()["mean"] == np.float32(0.1)
+        assert simulation.gather().mean() == pytest.approx(0.1, abs=1e-7)
+
+
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-9])
+def test_adaptive_steps_take_round_off_neither_for_error_nor_for_a_rise(tolerance):
+    stripe = {"initial.type": "formula", "initial.formula": "cos(pi*x/5 + 0.5*sin(pi*y/5))"}
+
+    def run(changes):
+        with parnch.Simulation(small_case([48, 48], COARSENING | stripe | changes)) as simulation:
+            simulation.advance(1e4)
+            return simulation.step, simulation.energy()
+
+    single, double = (
+        run(SINGLE | {"time.tolerance": tolerance}),
+        run({"time.tolerance": max(tolerance, 1e-6)}),
+    )
+    assert single[0] < 2 * double[0]
+    assert single[1] == pytest.approx(double[1], rel=1e-6)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("layout", LAYOUTS[::3], ids=layout_id)
+def test_a_run_resumes_in_the_other_precision(comm, shared, layout):
+    for end, precision, kind in [
+        (0.05, "float64", "c16"),
+        (0.1, "float32", "c8"),
+        (0.2, "float64", "c16"),
+    ]:
+        case = small_case(3, layout | {"time.end": end, "solver.precision": precision})
+        parnch.run(case, shared, comm=comm, quiet=True)
+        with h5py.File(list_checkpoints(shared / "checkpoints")[0], locking=False) as file:
+            assert file["u_hat"].dtype == file["history"].dtype == kind
+        comm.Barrier()
+    np.testing.assert_allclose(
+        parnch.open_run(shared).snapshot(), solve(small_case()), rtol=0, atol=3e-7
+    )
+
+
+@pytest.mark.parametrize(
+    ("changes", "text"),
+    [
+        ({"time.step": 1e-9, "time.end": 1e-7}, "starting to lose steps"),
+        ({"initial.amplitude": 1e-6, "initial.mean": 0.3}, "two digits"),
+    ],
+)
+def test_it_warns_where_round_off_starts_to_matter(changes, text):
+    with (
+        pytest.warns(parnch.ParnchWarning, match=text),
+        parnch.Simulation(small_case(2, SINGLE | changes)) as run,
+    ):
+        run.advance()
+        run.energy()
+
+
+def test_scales_that_it_cannot_hold_are_refused():
+    with pytest.raises(parnch.InputError, match=r"F'' is 8e\+20.*other units"):
+        solve(small_case(2, SINGLE | {"potential.coefficient": 1e20}))
