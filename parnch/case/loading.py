@@ -13,6 +13,7 @@ from parnch.case.tables import (
     SECTIONS,
     Table,
     build_case,
+    given_tables,
     keys_of,
     normalised,
     section_class,
@@ -22,16 +23,18 @@ from parnch.errors import InputError
 
 BUILT_IN = Path(__file__).with_name("builtin")
 
-Source = str | os.PathLike[str] | Mapping[str, Any]
+Source = str | os.PathLike[str] | Mapping[str, Any] | Case
 
 
 def load_case(source: Source, overrides: Mapping[str, Any] | None = None) -> Case:
-    """Load a TOML file, a built-in case or nested dictionaries, and check it.
+    """Load a TOML file, a built-in case, nested dictionaries or another case, and check it.
 
     `overrides` maps dotted keys to values, as in {"time.end": 10}; None restores a default.
     Raises `InputError`. Needs no MPI.
     """
-    if isinstance(source, Mapping):
+    if isinstance(source, Case):
+        name, tables = source.name, normalised(given_tables(source))
+    elif isinstance(source, Mapping):
         name, tables = "case", normalised(dict(source))
     else:
         path = Path(source).expanduser()
@@ -72,7 +75,7 @@ def _overridden(tables: Table, overrides: Mapping[str, Any]) -> Table:
             if not isinstance(table.get(parent), dict):
                 table[parent] = {}
             table = table[parent]
-        if path == ("domain", "points") and isinstance(table.get(key), list) and np.isscalar(value):
+        if path == ("domain", "points") and np.ndim(table.get(key, 0)) and _is_single(value):
             value = [value] * len(table[key])
         if key == "type" and len(parents) == 1 and parents[0] in SECTIONS:
             _drop_other_types(parents[0], table, value)
@@ -81,6 +84,10 @@ def _overridden(tables: Table, overrides: Mapping[str, Any]) -> Table:
         else:
             table[key] = value
     return tables
+
+
+def _is_single(value: Any) -> bool:
+    return "," not in value if isinstance(value, str) else np.isscalar(value)
 
 
 def _drop_other_types(section: str, table: Table, new_type: Any) -> None:

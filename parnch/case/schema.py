@@ -94,6 +94,16 @@ class Case:
     parallel: Parallel
     noise: Thermal
     solver: Arithmetic
+    given: dict | None = field(default=None, compare=False)  # the tables that it was made from
+
+    def __repr__(self) -> str:
+        time, walls = self.time, " with walls" * self.grid.has_walls
+        steps = f"tolerance {time.tolerance:g}" if time.tolerance else f"step {time.step:g}"
+        return (
+            f"<case {self.name}: {self.grid} points{walls}, epsilon {self.model.epsilon:g}, "
+            f"{self.kernel.type} kernel, {self.potential.type} potential, {self.initial.type} "
+            f"start; {time.scheme} with {steps}, to t = {time.end:g}>"
+        )
 
     def __post_init__(self) -> None:
         check_combinations(self)

@@ -3,6 +3,8 @@
 from dataclasses import MISSING, fields
 from typing import Any, get_type_hints
 
+import numpy as np
+
 from parnch.case.schedule import Schedule
 from parnch.case.schema import Case
 from parnch.case.spelling import closest, plain, sentence, suggest
@@ -16,7 +18,11 @@ from parnch.stepping.schemes import SCHEMES
 Table = dict[str, Any]
 
 SECTIONS: dict[str, tuple[Any, ...]] = {
-    **{name: (kind,) for name, kind in get_type_hints(Case).items() if name != "name"},
+    **{
+        name: (kind,)
+        for name, kind in get_type_hints(Case).items()
+        if name not in ("name", "given")
+    },
     "kernel": KERNELS,
     "potential": POTENTIALS,
     "initial": INITIAL_FIELDS,
@@ -44,7 +50,22 @@ def build_case(name: str, tables: Table) -> Case:
             table.pop("type", None)
         dimension = len(sections["domain"].points) if sections else 3
         sections[section] = _build(section, kind, table, dimension)
-    return Case(name, **sections)
+    return Case(name, **sections, given=tables)
+
+
+def given_tables(case: Case) -> Table:
+    """What a case was made from, so that its defaults can follow a change.
+
+    For one that has been altered since, they are its own values.
+    """
+    tables = case_tables(case)
+    if case.given and case_tables(build_case(case.name, case.given)) == tables:
+        return case.given
+    for section, table in tables.items():
+        for key, value in vars(getattr(case, section)).items():
+            if callable(value) or isinstance(value, np.ndarray):
+                table[key] = value
+    return tables
 
 
 def section_class(section: str, table: Table) -> Any:

@@ -3,9 +3,12 @@
 import codecs
 import re
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from parnch.case.repair import repaired_line, repaired_value
+from parnch.case.values import NO_UNITS
 from parnch.errors import InputError
 
 LARGEST_FILE = 2**22
@@ -16,13 +19,13 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _HINTS = (
-    ("[“”‘’]", 'Use straight quotes (").'),
     (r"^[^#]*\\", "Write a path with / or in 'single quotes'."),
-    (r"=\s*-?\d+,\d", "Write decimals with a point, and lists in [brackets]."),
-    (r"=\s*-?(\.\d|\d+\.(?!\d))", "Write a digit on both sides of the point, as in 0.5."),
-    (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
+    (r"=\s*-?\d+,\d", "Write decimals with a point, as in 0.5, and lists in [brackets]."),
+    (r"=\s*[-\d.]+ ?%", "Write a share as a number, as in 0.05, and start a comment with #."),
+    (r"=\s*[-+\d.]+(e-?\d+)?\s*[^\W\d]", NO_UNITS + ". Write products with *."),
+    (r"=[^\"'#]*\d\s+\d", "Write a number without spaces, and a list in [brackets]."),
     (r"=[^\"'#]*[a-df-zA-DF-Z*/^]", 'Put text and formulas in quotes, as in "4*pi".'),
-    (r"^[^=\[#]+$", "Write each line as key = value."),
+    (r"^[^=\[#]+$", "Write each line as key = value, and start a comment with #."),
 )
 
 
@@ -43,26 +46,40 @@ def read_toml(path: Path) -> dict[str, Any]:
     text = re.sub("\r+\n?", "\n", text)
     # Text pasted from a web page is often indented with no-break spaces. Quoted text stays as is.
     text = re.sub("(\"[^\"\n]*\"|'[^'\n]*')|[\u00a0\u202f]", lambda match: match[1] or " ", text)
-    try:
-        return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}.{_locate(error, text)}") from None
+    lines, mended = text.split("\n"), set()
+    while True:
+        try:
+            return tomllib.loads("\n".join(lines))
+        except (ValueError, RecursionError) as error:
+            # Valid TOML keeps its meaning: only a line that is refused is ever mended.
+            found = re.search(r"line (\d+)", str(error))
+            number = min(int(found[1]) if found else len(lines), len(lines)) - 1
+            if number in mended or len(lines[number]) > 10_000 or isinstance(error, RecursionError):
+                raise InputError(
+                    f"{path} is not valid TOML: {error}.{_locate(error, text)}"
+                ) from None
+            mended.add(number)
+            lines[number] = repaired_line(lines[number])
 
 
-def parse_setting(setting: str) -> tuple[str, Any]:
+def parse_setting(setting: str, flag: str = "--set") -> tuple[str, Any]:
     """KEY=VALUE, where VALUE is TOML or else a bare string."""
     key, equals, value = (part.strip() for part in setting.partition("="))
     if not (key and equals and value):
-        raise InputError(f"--set {setting} must be KEY=VALUE, as in --set time.end=100.")
-    try:
-        return key, tomllib.loads(f"value = {value}")["value"]
-    except (ValueError, RecursionError):
-        if value.startswith(("[", "{")):
-            raise InputError(
-                f"--set {setting} is not a valid TOML list or table. Quote it all for the shell, "
-                "as in --set 'domain.size=[\"2*pi\", 1]'."
-            ) from None
-        return key, value
+        raise InputError(f"{flag} {setting} must be KEY=VALUE, as in {flag} time.end=100.")
+    for text in (value, repaired_value(value)):
+        with suppress(ValueError, RecursionError):
+            parsed = tomllib.loads(f"value = {text or ''}")["value"]
+            # A bare word that looks like a number to MATLAB may still be meant as a name.
+            return key, value if text != value and key.endswith(("path", "dataset")) and value[
+                0
+            ].isalnum() else parsed
+    if value.startswith(("[", "{")):
+        raise InputError(
+            f"{flag} {setting} is not a valid TOML list or table. Quote it all for the shell, "
+            f"as in {flag} 'domain.size=[\"2*pi\", 1]'."
+        )
+    return key, value
 
 
 def decode(data: bytes) -> str:

@@ -14,10 +14,12 @@ import numpy as np
 
 from parnch.case.duration import parse_duration
 from parnch.case.formula import Formula
+from parnch.case.repair import UNIT, split_outside_brackets
 from parnch.case.spelling import plain, suggest
 from parnch.errors import InputError
 from parnch.parameters import Bound, Variables
 
+NO_UNITS = "Write a plain number, such as 200e-9, in the units that the whole case uses"
 _PYTHON = "<python "
 _EXTREME = 1e50  # squares and cubes of parameters must stay within floating point
 
@@ -40,6 +42,8 @@ class FromPython:
 def convert(value: Any, kind: Any, dimension: int = 3) -> Any:
     """`value` as the annotation `kind` asks. Raises ValueError, which says what is wrong."""
     origin, arguments = get_origin(kind), get_args(kind)
+    if isinstance(value, np.generic | np.ndarray) and not value.ndim:
+        value = value.item()
     if type(None) in arguments:
         absent = value is None or value is False or str(value).lower() in ("none", "off")
         return None if absent else convert(value, arguments[0], dimension)
@@ -48,8 +52,8 @@ def convert(value: Any, kind: Any, dimension: int = 3) -> Any:
     if origin is Literal:
         return choose(value, arguments)
     if origin is tuple:
-        if isinstance(value, str) and re.fullmatch(r"[^()]*,[^()]*", value):
-            value = _listed(value)
+        if isinstance(value, str):
+            value = _listed(value, arguments[0])
         items = value if isinstance(value, list | tuple | range) or np.ndim(value) else [value]
         return tuple(convert(item, arguments[0]) for item in items)
     return _CONVERTERS[kind](value)
@@ -81,9 +85,15 @@ def show(value: Any) -> str:
     return text if len(text) <= 80 else text[:77] + "..."
 
 
-def _listed(text: str) -> list[str]:
+def _listed(text: str, kind: Any) -> list[str]:
     """Values with commas between them and no brackets, as typed after --set."""
-    return [item.strip() for item in text.split(",")]
+    is_real = float in (kind, *get_args(kind))
+    if is_real and re.fullmatch(r"\d+,\d+", text.strip()):
+        first, second = text.strip().split(",")
+        raise ValueError(
+            f"may be a list or a decimal. Write [{first}, {second}] or {first}.{second}"
+        )
+    return split_outside_brackets(text, ",")
 
 
 def _marked(value: Any, base: Any, mark: Any, dimension: int) -> Any:
@@ -108,7 +118,16 @@ def _marked(value: Any, base: Any, mark: Any, dimension: int) -> Any:
 
 def _real(value: Any) -> float:
     if isinstance(value, str):
-        value = Formula(value)()
+        if re.fullmatch(r"\s*[-−]?\d+,\d+(e-?\d+)?\s*", value, re.IGNORECASE):
+            raise ValueError(f"has a decimal comma. Write {value.strip().replace(',', '.')}")
+        try:
+            value = Formula(value)()
+        except ValueError:
+            if UNIT.fullmatch(value.strip()):
+                raise ValueError(
+                    f"seems to have a unit. {NO_UNITS}. Write products with *"
+                ) from None
+            raise
     if isinstance(value, bool) or not isinstance(value, Real):
         raise ValueError('must be a number, or a formula such as "4*pi"')
     if not -_EXTREME <= value <= _EXTREME:  # type: ignore[operator]

@@ -1,3 +1,4 @@
+import dataclasses
 import math
 
 import numpy as np
@@ -77,9 +78,12 @@ def test_files_as_people_save_them(tmp_path, data):
     ("old", "new", "complaint"),
     [
         ("0.3", "0,3", "line 6.*decimals with a point"),
-        ("0.3", ".3", "digit on both sides"),
-        ("0.3", "pi/10", "formulas in quotes"),
-        ("0.3", "“0.3”", "straight quotes"),
+        ("0.3", "200 nm", "line is `epsilon = 200 nm`. Write a plain number"),
+        ("0.3", '"200 nm"', 'epsilon = "200 nm" seems to have a unit'),
+        ("0.3", '"0,3"', "decimal comma. Write 0.3"),
+        ("0.3", "30 %", "as a number"),
+        ("0.3", "1 000", "without spaces"),
+        ("[2.6, 2.1, 1.9]", '"2,6"', r"\[2, 6\] or 2.6"),
         ("end = 0.2", "end = 0.2\nend = 3", "each key and section once"),
         ("end = 0.2", "end = 0.2\nEnd = 3", "time.end is given twice"),
         ("[model]", "[modle]", "Did you mean model"),
@@ -126,6 +130,60 @@ def test_mistakes_name_the_key_and_the_mend(key, value, mend):
         small_case(3, {key: value})
     assert f"{key} = " in str(caught.value)
     assert mend in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("0.01", ".01"),
+        ("0.01", "1d-2;"),
+        ("0.01", "1.D−2 % the step, in seconds"),
+        ("0.01", "“0.01”"),
+        ("0.01", "1./10.^2  # a formula"),
+        ("0.01", "pi/(100*pi); % 1"),
+        ("[13, 11, 9]", "[13. 11 9];"),
+        ("[13, 11, 9]", "[\n  13.,\n  +11, 3*3]"),
+        ("[2.6, 2.1, 1.9]", "[2*1.3 2.1 19/10]"),
+        ("[model]", "% The model\n[model] % of Zhang and Wang"),
+        ("{ every = 0.05 }", "{ every = .05 }"),
+        ("delta = 0.3", "delta = .3\ntype = Gaussian"),
+    ],
+)
+def test_values_as_people_type_them(tmp_path, old, new):
+    assert parnch.load_case(write_case(tmp_path, SMALL.replace(old, new))) == parnch.load_case(
+        write_case(tmp_path)
+    )
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        "domain.points=13,11,9",
+        "domain.points=[13 11 9]",
+        "domain.size=2.6,2.1,1.9",
+        "time.step=1d-2;",
+        "time.scheme=‘etd2’",
+        "potential.wells=−1.,1",
+    ],
+)
+def test_settings_as_people_type_them(setting):
+    assert small_case(3, dict([parse_setting(setting)])) == small_case()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_case_can_be_changed_and_its_defaults_follow():
+    first = small_case(1, {"kernel.type": "symbol", "kernel.formula": np.square})
+    changes = {
+        "domain.size": np.float32(8),
+        "potential.coefficient": np.array(0.5),
+        "initial.seed": np.uint8(3),
+    }
+    second = parnch.load_case(first, changes)
+    assert (second.grid.origin, second.time.kappa, second.initial.seed) == ((-4,), 6, 3)
+    assert second.kernel.formula is np.square
+    assert parnch.load_case(first) == first
+    altered = dataclasses.replace(first, model=dataclasses.replace(first.model, epsilon=2.0))
+    assert parnch.load_case(altered, {"time.end": 5}).model.epsilon == 2
 
 
 def test_a_formula_knows_only_the_axes_that_exist():
