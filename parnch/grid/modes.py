@@ -56,7 +56,7 @@ class Modes:
         ]
         squares = [grid.wavenumbers(axis) ** 2 for axis in range(grid.dimension)]
         self._lanes = {"k2": np.zeros(()), "weight": self.counts, "count": self.counts}
-        self._entries = {"k2": np.zeros(1), "weight": np.ones(1)}
+        self._entries: dict[str, Reals] = {"k2": np.zeros(1), "weight": np.ones(1)}
         for axis in range(grid.dimension):
             if self._is_along_lines(axis):
                 self._entries = {"k2": squares[axis], "weight": weights[axis]}

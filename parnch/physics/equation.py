@@ -57,6 +57,14 @@ def split(
     return weight, stiffness, term.finish(g)
 
 
+def chemical_potential(bulk: Landscape, grid: Grid, cut: bool) -> tuple[Term, str]:
+    """A term that works out μ, and the name under which it keeps its points."""
+    term = Term()
+    f = _with_cut_walls(term, bulk.slope(term.u), grid) if cut else bulk.slope(term.u)
+    mu = term.keep(term.to_points(SYMBOL * STATE + term.to_modes(f)))
+    return term.finish(term.to_modes(0)), mu.value
+
+
 def _with_variable_mobility(
     term: Term,
     g: Expression,

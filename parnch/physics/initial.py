@@ -55,6 +55,7 @@ class FromArray:
 
     type: ClassVar[str] = "array"
     array: np.ndarray
+    rescale: bool = False
 
     def values(self, grid: Grid, box: Box) -> Reals:
         array = np.asarray(self.array)
@@ -64,15 +65,24 @@ class FromArray:
 
 @dataclass(frozen=True)
 class FromFile:
-    """A .npy or HDF5 file, or a snapshot. `parnch.storage.fields` reads it."""
+    """An array, an image or a snapshot. `parnch.storage.fields` reads it."""
 
     type: ClassVar[str] = "file"
     path: Path
     dataset: str | None = None
+    rescale: bool = False
 
 
-Initial = Random | FromFormula | FromArray | FromFile
-INITIAL_FIELDS = (Random, FromFormula, FromArray, FromFile)
+@dataclass(frozen=True)
+class FromCheckpoint:
+    """The state of another run."""
+
+    type: ClassVar[str] = "checkpoint"
+    path: Path
+
+
+Initial = Random | FromFormula | FromArray | FromFile | FromCheckpoint
+INITIAL_FIELDS = (Random, FromFormula, FromArray, FromFile, FromCheckpoint)
 
 
 def check_array(source: str, shape: tuple[int, ...], dtype: np.dtype, grid: Grid) -> None:

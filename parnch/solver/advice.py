@@ -64,8 +64,12 @@ def misfit(case: Case, lowest: float, highest: float, mean: float) -> str | None
     phases = f"the phases of the potential are at {low:.4g} and {high:.4g}"
     random = isinstance(case.initial, Random)
     if overshoot(case, lowest, highest) > FAR:
-        mend = "Set initial.mean and initial.amplitude" if random else "Rescale the field"
-        return f"{field}, but {phases}. {mend} to fit between them, or change the potential."
+        mend = "Rescale the field"
+        if random or hasattr(case.initial, "rescale"):
+            mend = (
+                "Set initial.mean and initial.amplitude" if random else "Set initial.rescale = true"
+            )
+        return f"{field}, but {phases}. {mend} to fit it between them, or change the potential."
     if (
         case.model.dynamics == "non-conserved"
         or case.model.source

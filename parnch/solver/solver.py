@@ -12,12 +12,13 @@ import numpy as np
 from mpi4py import MPI
 
 from parnch.case.schema import Case
-from parnch.engines.engine import Watch, unwatched
+from parnch.engines.engine import Field, Watch, unwatched
 from parnch.errors import BlowUpError, InputError, ParnchError
 from parnch.grid.box import Box
 from parnch.grid.decomposition import decompose
 from parnch.grid.sums import Shells, Spectrum
 from parnch.parameters import Reals
+from parnch.physics.equation import chemical_potential
 from parnch.physics.kernels import Operator
 from parnch.ranks import abort_on_uncaught_exception, node_of, together
 from parnch.solver import advice
@@ -31,10 +32,12 @@ from parnch.stepping.adaptive import AdaptiveSteps
 from parnch.stepping.clock import Clock
 from parnch.stepping.control import Control
 from parnch.stepping.fixed import FixedSteps
+from parnch.stepping.nonlinear import Nonlinear
 from parnch.stepping.stepper import Stepper
 from parnch.stepping.trial import TrialStepper
 
 _BATCH_STEPS = 200
+_BATCH_POINTS = 10**7  # of a rank, summed over the steps between two looks at the outside world
 _UNIFORM = 8  # units in the last place of the mean: a field that varies by less is uniform
 
 
@@ -75,6 +78,8 @@ class Solver:
         self.space = Space(case.grid, case.parallel, comm, case.solver.precision, watch)
         self.comm, self.layout = self.space.comm, self.space.layout
         self._warn, self._vigil = warn, Vigil(case, warn)
+        self.notes: list[str] = []
+        """What was read and done to make the initial field."""
         self._misfit: str | None = None
         self._latest: tuple[int, Measurement, Spectrum] | None = None
         try:
@@ -100,8 +105,22 @@ class Solver:
         """Go to a time, or with fixed steps to the nearest step. Beyond the end, it is the end."""
         self.extend(until)
         while self.control.horizon < until and not self.control.finished:
-            self.step_towards(until, _BATCH_STEPS)
+            self.step_towards(until, self._batch)
             progress()
+
+    def take_steps(self, count: int, progress: Callable[[], None] = lambda: None) -> None:
+        """Take so many whole steps, past the end if need be."""
+        clock, last = self.clock, self.clock.step + count
+        while clock.step < last:
+            reach = clock.time + (last - clock.step + 1) * (clock.proposal or self.case.time.step)
+            if reach > self.control.timing.end:
+                self.extend(2 * reach - clock.time)
+            self.step_towards(self.control.timing.end, min(last - clock.step, self._batch))
+            progress()
+
+    @property
+    def _batch(self) -> int:
+        return min(max(_BATCH_POINTS * self.comm.size // self.case.grid.count, 1), _BATCH_STEPS)
 
     def extend(self, end: float) -> None:
         """Move the end, if that is later."""
@@ -138,10 +157,34 @@ class Solver:
         return Measurement(*map(float, values)), spectrum
 
     @contextmanager
-    def field(self, modes: np.ndarray | None = None) -> Iterator[Iterator[tuple[Box, Reals]]]:
-        """This rank's part of u, or of other modes, in chunks. Getting the first is collective."""
-        yield self.space.engine.backward(self.stepper.state if modes is None else modes)
+    def field(self) -> Iterator[Iterator[tuple[Box, Reals]]]:
+        """This rank's part of u, chunk by chunk. Getting the first chunk is collective."""
+        yield self.space.engine.backward(self.stepper.state)
         self.stepper.prime()
+
+    def chemical_potential(self) -> list[tuple[Box, Reals]]:
+        """This rank's part of μ, in chunks."""
+        case, stepper, engine = self.case, self.stepper, self.space.engine
+        term, name = chemical_potential(case.landscape, case.grid, case.kernel.walls == "cut")
+        runner = Nonlinear(engine, self.modes, stepper.equation, term)
+        engine.send(stepper.state)
+        runner.evaluate(stepper.state, self.clock.time)
+        stepper.prime()
+        points, kept = engine.points, runner.arrays[name]
+        return [
+            (box, points.from_tiles(kept[tiles.start :], tiles, box))
+            for _, tiles, box in points.chunks()
+        ]
+
+    def coefficients(self, field: Field) -> np.ndarray:
+        """The modes of some other field."""
+        try:
+            modes = self.space.coefficients(field)
+        except ParnchError:
+            self.stepper.prime()
+            raise
+        self.stepper.prime()
+        return modes
 
     def replace_state(self, state: np.ndarray) -> None:
         """Go on from other modes at the present time, as from an initial field."""
@@ -168,7 +211,11 @@ class Solver:
         kind = TrialStepper if case.time.tolerance else Stepper
         if equation.noise:
             kind = import_module("parnch.stepping.noisy").NoisyStepper  # only those who use it pay
-        state = self.layout.new_field() if restart else initial_state(case, space, self._warn)
+        state = (
+            self.layout.new_field()
+            if restart
+            else initial_state(case, space, self.notes.append, self._warn)
+        )
         self.stepper = stepper = kind(space.engine, self.modes, equation, state)
         self._shells = Shells(self.modes, equation.tables["symbol"])
         if restart:

@@ -103,10 +103,10 @@ def write_checkpoint(path: Path, layout: Layout, header: Header, *fields: np.nda
 
 
 def read_fields(path: Path, layout: Layout, *fields: np.ndarray) -> None:
-    """Fill the state and the history. Collective."""
+    """Fill the state, and the history if it is given. Collective."""
     trade = RowTrade(layout.y_comm, layout.mode_box)
     with hdf5.open_file(path) as file:
-        for name, lines in zip(ARRAYS, fields, strict=True):
+        for name, lines in zip(ARRAYS, fields, strict=False):
             for pieces, rows in trade.rounds():
                 layout.set_block(lines, trade.to_pieces(file[name][rows]), pieces[0])
 
