@@ -35,7 +35,7 @@ def findings(out: Path) -> Iterator[Finding]:
     yield _pfhub(parnch.open_run(out / "pfhub-1a"))
     energies = [f"{run.diagnostics['energy'][-1]:.6f}" for run in _interfaces(out)[0]]
     rows = [["ε", *map(str, experiments.EPSILONS_1D)], ["E", *energies]]
-    yield _table("1D energies at t = 20, δ = 0.1", rows), True
+    yield table("1D energies at t = 20, δ = 0.1", rows), True
 
 
 def figures(out: Path) -> Iterator[tuple[str, Figure]]:
@@ -44,17 +44,17 @@ def figures(out: Path) -> Iterator[tuple[str, Figure]]:
     yield "coarsening-2d", fields.images(flat, flat.times.tolist())
     yield "coarsening-3d", fields.surfaces(solid, solid.times.tolist())
     yield "surface", fields.surfaces(solid, [50])
-    yield "energy-3d", curves.history([solid], "energy", (2, 200))
+    yield "energy-3d", curves.history([[solid]], "energy", (2, 200))
     for name, pairs in [
         ("energy-epsilon", [(epsilon, 0.05) for epsilon in (0.1, 0.08, 0.06, 0.04)]),
         ("energy-delta", [(0.1, delta) for delta in experiments.DELTAS_2D]),
     ]:
         runs = [parnch.open_run(out / experiments.energy_name(*pair)) for pair in pairs]
-        yield name, curves.history(runs, "energy", WINDOW)
+        yield name, curves.history([[run] for run in runs], "energy", WINDOW)
     yield "pfhub-1a", _pfhub_figure(parnch.open_run(out / "pfhub-1a"))
 
 
-def _table(title: str, rows: list[list[str]]) -> str:
+def table(title: str, rows: list[list[str]]) -> str:
     lines = [rows[0], ["---"] * len(rows[0]), *rows[1:]]
     return f"### {title}\n\n" + "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
@@ -75,7 +75,7 @@ def _convergence(column: experiments.Column, out: Path) -> Finding:
         for k, (a, b) in enumerate(zip(ours, theirs, strict=True))
     ]
     title = f"Table {column.table}, ε² = {column.epsilon_squared:g}, δ² = {column.delta_squared:g}"
-    text = _table(title, rows)
+    text = table(title, rows)
     if result["evidence"]:
         text += f"\n\n{result['evidence']}"
     if expected := _EXPECTED.get((column.table, column.delta_squared)):
@@ -98,7 +98,7 @@ def _power_laws(out: Path) -> Finding:
         agrees &= abs(law.exponent - exponent) <= 0.05 and abs(ours / prefactor - 1) <= 0.15
         numbers = f"{epsilon:g} {law.exponent:.3f} {exponent:.3f} {ours:.2f} {prefactor:.2f}"
         rows.append([*numbers.split(), f"{ours / prefactor - 1:+.1%}"])
-    text = _table(f"Table 4, fitted over t = {WINDOW[0]:g} to {WINDOW[1]:g}", rows)
+    text = table(f"Table 4, fitted over t = {WINDOW[0]:g} to {WINDOW[1]:g}", rows)
     if run.case.grid != parnch.load_case("coarsening-2d").grid:
         return f"{text}\n\nNot judged: quick mode's box is too small for these statistics.", True
     return text, agrees
@@ -111,8 +111,8 @@ def _meumapps() -> np.ndarray:
 
 def _pfhub(run: Run) -> Finding:
     times, theirs = _meumapps()
-    table = run.diagnostics
-    ours = np.interp(times, table["time"], table["energy"], right=np.nan)
+    history = run.diagnostics
+    ours = np.interp(times, history["time"], history["energy"], right=np.nan)
     differences = ours / theirs - 1
     worst = np.abs(differences[times <= 1000]).max()
     shown = np.isin(times, [0, 10, 50, 100, 200, 500, 1000, 1e4, 1e5]) & np.isfinite(ours)
@@ -122,9 +122,9 @@ def _pfhub(run: Run) -> Finding:
     ]
     summary = (
         f"Up to t = 1000 the largest difference is {worst:.2%}. The run to t = "
-        f"{table['time'][-1]:g} took {table['step'][-1]} steps and {table['wall_time'][-1]:.0f} s."
+        f"{history['time'][-1]:g} took {history['step'][-1]} steps and {history['wall_time'][-1]:.0f} s."
     )
-    return f"{_table('PFHub 1a', rows)}\n\n{summary}", bool(worst <= 0.015)
+    return f"{table('PFHub 1a', rows)}\n\n{summary}", bool(worst <= 0.015)
 
 
 def _pfhub_figure(run: Run) -> Figure:
@@ -148,7 +148,7 @@ def _interfaces(out: Path) -> list[list[Run]]:
 def _interface_figure(out: Path) -> Figure:
     figure, grid = canvas.panels(6, (3.2, 2.7))
     for runs, (whole, close, energy) in zip(_interfaces(out), (grid[:3], grid[3:]), strict=True):
-        for run, label in zip(runs, canvas.run_labels(runs), strict=True):
+        for run, label in zip(runs, canvas.labels([[run] for run in runs]), strict=True):
             (x,), u = run.coordinates, run.snapshot()
             whole.plot(x, u, linewidth=1)
             following = np.roll(u, -1)
@@ -156,8 +156,8 @@ def _interface_figure(out: Path) -> Figure:
             crossing = x[i] + (x[1] - x[0]) * u[i] / (u[i] - following[i])
             distance = (x - crossing + 1) % 2 - 1
             close.plot(np.sort(distance), u[np.argsort(distance)], linewidth=1)
-            table = run.diagnostics
-            energy.semilogx(table["time"][1:], table["energy"][1:], linewidth=1, label=label)
+            history = run.diagnostics
+            energy.semilogx(history["time"][1:], history["energy"][1:], linewidth=1, label=label)
         whole.set(xlabel="$x$", ylabel="$u$ at $t = 20$")
         close.set(xlabel="distance from an interface", xlim=(-0.3, 0.3))
         energy.set(xlabel="$t$", ylabel="energy")

@@ -1,0 +1,237 @@
+"""The models beyond the paper: the gallery, PFHub 1b, 7a and 8a, and what single precision costs.
+
+    mpirun -n 2 python validation/models.py [--out DIR]
+
+Ranks share out the runs, one rank to a run, and the same command resumes. The exit status is 1 if
+a result is not as docs/validation.md describes it.
+"""
+
+import argparse
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from mpi4py import MPI
+from scipy.integrate import solve_ivp
+
+import parnch
+from experiments import published
+from parnch.analysis.coarsening import fit
+from parnch.analysis.convergence import converge_to_formula
+from parnch.analysis.figures import canvas, fields
+from parnch.case.formula import Formula
+from parnch.ranks import abort_on_uncaught_exception
+from report import Finding, table
+
+GALLERY = (
+    "film-3d surface-diffusion nucleation patterned-quench allen-cahn active-droplets anisotropic"
+)
+RADII = (4.95, 5.0, 5.05)
+SEEDS = (1, 2)
+WINDOW = (2e3, 2e4)
+EXACT_7A = (
+    "(1 - tanh((y - 0.25 - 0.0075*t*sin(8*pi*x) - 0.03*sin(22*pi*x + pi*t/16))/sqrt(0.0008)))/2"
+)
+
+
+def runs() -> Iterator[tuple[str, str, dict[str, Any]]]:
+    """Each run's directory, its built-in case, and the changes to that."""
+    for name in [*GALLERY.split(), "pfhub-1b"]:
+        yield name, name, {}
+    for radius in RADII:
+        yield (
+            f"pfhub-8a-{radius}",
+            "pfhub-8a",
+            {"initial.formula": f"(1 - tanh((hypot(x, y) - {radius})/sqrt(2)))/2"},
+        )
+    yield "nucleation-cold", "nucleation", {"noise.temperature": 0.01}
+    for seed in SEEDS:
+        yield f"bulk-{seed}", "surface-diffusion", {"initial.seed": seed, "model.mobility": 1}
+        if seed > 1:
+            yield f"surface-diffusion-{seed}", "surface-diffusion", {"initial.seed": seed}
+    for case in ("coarsening-2d", "coarsening-3d"):
+        for precision in ("float64", "float32"):
+            yield (
+                f"{case}-{precision}",
+                case,
+                {"time.tolerance": 1e-4, "solver.precision": precision},
+            )
+
+
+def pfhub_1b(out: Path) -> tuple[Finding, Figure]:
+    ours = parnch.open_run(out / "pfhub-1b").diagnostics
+    times, theirs = np.array(
+        [list(map(float, row.values())) for row in published("pfhub1b_moose")]
+    ).T
+    energies = np.interp(times, ours["time"], ours["energy"])
+    rows = [
+        [f"{t:g}", f"{a:.2f}", f"{b:.2f}", f"{a / b - 1:+.2%}"]
+        for t, a, b in zip(times, energies, theirs, strict=True)
+    ]
+    figure, axes = canvas.single()
+    axes.loglog(ours["time"][1:], ours["energy"][1:], label="parnch")
+    axes.loglog(times, theirs, "o", color="0.4", markersize=4, label="MOOSE (Frichtl)")
+    axes.set(xlabel="$t$", ylabel="free energy")
+    axes.legend(frameon=False)
+    agrees = bool((np.abs(energies / theirs - 1)[times <= 1000] < 0.02).all())
+    return (table("PFHub 1b", [["t", "parnch", "MOOSE", "difference"], *rows]), agrees), figure
+
+
+def pfhub_7a() -> Finding:
+    case, exact = parnch.load_case("pfhub-7a"), Formula(EXACT_7A, ("x", "y", "t"))
+    in_time = converge_to_formula(case, MPI.COMM_SELF, exact, "step", [0.1, 0.05, 0.025, 0.0125])
+    fine = parnch.load_case(case, {"time.step": 0.005})
+    in_space = converge_to_formula(fine, MPI.COMM_SELF, exact, "points", [96, 128, 160, 192])
+    rows = [
+        ["step, at 256 x 64", "L² error", "rate", "points along x, at the step 0.005", "L² error"]
+    ]
+    rows += [
+        [
+            f"{a['step']:g}",
+            f"{a['l2_error']:.2e}",
+            f"{a['l2_rate']:.2f}".replace("nan", ""),
+            str(b["points"]),
+            f"{b['l2_error']:.2e}",
+        ]
+        for a, b in zip(in_time.rows(), in_space.rows(), strict=True)
+    ]
+    return table("PFHub 7a", rows), abs(in_time.rates("l2")[2] - 2) < 0.2
+
+
+def radial_fraction(radius: float, times: list[float], cells: int) -> np.ndarray:
+    """PFHub 8a in r alone, by finite volumes and a stiff solver."""
+    edges = np.linspace(0, 40, cells + 1)
+    r, h = (edges[1:] + edges[:-1]) / 2, 40 / cells
+
+    def rate(_: float, u: np.ndarray) -> np.ndarray:
+        flux = np.pad(edges[1:-1] * np.diff(u) / h, 1)
+        return np.diff(flux) / (r * h) - 2 * u * (1 - u) * (1 - 2 * u) + 2**0.5 * (u * (1 - u)) ** 2
+
+    start = (1 - np.tanh((r - radius) / 2**0.5)) / 2
+    options = {"rtol": 1e-10, "atol": 1e-12, "lband": 1, "uband": 1}
+    return (
+        2
+        * np.pi
+        * h
+        * r
+        @ solve_ivp(rate, (0, times[-1]), start, "LSODA", times, **options).y
+        / 1e4
+    )
+
+
+def pfhub_8a(out: Path) -> Finding:
+    rows, agrees, times = (
+        [["radius", "t", "parnch", "radial solution", "difference"]],
+        True,
+        [100.0, 200.0],
+    )
+    for radius in RADII:
+        ours = parnch.open_run(out / f"pfhub-8a-{radius}").diagnostics
+        coarse, fine = (radial_fraction(radius, times, cells) for cells in (2000, 4000))
+        for time, exact in zip(times, (4 * fine - coarse) / 3, strict=True):
+            mine = float(np.interp(time, ours["time"], ours["mean"]))
+            agrees &= abs(mine - exact) < 1e-3 * max(exact, 0.008)
+            rows.append(
+                [
+                    f"{radius:g}",
+                    f"{time:g}",
+                    f"{abs(mine):.6f}",
+                    f"{abs(exact):.6f}",
+                    f"{mine - exact:+.0e}",
+                ]
+            )
+    return table("PFHub 8a", rows), agrees
+
+
+def exponents(out: Path) -> Finding:
+    names = {"1": [f"bulk-{seed}" for seed in SEEDS]}
+    names["(1 − u²)²"] = ["surface-diffusion", *(f"surface-diffusion-{seed}" for seed in SEEDS[1:])]
+    rows, means = [["mobility", "exponents of E, by seed", "of the length"]], []
+    for mobility, group in names.items():
+        laws = [
+            [fit(parnch.open_run(out / name), column, WINDOW).exponent for name in group]
+            for column in ("energy", "length_scale")
+        ]
+        rows.append([mobility, *(", ".join(f"{each:.3f}" for each in law) for law in laws)])
+        means.append(-np.mean(laws[0]))
+    return table(f"Coarsening from t = {WINDOW[0]:g} to {WINDOW[1]:g}", rows), bool(
+        means[1] < means[0] - 0.04
+    )
+
+
+def nucleation(out: Path) -> Finding:
+    hot, cold = (
+        parnch.open_run(out / name).snapshot() for name in ("nucleation", "nucleation-cold")
+    )
+    rows = [
+        ["temperature", "0.04", "0.01"],
+        [
+            "share of points above u = 0.5 at the end",
+            *(f"{(u > 0.5).mean():.3f}" for u in (hot, cold)),
+        ],
+    ]
+    return table("Nucleation", rows), bool((hot > 0.5).mean() > 0.05 and cold.max() < 0.5)
+
+
+def single_precision(out: Path) -> Finding:
+    rows, agrees = [["case", "up to t", "E", "length", "steps in float64, float32"]], True
+    for case in ("coarsening-2d", "coarsening-3d"):
+        double, single = (
+            parnch.open_run(out / f"{case}-{each}").diagnostics for each in ("float64", "float32")
+        )
+        gaps = [
+            np.abs(np.interp(double["time"], single["time"], single[name]) / double[name] - 1)
+            for name in ("energy", "length_scale")
+        ]
+        for end in (10, 100, double["time"][-1]):
+            last = np.searchsorted(double["time"], end)
+            steps = (
+                f"{double['step'][last]}, {single['step'][np.searchsorted(single['time'], end)]}"
+            )
+            rows.append(
+                [case, f"{end:g}", *(f"{gap[: last + 1].max():.0e}" for gap in gaps), steps]
+            )
+        agrees &= gaps[0][double["time"] <= 100].max() < 0.01
+    return table("Largest relative difference of float32 from float64", rows), agrees
+
+
+def report(out: Path) -> int:
+    walls, figure = pfhub_1b(out)
+    canvas.save(figure, out / "figures/pfhub-1b.png", dpi=100)
+    for name in GALLERY.split():
+        run = parnch.open_run(out / name)
+        draw = fields.surfaces if run.case.grid.dimension == 3 else fields.images
+        canvas.save(draw(run, run.times.tolist()), out / f"figures/{name}.png", dpi=80)
+        print(f"{name} took {run.diagnostics['wall_time'][-1]:.0f} s")
+    findings = [
+        walls,
+        pfhub_7a(),
+        pfhub_8a(out),
+        exponents(out),
+        nucleation(out),
+        single_precision(out),
+    ]
+    print("\n\n".join(text + ("" if good else "\n\nNOT AS EXPECTED") for text, good in findings))
+    return int(not all(good for _, good in findings))
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("runs/models"))
+    out, comm = parser.parse_args().out, MPI.COMM_WORLD
+    abort_on_uncaught_exception()
+    for name, case, changes in list(runs())[comm.rank :: comm.size]:
+        outcome = parnch.run(
+            parnch.load_case(case, changes), out / name, comm=MPI.COMM_SELF, quiet=True
+        )
+        if not outcome.finished:
+            raise parnch.ParnchError(f"{outcome.path} was stopped. The same command goes on.")
+    comm.Barrier()
+    return report(out) if comm.rank == 0 else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
