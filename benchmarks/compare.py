@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from parnch.analysis.tabulation import format_table, write_csv
+from parnch.storage.tabulation import format_table, write_csv
 
 HERE = Path(__file__).parent
 GRIDS = ["512x512", "2048x2048", "80x80x80", "128x128x128", "256x256x256"]

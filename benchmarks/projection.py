@@ -8,10 +8,10 @@ It knows nothing of contention in the network, or of many cores sharing a node's
 import argparse
 import math
 
-from parnch.analysis.tabulation import format_table
 from parnch.errors import InputError
 from parnch.grid.box import Grid
 from parnch.grid.decomposition import Decomposition, decompose
+from parnch.storage.tabulation import format_table
 
 
 def seconds(layout: Decomposition, model: argparse.Namespace) -> float:

@@ -12,9 +12,9 @@ from parnch.errors import BlowUpError, InputError, ParnchError, ParnchWarning
 
 if TYPE_CHECKING:
     from parnch.case.loading import load_case
+    from parnch.results import open_run
     from parnch.running.runner import run
     from parnch.simulation import Simulation
-    from parnch.storage.results import open_run
 
 __all__ = [
     "BlowUpError",
@@ -34,10 +34,10 @@ __all__ = [
 os.environ.setdefault("OMPI_MCA_fbtl_posix_write_datasieving", "0")
 os.environ.setdefault("OMPI_MCA_sharedfp", "^sm")
 
-# Loaded on first use, so that reading results starts neither MPI nor Numba.
+# Loaded on first use, so that reading results starts neither MPI nor the compiler.
 _HOMES = {
     "load_case": "parnch.case.loading",
-    "open_run": "parnch.storage.results",
+    "open_run": "parnch.results",
     "run": "parnch.running.runner",
     "Simulation": "parnch.simulation",
 }

@@ -1,22 +1,34 @@
-"""The solver as a Python object, for scripts that do their own output."""
+"""The solver as a Python object, for scripts and notebooks that do their own output."""
 
 import math
+import signal
 import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from numbers import Integral
+from time import monotonic
 from types import TracebackType
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from mpi4py import MPI
 
 from parnch.case.schema import Case, require_case
 from parnch.errors import InputError, ParnchWarning
-from parnch.grid.box import extent, within
+from parnch.grid.box import Box, extent, within
 from parnch.parameters import Reals
+from parnch.physics.initial import check_array
+from parnch.ranks import together
+from parnch.running import signals
+from parnch.running.report import Report, is_watched
+from parnch.solver.initial_state import finite
 from parnch.solver.solver import Solver
+
+_QUIET_SECONDS = 1.0  # a call that is over by then shows no progress
 
 
 class Simulation:
-    """A case at t = 0 on any communicator, by default the world. It writes no files.
+    """A case at its start, on any communicator, by default the world. It writes no files.
 
     Every method is collective. Use it in a `with` block, or call `close`.
     """
@@ -31,6 +43,10 @@ class Simulation:
         self.case = require_case(case)
         self._open: Solver | None = Solver(case, world, warn)
         self._clock = self._open.clock
+
+    def __repr__(self) -> str:
+        state = f"t = {self.time:g}, step {self.step}" + ", closed" * (self._open is None)
+        return f"<Simulation of {self.case.name}: {self.case.grid} points, {state}>"
 
     def __enter__(self) -> Self:
         return self
@@ -53,14 +69,38 @@ class Simulation:
     def step(self) -> int:
         return self._clock.step
 
-    def advance(self, until: float | None = None) -> None:
-        """Go to a time, by default `time.end`. Fixed steps stop on the step nearest to it."""
-        until = self.case.time.end if until is None else float(until)
-        if not self.time - self._clock.last_step / 2 <= until < math.inf:
+    @property
+    def coordinates(self) -> tuple[Reals, ...]:
+        """x, y, z."""
+        return tuple(map(self.case.grid.coordinates, range(self.case.grid.dimension)))
+
+    def advance(self, until: float | None = None, *, steps: int | None = None) -> None:
+        """Go to a time, by default `time.end`; or take so many steps.
+
+        Fixed steps stop on the step nearest to the time. An interrupt stops between two steps.
+        """
+        if steps is not None:
+            if until is not None or not isinstance(steps, Integral) or steps < 0:
+                raise InputError("give advance either a time, or steps = a whole number from 0 up.")
+            with self._progress(
+                lambda: self.time + (last - self.step) * self._clock.last_step
+            ) as tick:
+                last = self.step + int(steps)
+                self._solver.take_steps(int(steps), tick)
+            return
+        end = self.case.time.end if until is None else float(until)
+        if not self.time - self._clock.last_step / 2 <= end < math.inf:
             raise InputError(
-                f"cannot advance from t = {self.time:g} to {until:g}. Give a later time."
+                f"cannot advance from t = {self.time:g} to {end:g}. Give a later time."
             )
-        self._solver.advance(until)
+        with self._progress(lambda: end) as tick:
+            self._solver.advance(end, tick)
+
+    def through(self, times: Iterable[float]) -> Iterator[float]:
+        """A loop that advances to each time in turn, and gives the time that it reached."""
+        for time in times:
+            self.advance(time)
+            yield self.time
 
     def energy(self) -> float:
         return self._solver.measure().energy
@@ -70,18 +110,82 @@ class Simulation:
         return self._solver.measure()._asdict()
 
     def local_field(self) -> tuple[tuple[slice, ...], Reals]:
-        """This rank's slices of the [z, y, x] array, and its values there."""
-        box = self._solver.layout.real_box
-        block = np.empty(extent(box))
+        """This rank's slices of the [z, y, x] array, and a copy of its values there.
+
+        Writing to the copy changes nothing. To change the field, use `set_field`.
+        """
         with self._solver.field() as chunks:
-            for part, values in chunks:
-                block[within(part, box)] = values
-        return box, block
+            return self._joined(chunks)
 
     def gather(self) -> Reals | None:
         """The whole field u[z, y, x] on rank 0, and None on the others."""
+        return self._gathered(*self.local_field())
+
+    def chemical_potential(self) -> Reals | None:
+        """μ = ε²𝓛u + F'(u), as `gather` gives u."""
+        return self._gathered(*self._joined(self._solver.chemical_potential()))
+
+    def set_field(self, u: Any) -> None:
+        """Go on from another u[z, y, x], at the present time.
+
+        It is the whole field: on every rank, or as from `gather`, on rank 0 with None elsewhere.
+        """
+        solver, grid = self._solver, self.case.grid
+        comm, box = solver.comm, solver.layout.real_box
+        with together(comm):
+            if u is not None or comm.rank == 0:
+                u = np.asarray(u)
+                check_array("the field", u.shape, u.dtype, grid)
+        for rank, theirs in enumerate(comm.gather(box if u is None else None) or ()):
+            if theirs:
+                comm.Send(np.ascontiguousarray(u[theirs], dtype=float), rank)
+        if u is None:
+            comm.Recv(block := np.empty(extent(box)), 0)
+        else:
+            block = u[box]
+        field = finite(lambda part: block[within(part, box)].astype(float), grid, "the field")
+        solver.replace_state(solver.coefficients(field))
+
+    def plot(self) -> Any:
+        """A matplotlib figure of the present field on rank 0, and None on the others."""
+        with together(self._solver.comm):
+            from parnch.analysis.figures import fields
+        u = self.gather()
+        return None if u is None else fields.overview(fields.Still(self.case, u), self.time)
+
+    @contextmanager
+    def _progress(self, end: Callable[[], float]) -> Iterator[Callable[[], None]]:
+        """Gives a function to call between steps. Only a person who is watching sees anything."""
+        solver, started = self._solver, monotonic()
+        reports: list[Report] = []
+
+        def tick() -> None:
+            if signals.received():
+                raise KeyboardInterrupt
+            if (elapsed := monotonic() - started) > _QUIET_SECONDS:
+                reports[:] = reports or [Report(solver.comm.rank, quiet=not is_watched())]
+                reports[0].progress(elapsed, self.time, end(), self.step)
+
+        # An interrupt within a step would leave the state ahead of the clock.
+        usual = (
+            solver.comm.size == 1 and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        )
+        with signals.catching(which=[signal.SIGINT] * usual):
+            try:
+                yield tick
+            finally:
+                for report in reports:
+                    report.clear_bar()
+
+    def _joined(self, chunks: Iterable[tuple[Box, Reals]]) -> tuple[Box, Reals]:
+        box = self._solver.layout.real_box
+        block = np.empty(extent(box))
+        for part, values in chunks:
+            block[within(part, box)] = values
+        return box, block
+
+    def _gathered(self, box: Box, block: Reals) -> Reals | None:
         comm = self._solver.comm
-        box, block = self.local_field()
         boxes = comm.gather(box)
         if boxes is None:
             comm.Send(block, 0)

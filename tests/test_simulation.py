@@ -1,10 +1,26 @@
+import os
+import signal
 import sys
+import threading
 
+import nbformat
 import numpy as np
 import pytest
+from nbclient import NotebookClient
 
+import dense
 import parnch
-from support import finish, launcher, small_case, solve, started, wavenumbers_squared
+from parnch.storage.snapshots import Snapshot
+from support import (
+    ROOT,
+    finish,
+    gaussian,
+    launcher,
+    small_case,
+    solve,
+    started,
+    wavenumbers_squared,
+)
 
 
 @pytest.mark.mpi
@@ -82,7 +98,7 @@ with parnch.Simulation(parnch.load_case("quickstart")) as simulation:
             "parnch.load_case('quickstart'); parnch.open_run",
             ["llvmlite", "mpi4py.MPI", "matplotlib"],
         ),
-        ("import parnch.cli.main; parnch.run", ["matplotlib", "skimage"]),
+        ("import parnch.cli.main; parnch.run", ["matplotlib", "skimage", "scipy", "PIL", "xarray"]),
     ],
 )
 def test_imports_stay_light(program, absent):
@@ -97,3 +113,101 @@ def test_the_public_names_are_kept():
     released = "BlowUpError InputError ParnchError ParnchWarning Simulation load_case open_run run"
     assert all(callable(getattr(parnch, name)) for name in released.split())
     assert set(parnch.__all__) == {*released.split(), "__version__"}
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("stepping", [{}, {"time.tolerance": 1e-2}], ids=str)
+@pytest.mark.parametrize("everywhere", [True, False])
+def test_a_field_that_is_set_goes_on_as_an_initial_one(comm, stepping, everywhere):
+    u = np.random.default_rng(1).uniform(-0.5, 0.5, (9, 11, 13))
+    with parnch.Simulation(small_case(3, stepping), comm) as simulation:
+        simulation.advance(0.1)
+        for bad, complaint in [(u.T, "Transpose"), (u * np.inf, "finite")]:
+            with pytest.raises(parnch.InputError, match=complaint):
+                simulation.set_field(bad)
+        simulation.set_field(u if everywhere or comm.rank == 0 else None)
+        assert simulation.diagnostics()["mean"] == pytest.approx(u.mean())
+        simulation.advance()
+        actual = comm.bcast(simulation.gather())
+    start = {"initial.type": "array", "initial.array": u, "time.start": 0.1}
+    np.testing.assert_allclose(
+        actual, solve(small_case(3, stepping | start)), rtol=0, atol=5e-3 if stepping else 1e-15
+    )
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    "walls", [{}, {"domain.boundary": "no-flux", "kernel.walls": "cut"}], ids=str
+)
+def test_coordinates_and_the_chemical_potential(comm, walls):
+    case = small_case(2, walls | {"time.step": 1e-3})
+    operator = dense.nonlocal_operator(
+        case.grid, lambda *x: gaussian(0.3, 2)(np.hypot(*x)), bool(walls)
+    )
+    with parnch.Simulation(case, comm) as simulation:
+        simulation.advance(steps=3)
+        u, mu = comm.bcast((simulation.gather(), simulation.chemical_potential()))
+        np.testing.assert_allclose(
+            mu, 0.09 * (operator @ u.ravel()).reshape(u.shape) + u**3 - u, atol=1e-14
+        )
+        np.testing.assert_allclose(
+            np.meshgrid(*simulation.coordinates),
+            np.reshape(dense.coordinates(case.grid), (2, 14, 15)),
+            atol=1e-15,
+        )
+        simulation.advance(0.02)
+        np.testing.assert_array_equal(comm.bcast(simulation.gather()), solve(case, 0.02))
+
+
+@pytest.mark.parametrize("stepping", [{"time.step": 0.03}, {"time.tolerance": 1e-2}], ids=str)
+def test_steps_are_counted_past_the_end_and_times_are_met(stepping):
+    with parnch.Simulation(small_case(1, stepping)) as simulation:
+        assert list(simulation.through([0, 0.06, 0.09])) == [0, 0.06, 0.09]
+        first = simulation.step
+        simulation.advance(steps=100)
+        assert simulation.step == first + 100
+        assert simulation.time == 3.09 or "time.tolerance" in stepping
+        assert f"t = {simulation.time:g}, step {simulation.step}" in repr(simulation)
+        with pytest.raises(parnch.InputError, match="whole number"):
+            simulation.advance(steps=1.5)
+
+
+def test_an_interrupt_leaves_the_state_and_the_clock_together():
+    case = small_case(2, {"time.end": 1e6, "domain.size": 3.1})
+    with parnch.Simulation(case) as simulation:
+        simulation.advance(steps=2)
+        threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT)).start()
+        with pytest.raises(KeyboardInterrupt):
+            simulation.advance()
+        np.testing.assert_array_equal(simulation.gather(), solve(case, simulation.time))
+
+
+def test_a_run_as_a_lazy_dataset(tmp_path, monkeypatch):
+    parnch.run(small_case(), tmp_path, quiet=True)
+    run, sizes, read = parnch.open_run(tmp_path), [], Snapshot.read
+    monkeypatch.setattr(
+        Snapshot, "read", lambda s, i=(): (sizes.append(read(s, i).size), read(s, i))[1]
+    )
+    data = run.to_xarray()
+    assert data.u.dims == ("time", "z", "y", "x")
+    plane = data.u.sel(time=0.1).isel(z=4).values
+    assert sizes == [11 * 13]
+    np.testing.assert_array_equal(plane, run.snapshot(0.1)[4])
+    np.testing.assert_array_equal(
+        data.u[::-1, [2, 0], 3, ::-2], [run.snapshot(t)[[2, 0], 3, ::-2] for t in run.times[::-1]]
+    )
+    assert data.energy.sel(diagnostics_time=0.2) == run.diagnostics["energy"][-1]
+    assert "t = 0.2 of 0.2, 5 rows, 3 snapshots" in repr(run)
+
+
+def test_the_example_notebook_runs_in_a_real_kernel(tmp_path):
+    notebook = nbformat.read(ROOT / "examples/tour.ipynb", as_version=4)
+    slow = "import parnch.simulation\nparnch.simulation._QUIET_SECONDS = 0"
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(slow))
+    NotebookClient(notebook, timeout=200, resources={"metadata": {"path": tmp_path}}).execute(
+        env=dict(os.environ)
+    )
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", ()) for output in outputs) >= 4
+    assert any("\r[" in output.get("text", "") and " left" in output.text for output in outputs)
+    assert not [output.text for output in outputs if output.get("name") == "stderr"]

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parnch.case.schema import PHYSICS
-from parnch.case.tables import case_tables
+from parnch.analysis.ensembles import ensembles, labels
 from parnch.errors import InputError
 from parnch.parameters import Reals
 from parnch.storage.results import Run
@@ -32,14 +31,15 @@ class PowerLaw:
 def default_window(runs: Sequence[Run]) -> Window:
     """The last two decades that all the runs cover, or as much of them as is coarsening."""
     end = min(_span(run)[1] for run in runs)
-    first = end / 100
-    for run in runs:
-        separated = separation_time(run)
+    first, times = end / 100, list(map(separation_time, runs))
+    if all(time is None for time in times):
+        raise InputError(
+            f"the field of {runs[0].path} has not separated into two phases, so there is no "
+            "coarsening to fit. Run it for longer, or check the initial field and the kernel."
+        )
+    for run, separated in zip(runs, times, strict=True):
         if separated is None:
-            raise InputError(
-                f"the field of {run.path} has not separated into two phases, so there is no "
-                "coarsening to fit. Run it for longer, or check the initial field and the kernel."
-            )
+            continue
         first = max(first, SETTLING * separated, _span(run)[0])
         if first * SHORTEST > end:
             raise InputError(
@@ -64,11 +64,11 @@ def separation_time(run: Run) -> float | None:
 
 
 def window_doubts(runs: Sequence[Run], window: Window) -> list[str]:
-    """Warnings about a window that the user chose."""
+    """Warnings about fits that would not be of coarsening."""
     found = []
     for run in runs:
         if (separated := separation_time(run)) is None:
-            found.append(f"{run.path} never separated, so its fit is no law of coarsening.")
+            found.append(f"{run.path} never separated, so it follows no law of coarsening.")
         elif window[0] < separated:
             found.append(
                 f"{run.path} separated only at t = {separated:.3g}, so its fit mixes growth with "
@@ -95,34 +95,27 @@ def fit(run: Run, column: str, window: Window) -> PowerLaw:
     return PowerLaw(float(slope), float(np.exp(intercept)))
 
 
-def fit_table(runs: Sequence[Run], window: Window) -> list[dict[str, str | float]]:
-    """A row for each run; and a mean and a standard deviation for runs that differ only in seed."""
+def fit_table(runs: Sequence[Run], window: Window, *, chosen: bool) -> list[dict[str, str | float]]:
+    """A row for each run; and a mean and a standard deviation for runs that differ only in seed.
+
+    A run that never separated is fitted only over a window that the user has `chosen`.
+    """
     names = ("energy_exponent", "energy_prefactor", "length_exponent", "length_prefactor")
     rows: list[dict[str, str | float]] = []
-    for group in _by_physics(runs):
+    groups = ensembles(runs)
+    for group, label in zip(groups, labels(groups), strict=True):
         laws = [(fit(run, "energy", window), fit(run, "length_scale", window)) for run in group]
         values = np.array([[e.exponent, e.prefactor, s.exponent, s.prefactor] for e, s in laws])
+        values[[not chosen and separation_time(run) is None for run in group]] = np.nan
         entries = [(str(run.path), row) for run, row in zip(group, values, strict=True)]
         if len(group) > 1:
-            entries.append((f"mean of {len(group)} seeds", values.mean(axis=0)))
-            entries.append(("standard deviation", values.std(axis=0, ddof=1)))
+            which = f", {label}" if len(groups) > 1 else ""
+            entries.append((f"mean of {len(group)} seeds{which}", values.mean(axis=0)))
+            entries.append((f"standard deviation{which}", values.std(axis=0, ddof=1)))
         rows += [
             {"run": name, **dict(zip(names, row.tolist(), strict=True))} for name, row in entries
         ]
     return rows
-
-
-def _by_physics(runs: Sequence[Run]) -> list[list[Run]]:
-    groups: dict[str, list[Run]] = {}
-    seeds: set[tuple[str, int]] = set()
-    for number, run in enumerate(runs):
-        tables = case_tables(run.case)
-        seed = tables["initial"].pop("seed", None)
-        key = repr([tables[section] for section in PHYSICS])
-        repeated = (key, seed) in seeds  # the same seed again is not another sample
-        seeds.add((key, seed))
-        groups.setdefault(str(number) if repeated else key, []).append(run)
-    return list(groups.values())
 
 
 def _span(run: Run) -> Window:

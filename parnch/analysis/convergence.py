@@ -14,11 +14,14 @@ from parnch.grid.decomposition import usable_ranks
 from parnch.grid.layout import Layout
 from parnch.grid.resample import resample
 from parnch.grid.sums import Shells
+from parnch.parameters import Function
 from parnch.physics.initial import FromFormula
 from parnch.physics.potentials import DoubleWell
+from parnch.physics.sampling import sample
 from parnch.ranks import first_ranks, together
+from parnch.solver.initial_state import finite
 from parnch.solver.solver import Restart, Solver
-from parnch.stepping.clock import Clock
+from parnch.stepping.clock import Clock, Timing
 
 NORMS = ("h_minus_1", "l2")
 THEOREM_NORMS = ("max_h_minus_1", "l2_l2")
@@ -50,7 +53,10 @@ class Study:
 def theorem_kappa(case: Case, peak: float) -> float | None:
     """The κ that Zhang and Wang's theorem asks for; None for a case that it does not cover."""
     factor = _THEOREM_FACTOR.get(case.time.scheme)
-    return factor * (peak + 1) ** 2 - 1 if factor and case.potential == DoubleWell() else None
+    model = case.model
+    plain = model.dynamics == "conserved" and not (callable(model.mobility) or model.source)
+    covered = plain and not case.grid.has_walls and case.potential == DoubleWell()
+    return factor * (peak + 1) ** 2 - 1 if factor and covered else None
 
 
 def converge_in_time(
@@ -76,7 +82,7 @@ def converge_in_time(
         comparisons = [
             _Comparison(comm, *each) for each in zip(solvers, partners, steps, strict=True)
         ]
-        _conclude(study, comparisons, case.time.end, theorem)
+        _conclude(study, comparisons, case.time, theorem)
         study.peak = finest.control.peak
     return study
 
@@ -105,8 +111,40 @@ def converge_in_space(
             _Comparison(comm, _coarse_solver(stack, fine, int(n)), fine, case.time.step)
             for n in study.values
         ]
-        _conclude(study, comparisons, case.time.end, theorem)
+        _conclude(study, comparisons, case.time, theorem)
         study.peak = fine.control.peak
+    return study
+
+
+def converge_to_formula(
+    case: Case,
+    comm: MPI.Intracomm,
+    exact: Function,
+    parameter: str,
+    values: Sequence[float],
+    theorem: bool = False,
+    warn: Callable[[str], None] = lambda message: None,
+) -> Study:
+    """Errors against a solution in x, y, z and t, for some steps or points along x. Collective.
+
+    Each is taken on the run's own points, so the runs go one after another.
+    """
+    study, names = Study(parameter, values), NORMS + THEOREM_NORMS * theorem
+    for value in values:
+        step = value if parameter == "step" else case.time.step
+        own = _fixed(case if parameter == "step" else _with_points(case, int(value)), step)
+        one, count = (
+            Study(parameter, [value]),
+            usable_ranks(own.grid, comm.size, case.parallel.decomposition),
+        )
+        with first_ranks(comm, count) as ranks, together(comm):
+            if ranks:
+                with Solver(own, ranks, warn if value == values[-1] else lambda _: None) as solver:
+                    _conclude(one, [_Exact(solver, exact, step)], case.time, theorem)
+                    one.peak = solver.control.peak
+        one = comm.bcast(one)
+        study.errors = {name: study.errors.get(name, []) + one.errors[name] for name in names}
+        study.peak = one.peak
     return study
 
 
@@ -148,13 +186,34 @@ class _Comparison:
         self.time = time
 
 
-def _conclude(study: Study, comparisons: list[_Comparison], end: float, theorem: bool) -> None:
+class _Exact(_Comparison):
+    """The same for a solver and a formula."""
+
+    def __init__(self, solver: Solver, exact: Function, step: float) -> None:
+        super().__init__(solver.comm, None, solver, step)
+        self._exact = exact
+
+    def measure(self, time: float) -> None:
+        solver = self._pair[1]
+        solver.advance(time)
+        grid, now = solver.case.grid, np.array(solver.clock.time)
+        field = finite(
+            lambda box: sample(self._exact, *grid.mesh(box), now),
+            grid,
+            f"the solution {self._exact}",
+        )
+        error = solver.coefficients(field)
+        error -= solver.stepper.state
+        self._record(error, time)
+
+
+def _conclude(study: Study, comparisons: list[_Comparison], timing: Timing, theorem: bool) -> None:
     """Bring every comparison to the end, measuring at each of its steps for the theorem's norms."""
-    tick = min(comparison.step for comparison in comparisons)
-    for number in range(1, math.ceil(end / tick - 1e-6) if theorem else 0):
+    tick, start, end = min(comparison.step for comparison in comparisons), timing.start, timing.end
+    for number in range(1, math.ceil((end - start) / tick - 1e-6) if theorem else 0):
         for comparison in comparisons:
             if number % round(comparison.step / tick) == 0:
-                comparison.measure(number * tick)
+                comparison.measure(start + number * tick)
     for comparison in comparisons:
         comparison.measure(end)
     for norm in NORMS + THEOREM_NORMS * theorem:
@@ -163,10 +222,7 @@ def _conclude(study: Study, comparisons: list[_Comparison], end: float, theorem:
 
 def _coarse_solver(stack: ExitStack, fine: Solver, points_along_x: int) -> Solver | None:
     case, comm = fine.case, fine.comm
-    points = tuple(
-        max(2, round(n * points_along_x / case.grid.points[0])) for n in case.grid.points
-    )
-    coarse = replace(case, domain=replace(case.domain, points=points))
+    coarse = _with_points(case, points_along_x)
     count = usable_ranks(coarse.grid, comm.size, case.parallel.decomposition)
     ranks = stack.enter_context(first_ranks(comm, count))
 
@@ -182,7 +238,17 @@ def _coarse_solver(stack: ExitStack, fine: Solver, points_along_x: int) -> Solve
     return None
 
 
+def _with_points(case: Case, along_x: int) -> Case:
+    points = tuple(max(2, round(n * along_x / case.grid.points[0])) for n in case.grid.points)
+    return replace(case, domain=replace(case.domain, points=points))
+
+
 def _fixed(case: Case, step: float) -> Case:
+    if case.noise.temperature:
+        raise InputError(
+            "runs with other steps or grids draw other noise, so their differences are no errors. "
+            "Set noise.temperature = 0 for this study."
+        )
     return replace(case, time=replace(case.time, step=step, tolerance=None, max_step=None))
 
 

@@ -14,6 +14,7 @@ from parnch.errors import InputError
 if TYPE_CHECKING:
     from parnch.analysis.convergence import Study
     from parnch.case.schema import Case
+    from parnch.parameters import Function
 
 
 def register(commands: options.Commands) -> None:
@@ -36,6 +37,7 @@ def register(commands: options.Commands) -> None:
         metavar="STEP",
         help="compare with one run at this step, not each run with the next",
     )
+    add("--exact", metavar="FORMULA", help="compare with a known solution in x, y, z and t")
     add("--space", action="store_true", help="compare coarser grids with the case's own")
     add("--points", nargs="+", type=options.count, metavar="N", help="their points along x")
     add("--theorem", action="store_true", help="also the norms over time, and the theorem's kappa")
@@ -60,7 +62,16 @@ def execute(arguments: Namespace) -> None:
     on_root(comm, lambda: out.mkdir(parents=True, exist_ok=True))
     if case.time.tolerance:
         warn(f"time.tolerance is ignored: a study takes fixed steps of {case.time.step:g} or less.")
-    if in_space:
+    if arguments.exact:
+        values = [case.time.step / 2**level for level in range(arguments.levels)]
+        if in_space:
+            halved = [case.grid.points[0] >> level for level in range(arguments.levels)]
+            values = sorted(set(arguments.points or [n for n in halved if n >= 4] or halved[:1]))
+        exact, parameter = _solution(case, arguments), "points" if in_space else "step"
+        study = convergence.converge_to_formula(
+            case, comm, exact, parameter, values, arguments.theorem, warn
+        )
+    elif in_space:
         halved = [case.grid.points[0] >> level for level in range(1, arguments.levels + 1)]
         points = arguments.points or [n for n in halved if n >= 4]
         study = convergence.converge_in_space(case, comm, points, arguments.theorem, warn)
@@ -71,11 +82,23 @@ def execute(arguments: Namespace) -> None:
     on_root(comm, lambda: _present(case, study, out / ("space" if in_space else "time")))
 
 
+def _solution(case: Case, arguments: Namespace) -> Function:
+    from parnch.case.formula import Formula
+    from parnch.case.spelling import sentence
+
+    if arguments.reference_step:
+        raise InputError("--exact takes the place of --reference-step. Leave one of them out.")
+    try:
+        return Formula(arguments.exact, (*"xyz"[: case.grid.dimension], "t"))
+    except ValueError as error:
+        raise InputError(sentence(f'--exact "{arguments.exact}" {error}')) from None
+
+
 def _present(case: Case, study: Study, stem: Path) -> None:
     from parnch.analysis.convergence import theorem_kappa
-    from parnch.analysis.tabulation import format_table
     from parnch.cli.study import save_study
     from parnch.stepping.schemes import SCHEMES
+    from parnch.storage.tabulation import format_table
 
     print(f"{case.name}: {case.time.scheme} on {case.grid} points, at t = {case.time.end:g}")
     print(format_table(study.rows()))

@@ -37,6 +37,10 @@ def start_mpi() -> MPI.Intracomm:
     return MPI.COMM_WORLD
 
 
+def warn(message: str) -> None:
+    print(f"warning: {message}", file=sys.stderr, flush=True)
+
+
 def report_failure(error: Exception, *, alone: bool) -> int:
     """Print the one message, and return the exit status; or abort, if other ranks are stuck.
 

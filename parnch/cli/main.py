@@ -11,12 +11,13 @@ from typing import NoReturn
 
 from parnch._version import __version__
 from parnch.case.spelling import closest
-from parnch.cli import analyze, bench, cases, converge, doctor, info, plot, run, scaling
+from parnch.cli import analyze, bench, cases, converge, doctor, info, plot, run, scaling, sweep
 from parnch.cli.failure import report_failure
 from parnch.errors import FLAGS, InputError
 from parnch.launcher import launched_as
 
-COMMANDS = (run, cases, info, converge, analyze, plot, bench, scaling, doctor)
+COMMANDS = (run, sweep, cases, info, converge, analyze, plot, bench, scaling, doctor)
+_ONCE_UNIQUE = {("run", "--f"): "--fresh", ("run", "--fr"): "--fresh"}
 
 _EPILOG = """\
 With no command, parnch runs ./parnch.toml if there is one, or else the built-in quickstart.
@@ -74,4 +75,5 @@ def _parse(words: list[str]) -> argparse.Namespace:
     elif not words[0].startswith("-") and words[0] not in commands.choices:
         meant = closest(words[0], commands.choices) or f"run {words[0]}"
         raise InputError(f"there is no command {words[0]}. Did you mean `parnch {meant}`?")
-    return parser.parse_args(words)
+    # argparse would take a prefix that a later flag shares for no flag at all.
+    return parser.parse_args([_ONCE_UNIQUE.get((words[0], word), word) for word in words])

@@ -43,6 +43,14 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_wall_time(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--wall-time",
+        metavar="T",
+        help="checkpoint and stop within this time: 90m, 1h30m, or as SLURM writes it",
+    )
+
+
 def overrides(arguments: argparse.Namespace) -> dict[str, Any]:
     from parnch.case.text import parse_setting
 

@@ -6,14 +6,19 @@ from itertools import product
 from pathlib import Path
 
 from parnch.cli import options
+from parnch.cli.failure import warn
 from parnch.errors import InputError
+
+_MORE_SNAPSHOTS = (
+    "For more, run the case again with a schedule such as output.snapshots = { per_decade = 20 }."
+)
 
 
 def register(commands: options.Commands) -> None:
     parser = options.add_command(
         commands,
         "plot",
-        "draw one run's curves and fields, or overlay several runs",
+        "draw one run's curves and fields, or overlay several runs or a sweep's",
         "parnch plot runs/quickstart --times 5 20 --format pdf --movie",
         execute,
     )
@@ -29,19 +34,27 @@ def register(commands: options.Commands) -> None:
 
 
 def execute(arguments: Namespace) -> None:
+    from parnch.analysis.ensembles import ensembles
     from parnch.analysis.figures import canvas, fields, gallery
-    from parnch.storage.results import open_run
+    from parnch.storage.sweeps import open_runs, statuses
 
-    runs = [open_run(path) for path in arguments.directories]
+    paths = arguments.directories
+    runs = open_runs(paths, warn)
     if arguments.movie and (len(runs) > 1 or not len(runs[0].times)):
         raise InputError("--movie needs a single run that has snapshots. Give one directory.")
-    out = arguments.out or (runs[0].path / "plots" if len(runs) == 1 else Path("plots"))
+    if arguments.movie and len(arguments.times or runs[0].times) == 1:
+        warn(
+            "the movie will have one frame, since it has one for each snapshot drawn. "
+            + ("Give more --times, or none." if arguments.times else _MORE_SNAPSHOTS)
+        )
+    out = arguments.out or (paths[0].expanduser() / "plots" if len(paths) == 1 else Path("plots"))
+    groups = ensembles(runs) if any(map(statuses, paths)) else [[run] for run in runs]
     for run, asked in product(runs, arguments.times):
         if not math.isclose(drawn := run.snapshot_time(asked), asked, rel_tol=1e-5):
             print(f"{run.path}: drawing t = {drawn:g}, the step nearest to t = {asked:g}")
     times = [runs[0].snapshot_time(t) if len(runs) == 1 else t for t in arguments.times]
-    for name, figure in gallery.gallery(runs, times, arguments.window):
-        print(f"wrote {canvas.save(figure, out / f'{name}.{arguments.format}')}")
+    for name, draw in gallery.gallery(groups, times, arguments.window).items():
+        print(f"wrote {canvas.save(draw(), out / f'{name}.{arguments.format}')}")
     if arguments.movie:
         times = times or runs[0].times.tolist()
         print(f"wrote {fields.movie(runs[0], times, out / f'movie.{arguments.movie}')}")

@@ -35,8 +35,8 @@ def register(commands: options.Commands) -> None:
 
 
 def execute(arguments: Namespace) -> None:
-    from parnch.analysis.tabulation import format_table
     from parnch.cli.study import save_study
+    from parnch.storage.tabulation import format_table
     from parnch.timing import scaling
 
     out = arguments.out

@@ -5,8 +5,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from parnch.analysis.tabulation import Rows, write_csv
 from parnch.errors import ParnchError
+from parnch.storage.tabulation import Rows, write_csv
 
 
 def save_study(stem: Path, rows: Rows, draw: Callable[[ModuleType], Any]) -> None:

@@ -92,7 +92,9 @@ class RowPlans:
         self.tile_size = self.synthesis.tile_size
 
 
-def _even_length(n: int, packing: Reals, unpacking: Reals) -> tuple[Indices, Reals, Reals]:
+def _even_length(
+    n: int, packing: np.ndarray, unpacking: np.ndarray
+) -> tuple[Indices, Reals, Reals]:
     """V[k] = aₖZ[k] + bₖZ̄[m − k], where Z is the FFT of the m = n/2 pairs of points."""
     m = n // 2
     k = np.arange(m // 2 + 1)
@@ -100,7 +102,7 @@ def _even_length(n: int, packing: Reals, unpacking: Reals) -> tuple[Indices, Rea
     turned = 1j * roots_of_unity(-pairs, n)
     a, b = (1 - turned) / 2, (1 + turned) / 2
 
-    def combining(own: Complexes, other: Complexes) -> Reals:
+    def combining(own: np.ndarray, other: np.ndarray) -> Reals:
         same, mirrored = _as_matrix(own), _as_matrix(other) @ _CONJUGATE
         return np.stack([same[:, 0], mirrored[:, 0], mirrored[:, 1], same[:, 1]], 1).reshape(
             -1, 2, 2, 2, 2

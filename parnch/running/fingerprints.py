@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 import zlib
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,10 +20,10 @@ from parnch.case.values import FromPython
 from parnch.expressions.tree import in_order, symbol
 from parnch.grid.box import AXES, Box, chunks, whole
 from parnch.parameters import Function, Reals
-from parnch.physics.initial import FromFile
+from parnch.physics.initial import FromCheckpoint, FromFile
 from parnch.physics.sampling import trace
 from parnch.ranks import on_root, together
-from parnch.storage.checksum import MODULUS, checksum
+from parnch.storage.checkpoints import read_header
 from parnch.storage.fields import FieldFile
 
 if TYPE_CHECKING:
@@ -36,12 +37,13 @@ def take_fingerprints(case: Case, comm: MPI.Intracomm) -> Fingerprints:
     """By key. What is not at hand, such as a file that has gone, is left out. Collective."""
     found: Fingerprints = {}
     initial = case.initial
-    if isinstance(initial, FromFile) and on_root(comm, initial.path.is_file):
-        file = on_root(comm, lambda: FieldFile(initial, case.grid))
-        shape = file.grid.shape
-        with together(comm):
-            total = sum(checksum(file.values(box), box, shape) for box in _share(shape, comm))
-        found["initial.path"] = f"{comm.allreduce(total) % MODULUS:016x}"
+    if isinstance(initial, FromFile | FromCheckpoint) and on_root(
+        comm, lambda: _is_there(initial.path)
+    ):
+        if isinstance(initial, FromFile):
+            found["initial.path"] = FieldFile(initial, case.grid, comm).checksum()
+        else:
+            found["initial.path"] = on_root(comm, lambda: read_header(initial.path)[1]["u_hat"])
     for name in ("kernel", "initial"):
         section = getattr(case, name)
         function = getattr(section, "formula", None)
@@ -59,6 +61,10 @@ def take_fingerprints(case: Case, comm: MPI.Intracomm) -> Fingerprints:
 
 def changed_keys(old: Fingerprints, new: Fingerprints) -> list[str]:
     return [key for key in new if key in old and not _same(old[key], new[key])]
+
+
+def _is_there(path: Path) -> bool:
+    return path.exists() or any(path.parent.glob(path.name))
 
 
 def _same(old: Any, new: Any) -> bool:

@@ -36,6 +36,8 @@ def introduce(report: Report, solver: Solver, resumption: Resumption | None) -> 
         f"{solver.description}; {timing.scheme} with {steps} and kappa {case.kappa:g}, "
         f"to t = {timing.end:g}"
     )
+    for note in solver.notes:
+        report.say(note)
     if solver.comm.size > 1 and not hdf5.is_parallel():
         report.warn(hdf5.SERIAL_ADVICE)
     if resumption:

@@ -14,16 +14,21 @@ _BAR_SECONDS = 0.2
 _LINE_SECONDS = (2.0, 300.0)  # plain lines thin out from the first interval to the second
 
 
+def is_watched() -> bool:
+    """Whether output goes to a terminal or a notebook, where a line can be drawn again."""
+    return type(sys.stdout).__module__.startswith("ipykernel") or output_is_terminal()
+
+
 class Report:
     """Methods may be called on every rank; only rank 0 speaks."""
 
     def __init__(self, rank: int, quiet: bool) -> None:
         self._root = rank == 0
         self._console = self._root and not quiet
-        self._terminal = self._console and output_is_terminal()
+        self._terminal = self._console and is_watched()
         self._log: Path | None = None
         self._unlogged: list[str] = []
-        self._bar_shown = False
+        self._bar_shown = 0  # its length
         self._shown_at = 0.0
         self._marks: list[tuple[float, float]] = []
 
@@ -57,7 +62,9 @@ class Report:
             self.clear_bar()
             print(f"warning: {text}", file=sys.stderr, flush=True)
 
-    def progress(self, elapsed: float, time: float, end: float, step: int, energy: float) -> None:
+    def progress(
+        self, elapsed: float, time: float, end: float, step: int, energy: float | None = None
+    ) -> None:
         if not self._console:
             return
         first, last = _LINE_SECONDS
@@ -68,23 +75,23 @@ class Report:
         left = self._time_left(elapsed, time, end)
         if left is None:
             return
-        text = (
-            f"{time / end:4.0%}  t = {time:.6g}  step {step}  E = {energy:.6g}  "
-            f"{format_duration(left)} left"
-        )
+        measured = "" if energy is None else f"E = {energy:.6g}  "
+        text = f"{time / end:4.0%}  t = {time:.6g}  step {step}  {measured}"
+        text += f"{format_duration(left)} left"
         if self._terminal:
             columns = shutil.get_terminal_size().columns - 1
             width = min(max(columns - 64, 10), 40)
             bar = ("#" * round(width * time / end)).ljust(width, "-")
-            print("\r" + f"[{bar}] {text}"[:columns], end="\x1b[K", flush=True)
-            self._bar_shown = True
+            line = f"[{bar}] {text}"[:columns].ljust(self._bar_shown)
+            print("\r" + line, end="", flush=True)
+            self._bar_shown = len(line)
         else:
             print(text, flush=True)
 
     def clear_bar(self) -> None:
         if self._bar_shown:
-            print("\r\x1b[K", end="", flush=True)
-            self._bar_shown = False
+            print("\r" + " " * self._bar_shown + "\r", end="", flush=True)
+            self._bar_shown = 0
 
     def _time_left(self, elapsed: float, time: float, end: float) -> float | None:
         """From the recent pace only, since adaptive steps speed up."""

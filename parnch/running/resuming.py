@@ -141,6 +141,19 @@ def _start_changed(
     return [f"{' or '.join(inputs)} now gives other values"]
 
 
+def continuation(path: Path) -> dict[str, Any]:
+    """The overrides that start a case from the last state and time of the run at `path`."""
+    directory = RunDirectory(path.expanduser())
+    directory.require_run()
+    for file in checkpoints.list_checkpoints(directory.checkpoints)[:1]:
+        time = checkpoints.read_header(file)[0].clock.time
+        return {"initial": {"type": "checkpoint", "path": file.absolute()}, "time.start": time}
+    raise InputError(
+        f"{path} has no checkpoint to go on from. Start from one of its snapshots, with "
+        "initial.path and time.start."
+    )
+
+
 def saved_case(path: Path, overrides: dict[str, Any]) -> Case:
     """The case of a run directory, named after it."""
     directory = RunDirectory(path.expanduser())

@@ -73,7 +73,7 @@ def run_since(
 ) -> Outcome:
     """`run`, with the wall time counted from an earlier `time.monotonic()`."""
     directory = RunDirectory(Path(out or Path("runs", case.name)).expanduser())
-    pace = Pace(comm, started, _budget_seconds(wall_time), directory.stop_file)
+    pace = Pace(comm, started, budget_seconds(wall_time), directory.stop_file)
     with signals.catching():
         return _run(case, directory, fresh, pace, Report(comm.rank, quiet))
 
@@ -82,7 +82,7 @@ def _just_before(time: float) -> float:
     return time * (1 - 1e-12) if time else -1.0
 
 
-def _budget_seconds(wall_time: float | str | None) -> float:
+def budget_seconds(wall_time: float | str | None) -> float:
     try:
         if isinstance(wall_time, str):
             return parse_duration(wall_time)

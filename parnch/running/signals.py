@@ -2,7 +2,7 @@
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
@@ -16,7 +16,7 @@ def received() -> int:
 
 
 @contextmanager
-def catching(until_exit: bool = False) -> Iterator[None]:
+def catching(until_exit: bool = False, which: Sequence[int] = STOP_SIGNALS) -> Iterator[None]:
     """Note stop signals instead of dying of them. Nests, keeping what the outer block noted.
 
     With `until_exit` they are ignored afterwards, so that a late one cannot spoil the exit status.
@@ -24,10 +24,10 @@ def catching(until_exit: bool = False) -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    previous = [signal.signal(each, lambda n, _: _received.append(n)) for each in STOP_SIGNALS]
+    previous = [signal.signal(each, lambda n, _: _received.append(n)) for each in which]
     try:
         yield
     finally:
         _received.clear()
-        for number, handler in zip(STOP_SIGNALS, previous, strict=True):
+        for number, handler in zip(which, previous, strict=True):
             signal.signal(number, signal.SIG_IGN if until_exit else handler or signal.SIG_DFL)

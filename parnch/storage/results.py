@@ -1,6 +1,5 @@
 """Reading a run, finished or live. Needs no MPI."""
 
-import os
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ from parnch.errors import InputError
 from parnch.parameters import Reals
 from parnch.storage import diagnostics, snapshots
 from parnch.storage.directory import RunDirectory
+from parnch.storage.snapshots import Snapshot
 
 
 class Run:
@@ -23,9 +23,6 @@ class Run:
         self._directory.require_run()
         self.case = load_case(self._directory.case_file)
 
-    def __repr__(self) -> str:
-        return f"parnch.open_run({str(self.path)!r})"
-
     @cached_property
     def diagnostics(self) -> dict[str, np.ndarray]:
         """The columns of diagnostics.csv, by name."""
@@ -34,7 +31,7 @@ class Run:
     @property
     def times(self) -> Reals:
         """The times of the snapshots."""
-        return np.array([snapshot.time for snapshot in self._snapshots])
+        return np.array([snapshot.time for snapshot in self.snapshots])
 
     @property
     def coordinates(self) -> tuple[Reals, ...]:
@@ -50,36 +47,31 @@ class Run:
         """k and the radially averaged S(k), at the time of a snapshot."""
         return self._find(time).structure_factor()
 
-    def snapshot_time(self, time: float) -> float:
+    def snapshot_time(self, time: float | None) -> float:
         """The time of the snapshot that stands for `time`: with fixed steps, the nearest step's."""
         return self._find(time).time
 
     @cached_property
-    def _snapshots(self) -> list[snapshots.Snapshot]:
+    def snapshots(self) -> list[Snapshot]:
         paths = snapshots.numbered_paths(self._directory.snapshots)
         return [snapshots.open_snapshot(path) for path in paths.values()]
 
-    def _find(self, time: float | None) -> snapshots.Snapshot:
-        if not self._snapshots:
+    def _find(self, time: float | None) -> Snapshot:
+        if not self.snapshots:
             raise InputError(
                 f"{self.path} has no snapshot yet. Let it run, or set output.snapshots."
             )
         if time is None:
-            return self._snapshots[-1]
-        nearest = min(self._snapshots, key=lambda snapshot: abs(snapshot.time - time))
+            return self.snapshots[-1]
+        nearest = min(self.snapshots, key=lambda snapshot: abs(snapshot.time - time))
         reach = nearest.reach
         if reach is None:
             reach = 0 if self.case.time.tolerance else self.case.time.step / 2
         # A typed time may be rounded.
         if not abs(nearest.time - time) <= max(1.0002 * reach, 1e-5 * nearest.time):
-            listed = [f"{snapshot.time:g}" for snapshot in self._snapshots]
+            listed = [f"{snapshot.time:g}" for snapshot in self.snapshots]
             shown = listed if len(listed) <= 12 else [*listed[:6], "...", *listed[-5:]]
             raise InputError(
                 f"{self.path} has no snapshot at t = {time:g}. Choose from {', '.join(shown)}."
             )
         return nearest
-
-
-def open_run(path: str | os.PathLike[str]) -> Run:
-    """Open a run directory for reading."""
-    return Run(Path(path).expanduser())

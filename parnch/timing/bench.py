@@ -5,6 +5,7 @@ import shutil
 import tempfile
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, get_args
@@ -15,12 +16,11 @@ from mpi4py import MPI
 from parnch.case.loading import load_case
 from parnch.case.schema import Case
 from parnch.engines.engine import Phase
-from parnch.errors import InputError
-from parnch.grid.decomposition import usable_ranks
+from parnch.errors import InputError, ParnchError
 from parnch.grid.layout import Layout
 from parnch.physics.initial import Random
 from parnch.physics.kernels import Gaussian
-from parnch.ranks import first_ranks, node_of, on_root
+from parnch.ranks import node_of, on_root
 from parnch.running.recorder import Recorder
 from parnch.solver.solver import Solver
 from parnch.storage.checkpoints import Ledger
@@ -48,7 +48,7 @@ def bench(
     """Times in seconds, each the best of `repeats` on the slowest rank. Collective."""
     if yardsticks and case.grid.dimension == 1:
         raise InputError("PFFT has no 1D transform to compare with. Leave out --compare.")
-    _warm_up(comm, case)
+    _warm_up(case)
     footprint = Footprint()
     with Solver(case, comm) as solver:
         count = _steps_per_sample(solver)
@@ -99,14 +99,15 @@ def _time_output(solver: Solver, scratch: Path) -> dict[str, float]:
             shutil.rmtree(path, ignore_errors=True)
 
 
-def _warm_up(comm: MPI.Intracomm, like: Case) -> None:
-    """Load all the code on a tiny grid, so that it counts as part of the interpreter."""
-    case = bench_case([8, 8, 8], {"solver.precision": like.solver.precision})
-    with first_ranks(comm, usable_ranks(case.grid, comm.size)) as ranks:
-        if ranks:
-            with Solver(case, ranks) as solver:
-                _take_steps(solver, 2)
-                solver.measure()
+def _warm_up(case: Case) -> None:
+    """Compile and load all the code on thin grids, so that it counts as part of the interpreter."""
+    for axis in range(case.grid.dimension):
+        points = [n if each == axis else 4 for each, n in enumerate(case.grid.points)]
+        thin = {"domain.points": points, "domain.size": np.multiply(points, case.grid.spacing)}
+        with suppress(ParnchError), Solver(load_case(case, thin), MPI.COMM_SELF) as solver:
+            _take_steps(solver, 3)
+            with solver.field() as chunks:
+                list(chunks)
 
 
 def _describe(solver: Solver) -> dict[str, Any]:

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import parnch
-from parnch.analysis.convergence import converge_in_space, converge_in_time
+from parnch.analysis.convergence import converge_in_space, converge_in_time, converge_to_formula
+from parnch.case.formula import Formula
 from support import sets, small_case, solve, wavenumbers_squared
 
 
@@ -70,3 +71,37 @@ def test_the_command_prints_and_writes(cli, tmp_path):
         assert float(list(csv.DictReader(file))[-1]["l2_l2_rate"]) == pytest.approx(2, abs=0.1)
     assert cli(*words, "--space")[0] == 0
     assert len(list(tmp_path.glob("study/*.png"))) == 2
+
+
+@pytest.mark.mpi
+def test_errors_against_a_manufactured_solution(comm):
+    """u = sin(t)·cos(x) in the Allen-Cahn equation, between walls."""
+    exact = Formula("sin(t)*cos(x)", ("x", "y", "t"))
+    setup = {
+        "domain.size": ["pi", 1],
+        "domain.origin": 0,
+        "domain.boundary": "no-flux",
+        "time.end": 1,
+    }
+    setup |= {
+        "kernel.type": "local",
+        "model.dynamics": "non-conserved",
+        "initial.amplitude": 0,
+        "initial.mean": 0,
+    }
+    case = small_case(
+        [12, 8], setup | {"model.source": "(cos(t) - 0.91*sin(t))*cos(x) + (sin(t)*cos(x))^3"}
+    )
+    study = converge_to_formula(case, comm, exact, "step", [0.01, 0.002, 0.001])
+    assert study.rates("l2")[2] == pytest.approx(2, abs=0.03)
+    error = solve(case) - np.sin(1) * np.cos((np.arange(12) + 0.5) * np.pi / 12)
+    assert study.errors["l2"][0] == pytest.approx(np.sqrt(np.pi * np.mean(error**2)), rel=1e-9)
+
+
+def test_pfhub_7a_through_the_command(cli, tmp_path):
+    height = "0.25 + 0.0075*t*sin(8*pi*x) + 0.03*sin(22*pi*x + pi*t/16)"
+    words = ["converge", "pfhub-7a", "--exact", f"(1 - tanh((y - ({height}))/sqrt(0.0008)))/2"]
+    assert cli(*words, "--levels=2", "--out=study")[0] == 0
+    with (tmp_path / "study/time.csv").open() as file:
+        assert float(list(csv.DictReader(file))[-1]["l2_rate"]) == pytest.approx(2, abs=0.15)
+    assert "unknown name q" in cli(*words[:3], "q")[2]

@@ -7,7 +7,7 @@ from parnch.analysis.figures import curves, fields
 from parnch.storage.snapshots import Snapshot
 from support import small_case
 
-CURVES = {"energy", "length", "structure-factor"}
+CURVES = {"energy", "length", "structure-factor", "structure-factor-scaled"}
 
 
 def finished(path, dimension=3, changes=None):
@@ -29,12 +29,21 @@ def test_plot_draws_what_suits_the_run(cli, tmp_path, dimension, names):
 
 
 def test_overlays_are_labelled_by_what_differs(cli, tmp_path):
-    runs = [finished(tmp_path / str(value), 2, {"model.epsilon": value}) for value in (0.3, 0.25)]
-    axes = curves.history(runs, "energy", (0.05, 0.2)).axes[0]
+    stripes = {"initial.type": "formula", "initial.formula": "cos(2*pi*x/2.6)"}
+    runs = [
+        finished(tmp_path / str(value), 2, stripes | {"model.epsilon": value})
+        for value in (0.3, 0.25)
+    ]
+    axes = curves.history([[run] for run in runs], "energy", (0.05, 0.2)).axes[0]
     labels = [text.get_text() for text in axes.get_legend().texts]
     assert [label.split(":")[0] for label in labels] == ["ε = 0.3", "ε = 0.25", "$t^{-1/3}$"]
     assert cli("plot", "0.3", "0.25", "--format=pdf")[0] == 0
     assert {path.stem for path in tmp_path.glob("plots/*.pdf")} == CURVES
+
+
+def test_a_movie_of_one_frame_says_how_to_get_more(cli, tmp_path):
+    finished(tmp_path / "a", 1, {"output.snapshots": {}})
+    assert "output.snapshots = { per_decade" in cli("plot", "a", "--movie")[2]
 
 
 def test_slices_have_x_across_and_y_up(tmp_path):

@@ -1,18 +1,27 @@
 """What all figures share: size, labels and saving."""
 
+import io
 import math
 import uuid
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from matplotlib.figure import Figure
+import numpy as np
+from matplotlib import figure as figures
 
-from parnch.case.tables import case_tables
-from parnch.storage.results import Run
+from parnch.analysis import ensembles
+from parnch.parameters import Reals
 
 DPI = 200
-_SYMBOLS = {"epsilon": "ε", "delta": "δ", "kappa": "κ", "step": "τ", "points": "N"}
+MOST_PANELS = 6
+
+
+class Figure(figures.Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows this, with no need for pyplot."""
+        self.savefig(picture := io.BytesIO(), format="png", dpi=100)
+        return picture.getvalue()
 
 
 def single(width: float = 5.0, height: float = 3.6) -> tuple[Figure, Any]:
@@ -30,7 +39,7 @@ def panels(count: int, size: tuple[float, float], **options: Any) -> tuple[Figur
     return figure, [figure.add_subplot(rows, columns, i + 1, **options) for i in range(count)]
 
 
-def save(figure: Figure, path: Path, dpi: int = DPI) -> Path:
+def save(figure: figures.Figure, path: Path, dpi: int = DPI) -> Path:
     path.parent.mkdir(parents=True, exist_ok=True)
     # Under a launcher, several processes may be drawing the same picture.
     own = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
@@ -39,40 +48,27 @@ def save(figure: Figure, path: Path, dpi: int = DPI) -> Path:
     return path
 
 
-def run_labels(runs: Sequence[Run]) -> list[str]:
-    """The keys in which runs differ; or, failing that, the names of their directories."""
-    cases = [
-        {
-            (section, key): value
-            for section, table in case_tables(run.case).items()
-            if section not in ("output", "checkpoint", "parallel")
-            for key, value in table.items()
-            if key != "end"
-        }
-        for run in runs
+def labels(groups: Sequence[ensembles.Ensemble]) -> list[str]:
+    texts = [
+        label + f" ({len(group)} seeds)" * (len(group) > 1)
+        for group, label in zip(groups, ensembles.labels(groups), strict=True)
     ]
-    differing = [
-        key
-        for key in dict.fromkeys(key for case in cases for key in case)
-        if len({repr(case[key]) for case in cases if key in case}) > 1
-    ]
-    labels = [
-        ", ".join(
-            _label(key[1], case[key]) for key in differing if key in case and _says(key, case)
-        )
-        for case in cases
-    ]
-    if len(set(labels)) < len(runs) or not all(0 < len(label) <= 40 for label in labels):
-        labels = [run.path.resolve().name for run in runs]
     # Dollars would start mathematics, and a leading underscore would hide the entry.
-    return [label.replace("$", r"\$").lstrip("_") for label in labels]
+    return [text.replace("$", r"\$").lstrip("_") for text in texts]
 
 
-def _says(key: tuple[str, str], case: dict[tuple[str, str], Any]) -> bool:
-    """A kernel's width names it well enough without its type."""
-    return key != ("kernel", "type") or ("kernel", "delta") not in case
+def some_times(times: Reals) -> list[float]:
+    picks = np.linspace(0, len(times) - 1, min(len(times), MOST_PANELS))
+    return times[picks.round().astype(int)].tolist()
 
 
-def _label(key: str, value: Any) -> str:
-    text = f"{value:.3g}" if isinstance(value, float) else str(value)
-    return text if key == "type" else f"{_SYMBOLS.get(key, key)} = {text}"
+def band(axes: Any, curves: Sequence[tuple[Reals, Reals]], **style: Any) -> Any:
+    """Draw the mean of some curves where all have values, within one standard deviation."""
+    x = min((x for x, _ in curves), key=lambda x: x.max(initial=0))
+    values = np.array([np.interp(x, *curve) if len(curves) > 1 else curve[1] for curve in curves])
+    mean = values.mean(axis=0)
+    (line,) = axes.plot(x, mean, linewidth=1.3, **style)
+    if len(curves) > 1:
+        spread = values.std(axis=0, ddof=1)
+        axes.fill_between(x, mean - spread, mean + spread, color=line.get_color(), alpha=0.25, lw=0)
+    return line

@@ -1,76 +1,120 @@
-"""Curves of one run or several: energy, length scale, structure factor and 1D profiles."""
+"""Curves of runs, or of ensembles of them: energy, length, structure factor and 1D profiles."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from parnch.analysis.coarsening import Window, fit
-from parnch.analysis.figures.canvas import run_labels, single
+from parnch.analysis.coarsening import PowerLaw, Window, fit, separation_time
+from parnch.analysis.ensembles import Ensemble
+from parnch.analysis.figures.canvas import band, labels, single, some_times
+from parnch.errors import InputError
+from parnch.parameters import Reals
 from parnch.storage.results import Run
 
 _LAWS = {"energy": ("energy $E$", -1 / 3, "-1/3"), "length_scale": ("length scale", 1 / 3, "1/3")}
+_Series = list[tuple[Ensemble, float, dict[str, Any]]]
 
 
-def history(runs: Sequence[Run], column: str, window: Window | None) -> Figure:
+def history(groups: Sequence[Ensemble], column: str, window: Window | None) -> Figure:
     """A diagnostic against time; with a window, also its fits and the one-third law."""
     name, slope, power = _LAWS[column]
     figure, axes = single()
-    heights = []
-    for run, label in zip(runs, run_labels(runs), strict=True):
-        time, values = run.diagnostics["time"], run.diagnostics[column]
-        (line,) = axes.plot(time[time > 0], values[time > 0], linewidth=1.3, label=label)
-        if window and np.isfinite((law := fit(run, column, window)).exponent):
+    heights, positive = [], True
+    for group, label in zip(groups, labels(groups), strict=True):
+        tables = [(run.diagnostics["time"], run.diagnostics[column]) for run in group]
+        line = band(
+            axes, [(time[time > 0], values[time > 0]) for time, values in tables], label=label
+        )
+        positive &= not any((values <= 0).any() or np.isnan(values).all() for _, values in tables)
+        if window and np.isfinite((law := _mean_law(group, column, window)).exponent):
             ends = np.array(window)
             axes.plot(ends, law(ends), "--", color=line.get_color(), linewidth=0.8)
             line.set_label(f"{label}: ${law.prefactor:.4g}\\,t^{{{law.exponent:.3f}}}$")
             heights.append(law(np.sqrt(ends.prod())))
-    if window and heights:
+    if window and heights and groups[0][0].case.model.dynamics == "conserved":
         ends = np.array(window)
         guide = 1.3 * max(heights) * (ends / np.sqrt(ends.prod())) ** slope
         axes.plot(ends, guide, ":", color="black", label=f"$t^{{{power}}}$")
-    positive = all((run.diagnostics[column] > 0).all() for run in runs)
     axes.set(xlabel="$t$", ylabel=name, xscale="log", yscale="log" if positive else "linear")
     axes.legend(fontsize=8, frameon=False)
     return figure
 
 
-def structure_factors(runs: Sequence[Run], times: Sequence[float]) -> Figure:
+def structure_factors(groups: Sequence[Ensemble], times: Sequence[float]) -> Figure:
     figure, axes = single()
-    top = 0.0
-    for run, time, style in _series(runs, times):
-        k, values = run.structure_factor(time)
-        axes.plot(k, values, linewidth=1.2, **style)
-        top = max(top, values.max())
-    if top > 0:
-        axes.set(xscale="log", yscale="log", ylim=(top * 1e-10, top * 3))
-    axes.set(xlabel="$k$", ylabel="structure factor $S(k)$")
-    axes.legend(fontsize=8, frameon=False)
+    for group, time, style in _series(groups, times):
+        band(axes, [run.structure_factor(time) for run in group], **style)
+    _finish(axes, 1e-10, "$k$", "structure factor $S(k)$")
     return figure
 
 
-def profiles(runs: Sequence[Run], times: Sequence[float]) -> Figure:
+def scaled_structure_factors(groups: Sequence[Ensemble], times: Sequence[float]) -> Figure:
+    """While a pattern only grows, these fall on one curve. k₁ is the first moment of S."""
+
+    def scaled(run: Run, time: float) -> tuple[Reals, Reals]:
+        k, values = run.structure_factor(time)
+        first = k @ values / values.sum() if values.any() else 1.0
+        return k / first, values * first**run.case.grid.dimension
+
+    figure, axes = single()
+    run = groups[0][0]
+    coarsening = run.times[run.times > (separation_time(run) or 0)]
+    if not times and len(groups) == 1 and len(coarsening):
+        times = some_times(coarsening)
+    for group, time, style in _series(groups, times):
+        band(axes, [scaled(run, time) for run in group], marker=".", markersize=3, **style)
+    _finish(axes, 1e-6, "$k/k_1$", f"$k_1^{run.case.grid.dimension}\\,S(k)$")
+    return figure
+
+
+def profiles(groups: Sequence[Ensemble], times: Sequence[float]) -> Figure:
     figure, axes = single(6.0)
-    for run, time, style in _series(runs, times):
+    for (run,), time, style in _series(groups, times):
         axes.plot(run.coordinates[0], run.snapshot(time), linewidth=1.2, **style)
     axes.set(xlabel="$x$", ylabel="$u$")
     figure.legend(fontsize=8, frameon=False, loc="outside right upper")
     return figure
 
 
-def _series(
-    runs: Sequence[Run], times: Sequence[float]
-) -> list[tuple[Run, float, dict[str, object]]]:
-    """One run at several times, or several runs at one time: the last given, or each one's own."""
-    if len(runs) > 1:
-        drawn = [run.snapshot_time(times[-1]) if times else run.times[-1] for run in runs]
-        return [
-            (run, time, {"label": f"{label}, $t = {time:.4g}$"})
-            for run, time, label in zip(runs, drawn, run_labels(runs), strict=True)
+def _mean_law(group: Ensemble, column: str, window: Window) -> PowerLaw:
+    if any(separation_time(run) is None for run in group):
+        return PowerLaw(np.nan, np.nan)
+    laws = [fit(run, column, window) for run in group]
+    exponent, logarithm = np.mean([(law.exponent, np.log(law.prefactor)) for law in laws], axis=0)
+    return PowerLaw(exponent, np.exp(logarithm))
+
+
+def _finish(axes: Any, depth: float, xlabel: str, ylabel: str) -> None:
+    if (top := max(line.get_ydata().max() for line in axes.lines)) > 0:
+        axes.set(xscale="log", yscale="log", ylim=(top * depth, top * 3))
+    axes.set(xlabel=xlabel, ylabel=ylabel)
+    axes.legend(fontsize=8, frameon=False)
+
+
+def _series(groups: Sequence[Ensemble], times: Sequence[float]) -> _Series:
+    """One ensemble at several times, or several at one time: the last given, or each one's own."""
+    shared = [
+        np.array(sorted(set.intersection(*(set(run.times) for run in group)))) for group in groups
+    ]
+    if not all(map(len, shared)):
+        raise InputError(
+            "the runs of an ensemble have no snapshot time in common. Let them finish."
+        )
+    if len(groups) > 1:
+        drawn = [
+            group[0].snapshot_time(times[-1]) if times else own[-1]
+            for group, own in zip(groups, shared, strict=True)
         ]
+        return [
+            (group, time, {"label": f"{label}, $t = {time:.4g}$"})
+            for group, time, label in zip(groups, drawn, labels(groups), strict=True)
+        ]
+    times = [groups[0][0].snapshot_time(time) for time in times] or some_times(shared[0])
     colours = colormaps["viridis"](np.linspace(0.85, 0, len(times)))
     return [
-        (runs[0], time, {"label": f"$t = {time:.4g}$", "color": colour})
+        (groups[0], time, {"label": f"$t = {time:.4g}$", "color": colour})
         for time, colour in zip(times, colours, strict=True)
     ]

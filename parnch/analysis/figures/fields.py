@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +13,40 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from skimage.measure import marching_cubes
 
 from parnch.analysis.figures.canvas import panels, single
+from parnch.case.schema import Case
 from parnch.errors import ParnchError
 from parnch.grid.box import AXES
+from parnch.parameters import Reals
 from parnch.storage.results import Run
 
 MOST_PIXELS = 1024  # along an axis of an image
 MOST_VOXELS = 128  # along an axis under a surface
 _SIDES = np.array([[0.93, 0.55, 0.25], [0.25, 0.52, 0.80]])  # facing high u, and low u
 _ELEVATION, _AZIMUTH = 24, -56
+
+
+@dataclass(frozen=True)
+class Still:
+    """A field in memory, to be drawn as a run's snapshot is."""
+
+    case: Case
+    u: Reals
+
+    def snapshot(self, time: float, index: Any = ()) -> Reals:
+        return self.u[index]
+
+
+def overview(still: Still, time: float) -> Figure:
+    """The profile in 1D, the image in 2D, and three slices in 3D."""
+    if still.case.grid.dimension == 3:
+        return orthogonal_slices(still, time)
+    figure, axes = single(4.6, 3.8)
+    if still.case.grid.dimension == 1:
+        _draw_line(axes, still, time)
+    else:
+        figure.colorbar(_draw_plane(axes, still, time), shrink=0.8, label="$u$")
+    axes.set_title(f"$t = {time:.4g}$")
+    return figure
 
 
 def images(run: Run, times: Sequence[float]) -> Figure:
@@ -33,12 +60,12 @@ def images(run: Run, times: Sequence[float]) -> Figure:
     return figure
 
 
-def orthogonal_slices(run: Run, time: float) -> Figure:
+def orthogonal_slices(run: Run | Still, time: float) -> Figure:
     figure, grid = panels(3, (3.0, 2.9))
     for axes, normal in zip(grid, (2, 1, 0), strict=True):
         image = _draw_plane(axes, run, time, normal)
         size = run.case.grid.size[normal]
-        position = run.coordinates[normal][run.case.grid.points[normal] // 2]
+        position = run.case.grid.coordinates(normal)[run.case.grid.points[normal] // 2]
         position = round(position / size, 9) * size + 0
         axes.set_title(f"${AXES[normal]} = {position:.3g}$, $t = {time:.4g}$")
     figure.colorbar(image, ax=grid, shrink=0.8, label="$u$")
@@ -77,14 +104,14 @@ def movie(run: Run, times: Sequence[float], path: Path) -> Path:
     return path
 
 
-def _draw_line(axes: Any, run: Run, time: float) -> None:
+def _draw_line(axes: Any, run: Run | Still, time: float) -> None:
     low, high = run.case.potential.phases
     margin = 0.1 * (high - low)
-    axes.plot(run.coordinates[0], run.snapshot(time))
+    axes.plot(run.case.grid.coordinates(0), run.snapshot(time))
     axes.set(xlabel="$x$", ylabel="$u$", ylim=(low - margin, high + margin))
 
 
-def _draw_plane(axes: Any, run: Run, time: float, normal: int = 2) -> Any:
+def _draw_plane(axes: Any, run: Run | Still, time: float, normal: int = 2) -> Any:
     grid = run.case.grid
     strides = [math.ceil(n / MOST_PIXELS) for n in grid.points]
     index = [
@@ -109,7 +136,9 @@ def _draw_surface(axes: Any, run: Run, time: float) -> None:
     grid, level = run.case.grid, run.case.potential.middle
     strides = np.ceil(np.array(grid.points) / MOST_VOXELS).astype(int)
     values = run.snapshot(time, tuple(slice(None, None, n) for n in strides[::-1])).T
-    values = np.pad(values, (0, 1), mode="wrap")  # the periodic image closes the box
+    for axis, wall in enumerate(grid.walls):  # the periodic or the mirror image closes the box
+        widths = [(int(wall), 1) if each == axis else (0, 0) for each in range(3)]
+        values = np.pad(values, widths, "edge" if wall else "wrap")
     # Marching cubes works in single precision, so both the box and u are scaled to about 1.
     low, high = np.zeros(3), np.divide(grid.size, max(grid.size))
     if values.min() < level < values.max():
@@ -117,7 +146,7 @@ def _draw_surface(axes: Any, run: Run, time: float) -> None:
         values = (values - level) / np.ptp(values)
         vertices, faces, normals, _ = marching_cubes(values, 0, spacing=spacing)
         colours = _shaded(normals[faces].mean(axis=1) / spacing)
-        triangles = np.minimum(vertices + low, high)[faces]
+        triangles = np.clip(vertices - np.multiply(spacing, grid.walls) / 2, low, high)[faces]
         mesh = Poly3DCollection(triangles, facecolors=colours, edgecolors=colours, linewidths=0.2)
         mesh.set(rasterized=True, zorder=2)
         axes.add_collection3d(mesh)

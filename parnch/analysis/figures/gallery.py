@@ -1,43 +1,44 @@
 """Which figures suit which runs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from parnch.analysis.coarsening import Window, default_window
+from parnch.analysis.ensembles import Ensemble
 from parnch.analysis.figures import curves, fields
+from parnch.analysis.figures.canvas import some_times
 from parnch.errors import InputError
-from parnch.storage.results import Run
-
-MOST_PANELS = 6
 
 
 def gallery(
-    runs: Sequence[Run], times: Sequence[float], window: Window | None
-) -> Iterator[tuple[str, Figure]]:
-    """Named figures: overlaid curves for several runs, and for one run its fields as well."""
+    groups: Sequence[Ensemble], times: Sequence[float], window: Window | None
+) -> dict[str, Callable[[], Figure]]:
+    """How to draw each figure: overlaid curves for several runs, and for one its fields as well."""
+    runs = [run for group in groups for run in group]
     if not all(len(run.diagnostics["time"]) > 1 for run in runs):
         raise InputError("a run has no results to plot yet. Let it run; `parnch info` shows it.")
     dimensions = {run.case.grid.dimension for run in runs}
     if not window and dimensions != {1}:
         with suppress(InputError):  # nothing has coarsened yet, so there is nothing to fit
             window = default_window(runs)
-    yield "energy", curves.history(runs, "energy", window)
-    yield "length", curves.history(runs, "length_scale", window)
+    figures: dict[str, Callable[[], Figure]] = {
+        "energy": partial(curves.history, groups, "energy", window),
+        "length": partial(curves.history, groups, "length_scale", window),
+    }
     if not all(len(run.times) for run in runs):
-        return
+        return figures
 
-    run = runs[0]
-    if len(runs) == 1 and not times:
-        picks = np.linspace(0, len(run.times) - 1, min(len(run.times), MOST_PANELS))
-        times = run.times[picks.round().astype(int)].tolist()
-    yield "structure-factor", curves.structure_factors(runs, times)
+    figures["structure-factor"] = partial(curves.structure_factors, groups, times)
+    figures["structure-factor-scaled"] = partial(curves.scaled_structure_factors, groups, times)
     if dimensions == {1}:
-        yield "profiles", curves.profiles(runs, times)
+        figures["profiles"] = partial(curves.profiles, [[run] for run in runs], times)
     elif len(runs) == 1:
-        yield "fields", fields.images(run, times)
+        times = times or some_times(runs[0].times)
+        figures["fields"] = partial(fields.images, runs[0], times)
         if dimensions == {3}:
-            yield "slices", fields.orthogonal_slices(run, times[-1])
-            yield "surfaces", fields.surfaces(run, times)
+            figures["slices"] = partial(fields.orthogonal_slices, runs[0], times[-1])
+            figures["surfaces"] = partial(fields.surfaces, runs[0], times)
+    return figures

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from parnch.analysis.figures.canvas import panels, single
-from parnch.analysis.tabulation import Rows
+from parnch.storage.tabulation import Rows
 
 _NORMS = {
     "h_minus_1_error": "$H^{-1}$",

@@ -20,10 +20,10 @@ def format_table(rows: Rows) -> str:
     )
 
 
-def write_csv(path: Path, rows: Rows) -> None:
+def write_csv(path: Path, rows: Rows, names: Sequence[str] = ()) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
+        writer = csv.DictWriter(file, names or list(rows[0]), lineterminator="\n")
         writer.writeheader()
         writer.writerows({name: _inert(value) for name, value in row.items()} for row in rows)
 

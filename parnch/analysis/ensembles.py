@@ -1,0 +1,74 @@
+"""Which runs are samples of the same thing, and what tells the others apart."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from parnch.case.tables import case_tables
+from parnch.storage.results import Run
+
+Ensemble = Sequence[Run]
+_SEEDS = (("initial", "seed"), ("noise", "seed"))
+_SYMBOLS = {"epsilon": "ε", "delta": "δ", "kappa": "κ", "step": "τ", "points": "N"}
+
+
+def ensembles(runs: Sequence[Run]) -> list[list[Run]]:
+    """Runs that differ only in their seeds. The same seeds again are not another sample."""
+    groups: dict[str, list[Run]] = {}
+    seen: set[str] = set()
+    for number, run in enumerate(runs):
+        keys = _keys(run)
+        whole, common = repr(keys), repr({k: v for k, v in keys.items() if k not in _SEEDS})
+        groups.setdefault(str(number) if whole in seen else common, []).append(run)
+        seen.add(whole)
+    return list(groups.values())
+
+
+def labels(groups: Sequence[Ensemble]) -> list[str]:
+    """The keys in which ensembles differ; or, failing that, the names of their directories."""
+    ignored = _SEEDS if any(len(group) > 1 for group in groups) else ()
+    cases = [{k: v for k, v in _keys(group[0]).items() if k not in ignored} for group in groups]
+    differing = [
+        key
+        for key in dict.fromkeys(key for case in cases for key in case)
+        if len({repr(case.get(key)) for case in cases if key in case or key[1] == "tolerance"}) > 1
+    ]
+    if (
+        len(differing) > 1 and ("time", "kappa") in differing
+    ):  # it follows the potential, by default
+        differing.remove(("time", "kappa"))
+    texts = [
+        ", ".join(
+            _label(key[1], case[key]) for key in differing if key in case and _says(key, case)
+        )
+        for case in cases
+    ]
+    if len(set(texts)) < len(groups) or not all(0 < len(text) <= 60 for text in texts):
+        return [
+            (
+                group[0].path.resolve().parent
+                if len(group) > 1 and len(groups) == 1
+                else group[0].path.resolve()
+            ).name
+            for group in groups
+        ]
+    return texts
+
+
+def _keys(run: Run) -> dict[tuple[str, str], Any]:
+    return {
+        (section, key): value
+        for section, table in case_tables(run.case).items()
+        if section not in ("output", "checkpoint", "parallel")
+        for key, value in table.items()
+        if key != "end"
+    }
+
+
+def _says(key: tuple[str, str], case: dict[tuple[str, str], Any]) -> bool:
+    """A kernel's width names it well enough without its type."""
+    return key != ("kernel", "type") or ("kernel", "delta") not in case
+
+
+def _label(key: str, value: Any) -> str:
+    text = f"{value:.4g}" if isinstance(value, float) else str(value)
+    return text if key == "type" else f"{_SYMBOLS.get(key, key)} = {text}"

@@ -1,0 +1,132 @@
+"""The shape of the phases in a snapshot: fractions, interface, domains and Euler characteristic.
+
+A point belongs to the upper phase if u is above the level midway between the phases. Points are
+joined to their neighbours along the axes, across periodic edges but not through walls.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from parnch.errors import ParnchError
+from parnch.grid.box import Grid, chunks, whole
+from parnch.parameters import Reals
+
+try:
+    from scipy import ndimage, sparse
+    from skimage.measure import marching_cubes, mesh_surface_area
+except ImportError:
+    raise ParnchError(
+        "morphology needs the plot extra. Install it with `pip install scikit-image matplotlib`, "
+        "or `pip install '.[plot]'` in a checkout."
+    ) from None
+
+Read = Callable[[slice], Reals]
+"""Gives a span of a field's first index."""
+
+_SLAB_VALUES = 2**22
+
+
+class Morphology(NamedTuple):
+    """Of the upper phase, unless it says `other`. Volumes are areas in 2D, and lengths in 1D."""
+
+    volume_fraction: float
+    interface_area: float
+    domains: int
+    euler_characteristic: int
+    mean_domain_volume: float
+    largest_domain_volume: float
+    mean_domain_radius: float  # of balls of the same volumes
+    other_volume_fraction: float
+    other_domains: int
+
+
+def measure(read: Read, grid: Grid, level: float) -> tuple[Morphology, Reals]:
+    """The figures, and each domain's volume. It needs about 7 bytes a point."""
+    inside = np.concatenate([read(box[0]) > level for box in chunks(whole(grid.shape))])
+    volumes, d = grid.cell_volume * _domain_sizes(inside, grid), grid.dimension
+    radii = (volumes * math.gamma(d / 2 + 1)) ** (1 / d) / math.sqrt(math.pi)
+    fraction, count = int(np.count_nonzero(inside)) / grid.count, len(volumes)
+    figures = Morphology(
+        volume_fraction=fraction,
+        interface_area=_interface_area(read, grid, level),
+        domains=count,
+        euler_characteristic=_euler_characteristic(inside, grid),
+        mean_domain_volume=float(volumes.mean()) if count else math.nan,
+        largest_domain_volume=float(volumes.max()) if count else math.nan,
+        mean_domain_radius=float(radii.mean()) if count else math.nan,
+        other_volume_fraction=1 - fraction,
+        other_domains=len(_domain_sizes(~inside, grid)),
+    )
+    return figures, volumes
+
+
+def _domain_sizes(inside: np.ndarray, grid: Grid) -> np.ndarray:
+    """In points, largest first."""
+    labels, count = ndimage.label(inside)
+    joins = [np.zeros((2, 0), dtype=int)]
+    for axis, wall in enumerate(grid.walls[::-1]):
+        ends = np.moveaxis(labels, axis, 0)[[0, -1]].reshape(2, -1)
+        joins.append(ends[:, ends.all(axis=0) & (not wall)])
+    pairs = np.hstack(joins) - 1
+    graph = sparse.coo_matrix((np.ones(pairs.shape[1]), tuple(pairs)), (count, count))
+    domain = sparse.csgraph.connected_components(graph, directed=False)[1]
+    sizes = np.zeros(count + 1)
+    for start in range(0, labels.size, _SLAB_VALUES):
+        sizes += np.bincount(labels.ravel()[start : start + _SLAB_VALUES], minlength=count + 1)
+    return np.sort(np.bincount(domain, sizes[1:]))[::-1]
+
+
+def _euler_characteristic(inside: np.ndarray, grid: Grid) -> int:
+    """Points − edges + squares − cubes, counting those whose corners are all inside."""
+    total = 0
+    for size in range(grid.dimension + 1):
+        for axes in combinations(range(grid.dimension), size):
+            cells = inside
+            for axis in axes:
+                cells = cells & np.roll(cells, -1, axis)
+                if grid.walls[-1 - axis]:
+                    np.moveaxis(cells, axis, 0)[-1] = False
+            total += (-1) ** size * int(np.count_nonzero(cells))
+    return total
+
+
+def _interface_area(read: Read, grid: Grid, level: float) -> float:
+    """By marching cubes, on a field of fewer dimensions drawn out to a unit depth."""
+    missing, area = 3 - grid.dimension, 0.0
+    spacing = np.array([1.0] * missing + list(grid.spacing[::-1]))
+    for slab, low, high in _slabs(read, grid):
+        values = np.broadcast_to(slab - level, (2,) * missing + slab.shape)
+        if values.min() <= 0 < values.max():
+            # It works in single precision, and counts a point on the level as below it.
+            scaled = np.where(values == 0, -1e-20, values / np.abs(values).max()).astype(np.float32)
+            vertices, faces, _, _ = marching_cubes(scaled, 0)
+            vertices = np.clip(vertices.astype(float), [0] * missing + low, [1] * missing + high)
+            area += mesh_surface_area(vertices * spacing, faces)
+    return float(area)
+
+
+def _slabs(read: Read, grid: Grid) -> Iterator[tuple[Reals, list[float], list[float]]]:
+    """Overlapping slabs that reach the edges of the box, with the span of each that is within it.
+
+    A periodic axis ends on the image of its first point. At a wall the field is mirrored, and half
+    of the cell that this adds lies outside.
+    """
+    n, walls = grid.shape[0], grid.walls[::-1]
+    layers = np.pad(np.arange(n), (int(walls[0]), 1), "edge" if walls[0] else "wrap")
+    depth = max(1, _SLAB_VALUES * n // grid.count)
+    for start in range(0, len(layers) - 1, depth):
+        *first, last = layers[start : start + depth + 1].tolist()
+        run = read(slice(first[0], first[-1] + 1))[np.subtract(first, first[0])]
+        slab = np.concatenate([run, read(slice(last, last + 1))])
+        for axis in range(1, grid.dimension):
+            widths = [
+                (int(walls[axis]), 1) if each == axis else (0, 0) for each in range(grid.dimension)
+            ]
+            slab = np.pad(slab, widths, "edge" if walls[axis] else "wrap")
+        low = [wall / 2 for wall in walls]
+        high = [size + wall / 2 for size, wall in zip(grid.shape, walls, strict=True)]
+        yield slab, [low[0] - start, *low[1:]], [high[0] - start, *high[1:]]

@@ -1,0 +1,139 @@
+import csv
+import shutil
+
+import numpy as np
+import pytest
+
+import parnch
+from parnch.analysis.ensembles import ensembles
+from parnch.analysis.figures import curves
+from parnch.storage.sweeps import open_runs
+from support import fingerprint, run_job, sets, small_case, solve, write_case
+
+VARIED = ["--vary", "kernel.delta=0.3,.25", "--vary", "initial.seed=1..2"]
+
+
+def summary(path):
+    with (path / "summary.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize("extra", [[], ["--ranks-per-run=2"]], ids=str)
+def test_groups_share_the_runs_and_a_failure_stops_no_other(tmp_path, extra):
+    words = ["sweep", write_case(tmp_path), *VARIED, "--vary=time.kappa=3,-1", "--out=s", *extra]
+    words += ["--vary", "initial.amplitude=0.4,40"]
+    status, output, errors = run_job(words, tmp_path, ranks=3 + len(extra))
+    assert (status, errors.count("failed: ")) == (2, 12), errors
+    assert "4 finished, 12 failed" in output
+    rows = summary(tmp_path / "s")
+    assert len(rows) == 16
+    for row in rows:
+        good = (row["time.kappa"], row["initial.amplitude"]) == ("3", "0.4")
+        assert (row["status"], bool(row["message"])) == (
+            ("finished", False) if good else ("failed", True)
+        )
+        if good:
+            case = small_case(3, {key: row[key] for key in ("kernel.delta", "initial.seed")})
+            run = parnch.open_run(tmp_path / "s" / row["run"])
+            np.testing.assert_array_equal(run.snapshot(), solve(case))
+            assert float(row["energy"]) == run.diagnostics["energy"][-1]
+
+
+def test_the_same_command_resumes_and_the_tools_take_the_directory(cli, tmp_path):
+    words = ["sweep", write_case(tmp_path), *VARIED, "--out=s"]
+    words += sets(
+        domain__points="[24,24]",
+        domain__size=5,
+        time__end=40,
+        time__tolerance=1e-3,
+        output__snapshots="{at=[10]}",
+        output__diagnostics="{per_decade=10}",
+    )
+    assert cli(*words, "--wall-time=0.001s")[0] == 75
+    assert [row["status"] for row in summary(tmp_path / "s")] == ["stopped"] + ["waiting"] * 3
+    assert cli(*words)[0] == 0
+    first = tmp_path / "s/kernel.delta=0.3_initial.seed=1"
+    before = fingerprint(first)
+    assert cli(*words)[0] == 0
+    assert fingerprint(first) == before
+
+    status, output, _ = cli("analyze", "s", "--morphology")
+    assert status == 0
+    assert "mean of 2 seeds, δ = 0.25" in output
+    assert len((tmp_path / "s/morphology.csv").read_text().splitlines()) == 1 + 4 * 2
+    assert cli("plot", "s")[0] == 0
+    groups = ensembles(open_runs([tmp_path / "s"], print))
+    axes = curves.history(groups, "energy", None).axes[0]
+    assert [text.get_text() for text in axes.get_legend().texts] == [
+        "δ = 0.3 (2 seeds)",
+        "δ = 0.25 (2 seeds)",
+    ]
+    energies = np.array([run.diagnostics["energy"][-1] for run in groups[0]])
+    assert axes.lines[0].get_ydata()[-1] == pytest.approx(energies.mean())
+    x, y = axes.collections[0].get_paths()[0].vertices.T
+    assert np.ptp(y[x == 40]) == pytest.approx(2 * energies.std(ddof=1))
+
+    assert cli(*words, *sets(model__epsilon=0.35))[0] == 2
+    assert {(row["status"], row["energy"]) for row in summary(tmp_path / "s")} == {("failed", "")}
+
+
+def test_values_may_be_formulas_and_stay_text(cli, tmp_path):
+    assert (
+        cli(
+            "sweep",
+            write_case(tmp_path),
+            "--vary=model.source=-max(u, 0)/2,-max(u, 0)*2",
+            "--out=s",
+        )[0]
+        == 0
+    )
+    assert [row["model.source"] for row in summary(tmp_path / "s")] == [
+        "'-max(u, 0)/2",
+        "'-max(u, 0)*2",
+    ]
+    assert len(list(tmp_path.glob("s/*/case.toml"))) == 2
+
+
+@pytest.mark.parametrize(
+    ("varied", "text"),
+    [
+        ("kernel.dleta=1,2", "Did you mean"),
+        ("initial.seed=3..1", "upwards"),
+        ("initial.seed=1,1", "repeats"),
+        ("initial.seed", "KEY=A,B"),
+        ("kernel.delta=0.1..0.2", "whole numbers"),
+    ],
+)
+def test_mistakes(cli, tmp_path, varied, text):
+    status, _, errors = cli("sweep", write_case(tmp_path), "--vary", varied)
+    assert (status, errors.count("\n")) == (2, 1)
+    assert text in errors
+    assert not (tmp_path / "runs").exists()
+
+
+@pytest.mark.parametrize("points", ["13,11,9", "16,12,12"])
+def test_a_run_goes_on_from_another_with_other_physics(cli, tmp_path, points):
+    case = write_case(tmp_path)
+    cli("run", case, "--out=old")
+    words = [
+        "run",
+        case,
+        "--from=old",
+        "--out=new",
+        *sets(model__epsilon=0.35, domain__points=points),
+    ]
+    assert "not after the start, at t = 0.2" in cli(*words)[2]
+    assert "starting from" in cli(*words, *sets(time__end=0.3))[1]
+    assert "already finished" in cli(*words, *sets(time__end=0.3))[1]
+    new = parnch.open_run("new")
+    assert new.times.tolist() == [0.2, 0.3]
+    assert new.diagnostics["time"].tolist() == [0.2, 0.25, 0.3]
+    assert new.case.initial.path.parents[1] == tmp_path / "old"
+    start = {"initial.type": "file", "initial.path": "old/snapshots/u_000002.h5", "time.start": 0.2}
+    expected = solve(parnch.load_case(new.case, start))
+    np.testing.assert_allclose(new.snapshot(), expected, rtol=0, atol=1e-14)
+    assert (
+        "Only the resolution" in cli(*words, "--out=other", *sets(time__end=1, domain__size=3))[2]
+    )
+    shutil.rmtree("old")
+    assert cli("resume", "new", *sets(time__end=0.4))[0] == 0
