@@ -1,121 +1,86 @@
-"""Time parnch beside a plain step, bare transforms and other solvers, all in one run.
+"""Time a step in turns with the fastest FFTs and with other solvers, all on the same cores.
 
-The C yardstick needs FFTW's MPI library (libfftw3-mpi-dev). The peers need an environment of their
-own, with exponax and dedalus in it; without --peers they are left out.
+    mpirun -n 2 python benchmarks/compare.py PEERS
+
+PEERS is an environment that holds mkl, mkl-include, ducc0, exponax and evoxels. Each rival is a
+process with a thread for each rank, and sleeps while it is not its turn.
 """
 
 import argparse
-import json
-import math
 import os
 import subprocess
-import sys
 import tempfile
-from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from parnch.storage.tabulation import format_table, write_csv
+from in_turns import WORLD, Race, Work, batch
+from parnch.storage.tabulation import format_table
 
 HERE = Path(__file__).parent
-GRIDS = ["512x512", "2048x2048", "80x80x80", "128x128x128", "256x256x256"]
-ALL_TO_ALL = ["--set=parallel.group_size=1"]
-PENCILS = [*ALL_TO_ALL, "--set=parallel.decomposition=pencil"]
-# Grid, ranks, label, and arguments of `parnch bench`.
-EXTRAS = [
-    ("256x256x256", 2, "slabs, all-to-all", ALL_TO_ALL),
-    ("256x256x256", 2, "pencils, all-to-all", [*PENCILS, "--compare"]),
-    ("512x512x512", 2, "", ["--repeats=4"]),
-    ("1024", 1, "", ["--repeats=50"]),
-]
-TIMES = (
-    "step",
-    "plain_step",
-    "pfft_pair",
-    "c_pair",
-    "floor",
-    "own_floor",
-    "exponax",
-    "dedalus",
-    "diagnostics",
-    "checkpoint",
-)
+RIVALS = ("mkl", "ducc0", "exponax", "evoxels")
 
 
-def output_of(*command: object) -> str:
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    words = list(map(str, command))
-    return subprocess.run(
-        words, env=environment, check=True, stdout=subprocess.PIPE, text=True
-    ).stdout
+def build_mkl(peers: Path, scratch: str) -> str:
+    program, libraries = f"{scratch}/mkl_pair", peers.resolve() / "lib"
+    runtime = str(next(libraries.glob("libmkl_rt.so*")))
+    # Intel's OpenMP comes first, so that it also serves the loop that fills the array.
+    linking = [runtime, f"-L{libraries}", "-liomp5", f"-Wl,-rpath,{libraries}"]
+    source = [f"-I{peers}/include", str(HERE / "mkl_pair.c")]
+    subprocess.run(["cc", "-O2", "-fopenmp", *source, "-o", program, *linking], check=True)
+    return program
 
 
-def best_of(*command: object) -> float:
-    return min(map(float, output_of(*command).split()))
+def rival(stack: ExitStack, command: list[str], cores: set[int]) -> Work:
+    environment = os.environ | {"MKL_NUM_THREADS": str(len(cores)), "KMP_BLOCKTIME": "2"}
+    environment["OMP_NUM_THREADS"] = str(len(cores))
+    pinned = ["taskset", "-c", ",".join(map(str, cores)), *command]
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    process = stack.enter_context(subprocess.Popen(pinned, env=environment, **pipes))
 
+    def run() -> float:
+        assert process.stdin and process.stdout
+        print(file=process.stdin, flush=True)
+        return float(process.stdout.readline())
 
-def bench(scratch: Path, grid: str, ranks: int, arguments: list[str]) -> dict[str, Any]:
-    file = scratch / "bench.json"
-    command = [sys.executable, "-m", "parnch", "bench", "--points", *grid.split("x")]
-    output_of("mpirun", "-n", ranks, *command, "--scratch", scratch, "--json", file, *arguments)
-    return json.loads(file.read_text())
-
-
-def row(grid: str, ranks: int, label: str, result: dict[str, Any]) -> dict[str, Any]:
-    shares = {name: value for name, value in result.items() if name.endswith("_share")}
-    return (
-        {"grid": grid, "ranks": ranks, "layout": label}
-        | {name: 1e3 * result.get(name, math.nan) for name in TIMES}
-        | {"bytes_per_point": result["bytes_per_point"], **shares}
-    )
-
-
-def measure(
-    scratch: Path, grids: list[str], peers: str | None, patient: bool
-) -> Iterator[dict[str, Any]]:
-    program = scratch / "fftw_pair"
-    output_of("mpicc", "-O2", HERE / "fftw_pair.c", "-o", program, "-lfftw3_mpi", "-lfftw3", "-lm")
-    cores = sorted(os.sched_getaffinity(0))
-    for grid in grids:
-        points = grid.split("x")
-        repeats = 10 if math.prod(map(int, points)) > 3e6 else 40
-        for ranks in (1, 2):
-            mpirun = ["mpirun", "-n", ranks]
-            c_pair = best_of(*mpirun, program, repeats, *points)
-            result = bench(scratch, grid, ranks, ["--compare", f"--repeats={repeats}"])
-            result["c_pair"] = c_pair
-            if peers:
-                pinned = ["taskset", "-c", ",".join(map(str, cores[:ranks]))]
-                peer = [peers, HERE / "peer.py"]
-                result["exponax"] = best_of(*pinned, *peer, "exponax", 5, *points)
-                if patient or math.prod(map(int, points)) < 1e7:
-                    result["dedalus"] = best_of(*mpirun, *peer, "dedalus", 3, *points)
-            yield row(grid, ranks, "", result)
-    for grid, ranks, label, arguments in EXTRAS if GRIDS[-1] in grids else []:
-        yield row(grid, ranks, label, bench(scratch, grid, ranks, arguments))
+    return run
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__,
-        epilog="example: python benchmarks/compare.py --peers .venv-peers/bin/python",
-    )
-    parser.add_argument(
-        "--peers", metavar="PYTHON", help="the interpreter of the peers' environment"
-    )
-    parser.add_argument("--grids", nargs="+", default=GRIDS, metavar="NxNxN", help="only these")
-    parser.add_argument(
-        "--patient", action="store_true", help="also Dedalus at 256³: slow to set up"
-    )
-    parser.add_argument("--csv", type=Path, default=Path("runs/compare.csv"))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("peers", type=Path, metavar="PEERS")
+    parser.add_argument("--grids", nargs="+", default=["128x128x128", "256x256x256", "2048x2048"])
+    parser.add_argument("--rivals", nargs="+", choices=RIVALS, default=RIVALS)
+    parser.add_argument("--repeats", type=int, default=15)
     arguments = parser.parse_args()
-    rows = []
-    with tempfile.TemporaryDirectory() as scratch:
-        for each in measure(Path(scratch), arguments.grids, arguments.peers, arguments.patient):
-            rows.append(each)
-            write_csv(arguments.csv, rows)
-            print(f"measured {each['grid']} on {each['ranks']} ranks", file=sys.stderr)
-    print(f"best times in ms\n{format_table(rows)}")
+    cores, rows = set().union(*WORLD.allgather(os.sched_getaffinity(0))), []
+    with tempfile.TemporaryDirectory() as scratch, ExitStack() as stack:
+        commands = {
+            name: [f"{arguments.peers}/bin/python", str(HERE / "peer.py"), name] for name in RIVALS
+        }
+        commands["mkl"] = [build_mkl(arguments.peers, scratch)]
+        race = Race(stack, arguments.repeats)
+        for grid in arguments.grids:
+            points = list(map(int, grid.split("x")))
+            for precision in ("float64", "float32"):
+                words = [precision, str(batch(points)), *map(str, points)]
+                others = [
+                    rival(stack, commands[name] + words, cores) if WORLD.rank == 0 else None
+                    for name in arguments.rivals
+                ]
+                ours, *theirs = race.times(
+                    race.steps(points, {"solver.precision": precision}), *others
+                )
+                row = {"grid": grid, "precision": precision, "step, ms": 1e3 * ours / batch(points)}
+                rows.append(
+                    row
+                    | {
+                        f"step/{name}": ours / each
+                        for name, each in zip(arguments.rivals, theirs, strict=True)
+                    }
+                )
+    if WORLD.rank == 0:
+        print(format_table(rows))
 
 
 if __name__ == "__main__":

@@ -25,7 +25,8 @@ from parnch.storage.tabulation import format_table
 
 WORLD = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
-Work = Callable[[], object]
+Work = Callable[[], float | None]
+"""One that returns a time has timed itself."""
 Rows = Iterator[dict[str, Any]]
 WALLS = {"domain.boundary": "no-flux"}
 FEATURES: dict[str, dict[str, Any]] = {
@@ -84,9 +85,7 @@ def seconds(work: Work | None) -> float:
     """On the slowest rank. Ranks without work sleep, as spinning would take from the others."""
     WORLD.Barrier()
     start = time.perf_counter()
-    if work:
-        work()
-    elapsed = time.perf_counter() - start
+    elapsed = (work and work()) or time.perf_counter() - start
     done = WORLD.Ibarrier()
     while not done.Test():
         time.sleep(0.002)

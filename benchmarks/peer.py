@@ -1,11 +1,12 @@
-"""Time another solver on the local Cahn-Hilliard equation, at one FFT pair a step in float64.
+"""Another library's FFT pair, or its step of the local Cahn-Hilliard equation at one FFT pair.
 
-    python peer.py exponax|dedalus REPEATS N N [N]
+    python peer.py ducc0|exponax|evoxels float64|float32 COUNT N N [N]
 
-It runs in the peers' own environment, and prints the seconds per step of each repeat.
+It runs in the peers' own environment. For each line of its input it does COUNT of them, and prints
+their seconds.
 """
 
-import math
+import os
 import sys
 import time
 from collections.abc import Callable
@@ -14,78 +15,64 @@ from typing import Any
 import numpy as np
 
 SPACING, EPSILON, STEP = 0.157, 0.3, 0.01
+Work = Callable[[], None]
 
 
-def exponax_steps(shape: list[int], count: int) -> tuple[Callable[[], None], bool]:
-    """ETDRK1 without dealiasing, kept in Fourier space inside one compiled loop."""
-    import jax
+def ducc0_pairs(u: np.ndarray, count: int) -> Work:
+    from ducc0 import fft
 
-    jax.config.update("jax_enable_x64", True)
-    import equinox
-    import exponax
-
-    n, dimension = shape[0], len(shape)
-    stepper = exponax.stepper.reaction.CahnHilliard(
-        dimension,
-        SPACING * n,
-        n,
-        STEP,
-        diffusivity=1.0,
-        gamma=EPSILON**2,
-        order=1,
-        dealiasing_fraction=1.0,
-    )
-    state = [exponax.fft(np.random.default_rng(1).uniform(-0.1, 0.1, (1, *shape)))]
-
-    @equinox.filter_jit
-    def loop(stepper: Any, u_hat: Any) -> Any:
-        return jax.lax.fori_loop(0, count, lambda _, v: stepper.step_fourier(v), u_hat)
-
-    def run() -> None:
-        state[0] = loop(stepper, state[0]).block_until_ready()
-
-    return run, True
-
-
-def dedalus_steps(shape: list[int], count: int) -> tuple[Callable[[], None], bool]:
-    """SBDF2 without dealiasing, on slabs."""
-    import logging
-
-    import dedalus.public as d3
-
-    logging.disable(logging.INFO)
-    coordinates = d3.CartesianCoordinates(*"xyz"[: len(shape)])
-    distributor = d3.Distributor(coordinates, dtype=np.float64)
-    bases = [d3.RealFourier(coordinates[i], n, (0, SPACING * n)) for i, n in enumerate(shape)]
-    u = distributor.Field(name="u", bases=bases)
-    u.fill_random("g", seed=1, distribution="uniform", low=-0.1, high=0.1)
-    problem = d3.IVP([u])
-    implicit = d3.dt(u) + EPSILON**2 * d3.lap(d3.lap(u)) + d3.lap(u)
-    problem.add_equation((implicit, d3.lap(u * u * u)))
-    # One matrix for each plane, not each line: it steps faster, and builds in far less time.
-    coupling = [False] + [True] * (len(shape) - 1)
-    solver = problem.build_solver(d3.SBDF2, enforce_real_cadence=None, matrix_coupling=coupling)
+    threads = len(os.sched_getaffinity(0))
+    modes = fft.r2c(u)
 
     def run() -> None:
         for _ in range(count):
-            solver.step(STEP)
-        distributor.comm.Barrier()
+            fft.r2c(u, out=modes, nthreads=threads)
+            options = {"inorm": 2, "nthreads": threads, "allow_overwriting_input": True}
+            fft.c2r(modes, lastsize=u.shape[-1], forward=False, out=u, **options)
 
-    for _ in range(2):  # the start-up steps factorise its matrices
-        solver.step(STEP)
-    return run, distributor.comm.rank == 0
+    return run
 
 
-def main(peer: str, repeats: str, *points: str) -> None:
-    shape = list(map(int, points))
-    count = max(2, 4_000_000 // math.prod(shape)) if peer == "exponax" else 1
-    run, speaks = {"exponax": exponax_steps, "dedalus": dedalus_steps}[peer](shape, count)
-    run()
-    for _ in range(int(repeats)):
+def exponax_steps(u: np.ndarray, count: int) -> Work:
+    """ETDRK1 without dealiasing, kept in Fourier space."""
+    import exponax
+
+    n = len(u)
+    options = {"diffusivity": 1.0, "gamma": EPSILON**2, "order": 1, "dealiasing_fraction": 1.0}
+    stepper = exponax.stepper.reaction.CahnHilliard(u.ndim, SPACING * n, n, STEP, **options)
+    return _compiled_loop(stepper.step_fourier, exponax.fft(u[None]), count)
+
+
+def evoxels_steps(u: np.ndarray, count: int) -> Work:
+    """Its semi-implicit step on JAX, with finite differences for the explicit part."""
+    from evoxels import VoxelFields, pdes, timesteppers, voxelgrid
+
+    u = np.atleast_3d(u)
+    grid = voxelgrid.VoxelGridJax(VoxelFields(u.shape, u.shape).grid_info(), u.dtype.name)
+    step = timesteppers.PseudoSpectralIMEX(pdes.CahnHilliard(grid), 0.1).step
+    return _compiled_loop(lambda v: step(0.0, v), grid.init_scalar_field(0.5 + u), count)
+
+
+def _compiled_loop(step: Callable[[Any], Any], start: Any, count: int) -> Work:
+    import jax
+
+    loop, state = jax.jit(lambda v: jax.lax.fori_loop(0, count, lambda _, w: step(w), v)), [start]
+
+    def run() -> None:
+        state[0] = loop(state[0]).block_until_ready()
+
+    return run
+
+
+def main(peer: str, precision: str, count: str, *points: str) -> None:
+    os.environ["JAX_ENABLE_X64"] = str(precision == "float64")
+    u = np.random.default_rng(1).uniform(-0.1, 0.1, list(map(int, points))).astype(precision)
+    peers = {"ducc0": ducc0_pairs, "exponax": exponax_steps, "evoxels": evoxels_steps}
+    run = peers[peer](u, int(count))
+    for _ in sys.stdin:
         start = time.perf_counter()
         run()
-        if speaks:
-            print((time.perf_counter() - start) / count)
+        print(time.perf_counter() - start, flush=True)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ a result is not as docs/validation.md describes it.
 import argparse
 import sys
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,7 @@ GALLERY = (
 )
 RADII = (4.95, 5.0, 5.05)
 SEEDS = (1, 2)
+MOBILITIES = {"constant": "1", "degenerate": "(1 - u^2)^2"}
 WINDOW = (2e3, 2e4)
 EXACT_7A = (
     "(1 - tanh((y - 0.25 - 0.0075*t*sin(8*pi*x) - 0.03*sin(22*pi*x + pi*t/16))/sqrt(0.0008)))/2"
@@ -48,10 +50,9 @@ def runs() -> Iterator[tuple[str, str, dict[str, Any]]]:
             {"initial.formula": f"(1 - tanh((hypot(x, y) - {radius})/sqrt(2)))/2"},
         )
     yield "nucleation-cold", "nucleation", {"noise.temperature": 0.01}
-    for seed in SEEDS:
-        yield f"bulk-{seed}", "surface-diffusion", {"initial.seed": seed, "model.mobility": 1}
-        if seed > 1:
-            yield f"surface-diffusion-{seed}", "surface-diffusion", {"initial.seed": seed}
+    for name, seed in product(MOBILITIES, SEEDS):
+        larger = {"domain.points": 512, "domain.size": 512, "initial.seed": seed}
+        yield f"{name}-{seed}", "surface-diffusion", larger | {"model.mobility": MOBILITIES[name]}
     for case in ("coarsening-2d", "coarsening-3d"):
         for precision in ("float64", "float32"):
             yield (
@@ -147,8 +148,7 @@ def pfhub_8a(out: Path) -> Finding:
 
 
 def exponents(out: Path) -> Finding:
-    names = {"1": [f"bulk-{seed}" for seed in SEEDS]}
-    names["(1 − u²)²"] = ["surface-diffusion", *(f"surface-diffusion-{seed}" for seed in SEEDS[1:])]
+    names = {text: [f"{name}-{seed}" for seed in SEEDS] for name, text in MOBILITIES.items()}
     rows, means = [["mobility", "exponents of E, by seed", "of the length"]], []
     for mobility, group in names.items():
         laws = [

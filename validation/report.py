@@ -122,7 +122,7 @@ def _pfhub(run: Run) -> Finding:
     ]
     summary = (
         f"Up to t = 1000 the largest difference is {worst:.2%}. The run to t = "
-        f"{history['time'][-1]:g} took {history['step'][-1]} steps and {history['wall_time'][-1]:.0f} s."
+        f"{history['time'][-1]:g} took {history['step'][-1]} steps."
     )
     return f"{table('PFHub 1a', rows)}\n\n{summary}", bool(worst <= 0.015)
 

@@ -7,11 +7,13 @@ import numpy as np
 
 from parnch.engines.engine import Engine, Visit
 from parnch.expressions.semilinear import TIME, Semilinear, Term
+from parnch.expressions.tree import Expression, apply, evaluate, in_order, symbol
+from parnch.grid.box import along, extent
 from parnch.grid.modes import Modes
 from parnch.stepping import stages
 from parnch.stepping.updates import Spectral
 from parnch.vector import Routine
-from parnch.vector.programs import Program
+from parnch.vector.programs import Program, is_slow
 
 # Python reads and resets a memoryview faster than an array, which counts on tiny grids.
 _EMPTY_TALLY = np.array([0.0, math.inf, -math.inf]).data
@@ -41,9 +43,11 @@ class Nonlinear:
             "stiffness": equation.stiffness,
             "term": term.stages[-1].leaves,
         }
+        self.arrays = {name: self._constant(*source) for name, source in term.constants.items()}
+        results[::2] = map(self._with_patterns_stored, results[::2])
+        self._lasting = set(self.arrays)
         self._programs = [Program(each, self._uniform) for each in results]
         self.depends_on_time = any(TIME.value in program.names for program in self._programs)
-        self.arrays = {name: self._constant(*source) for name, source in term.constants.items()}
         self._allocate(results)
         self._work = [self._stage(i, set(each)) for i, each in enumerate(results[:-1])]
         self.spectral = self._spectral(len(results) - 1, set())
@@ -86,6 +90,30 @@ class Nonlinear:
         other.evaluate(one, 0.0)
         return other.arrays[name]
 
+    def _with_patterns_stored(self, results: dict[str, Expression]) -> dict[str, Expression]:
+        """A slow function of the position alone is worked out once, and then read."""
+        profiles, points, grid = self._equation.profiles, self._engine.points, self._modes.grid
+
+        def moves(tree: Expression) -> bool:
+            return not tree.names <= profiles.keys()
+
+        new: dict[Expression, Expression] = {}
+        for node in in_order(results.values(), moves):
+            new[node] = node
+            if moves(node) and node.operands:
+                new[node] = apply(node.operation, *map(new.get, node.operands))
+            elif node.names and is_slow(node):
+                new[node] = symbol(f"pattern {len(self.arrays)}")
+                self.arrays[new[node].value] = stored = points.new_field()
+                for _, tiles, box in points.chunks():
+                    places = {
+                        name: along(axis, values[box[-1 - axis]], grid.dimension)
+                        for name, (axis, values) in profiles.items()
+                    }
+                    values = np.broadcast_to(evaluate(node, places), extent(box))
+                    points.to_tiles(values, tiles, stored[tiles.start :])
+        return {name: new[tree] for name, tree in results.items()}
+
     def _allocate(self, results: list[dict[str, Any]]) -> None:
         """An array for each value that is kept. One that is done with passes to the next."""
         last_use = {name: i for i, program in enumerate(self._programs) for name in program.names}
@@ -93,9 +121,7 @@ class Nonlinear:
         new = self._engine.points.new_field, self._engine.layout.new_field
         for i, outputs in enumerate(results[:-1]):
             done = [name for name in self.arrays if last_use.get(name) == i]
-            free[i % 2].extend(
-                self.arrays[name] for name in done if name not in self._term.constants
-            )
+            free[i % 2].extend(self.arrays[name] for name in done if name not in self._lasting)
             for name in outputs:
                 if name not in ("leaves", "energy"):
                     self.arrays[name] = free[i % 2].pop() if free[i % 2] else new[i % 2]()

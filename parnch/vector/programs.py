@@ -119,6 +119,12 @@ class Program:
                 self.code.constants[i] = evaluate(tree, uniform)
 
 
+def is_slow(tree: Expression) -> bool:
+    """Whether it calls C's library, which takes the lanes one at a time."""
+    nodes = in_order([_cheaper(tree, lambda each: bool(each.names))], lambda _: True)
+    return any(node.operands and node.operation not in _OPERATIONS for node in nodes)
+
+
 def _carry_out(operation: str, *operands: Real) -> Real:
     if operation in _OPERATIONS:
         return _OPERATIONS[operation](*operands)

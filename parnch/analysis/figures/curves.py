@@ -109,12 +109,12 @@ def _series(groups: Sequence[Ensemble], times: Sequence[float]) -> _Series:
             for group, own in zip(groups, shared, strict=True)
         ]
         return [
-            (group, time, {"label": f"{label}, $t = {time:.4g}$"})
+            (group, time, {"label": f"{label}, $t = {time:.5g}$"})
             for group, time, label in zip(groups, drawn, labels(groups), strict=True)
         ]
     times = [groups[0][0].snapshot_time(time) for time in times] or some_times(shared[0])
     colours = colormaps["viridis"](np.linspace(0.85, 0, len(times)))
     return [
-        (groups[0], time, {"label": f"$t = {time:.4g}$", "color": colour})
+        (groups[0], time, {"label": f"$t = {time:.5g}$", "color": colour})
         for time, colour in zip(times, colours, strict=True)
     ]

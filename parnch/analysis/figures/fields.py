@@ -45,16 +45,16 @@ def overview(still: Still, time: float) -> Figure:
         _draw_line(axes, still, time)
     else:
         figure.colorbar(_draw_plane(axes, still, time), shrink=0.8, label="$u$")
-    axes.set_title(f"$t = {time:.4g}$")
+    axes.set_title(f"$t = {time:.5g}$")
     return figure
 
 
 def images(run: Run, times: Sequence[float]) -> Figure:
     """The field at each time; in 3D, its middle plane in z."""
-    figure, grid = panels(len(times), (2.6, 2.6))
+    figure, grid = panels(len(times), (2.6, 2.8))
     for axes, time in zip(grid, times, strict=True):
         image = _draw_plane(axes, run, time, normal=2)
-        axes.set_title(f"$t = {time:.4g}$")
+        axes.set_title(f"$t = {time:.5g}$")
         axes.label_outer()
     figure.colorbar(image, ax=grid, shrink=0.8, aspect=30, label="$u$")
     return figure
@@ -67,7 +67,7 @@ def orthogonal_slices(run: Run | Still, time: float) -> Figure:
         size = run.case.grid.size[normal]
         position = run.case.grid.coordinates(normal)[run.case.grid.points[normal] // 2]
         position = round(position / size, 9) * size + 0
-        axes.set_title(f"${AXES[normal]} = {position:.3g}$, $t = {time:.4g}$")
+        axes.set_title(f"${AXES[normal]} = {position:.3g}$, $t = {time:.5g}$")
     figure.colorbar(image, ax=grid, shrink=0.8, label="$u$")
     return figure
 
@@ -78,7 +78,7 @@ def surfaces(run: Run, times: Sequence[float]) -> Figure:
     figure, grid = panels(len(times), size, projection="3d", computed_zorder=False)
     for axes, time in zip(grid, times, strict=True):
         _draw_surface(axes, run, time)
-        axes.set_title(f"$t = {time:.4g}$")
+        axes.set_title(f"$t = {time:.5g}$")
     return figure
 
 
@@ -98,7 +98,7 @@ def movie(run: Run, times: Sequence[float], path: Path) -> Path:
         for time in times:
             axes.clear()
             (_draw_line, _draw_plane, _draw_surface)[dimension - 1](axes, run, time)
-            axes.set_title(f"$t = {time:.4g}$")
+            axes.set_title(f"$t = {time:.5g}$")
             writer.grab_frame()
             figure.set_layout_engine("none")  # or the frames would jitter
     return path
@@ -176,7 +176,7 @@ def _draw_box(axes: Any, low: np.ndarray, high: np.ndarray) -> None:
             behind = (ends == hidden_corner).all(axis=1).any()
             axes.plot(*np.where(ends, high, low).T, color="0.3", lw=0.6, zorder=1 if behind else 3)
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
-    axes.set_box_aspect(high - low, zoom=1.08)
+    axes.set_box_aspect(high - low, zoom=1.08 if high.min() > 0.7 else 0.92)
     axes.set_proj_type("ortho")
     axes.view_init(_ELEVATION, _AZIMUTH)
     axes.set_axis_off()

@@ -1,0 +1,65 @@
+/* A bare real transform pair in Intel MKL, in place, through DFTI. For each line of its input it
+ * does COUNT pairs, and prints their seconds.
+ *
+ *     mkl_pair float64|float32 COUNT N0 N1 [N2]
+ */
+#include <mkl.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+static void check(MKL_LONG status)
+{
+    if (status) {
+        fprintf(stderr, "%s\n", DftiErrorMessage(status));
+        exit(1);
+    }
+}
+
+/* One descriptor for each direction, since the strides of its two sides differ. */
+static DFTI_DESCRIPTOR_HANDLE plan(int single, int dimension, MKL_LONG *n, MKL_LONG *in, MKL_LONG *out)
+{
+    DFTI_DESCRIPTOR_HANDLE handle;
+    check(DftiCreateDescriptor(&handle, single ? DFTI_SINGLE : DFTI_DOUBLE, DFTI_REAL, dimension, n));
+    check(DftiSetValue(handle, DFTI_CONJUGATE_EVEN_STORAGE, DFTI_COMPLEX_COMPLEX));
+    check(DftiSetValue(handle, DFTI_INPUT_STRIDES, in));
+    check(DftiSetValue(handle, DFTI_OUTPUT_STRIDES, out));
+    check(DftiCommitDescriptor(handle));
+    return handle;
+}
+
+int main(int argc, char **argv)
+{
+    int single = !strcmp(argv[1], "float32"), count = atoi(argv[2]), dimension = argc - 3;
+    MKL_LONG n[3], real[4] = {0}, modes[4] = {0}, size = 1;
+    for (int i = dimension - 1; i >= 0; i--) {
+        n[i] = atol(argv[i + 3]);
+        modes[i + 1] = size;
+        real[i + 1] = i == dimension - 1 ? 1 : 2 * size;
+        size *= i == dimension - 1 ? n[i] / 2 + 1 : n[i];
+    }
+    DFTI_DESCRIPTOR_HANDLE forward = plan(single, dimension, n, real, modes);
+    DFTI_DESCRIPTOR_HANDLE backward = plan(single, dimension, n, modes, real);
+    void *u = mkl_malloc(2 * size * (single ? 4 : 8), 64);
+
+    for (char line[8]; fgets(line, sizeof line, stdin);) {
+        double seconds = 0;
+        for (int repeat = 0; repeat < count; repeat++) {
+#pragma omp parallel for /* untimed, since the pair does not normalise */
+            for (MKL_LONG i = 0; i < 2 * size; i++) {
+                double value = (double)((i * 2654435761u) & 2047) / 1024 - 1;
+                if (single)
+                    ((float *)u)[i] = value;
+                else
+                    ((double *)u)[i] = value;
+            }
+            double start = dsecnd();
+            check(DftiComputeForward(forward, u));
+            check(DftiComputeBackward(backward, u));
+            seconds += dsecnd() - start;
+        }
+        printf("%.9f\n", seconds);
+        fflush(stdout);
+    }
+    return 0;
+}
