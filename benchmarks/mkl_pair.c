@@ -16,18 +16,6 @@ static void check(MKL_LONG status)
     }
 }
 
-/* One descriptor for each direction, since the strides of its two sides differ. */
-static DFTI_DESCRIPTOR_HANDLE plan(int single, int dimension, MKL_LONG *n, MKL_LONG *in, MKL_LONG *out)
-{
-    DFTI_DESCRIPTOR_HANDLE handle;
-    check(DftiCreateDescriptor(&handle, single ? DFTI_SINGLE : DFTI_DOUBLE, DFTI_REAL, dimension, n));
-    check(DftiSetValue(handle, DFTI_CONJUGATE_EVEN_STORAGE, DFTI_COMPLEX_COMPLEX));
-    check(DftiSetValue(handle, DFTI_INPUT_STRIDES, in));
-    check(DftiSetValue(handle, DFTI_OUTPUT_STRIDES, out));
-    check(DftiCommitDescriptor(handle));
-    return handle;
-}
-
 int main(int argc, char **argv)
 {
     int single = !strcmp(argv[1], "float32"), count = atoi(argv[2]), dimension = argc - 3;
@@ -38,8 +26,12 @@ int main(int argc, char **argv)
         real[i + 1] = i == dimension - 1 ? 1 : 2 * size;
         size *= i == dimension - 1 ? n[i] / 2 + 1 : n[i];
     }
-    DFTI_DESCRIPTOR_HANDLE forward = plan(single, dimension, n, real, modes);
-    DFTI_DESCRIPTOR_HANDLE backward = plan(single, dimension, n, modes, real);
+    DFTI_DESCRIPTOR_HANDLE plan;
+    check(DftiCreateDescriptor(&plan, single ? DFTI_SINGLE : DFTI_DOUBLE, DFTI_REAL, dimension, n));
+    check(DftiSetValue(plan, DFTI_CONJUGATE_EVEN_STORAGE, DFTI_COMPLEX_COMPLEX));
+    check(DftiSetValue(plan, DFTI_FWD_STRIDES, real));
+    check(DftiSetValue(plan, DFTI_BWD_STRIDES, modes));
+    check(DftiCommitDescriptor(plan));
     void *u = mkl_malloc(2 * size * (single ? 4 : 8), 64);
 
     for (char line[8]; fgets(line, sizeof line, stdin);) {
@@ -54,8 +46,8 @@ int main(int argc, char **argv)
                     ((double *)u)[i] = value;
             }
             double start = dsecnd();
-            check(DftiComputeForward(forward, u));
-            check(DftiComputeBackward(backward, u));
+            check(DftiComputeForward(plan, u));
+            check(DftiComputeBackward(plan, u));
             seconds += dsecnd() - start;
         }
         printf("%.9f\n", seconds);

@@ -1,8 +1,10 @@
 """Fixtures, and the rules that keep MPI tests honest: none is skipped, and none can hang."""
 
 import os
+import random
 import signal
 import sys
+from itertools import groupby
 
 import pytest
 from hypothesis import settings
@@ -19,6 +21,20 @@ def pytest_sessionstart():
     wanted = int(os.environ.get("PARNCH_TEST_RANKS", MPI.COMM_WORLD.size))
     if MPI.COMM_WORLD.size != wanted:
         raise pytest.UsageError(f"expected a world of {wanted} ranks, not {MPI.COMM_WORLD.size}")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """PARNCH_TEST_SHARE=i/n keeps every nth variant of each test, and with a + at least one."""
+    if not (share := os.environ.get("PARNCH_TEST_SHARE")):
+        return
+    (mine, shares), kept = map(int, share.rstrip("+").split("/")), []
+    for number, (_, group) in enumerate(groupby(items, lambda item: item.nodeid.partition("[")[0])):
+        # Shuffled, so that no share gets the same value of a parameter every time.
+        variants = list(group)
+        random.Random(number).shuffle(variants)
+        kept += variants[(mine + number) % shares :: shares] or variants[: share.endswith("+")]
+    items[:] = kept
 
 
 @pytest.hookimpl(wrapper=True)

@@ -21,6 +21,14 @@ _BATCH_BITS = 5
 BATCH = 2**_BATCH_BITS
 
 
+class Factored(NamedTuple):
+    """The table offset + scale·along, unstored. Only `along` varies with the entry."""
+
+    offset: Any
+    scale: Any
+    along: Any
+
+
 class Modes:
     """Coefficients are normalised: the first is the mean, and Σ weight·û² the mean square."""
 
@@ -77,15 +85,31 @@ class Modes:
         size = max(1, 2**16 // int(np.prod(self.shape[1:])))
         return (slice(start, start + size) for start in range(0, self.shape[0], size))
 
-    def table(self, values: Any) -> np.ndarray:
-        """Whole, and in the layout's precision."""
+    def values(self, table: np.ndarray | Factored, tiles: slice) -> Reals:
+        if isinstance(table, Factored):
+            return table.offset[tiles] + table.scale[tiles] * table.along
+        return table[tiles]
+
+    def extremes(self, table: np.ndarray | Factored) -> tuple[float, float]:
+        """Over all ranks. Collective."""
+        chunks = (self.values(table, tiles) for tiles in self.chunks())
+        lows, highs = zip(*((float(each.min()), float(each.max())) for each in chunks), strict=True)
+        return self.layout.comm.allreduce(min(lows), min), self.layout.comm.allreduce(
+            max(highs), max
+        )
+
+    def table(self, values: Any, factor: float = 1.0) -> np.ndarray | Factored:
+        """Some values times a factor, ready for vector code: whole, unless they are factored."""
+        if isinstance(values, Factored):
+            parts = factor * values.offset, factor * values.scale, values.along
+            return Factored(*map(np.ascontiguousarray, parts))
         table = self.layout.new_array(self.shape)
-        table[...] = values
+        table[...] = factor * values
         return table
 
     def walker(
         self,
-        tables: Mapping[str, np.ndarray] | None = None,
+        tables: Mapping[str, np.ndarray | Factored] | None = None,
         profiles: Mapping[str, tuple[int, Reals]] | None = None,
     ) -> Walker:
         """For vector code that reads some tables, and some functions of one axis, by name."""
@@ -181,6 +205,9 @@ class Entry:
     def value(self, name: str, k: Integer | None = None) -> Real:
         """Of a table or a profile. One that is odd along the lines needs the mode's own `k`."""
         walker, k = self.walker, k or self.number
+        if isinstance(table := walker.tables.get(name), Factored):
+            offset, scale = (self._vector(each, self.tile) for each in table[:2])
+            return offset + scale * table.along.single(self.number)
         if name in walker.tables:
             return self._vector(walker.tables[name], self.tile * walker.width + self.number)
         if name not in walker.lanes:
@@ -193,7 +220,8 @@ class Entry:
 
     def fetch_next_tile(self, table: str) -> None:
         row = (self.tile + 1) * self.walker.width + self.number
-        self._place(self.walker.tables[table], row).prefetch()
+        if not isinstance(self.walker.tables[table], Factored):
+            self._place(self.walker.tables[table], row).prefetch()
 
     def modes(self) -> Iterator[list[Place]]:
         """For each mode, its parts that have this entry."""

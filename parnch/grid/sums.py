@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from parnch.grid.modes import Entry, Modes, Walker
+from parnch.grid.modes import Entry, Factored, Modes, Walker
 from parnch.parameters import Reals
 from parnch.vector import Integer, Memory, Real, Variable, routine
 
@@ -33,14 +33,16 @@ class Spectrum(NamedTuple):
 class Shells:
     """Takes the `Spectrum` of fields in one pass, with the quadratic form of a table."""
 
-    def __init__(self, modes: Modes, table: np.ndarray) -> None:
+    def __init__(self, modes: Modes, table: np.ndarray | Factored) -> None:
         self._modes, grid = modes, modes.grid
         self._width = 2 * math.pi / max(grid.mirrored.size)
         reach = math.hypot(*(math.pi / h for h in grid.spacing))
         self._sums = np.zeros((int(reach / self._width) + 3, 2))  # the last row is for the form
         common = {"modes": modes.walker({"table": table}), "width": self._width, "sums": self._sums}
         self._common = common | {"form": self._sums[-1]}
-        self._add = _add_to_shells(modes.layout.dtype, field=table, **self._common)
+        self._add = _add_to_shells(
+            modes.layout.dtype, field=modes.layout.new_array(1), **self._common
+        )
 
     def __call__(self, field: np.ndarray) -> Spectrum:
         """Collective."""
@@ -104,14 +106,13 @@ def _add_to_shells(
     tiles: Integer, *, modes: Walker, field: Memory | None, width: Real, sums: Memory, form: Memory
 ) -> None:
     """Add each mode's power, and that times |k|, to its shell. With no field, count the modes."""
-    table = modes.tables["table"]
-    total, scale = Total(table, tiles), width.constant(1) / width
+    total, scale = Total(sums, tiles), width.constant(1) / width
     for entry in modes.walk(tiles.constant(0), tiles):
         if field:
             power = power_of(field, entry)
             total.add(power * entry.value("table").to(8))
         else:
-            count = Total(table, tiles)
+            count = Total(sums, tiles)
             for _ in entry.modes():
                 count.add(entry.value("count"))
             power = count.take()
@@ -119,6 +120,6 @@ def _add_to_shells(
         # A hair above one half, so that a mode midway between shells never hangs on round-off.
         shell, moment = (k * scale + 0.5000001).truncated() * 2, (power * k).rounded()
         pairs = sums.in_lanes(2)
-        for lane in range(table.lanes):
-            pairs[shell.lane(lane)] += power.picked([lane, table.lanes + lane], moment)
+        for lane in range(sums.lanes):
+            pairs[shell.lane(lane)] += power.picked([lane, sums.lanes + lane], moment)
     total.add_to(form, 0)

@@ -7,8 +7,8 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial, reduce
-from typing import Annotated, ClassVar, Literal, Protocol
+from functools import partial
+from typing import Annotated, Any, ClassVar, Literal, Protocol
 
 import numpy as np
 
@@ -29,6 +29,12 @@ class Space(Protocol):
     def along(self, axis: int, values: Reals) -> Reals:
         """A function of one axis, given in FFT order, shaped to broadcast to a table."""
 
+    def product(self, constant: float, factors: Sequence[Reals]) -> Any:
+        """A symbol that is a constant plus a product of such functions, and so needs no table."""
+
+    def sum(self, terms: Sequence[Reals]) -> Any:
+        """Likewise for a sum of them."""
+
     def k2(self) -> Reals:
         """|k|²."""
 
@@ -43,7 +49,7 @@ class Space(Protocol):
 class Operator:
     """𝓛 on a grid. Its value at k = 0 is ignored: 𝓛 of a constant is zero."""
 
-    symbol: Reals
+    symbol: Any  # a table, or what `Space.product` or `Space.sum` gave
     mass: float | None = None  # J∗1, where it exists
     width: float | None = None  # the δ of a Gaussian as wide as J, where J is sampled
     stiffness: float | None = 1.0  # c, where 𝓛 tends to −cΔ on long waves
@@ -84,8 +90,8 @@ class Gaussian(Kernel):
             for axis, h in enumerate(grid.spacing)
         ]
         total = math.prod(float(factor[0]) for factor in factors)
-        product = reduce(np.multiply, map(space.along, range(grid.dimension), factors))
-        return Operator(mass * (total - product), mass * total, self.delta)
+        symbol = space.product(mass * total, [-mass * factors[0], *factors[1:]])
+        return Operator(symbol, mass * total, self.delta)
 
 
 @dataclass(frozen=True)
@@ -96,7 +102,8 @@ class Local(Kernel):
     has_reach = False
 
     def operator(self, space: Space) -> Operator:
-        return Operator(space.k2())
+        grid = space.grid
+        return Operator(space.sum([grid.wavenumbers(axis) ** 2 for axis in range(grid.dimension)]))
 
 
 class _Given(Kernel):

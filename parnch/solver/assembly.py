@@ -36,13 +36,13 @@ def assemble(case: Case, space: Space) -> tuple[Modes, Semilinear, Operator]:
     for axes in reversed(equation.extensions(grid)) if cut else [()]:
         with together(space.comm):
             operator = kernel.operator(Waves(space, modes, axes))
-        tables[equation.table_name(axes)] = modes.table(case.model.epsilon**2 * operator.symbol)
+        tables[equation.table_name(axes)] = modes.table(operator.symbol, case.model.epsilon**2)
         operator = replace(operator, symbol=np.empty(0))
-    # Spare lanes repeat their neighbour, which may be k = 0.
-    for tiles in modes.chunks() if space.layout.holds_mean else ():
-        tables["symbol"][tiles][modes.k2(tiles) == 0] = 0
+    # 𝓛 of a constant is zero, whatever a formula gives there. A factored symbol has that built in.
+    if isinstance(table := tables["symbol"], np.ndarray) and space.layout.holds_mean:
+        table[:1][modes.k2(slice(1)) == 0] = 0
     usual = SCHEMES["etd2"].kappa_factor * bulk.well_curvature
-    _check_damping(tables["symbol"], case.kappa, usual, space)
+    _check_damping(*modes.extremes(table), case.kappa, usual)
 
     weight, stiffness, term = equation.split(case.model, bulk, case.kappa, grid, cut)
     noise = Noise(case.noise.temperature, case.noise.seed) if case.noise.temperature else None
@@ -75,11 +75,8 @@ def _profiles(grid: Grid) -> dict[str, tuple[int, np.ndarray]]:
     return profiles
 
 
-def _check_damping(symbol: np.ndarray, kappa: float, usual: float, space: Space) -> None:
+def _check_damping(lowest: float, highest: float, kappa: float, usual: float) -> None:
     """Refuse a symbol that makes L negative."""
-    lowest, highest = (
-        space.comm.allreduce(float(f(symbol)), op) for f, op in ((np.min, min), (np.max, max))
-    )
     if lowest + kappa < -1e-12 * highest:
         raise InputError(
             f"the kernel makes epsilon^2·lambda as low as {lowest:.4g}, so with time.kappa = "

@@ -26,9 +26,11 @@ def bytes_per_rank(case: Case, decomposition: Decomposition, *, one_node: bool) 
     stepper = 5 if case.time.tolerance else 2
     directional = isinstance(case.kernel, Symbol | FromFormula)
     tables = 1 if grid.has_walls else 0.5 if directional else 0.25
+    if case.kernel.type == "local" or getattr(case.kernel, "quadrature", "") == "sampled":
+        tables = 0  # the symbol is kept as its factors
     kept = 3 * callable(case.model.mobility) + bool(case.model.source)
     if case.kernel.walls == "cut":
-        tables, kept = 2 ** sum(grid.walls), kept + 5
+        tables, kept = tables * 2 ** sum(grid.walls), kept + 5
     return 2 * size * decomposition.block(64 // size) * (engine + stepper + tables + kept)
 
 

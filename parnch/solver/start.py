@@ -1,6 +1,7 @@
 """Judging an initial field against the potential, and against a fixed step."""
 
 import math
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -17,7 +18,7 @@ def is_far_off(case: Case, lowest: float, highest: float) -> bool:
 
 
 def judge_start(
-    case: Case, modes: Modes, symbol: np.ndarray, lowest: float, highest: float, mean: float
+    case: Case, modes: Modes, symbol: Any, lowest: float, highest: float, mean: float
 ) -> str | None:
     """A warning, if one is due. A field that the fixed step cannot take is refused. Collective."""
     fixed, (low, high) = not case.time.tolerance, case.potential.phases
@@ -33,7 +34,7 @@ def judge_start(
 
 
 def _fastest_mode(
-    case: Case, modes: Modes, symbol: np.ndarray, mean: float, comm: MPI.Intracomm
+    case: Case, modes: Modes, symbol: Any, mean: float, comm: MPI.Intracomm
 ) -> tuple[float, float]:
     """Its rate of growth about a uniform field, and its L."""
     model, curvature, best = case.model, case.landscape.curvature(mean, np.min), (0.0, 0.0)
@@ -42,7 +43,7 @@ def _fastest_mode(
         model.largest_mobility(case.potential.phases),
     )
     for tiles in modes.chunks():
-        k2, table = modes.k2(tiles), symbol[tiles]
+        k2, table = modes.k2(tiles), modes.values(symbol, tiles)
         weight = {"conserved": k2, "fixed-mean": k2 > 0}.get(model.dynamics, np.ones_like(k2))
         rates = -mobility * weight * (table + curvature)
         i = rates.argmax()

@@ -1,7 +1,7 @@
 """The periodic box that a kernel sees, laid onto the modes of a box that may have walls."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import reduce
 from itertools import product
@@ -9,7 +9,7 @@ from itertools import product
 import numpy as np
 
 from parnch.grid.box import Box, chunks, extent
-from parnch.grid.modes import Modes
+from parnch.grid.modes import Factored, Modes
 from parnch.parameters import Reals
 from parnch.physics.kernels import Vector
 from parnch.ranks import together
@@ -30,6 +30,20 @@ class Waves:
     def along(self, axis: int, values: Reals) -> Reals:
         n = self._space.grid.points[axis]
         return self._modes.along(axis, values[n:0:-1] if axis in self._odd else values)
+
+    def product(self, constant: float, factors: Sequence[Reals]) -> Factored:
+        across, along = self._split(factors, np.multiply)
+        return Factored(np.full_like(across, constant), across, along)
+
+    def sum(self, terms: Sequence[Reals]) -> Factored:
+        across, along = self._split(terms, np.add)
+        return Factored(across, np.ones_like(across), along)
+
+    def _split(self, functions: Sequence[Reals], combine: np.ufunc) -> tuple[Reals, Reals]:
+        """Combine the axes across the lines, and keep the one along them apart."""
+        parts = list(map(self.along, range(len(functions)), functions))
+        along = parts.pop() if len(parts) > 1 else np.full((1, 1, 1, 1), combine.identity, float)
+        return reduce(combine, parts), along
 
     def k2(self) -> Reals:
         axes = range(self.grid.dimension)

@@ -109,7 +109,7 @@ class AdaptiveSteps(Control):
         """The shortest time scale of the linear part, roughly."""
         equation, grid = self.stepper.equation, self.stepper.modes.grid
         weight = evaluate(equation.weight, {"k2": sum((math.pi / h) ** 2 for h in grid.spacing)})
-        largest = self._comm.allreduce(float(equation.tables["symbol"].max()), max)
+        largest = self.stepper.modes.extremes(equation.tables["symbol"])[1]
         return float(1 / (weight * (largest + equation.curvature)))
 
     def _survey(self, sums: list[float]) -> tuple[float, float, float, float]:

@@ -105,7 +105,7 @@ def test_a_grid_too_large_for_memory_is_refused_with_the_estimate(cli, monkeypat
     monkeypatch.setattr("parnch.solver.memory.available_memory", lambda: 2e9)
     status, _, errors = cli("run", *sets(domain__points=1000))
     assert status == 2
-    assert "needs about 26.2 GB of memory" in errors
+    assert "needs about 24.2 GB of memory" in errors
 
 
 @pytest.mark.parametrize("command", ["", *COMMANDS])

@@ -83,7 +83,8 @@ def test_operator_and_energy_equal_the_convolution_sum(comm, changes, function, 
     with Solver(case, comm) as solver:
         energy = case.grid.cell_volume * ((u**2 - 1) ** 2 / 4 + 0.045 * u * applied).sum()
         assert solver.measure().energy == pytest.approx(energy, rel=1e-13)
-        symbol, k = solver.stepper.equation.tables["symbol"], np.arange(9)
+        table, k = solver.stepper.equation.tables["symbol"], np.arange(9)
+        symbol = solver.modes.values(table, slice(None))
         symbol = symbol[:, np.minimum(k, 9 - k)] if solver.modes.width < 9 else symbol
         for box, values in solver.space.engine.backward(
             np.ascontiguousarray(symbol * solver.stepper.state)

@@ -6,9 +6,10 @@ import pytest
 
 import parnch
 from parnch.grid.box import whole
+from parnch.ranks import on_root
 from parnch.storage import checkpoints, hdf5
 from parnch.storage.checksum import MODULUS, checksum
-from support import LAYOUTS, ROOT, layout_id, reference_solution, results, small_case
+from support import LAYOUTS, ROOT, layout_id, reference_solution, results, small_case, solve
 
 
 def test_checksum_ignores_the_division_but_sees_order_and_every_bit():
@@ -74,6 +75,22 @@ def test_a_write_that_does_not_read_back_is_not_published(comm, shared, monkeypa
     with pytest.raises(parnch.ParnchError, match="did not read back"):
         parnch.run(small_case(), shared, comm=comm, quiet=True)
     assert not checkpoints.list_checkpoints(shared / "checkpoints")
+
+
+@pytest.mark.mpi
+def test_format_version_2_opens_and_resumes(comm, shared):
+    """A film with adaptive steps, against the same run from its start."""
+    path = shared / "run"
+    on_root(comm, lambda: shutil.copytree(ROOT / "tests/fixtures/format-2", path))
+    old = parnch.open_run(path)
+    assert old.case.grid.walls == (False, False, True)
+    with parnch.Simulation(old.case, comm) as simulation:
+        for time in simulation.through([0, 0.05, 0.1]):
+            u = comm.bcast(simulation.gather())
+            assert time == 0.05 or np.abs(old.snapshot(time) - u).max() < 1e-5
+    longer = parnch.load_case(old.case, {"time.end": 0.2})
+    parnch.run(longer, path, comm=comm, quiet=True)
+    np.testing.assert_allclose(parnch.open_run(path).snapshot(0.2), solve(longer), atol=1e-5)
 
 
 @pytest.mark.mpi

@@ -10,8 +10,8 @@ from parnch.engines.fused.transpose import Segment, Transpose
 from parnch.vector.memory import BLOCK
 
 MESSAGE_BYTES = 2**17  # below this, a message costs more in latency than hiding it can save
-MOST_PARTS = 16
-POLLS = 128  # in a pass, at most. MPI moves data only while it is being called
+MOST_PARTS = 12
+POLLS = 4  # for each part. MPI moves data only while it is being called, but each call takes time
 
 
 class Exchange:
@@ -54,7 +54,7 @@ class Exchange:
             compute(0, units)
             return
         self._start(self._receives)
-        waiting, stride = self._sends[::-1], -(-units // min(POLLS, 8 * self._parts))
+        waiting, stride = self._sends[::-1], -(-units // (POLLS * self._parts))
         for first in range(0, units, stride):
             done = min(first + stride, units)
             compute(first, done - first)
