@@ -1,6 +1,10 @@
 """A projection, not a measurement: time per step on many nodes, from a simple cost model.
 
-    step = compute · N log N / P  +  Σ over all-to-alls (messages · latency + bytes / bandwidth)
+A pass sends its parts while it computes, so it takes the longer of its work and its time on the
+wire, and then the wire's time for the last part:
+
+    work = compute · N log N / P + copying · bytes + latency · messages
+    step = max(work, wire) + wire / parts
 
 It knows nothing of contention in the network, or of many cores sharing a node's memory bandwidth.
 """
@@ -8,43 +12,49 @@ It knows nothing of contention in the network, or of many cores sharing a node's
 import argparse
 import math
 
+from parnch.engines.fused.exchange import MESSAGE_BYTES, MOST_PARTS
 from parnch.errors import InputError
 from parnch.grid.box import Grid
-from parnch.grid.decomposition import Decomposition, decompose
+from parnch.grid.decomposition import decompose
 from parnch.storage.tabulation import format_table
 
 
-def seconds(layout: Decomposition, model: argparse.Namespace) -> float:
+def milliseconds(n: int, ranks: int, model: argparse.Namespace) -> float:
+    try:
+        layout = decompose(Grid((n,) * 3, (), ()), ranks)
+    except InputError:
+        return math.nan
     values = layout.block(8)
-    total = model.compute * 1e-9 * 2 * values * math.log2(layout.grid.count)
+    work, wire, tail = model.compute * 1e-9 * 2 * values * math.log2(n**3), 0.0, 0.0
     # Consecutive ranks share a node, and a row of the process grid is consecutive ranks.
-    on_node = {"y": model.cores, "z": max(1, model.cores // layout.along_y)}
-    for axis, peers in (("y", layout.along_y), ("z", layout.along_z)):
-        remote = max(0, peers - on_node[axis])
-        node_bytes = model.cores * 16 * values * remote / peers
-        total += 2 * (remote * model.latency * 1e-6 + node_bytes / (model.bandwidth * 1e9))
-    return total
+    on_node = model.cores, max(1, model.cores // layout.along_y)
+    for peers, near in zip((layout.along_y, layout.along_z), on_node, strict=True):
+        remote = max(0, peers - near)
+        sent, parts = (
+            2 * 16 * values * remote / peers,
+            min(max(16 * values // peers // MESSAGE_BYTES, 1), MOST_PARTS),
+        )
+        seconds = model.cores * sent / (model.bandwidth * 1e9)
+        work += model.copying * 1e-9 * sent + model.latency * 1e-6 * 2 * remote * parts
+        wire, tail = wire + seconds * (1 - 1 / parts), tail + seconds / parts
+    return 1e3 * (max(work, wire) + tail)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, epilog="example: %(prog)s --compute 1.1")
+    parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--compute", type=float, required=True, help="measured ns of one core per point and log2 N")
+    add("--compute", type=float, required=True, help="ns of one core per point and log2 N")
+    add("--copying", type=float, required=True, help="ns of one core for each byte that it sends")
     add("--latency", type=float, default=2.0, help="µs for each message (default: 2)")
     add("--bandwidth", type=float, default=12.5, help="GB/s for each node (default: 12.5)")
     add("--cores", type=int, default=64, help="ranks on each node (default: 64)")
+    add("--ranks", type=int, nargs="+", default=[64, 256, 1024, 4096])
+    add("--points", type=int, nargs="+", default=[512, 1024, 2048])
     model = parser.parse_args()
-    rows = []
-    for ranks in (64, 256, 1024, 4096):
-        row: dict[str, float] = {"ranks": ranks}
-        for n in (512, 1024, 2048):
-            for kind in ("slab", "pencil"):
-                try:
-                    time = 1e3 * seconds(decompose(Grid((n,) * 3, (), ()), ranks, kind), model)
-                except InputError:
-                    time = math.nan
-                row[f"{n}^3 {kind}"] = time
-        rows.append(row)
+    rows = [
+        {"ranks": ranks} | {f"{n}^3": milliseconds(n, ranks, model) for n in model.points}
+        for ranks in model.ranks
+    ]
     print(f"projected ms per step\n{format_table(rows)}")
 
 

@@ -8,6 +8,7 @@ a result is not as docs/validation.md describes it.
 
 import argparse
 import sys
+import warnings
 from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
@@ -198,6 +199,35 @@ def single_precision(out: Path) -> Finding:
     return table("Largest relative difference of float32 from float64", rows), agrees
 
 
+def short_steps(out: Path) -> Finding:
+    """500 steps from the 2D run's state at t = 100, and how far float32's change of u is off."""
+    start = {
+        "initial": {"type": "file", "path": out / "coarsening-2d-float64/snapshots/u_000002.h5"}
+    }
+    rows, warned = [["step"], ["error in the change of u"], ["warned"]], []
+    for step in (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6):
+        changes = []
+        for precision in ("float64", "float32"):
+            setup = start | {"time.start": 100, "time.step": step, "solver.precision": precision}
+            with (
+                warnings.catch_warnings(record=True, action="always") as caught,
+                parnch.Simulation(
+                    parnch.load_case("coarsening-2d", setup), MPI.COMM_SELF
+                ) as simulation,
+            ):
+                before = simulation.local_field()[1]
+                simulation.advance(steps=500)
+                simulation.energy()
+                changes.append(simulation.local_field()[1] - before)
+        error = float(np.linalg.norm(changes[1] - changes[0]) / np.linalg.norm(changes[0]))
+        warned.append(bool(caught) or error < 0.05)
+        for row, cell in zip(
+            rows, (f"{step:g}", f"{error:.0e}", "yes" if caught else "no"), strict=True
+        ):
+            row.append(cell)
+    return table("Short steps in float32, at t = 100", rows), all(warned)
+
+
 def report(out: Path) -> int:
     walls, figure = pfhub_1b(out)
     canvas.save(figure, out / "figures/pfhub-1b.png", dpi=100)
@@ -213,6 +243,7 @@ def report(out: Path) -> int:
         exponents(out),
         nucleation(out),
         single_precision(out),
+        short_steps(out),
     ]
     print("\n\n".join(text + ("" if good else "\n\nNOT AS EXPECTED") for text, good in findings))
     return int(not all(good for _, good in findings))

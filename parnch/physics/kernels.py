@@ -140,7 +140,8 @@ class _Given(Kernel):
         length = np.sqrt(sum(each**2 for each in vector))
         named = dict(zip(self.names[:-1], vector, strict=False)) | {self.names[-1]: length}
         # A Python function of one argument takes the length, whatever it calls it.
-        offered = named if self.type == "formula" else {self.names[-1]: length} | named
+        radial = {self.names[-1]: length}
+        offered = {"radial": radial, "formula": named}.get(self.type, radial | named)
         values = sample(self.formula, *arguments_for(self.formula, offered))
         return np.broadcast_to(values, length.shape), named
 

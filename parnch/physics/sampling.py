@@ -12,15 +12,20 @@ from parnch.expressions.tree import Expression, as_tree
 from parnch.parameters import Function, Reals
 
 
-def arguments_for(function: Function, offered: Mapping[str, Any]) -> list[Any]:
-    """The values that a function asks for: by its parameters' names, or else the first so many."""
+def arguments_for(
+    function: Function, offered: Mapping[str, Any], *, of_first: bool = False
+) -> list[Any]:
+    """The values that a function asks for: by its parameters' names, or else the first so many.
+
+    With `of_first` it must be a function of the first, even if it calls that x.
+    """
     names = list(getattr(function, "variables", ()))
     if not names:
         with suppress(TypeError, ValueError):  # a built-in function may not say
             parameters = inspect.signature(function).parameters.values()
             names = [each.name for each in parameters if each.default is each.empty]
             names = [name for name in names if name != "kwargs"]
-    if names and set(names) <= set(offered):
+    if names and set(names) <= set(offered) and (not of_first or next(iter(offered)) in names):
         return [offered[name] for name in names]
     return list(offered.values())[: max(1, len(names))]
 
@@ -28,7 +33,9 @@ def arguments_for(function: Function, offered: Mapping[str, Any]) -> list[Any]:
 def trace(function: Function, key: str, **variables: Expression) -> Expression:
     """The tree of a function, which can then be differentiated and compiled."""
     try:
-        return as_tree(function(*arguments_for(function, variables)))
+        return as_tree(
+            function(*arguments_for(function, variables, of_first=key != "model.source"))
+        )
     except (TypeError, AttributeError) as error:
         raise InputError(
             f"{key} cannot be compiled ({error}). Write it as a function of "

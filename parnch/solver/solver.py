@@ -201,7 +201,7 @@ class Solver:
             now, spectrum = self.measure_afresh()
             if before:
                 self._vigil.check_energy(self.control, before[1].energy, now.energy)
-            self._vigil.check_precision(self.control, spectrum.variance, now.length_scale, now.mean)
+            self._vigil.check_precision(self.control, now.length_scale)
             self._latest = before = self.clock.step, now, spectrum
         return before[1:]
 
@@ -248,6 +248,7 @@ class Solver:
                 f"the free energy is {now.energy} for the initial field, which lies in "
                 f"[{now.u_min:.4g}, {now.u_max:.4g}]. Start where the potential is finite."
             )
+        self._vigil.check_faintness(self.control, now.u_min, now.u_max)
         doubt = judge_start(self.case, self.modes, symbol, now.u_min, now.u_max, now.mean)
         self._misfit = doubt if is_far_off(self.case, now.u_min, now.u_max) else None
         if doubt:

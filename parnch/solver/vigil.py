@@ -45,24 +45,28 @@ class Vigil:
         else:
             self._warn_once("energy", f"{rise} Lower {mend}")
 
-    def check_precision(
-        self, control: Control, variance: float, length: float, mean: float
-    ) -> None:
-        """In single precision: whether a step's change of u, or u's variation, nears round-off."""
-        case, clock, round_off = self._case, control.clock, control.stepper.round_off
-        if case.solver.precision != "float32" or not variance:
-            return
-        if (
-            clock.step == 0
-            and 8
-            < math.sqrt(variance) / round_off / max(abs(mean), abs(case.potential.middle), 1e-300)
-            < 100
-        ):
+    def check_faintness(self, control: Control, lowest: float, highest: float) -> None:
+        """Whether the variation of an initial field is too small for the precision."""
+        case, stepper = self._case, control.stepper
+        tree = getattr(getattr(case.initial, "formula", None), "tree", None)
+        if getattr(case.initial, "amplitude", 1) == 0 or (tree is not None and not tree.names):
+            return  # it is meant to be uniform
+        single = case.solver.precision == "float32"
+        level = max(-lowest, highest, abs(case.potential.middle))
+        least = max(100 * stepper.round_off * level * single, 1e6 * stepper.term.spectral.tiny)
+        if highest - lowest < least and level:
+            mend = 'Set solver.precision = "float64".' if single else "Give it a larger amplitude."
             self._warn_once(
                 "faint",
-                f"u varies by only {math.sqrt(variance):.2g}, so single precision keeps two digits "
-                'of that or fewer. Set solver.precision = "float64".',
+                f"the initial field varies by only {highest - lowest:.2g}. Below {least:.1g}, "
+                f"{case.solver.precision} keeps two digits of that or fewer. {mend}",
             )
+
+    def check_precision(self, control: Control, length: float) -> None:
+        """In single precision: whether a step's change of u nears round-off."""
+        case, clock, round_off = self._case, control.clock, control.stepper.round_off
+        if case.solver.precision != "float32":
+            return
         if clock.step == 0 or not math.isfinite(length) or case.noise.temperature:
             return
         # A pattern changes no faster than its main mode relaxes, and as it coarsens, as 1/(3t).

@@ -44,7 +44,7 @@ SYMBOLS = [
         1e-4,
     ),
     (
-        kernel("radial", formula=lambda r: 30 * np.exp(-9 * r * r) / r),
+        kernel("radial", formula=lambda x: 30 * np.exp(-9 * x * x) / x),
         hankel(lambda r: 30 * np.exp(-9 * r * r) / r, 3),
         1e-3,
     ),

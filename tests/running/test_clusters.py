@@ -29,7 +29,7 @@ from support import (
 
 
 def test_a_run_across_two_hosts_survives_the_loss_of_one(tmp_path):
-    changes = {"domain.points": [21, 20, 19], "domain.size": 4, "time.tolerance": 1e-5}
+    changes = {"domain.points": [21, 20, 19], "domain.size": 4, "time.tolerance": 1e-4}
     changes |= {"time.end": 10, "checkpoint.every": 1, "output.snapshots": {}}
     words = ["run", write_case(tmp_path), *sets(**changes)]
     assert run_job([*words, "--out=alone"], tmp_path)[0] == 0

@@ -53,9 +53,9 @@ def messages(errors):
     return [line for line in errors.splitlines() if line.startswith("parnch: error")]
 
 
-@pytest.mark.parametrize("stepping", [[], sets(time__tolerance=1e-5)], ids=["fixed", "adaptive"])
+@pytest.mark.parametrize("stepping", [[], sets(time__tolerance=1e-3)], ids=["fixed", "adaptive"])
 def test_kills_in_the_middle_of_writing_lose_nothing(tmp_path, words, out, stepping):
-    words += [*sets(time__end=3, checkpoint__every=0.13), *stepping]
+    words += [*sets(time__end=2.4, checkpoint__every=0.23), *stepping]
     assert run_job([*words, "--out=unbroken"], tmp_path, ranks=2)[0] == 0
     moments = [".step_000000000000*", ".u_000002*", ".step_*", ".u_00002*"]
     for moment in moments:

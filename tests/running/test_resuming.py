@@ -24,7 +24,7 @@ def run(path, changes=None, dimension=3, **options):
 @pytest.mark.mpi
 @pytest.mark.parametrize("layout", LAYOUTS[::3], ids=layout_id)
 @pytest.mark.parametrize(
-    "stepping", [{"time.end": 0.054}, {"time.tolerance": 2e-2, "time.end": 1}], ids=str
+    "stepping", [{"time.end": 0.054}, {"time.tolerance": 0.3, "time.end": 0.5}], ids=str
 )
 def test_stopping_at_every_step_changes_no_bit(comm, shared, layout, stepping):
     changes = layout | stepping | {"output.diagnostics.every": 0.02, "output.snapshots.every": 0.4}

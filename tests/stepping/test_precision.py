@@ -29,7 +29,7 @@ def test_the_mean_does_not_drift():
 
 @pytest.mark.parametrize("tolerance", [1e-4, 1e-9])
 def test_adaptive_steps_take_round_off_neither_for_error_nor_for_a_rise(tolerance):
-    stripe = {"initial.type": "formula", "initial.formula": "cos(pi*x/5 + 0.5*sin(pi*y/5))"}
+    stripe = {"initial.type": "formula", "initial.formula": "cos(pi*x/5 + 0.03 + 0.5*sin(pi*y/5))"}
 
     def run(changes):
         with parnch.Simulation(small_case([48, 48], COARSENING | stripe | changes)) as simulation:
@@ -67,6 +67,8 @@ def test_a_run_resumes_in_the_other_precision(comm, shared, layout):
     [
         ({"time.step": 1e-9, "time.end": 1e-7}, "starting to lose steps"),
         ({"initial.amplitude": 1e-6, "initial.mean": 0.3}, "two digits"),
+        ({"initial.amplitude": 1e-9, "initial.mean": 0.3}, "two digits"),
+        ({"initial.amplitude": 1e-20, "initial.mean": 0}, "two digits"),
     ],
 )
 def test_it_warns_where_round_off_starts_to_matter(changes, text):

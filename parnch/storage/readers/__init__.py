@@ -27,7 +27,7 @@ def open_data(path: Path, dataset: str | None, dimension: int) -> Data:
         if head.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
             return arrays.read_mat(path, dataset)
         if head.startswith(_IMAGES) and b"\0" in head:
-            return images.Images([path])
+            return images.open_images([path])
         return text.read_text(path, dimension)
     except ImportError as error:
         raise ParnchError(

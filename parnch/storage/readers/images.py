@@ -7,9 +7,10 @@ import numpy as np
 
 from parnch.errors import InputError
 from parnch.grid.box import Box
-from parnch.storage.readers.data import Data
+from parnch.storage.readers.data import Data, Loaded
 
 _SUFFIXES = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp")
+_CONVENTION = "as brightness, with the top row at the greatest y"
 _LUMINANCE = np.array([299, 587, 114])  # in thousandths, so that a grey stays exact
 
 
@@ -22,8 +23,7 @@ class Images(Data):
     def __init__(self, paths: list[Path]) -> None:
         self._pages = [(path, page) for path in paths for page in range(_page_count(path))]
         self.shape = len(self._pages), *_page(*self._pages[0]).shape
-        self.description = "an image" if len(self._pages) == 1 else "a stack of images"
-        self.description += ", as brightness, with the top row at the greatest y"
+        self.description = f"a stack of images, {_CONVENTION}"
 
     def read(self, box: Box) -> np.ndarray:
         pages = []
@@ -37,6 +37,15 @@ class Images(Data):
         return np.array(pages)
 
 
+def open_images(paths: list[Path]) -> Data:
+    """A single image can only be decoded whole, so one rank does that."""
+    if len(paths) > 1 or _page_count(paths[0]) > 1:
+        return Images(paths)
+    image = Loaded(_page(paths[0], 0)[::-1], f"an image, {_CONVENTION}")
+    image.is_picture = True
+    return image
+
+
 def open_stack(path: Path) -> Data:
     """The images in a folder, or those that match a pattern, in the order of their numbers."""
     found = path.iterdir() if path.is_dir() else path.parent.glob(path.name)
@@ -46,7 +55,7 @@ def open_stack(path: Path) -> Data:
             f'initial.path = "{path}" is neither a file nor a folder of images. Check the path; '
             "for a run, give one snapshot such as runs/a/snapshots/u_000003.h5."
         )
-    return Images(
+    return open_images(
         sorted(paths, key=lambda each: re.sub(r"\d+", lambda n: n[0].zfill(20), each.name))
     )
 
