@@ -4,7 +4,8 @@
 
 Each setting's error is the largest relative one in E(t), against a tight tolerance. The plain code
 is `parnch.timing.plain`. It takes the paper's steps of 0.01, so its E(t) is that of parnch's fixed
-steps, and its time is a projection: 100,000 of its steps, at their speed in `parnch bench`.
+steps, and its time is a projection: 100,000 of its steps, at their speed in `parnch bench`. Its
+error is taken only up to t = 100, which can only flatter it.
 """
 
 import json
@@ -21,11 +22,11 @@ from parnch.storage.tabulation import format_table
 MPIRUN = ["mpirun", "-n", "2", sys.executable, "-m", "parnch"]
 ROWS = "output={diagnostics={per_decade=10, start=0.1}}"
 SETTINGS = {
-    "reference": ["time.tolerance=3e-6", "time.kappa=2"],
-    "fixed": [],
+    "reference": ["time.tolerance=1e-5", "time.kappa=2"],
+    "fixed": ["time.end=100"],
     **{
         f"tolerance {each}": [f"time.tolerance={each}", "time.kappa=2"]
-        for each in (1e-4, 3e-4, 1e-3, 3e-3)
+        for each in (1e-4, 3e-4, 1e-3)
     },
 }
 
@@ -51,8 +52,10 @@ def main(out: Path) -> None:
         timed = name.startswith("tolerance")
         seconds = launch(*words, *["--fresh"] * timed)
         table = parnch.open_run(out / name).diagnostics
-        energies[name] = np.interp(np.geomspace(0.1, 1000, 41), table["time"], table["energy"])
-        error = float(np.abs(energies[name] / energies["reference"] - 1).max())
+        energies[name] = np.interp(
+            np.geomspace(0.1, 1000, 41), table["time"], table["energy"], right=np.nan
+        )
+        error = float(np.nanmax(np.abs(energies[name] / energies["reference"] - 1)))
         plain = np.nan
         if timed:  # straight afterwards, so that both meet much the same noise
             launch(

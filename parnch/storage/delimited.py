@@ -8,6 +8,7 @@ from typing import NamedTuple
 from parnch.case.text import decode
 
 _SEPARATORS = ("\t", ";", "|", ",")
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A|#+[,;\t])|%|sep=")  # but not a spreadsheet's #DIV/0!
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf(inity)?)")
 
 
@@ -40,7 +41,7 @@ def read_sheet(path: Path) -> Sheet:
         (number, row)
         for number, row in enumerate(rows, 1)
         # A crash can leave a run of zero bytes in place of lines.
-        if row.strip() and "\x00" not in row and not row.lower().startswith(("#", "%", "sep="))
+        if row.strip() and "\x00" not in row and not _COMMENT.match(row)
     ]
     separator = _separator([row for _, row in numbered])
     lines = []

@@ -55,6 +55,8 @@ def read_rows(path: Path) -> list[Row]:
                 raise ValueError(f"it has {len(cells)} values for {len(names)} columns")
             # A spreadsheet saves an empty cell for nan.
             step, *values = (sheet.value(cells[column] or "nan") for column in columns)
+            if not np.isfinite([step, values[0]]).all():
+                raise ValueError("its step or its time is missing")
             rows.append(Row(int(step), *values))
         except ValueError as error:
             if number == sheet.lines[-1].number and not sheet.terminated:

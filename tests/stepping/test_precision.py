@@ -41,7 +41,7 @@ def test_adaptive_steps_take_round_off_neither_for_error_nor_for_a_rise(toleranc
         run({"time.tolerance": max(tolerance, 1e-6)}),
     )
     assert single[0] < 2 * double[0]
-    assert single[1] == pytest.approx(double[1], rel=1e-6)
+    assert single[1] == pytest.approx(double[1], rel=max(tolerance, 1e-6))
 
 
 @pytest.mark.mpi

@@ -162,13 +162,14 @@ def test_a_rank_reads_only_its_own_pages(comm, shared, monkeypatch):
             "line 2: it has 2 values, and line 1 has 13",
         ),
         (MATRIX.replace("255.0", "n/a", 1), [13, 11], 'line 1: "n/a" is not a number'),
+        ("#DIV/0!,1,2,3\n4,5,6,7\n8,9,1,2", [4, 3], 'line 1: "#DIV/0!" is not a number'),
         ("0,5\n0,25\n1,0", [3], "decimal mark"),
         ("x,y,u\n0,0,1\n1,0,2\n0,1,3", [4, 4], "do not fill"),
         ("1 1\n1 1", [4, 4], "needs data that vary"),
         ("Dear reader", [4, 4], "no rows of numbers"),
         (MATRIX, [13, 11, 9], r"has the shape \(11, 13\)"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_what_cannot_be_read_is_named(tmp_path, text, points, complaint):
     (tmp_path / "a.csv").write_text(text)
