@@ -4,8 +4,7 @@
 
 Each setting's error is the largest relative one in E(t), against a tight tolerance. The plain code
 is `parnch.timing.plain`. It takes the paper's steps of 0.01, so its E(t) is that of parnch's fixed
-steps, and its time is a projection: 100,000 of its steps, at their speed in `parnch bench`. Its
-error is taken only up to t = 100, which can only flatter it.
+steps, and its time is a projection: 100,000 of its steps, at their speed in `parnch bench`.
 """
 
 import json
@@ -23,7 +22,7 @@ MPIRUN = ["mpirun", "-n", "2", sys.executable, "-m", "parnch"]
 ROWS = "output={diagnostics={per_decade=10, start=0.1}}"
 SETTINGS = {
     "reference": ["time.tolerance=1e-5", "time.kappa=2"],
-    "fixed": ["time.end=100"],
+    "fixed": [],
     **{
         f"tolerance {each}": [f"time.tolerance={each}", "time.kappa=2"]
         for each in (1e-4, 3e-4, 1e-3)
@@ -52,10 +51,8 @@ def main(out: Path) -> None:
         timed = name.startswith("tolerance")
         seconds = launch(*words, *["--fresh"] * timed)
         table = parnch.open_run(out / name).diagnostics
-        energies[name] = np.interp(
-            np.geomspace(0.1, 1000, 41), table["time"], table["energy"], right=np.nan
-        )
-        error = float(np.nanmax(np.abs(energies[name] / energies["reference"] - 1)))
+        energies[name] = np.interp(np.geomspace(0.1, 1000, 41), table["time"], table["energy"])
+        errors = np.abs(energies[name] / energies["reference"] - 1)
         plain = np.nan
         if timed:  # straight afterwards, so that both meet much the same noise
             launch(
@@ -69,7 +66,11 @@ def main(out: Path) -> None:
                 str(out / "bench.json"),
             )
             plain = 1e5 * json.loads((out / "bench.json").read_text())["plain_step"]
-        row = {"setting": name, "steps": table["step"][-1], "error in E": error}
+        row = {
+            "setting": name,
+            "steps": table["step"][-1],
+        }
+        row |= {"E to t = 100": float(errors[:31].max()), "to 1000": float(errors.max())}
         rows.append(
             row | {"seconds": seconds if timed else np.nan, "plain": plain, "gain": plain / seconds}
         )

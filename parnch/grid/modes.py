@@ -125,7 +125,13 @@ class Modes:
             for name, values in lanes.items()
         }
         return Walker(
-            self.layout.line_length, self.width, self.parts == 2, lanes, entries, dict(tables or {})
+            self.layout.line_length,
+            self.width,
+            self.parts == 2,
+            self.grid.dimension == 1,
+            lanes,
+            entries,
+            dict(tables or {}),
         )
 
     def _is_along_lines(self, axis: int) -> bool:
@@ -138,6 +144,7 @@ class Walker(NamedTuple):
     length: Any
     width: Any
     parts_differ: bool
+    is_1d: bool
     lanes: dict[str, Any]
     entries: dict[str, Any]
     tables: dict[str, Any]
@@ -175,7 +182,7 @@ class Batch:
 
     def abreast(self, vectors: int) -> Iterator[list[Entry]]:
         """A loop over sets of about so many, a power of two. The last may repeat an entry."""
-        size = max(1, vectors // (1 + self.walker.parts_differ))
+        size = 1 if self.walker.is_1d else max(1, vectors // (1 + self.walker.parts_differ))
         for i in ((self.count + (size - 1)) >> (size.bit_length() - 1)).range():
             yield [
                 each

@@ -1,5 +1,6 @@
 """What a run says when it starts and when it stops."""
 
+import math
 import platform
 from pathlib import Path
 
@@ -15,6 +16,8 @@ from parnch.running.report import Report
 from parnch.running.resuming import Resumption
 from parnch.solver.solver import Solver
 from parnch.storage import hdf5
+
+_STEPS_PER_DECADE = 1000  # of time, roughly, in the paper's runs at the tolerance 1e-4
 
 
 def mpi_library() -> str:
@@ -60,15 +63,16 @@ def already_finished(report: Report, path: Path, resumption: Resumption, case: C
 def expectation(report: Report, solver: Solver, step_seconds: float) -> None:
     """How long the rest of the run should take, from its first steps."""
     clock, timing = solver.clock, solver.case.time
-    left = format_duration((timing.end - clock.time) / clock.last_step * step_seconds)
-    pace = f"a step takes {1e3 * step_seconds:.3g} ms"
+    steps, proviso = (timing.end - clock.time) / clock.last_step, ""
     if timing.tolerance:
-        report.say(
-            f"{pace}; expect at most {left} of wall time at the present step of "
-            f"{clock.last_step:.2g}, and far less as steps grow"
-        )
-    else:
-        report.say(f"{pace}; expect about {left} of wall time to t = {timing.end:g}")
+        per_decade = _STEPS_PER_DECADE * (1e-4 / timing.tolerance) ** (1 / 3)
+        steps = min(steps, per_decade * math.log10(timing.end / clock.time))
+        steps = max(steps, (timing.end - clock.time) / (timing.max_step or math.inf))
+        proviso = ", if steps grow as they do in coarsening"
+    report.say(
+        f"a step takes {1e3 * step_seconds:.3g} ms; expect about "
+        f"{format_duration(steps * step_seconds)} of wall time to t = {timing.end:g}{proviso}"
+    )
 
 
 def throughput(report: Report, solver: Solver, steps: int, stepping: float, elapsed: float) -> None:

@@ -47,6 +47,8 @@ def on_points(
             here = tiles + i * places.length * lanes + offsets.single(x)
             row, position = (first + i) * lanes, ((first + i) * places.length + x) * lanes
             known = {name: field[position] for name, field in kept.items()} | {arrives: here[0]}
+            for field in kept.values():
+                (field + position + places.length * lanes).prefetch()
             known |= {name: profile[row] for name, profile in places.across.items()}
             known |= {name: profile.single(x) for name, profile in places.along.items()}
             values = {name: result(name, known.__getitem__, like.size) for name in names}

@@ -100,6 +100,7 @@ def test_clean_stops(tmp_path, words, out, reason, request_stop, cli):
 def test_ctrl_c_through_the_script_checkpoints(tmp_path, words, out):
     with started([ROOT / "scripts/parnch", "-n", "2", *words, *ENDLESS], tmp_path) as process:
         wait_for(is_under_way(out), process)
+        wait_for(lambda: "expect about" in (out / "run.log").read_text(), process)
         os.killpg(process.pid, signal.SIGINT)
         status, output, _ = finish(process)
     assert status == 75
