@@ -50,7 +50,7 @@ def default_window(runs: Sequence[Run]) -> Window:
 
 
 def separation_time(run: Run) -> float | None:
-    """From when on u spans most of the gap between the phases; None if it does not stay so.
+    """From when on u spans most of the gap between the phases; None if it never comes to.
 
     A run that was separated from its first row on has the time 0.
     """
@@ -60,7 +60,9 @@ def separation_time(run: Run) -> float | None:
         return None
     last = np.flatnonzero(apart)[-1]
     mixed = np.flatnonzero(~apart[:last])
-    return float(table["time"][mixed[-1] + 1]) if len(mixed) else 0.0
+    if len(mixed):
+        return float(table["time"][mixed[-1] + 1])
+    return 0.0 if apart[-1] else None  # strong noise that died away
 
 
 def window_doubts(runs: Sequence[Run], window: Window) -> list[str]:

@@ -78,13 +78,14 @@ def test_the_default_window_holds_only_coarsening(cli, tmp_path):
     times = np.geomspace(0.1, 100, 61)
     size = np.minimum(0.01 * np.exp(times), 1)  # separated from t = 4.3 on
     length = 2 * np.maximum(times, 10) ** (1 / 3)
-    for name, scale in (("separates", 1), ("never", 0.1)):
+    for name, scale in (("separates", 1), ("never", 0.1), ("decays", (times < 0.5) / size)):
         fake_run(tmp_path / name, 1, 0)
         columns = np.transpose([times, length, scale * size]).tolist()
         rows = [Row(0, t, 0, 1 / s, 0, -u, u, s, 0) for t, s, u in columns]
         replace_rows(tmp_path / name / "diagnostics.csv", rows)
     assert cli("analyze", "separates")[1].split()[-4:] == ["-0.3333", "0.5", "0.3333", "2"]
     assert "mixes growth" in cli("analyze", "separates", "--window", 1, 100)[2]
-    status, _, errors = cli("analyze", "never")
-    assert status == 2
-    assert "has not separated" in errors
+    for name in ("never", "decays"):
+        status, _, errors = cli("analyze", name)
+        assert status == 2
+        assert "has not separated" in errors

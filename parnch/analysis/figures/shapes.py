@@ -45,7 +45,11 @@ def morphology(groups: Sequence[Ensemble], measured: Mapping[Path, Measured]) ->
                 label=label,
             )
     for axes, name in zip(grid, _COLUMNS.values(), strict=True):
-        axes.set(xlabel="$t$", ylabel=name, xscale="log" if axes.dataLim.x0 > 0 else "linear")
+        axes.set(
+            xlabel="$t$",
+            ylabel=name,
+            xscale="log" if 0 < 30 * axes.dataLim.x0 < axes.dataLim.x1 else "linear",
+        )
     grid[0].set(ylim=(0, 1))
     grid[0].legend(fontsize=7, frameon=False)
     edges = np.histogram_bin_edges(np.concatenate(volumes), 15)
