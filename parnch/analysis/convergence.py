@@ -129,6 +129,8 @@ def converge_to_formula(
 
     Each is taken on the run's own points, so the runs go one after another.
     """
+    if parameter == "step":
+        _check_span(case)
     study, names = Study(parameter, values), NORMS + THEOREM_NORMS * theorem
     for value in values:
         step = value if parameter == "step" else case.time.step
@@ -252,11 +254,18 @@ def _fixed(case: Case, step: float) -> Case:
     return replace(case, time=replace(case.time, step=step, tolerance=None, max_step=None))
 
 
-def _check_steps(case: Case, finest: float, reference: float | None, theorem: bool) -> None:
-    if case.time.step > case.time.end:
+def _check_span(case: Case) -> None:
+    """Steps that are longer than the run would all be cut to the same length."""
+    timing = case.time
+    if timing.step > (timing.end - timing.start) * (1 + 1e-9):
         raise InputError(
-            f"time.step = {case.time.step:g} is beyond time.end = {case.time.end:g}. Lower it."
+            f"time.step = {timing.step:g} is beyond time.end = {timing.end:g}, in a run that "
+            f"starts at t = {timing.start:g}. Lower it to {timing.end - timing.start:g} or less."
         )
+
+
+def _check_steps(case: Case, finest: float, reference: float | None, theorem: bool) -> None:
+    _check_span(case)
     if reference and reference >= finest:
         raise InputError(
             f"--reference-step {reference:g} must be below the finest step, {finest:g}. "

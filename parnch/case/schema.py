@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Annotated, Literal
 
 from parnch.case.schedule import Schedule
+from parnch.case.values import FromPython
 from parnch.errors import InputError
 from parnch.grid.box import Grid
 from parnch.grid.decomposition import Kind
@@ -12,7 +13,7 @@ from parnch.physics.initial import Initial
 from parnch.physics.kernels import Kernel
 from parnch.physics.model import Model, Thermal
 from parnch.physics.potentials import Landscape, Potential
-from parnch.stepping.clock import Timing
+from parnch.stepping.clock import DefaultKappa, Timing
 from parnch.stepping.schemes import SCHEMES
 
 PHYSICS = ("domain", "model", "kernel", "potential", "initial", "noise")
@@ -109,7 +110,9 @@ class Case:
         check_combinations(self)
         scheme = self.time.scheme or ("etd1" if self.noise.temperature else "etd2")
         object.__setattr__(self, "time", replace(self.time, scheme=scheme))
-        object.__setattr__(self, "time", replace(self.time, kappa=self.kappa))
+        # A saved case has lost its Python functions, and with them the curvature of their wells.
+        if not isinstance(getattr(self.potential, "formula", None), FromPython):
+            object.__setattr__(self, "time", replace(self.time, kappa=self.kappa))
         schedules = {key: self._resolved(key) for key in ("diagnostics", "snapshots")}
         object.__setattr__(self, "output", Output(**schedules, precision=self.output.precision))
 
@@ -127,7 +130,7 @@ class Case:
     def kappa(self) -> float:
         if self.time.kappa is not None:
             return self.time.kappa
-        return SCHEMES[self.time.scheme].kappa_factor * self.landscape.well_curvature
+        return DefaultKappa(SCHEMES[self.time.scheme].kappa_factor * self.landscape.well_curvature)
 
     def _resolved(self, key: str) -> Schedule:
         schedule: Schedule = getattr(self.output, key)

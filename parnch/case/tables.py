@@ -86,6 +86,8 @@ def keys_of(kind: Any) -> list[str]:
 def case_tables(case: Case) -> Table:
     """The inverse of `build_case`."""
     tables = {section: _table(getattr(case, section)) for section in SECTIONS}
+    if case.time.kappa_follows_field:  # with the key, the case would ask for a constant κ
+        tables["time"].pop("kappa", None)
     if case.checkpoint.every_wall:
         seconds = f"{case.checkpoint.every_wall:.9f}".rstrip("0").rstrip(".")
         tables["checkpoint"]["every_wall"] = "unlimited" if seconds == "inf" else seconds + "s"

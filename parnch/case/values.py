@@ -76,6 +76,8 @@ def saved_form(value: Any) -> Any:
         return f"{_PYTHON}function {getattr(value, '__name__', type(value).__name__)}>"
     if isinstance(value, tuple):
         return list(value)
+    if isinstance(value, float):
+        return float(value)
     return str(value) if isinstance(value, Path) else value
 
 

@@ -32,15 +32,20 @@ _SLOPES: dict[str, Callable[..., Any]] = {
 _RULES: dict[str, Callable[..., Any]] = {
     "add": lambda a, b, y, da, db: da + db,
     "subtract": lambda a, b, y, da, db: da - db,
-    "multiply": lambda a, b, y, da, db: da * b + a * db,
-    "divide": lambda a, b, y, da, db: (da - y * db) / b,
+    "multiply": lambda a, b, y, da, db: _times(da, b) + _times(a, db),
+    "vanishing_product": lambda a, b, y, da, db: _times(da, b) + _times(a, db),
+    "divide": lambda a, b, y, da, db: _times(da - _times(y, db), 1 / b),
     "remainder": lambda a, b, y, da, db: da - apply("floor", a / b) * db,
-    "power": lambda a, b, y, da, db: b * a ** (b - 1) * da + _times(db, y * apply("log", a)),
+    "power": lambda a, b, y, da, db: (
+        _times(b * a ** (b - 1), da) + _times(db, _times(y, apply("log", a)))
+    ),
     "minimum": lambda a, b, y, da, db: where(a < b, da, db),
     "maximum": lambda a, b, y, da, db: where(a > b, da, db),
     "arctan2": lambda a, b, y, da, db: (b * da - a * db) / (a * a + b * b),
-    "hypot": lambda a, b, y, da, db: (a * da + b * db) / y,
+    "hypot": lambda a, b, y, da, db: _times(a * da + b * db, 1 / y),
 }
+# These have poles, or overflow at an argument of ordinary size. So may a power or a quotient.
+_UNBOUNDED = {"log", "log1p", "log2", "log10", "tan", "exp", "expm1", "sinh", "cosh"}
 
 
 def derivative(tree: Expression, name: str) -> Expression:
@@ -51,7 +56,7 @@ def derivative(tree: Expression, name: str) -> Expression:
         if name not in node.names or not operands:
             found[node] = as_tree(name in node.names)
         elif operation in _SLOPES:
-            found[node] = _SLOPES[operation](*operands, node) * found[operands[0]]
+            found[node] = _times(as_tree(_SLOPES[operation](*operands, node)), found[operands[0]])
         elif operation in _RULES:
             found[node] = _RULES[operation](*operands, node, *map(found.get, operands))
         elif operation == "where":
@@ -61,6 +66,20 @@ def derivative(tree: Expression, name: str) -> Expression:
     return found[tree]
 
 
-def _times(slope: Expression, factor: Expression) -> Expression:
-    """Zero for a zero slope, even where the factor is not finite."""
-    return slope if slope is as_tree(0) else slope * factor
+def _times(a: Expression, b: Expression) -> Expression:
+    """A product of the chain rule, in which a factor that is zero wins over an infinite one.
+
+    The rule gives 0·∞ at points where a formula has a derivative all the same: √(u⁴) at zero, or
+    1/(1 + eᵘ) where eᵘ overflows. Polynomials cannot meet that, and keep their plain products.
+    """
+    is_at_risk = a.names and b.names and any(map(_is_unbounded, in_order([a, b], lambda _: True)))
+    return apply("vanishing_product", a, b) if is_at_risk else a * b
+
+
+def _is_unbounded(node: Expression) -> bool:
+    if node.operation == "power":
+        exponent = node.operands[1]
+        return bool(exponent.names) or exponent.value < 0
+    if node.operation == "divide":
+        return bool(node.operands[1].names)
+    return node.operation in _UNBOUNDED

@@ -14,6 +14,14 @@ from parnch.expressions.tree import Expression, as_tree, evaluate, symbol
 STATE = symbol("state")  # û
 K2 = symbol("k2")  # |k|²
 TIME = symbol("t")
+KAPPA, MOBILITY = symbol("kappa"), symbol("mobility")  # the fields of a `Split`, where it changes
+
+
+class Split(NamedTuple):
+    """The two numbers that decide how much of the equation is in L."""
+
+    kappa: float
+    mobility: float
 
 
 @dataclass
@@ -25,6 +33,7 @@ class Stage:
     odd: int | None = None  # see `Term.to_points`
     kept: dict[str, Expression] = field(default_factory=dict)
     energy: Expression | None = None
+    maxima: tuple[Expression, ...] = ()  # on points: values whose largest is wanted
 
 
 class Term:
@@ -70,6 +79,10 @@ class Term:
         """A part of the energy that is summed over the points, now that they are at hand."""
         self.stages[-1].energy = self._fresh(density)
 
+    def watch(self, *values: Expression) -> None:
+        """Have the largest of each of these found, over the points of the solution."""
+        self.stages[0].maxima = values
+
     def finish(self, modes: Any) -> Term:
         """Say what the term's value is."""
         self.stages[-1].leaves = self._fresh(modes)
@@ -105,12 +118,18 @@ class Semilinear:
     weight: Expression
     stiffness: Expression
     term: Term
+    split: Split
+    """As the wells call for, or the user. If the term watches F'' and M, it is only a default."""
     tables: dict[str, Any]
     profiles: dict[str, tuple[int, Any]]
     is_gradient_flow: bool
     """Whether the energy never rises. Only then may a rise be taken for a fault."""
     is_driven: bool
     """Whether something beside the energy and the noise moves u."""
+    mean_relaxes: bool
+    """Whether μ and the noise move the mean. Otherwise only a source does."""
+    forcing: list[tuple[Expression, float]]
+    """The formulas that hold t, in u, x, y and z, each with the most that 1 of it adds to u_t."""
     noise: Noise | None
     size: float
     """A typical |u|."""
@@ -120,3 +139,8 @@ class Semilinear:
     """A typical second derivative of the energy density."""
     stabilising: str
     """What a user can do about an instability, beside taking shorter steps."""
+
+    @property
+    def follows_field(self) -> bool:
+        """Whether the split is to change with the field, as the symbols KAPPA and MOBILITY."""
+        return bool(self.term.stages[0].maxima)

@@ -11,6 +11,17 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+UNDERFLOW = 1e-150
+"""A number this small may stand for zero: its square is at the end of double precision's range."""
+
+
+def _vanishing_product(a: Any, b: Any) -> Any:
+    """a·b, except that zero times a factor which is not finite is zero."""
+    product = np.multiply(a, b)
+    vanishes = (np.abs(a) <= UNDERFLOW) | (np.abs(b) <= UNDERFLOW)
+    return np.where(vanishes & ~np.isfinite(product), 0.0, product)
+
+
 _UFUNCS = """add subtract multiply divide remainder power negative less less_equal greater
 greater_equal minimum maximum absolute sign floor ceil sqrt exp expm1 log log1p log2 log10 sin cos
 tan sinh cosh tanh arcsin arccos arctan arctan2 hypot"""
@@ -18,6 +29,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in _UFUNCS.split()},
     "erf": np.vectorize(math.erf, otypes=[float]),
     "where": np.where,
+    "vanishing_product": _vanishing_product,
 }
 """All that a tree can hold, beside numbers and symbols. Comparisons give 1 or 0."""
 
@@ -104,9 +116,12 @@ def apply(operation: str, *values: Any) -> Expression:
     match operation, [each if each.names else each.value for each in operands]:
         case ("add", [0, same] | [same, 0]) | ("subtract", [same, 0]):
             return as_tree(same)
-        case ("multiply", [1, same] | [same, 1]) | ("divide" | "power", [same, 1]):
+        case ("multiply" | "vanishing_product", [1, same] | [same, 1]) | (
+            "divide" | "power",
+            [same, 1],
+        ):
             return as_tree(same)
-        case ("multiply", [0, _] | [_, 0]) | ("divide", [0, _]):
+        case ("multiply" | "vanishing_product", [0, _] | [_, 0]) | ("divide", [0, _]):
             return as_tree(0)
         case "where", [_, yes, no] if yes is no:
             return as_tree(yes)

@@ -65,6 +65,11 @@ class Grid:
         return self.volume / self.count
 
     @property
+    def largest_k2(self) -> float:
+        """A bound on |k|² over the modes."""
+        return sum((math.pi / h) ** 2 for h in self.spacing)
+
+    @property
     def has_walls(self) -> bool:
         return any(self.walls)
 

@@ -36,7 +36,7 @@ class Shells:
     def __init__(self, modes: Modes, table: np.ndarray | Factored) -> None:
         self._modes, grid = modes, modes.grid
         self._width = 2 * math.pi / max(grid.mirrored.size)
-        reach = math.hypot(*(math.pi / h for h in grid.spacing))
+        reach = math.sqrt(grid.largest_k2)
         self._sums = np.zeros((int(reach / self._width) + 3, 2))  # the last row is for the form
         common = {"modes": modes.walker({"table": table}), "width": self._width, "sums": self._sums}
         self._common = common | {"form": self._sums[-1]}

@@ -14,47 +14,63 @@ from itertools import product
 from math import prod
 from typing import Any
 
-from parnch.expressions import Expression, apply, symbol, where
-from parnch.expressions.semilinear import K2, STATE, TIME, Term
+from parnch.expressions import Expression, derivative, symbol, where
+from parnch.expressions.semilinear import K2, KAPPA, MOBILITY, STATE, Split, Term
 from parnch.expressions.tree import as_tree
 from parnch.grid.box import AXES, Grid
-from parnch.physics.model import Model
+from parnch.physics.model import DYNAMICS, Model
 from parnch.physics.potentials import Landscape
-from parnch.physics.sampling import trace
 
 SYMBOL = symbol("symbol")  # ε²λ
 
 
-def split(
-    model: Model, bulk: Landscape, kappa: float, grid: Grid, cut: bool
+def semilinear_form(
+    model: Model, bulk: Landscape, usual: Split, grid: Grid, *, cut: bool, follow: bool
 ) -> tuple[Expression, Expression, Term]:
-    """The weight, stiffness and term of û' = −weight·(stiffness·û + term)."""
-    largest = model.largest_mobility(bulk.phases)
-    weights = {"conserved": K2, "non-conserved": as_tree(1), "fixed-mean": K2 > 0}
-    weight = largest * weights[model.dynamics]
-    stiffness = SYMBOL + kappa
+    """The weight, stiffness and term of û' = −weight·(stiffness·û + term).
 
+    With `follow`, κ and a variable mobility's part in L stay symbols, for step control to set.
+    """
     term = Term()
     u = term.u
+    mobility = model.mobility_of(u)
+    kappa = KAPPA if follow else as_tree(usual.kappa)
+    kept_mobility = MOBILITY if follow and mobility.names else as_tree(usual.mobility)
+    weight = _weight(model.dynamics, kept_mobility, usual.mobility, grid)
+    stiffness = SYMBOL + kappa
+    if follow:
+        term.watch(derivative(bulk.slope(u), u.value), mobility)
+
     term.add_energy(bulk.density(u))
     f = bulk.slope(u) - kappa * u
     if cut:
         f = _with_cut_walls(term, f, grid)
     g = term.to_modes(f)
 
-    if callable(model.mobility):
-        mobility = apply("maximum", trace(model.mobility, "model.mobility", u=u), 0) / largest
-        g = _with_variable_mobility(term, g, stiffness, mobility, model.dynamics, grid)
+    if mobility.names:
+        share, scale = mobility / kept_mobility, where(K2 > 0, kept_mobility / weight, 0)
+        g = _with_variable_mobility(term, g, stiffness, share, scale, model.dynamics, grid)
 
     if model.source:
         if model.dynamics != "non-conserved":  # the mean now moves too, by the source alone
-            weight = where(K2 > 0, weight, _any_weight(model, largest, grid))
+            weight = where(K2 > 0, weight, _any_weight(model, usual.mobility, grid))
             stiffness, g = where(K2 > 0, stiffness, 0), where(K2 > 0, g, 0)
         g = term.keep(g)
-        places = {axis: symbol(axis) for axis in AXES[: grid.dimension]}
-        source = trace(model.source, "model.source", u=term.to_points(STATE), **places, t=TIME)
-        g = g - term.to_modes(source) * (1 / weight)
+        g = g - term.to_modes(model.source_of(term.to_points(STATE), grid)) * (1 / weight)
     return weight, stiffness, term.finish(g)
+
+
+def _weight(dynamics: str, mobility: Expression, usual: float, grid: Grid) -> Expression:
+    """What multiplies −μ̂ in û', for the mobility that is kept in L.
+
+    A Nyquist mode has no first derivative on the grid, so no flux can make up for the mobility
+    that L leaves out. It keeps the usual one, or else the equation would change with the split.
+    """
+    weight = mobility * DYNAMICS[dynamics]
+    if dynamics != "conserved" or not mobility.names:
+        return weight
+    nyquist = sum(symbol(f"nyquist {axis}") for axis in AXES[: grid.dimension])
+    return weight + (usual - mobility) * nyquist
 
 
 def chemical_potential(bulk: Landscape, grid: Grid, cut: bool) -> tuple[Term, str]:
@@ -70,16 +86,20 @@ def _with_variable_mobility(
     g: Expression,
     stiffness: Expression,
     mobility: Expression,
+    scale: Expression,
     dynamics: str,
     grid: Grid,
 ) -> Expression:
-    """The largest mobility stays in L, and the term makes up the rest. `mobility` is M over it."""
+    """A constant mobility stays in L, and the term makes up the rest.
+
+    `mobility` is M over that constant, and `scale` is the constant over the weight.
+    """
     mu = term.keep(stiffness * STATE + g)
     if dynamics == "conserved":  # −∇·((M − 1)∇μ) over |k|²
         for axis in range(grid.dimension):
             k, g = symbol(f"k{AXES[axis]}"), term.keep(g)
             flux = (mobility - 1) * term.to_points(k * mu, odd=axis)
-            g = g + k * where(K2 > 0, 1 / K2, 0) * term.to_modes(flux)
+            g = g + k * scale * term.to_modes(flux)
         return g
     g, level = term.keep(g), as_tree(0)
     if dynamics == "fixed-mean":  # μ less the constant that makes the mean of Mμ zero

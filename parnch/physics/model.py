@@ -6,9 +6,15 @@ from typing import Annotated, Literal
 import numpy as np
 
 from parnch.errors import InputError
-from parnch.expressions import evaluate, symbol
+from parnch.expressions import Expression, apply, evaluate, symbol
+from parnch.expressions.semilinear import K2, TIME
+from parnch.expressions.tree import as_tree
+from parnch.grid.box import AXES, Grid
 from parnch.parameters import Function, Natural, NonNegative, Positive, Variables
 from parnch.physics.sampling import trace
+
+DYNAMICS = {"conserved": K2, "non-conserved": as_tree(1), "fixed-mean": K2 > 0}
+"""For each, what multiplies −Mμ̂ in û'."""
 
 
 @dataclass(frozen=True)
@@ -18,11 +24,24 @@ class Model:
     dynamics: Literal["conserved", "non-conserved", "fixed-mean"] = "conserved"
     source: Annotated[Function, Variables(("u", "x", "y", "z", "t"))] | None = None
 
-    def mobility_at(self, u: np.ndarray) -> np.ndarray:
+    def mobility_of(self, u: Expression) -> Expression:
+        """M, which counts as zero where its formula is negative."""
         if not callable(self.mobility):
-            return np.full(u.shape, self.mobility)
-        values = evaluate(trace(self.mobility, "model.mobility", u=symbol("u")), {"u": u})
-        return np.maximum(values, np.zeros(u.shape))
+            return as_tree(self.mobility)
+        return apply("maximum", trace(self.mobility, "model.mobility", u=u), 0)
+
+    def source_of(self, u: Expression, grid: Grid) -> Expression:
+        if not self.source:
+            return as_tree(0)
+        places = {axis: symbol(axis) for axis in AXES[: grid.dimension]}
+        return trace(self.source, "model.source", u=u, **places, t=TIME)
+
+    def mobility_at(self, u: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(evaluate(self.mobility_of(symbol("u")), {"u": u}), u.shape)
+
+    def weight_at(self, k2: np.ndarray | float) -> np.ndarray:
+        """What multiplies −Mμ̂ in û', at some |k|²."""
+        return np.broadcast_to(evaluate(DYNAMICS[self.dynamics], {"k2": k2}), np.shape(k2))
 
     def largest_mobility(self, phases: tuple[float, float]) -> float:
         """Between the phases, and a little beyond, where curved interfaces take u."""

@@ -33,10 +33,11 @@ def introduce(report: Report, solver: Solver, resumption: Resumption | None) -> 
     )
     single = ", single precision" * (case.solver.precision == "float32")
     steps = f"tolerance {timing.tolerance:g}" if timing.tolerance else f"step {timing.step:g}"
+    kappa = "that follows the field" if timing.kappa_follows_field else f"{case.kappa:g}"
     report.say(
         f"parnch {__version__}: {case.name}, {case.grid} points on "
         f"{solver.layout.decomposition}, {case.parallel.engine} engine{single}\n"
-        f"{solver.description}; {timing.scheme} with {steps} and kappa {case.kappa:g}, "
+        f"{solver.description}; {timing.scheme} with {steps} and kappa {kappa}, "
         f"to t = {timing.end:g}"
     )
     for note in solver.notes:

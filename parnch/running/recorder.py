@@ -85,7 +85,7 @@ class Recorder:
         if self.ledger.rows:
             on_root(self._comm, lambda: atomic.sync(self._directory.diagnostics))
         ledger = replace(self.ledger, pairs=self.ledger.pairs + solver.stepper.pairs)
-        energy = solver.measure().energy
+        now = solver.measure()
         checkpoints.write_checkpoint(
             checkpoints.checkpoint_path(folder, solver.clock.step),
             solver.layout,
@@ -93,9 +93,11 @@ class Recorder:
                 case_tables(self._case),
                 solver.clock,
                 ledger,
-                energy,
+                now.energy,
                 self._fingerprints,
                 solver.stepper.equation.is_gradient_flow,
+                now.mean,
+                self._case.time.kappa_is_given,
             ),
             solver.stepper.state,
             solver.stepper.history,

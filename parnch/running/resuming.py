@@ -1,5 +1,6 @@
 """Finding the checkpoint to go on from, and deciding whether this case may."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -32,7 +33,10 @@ class Resumption:
         time = self.header.clock.time
         if time < case.time.end or not self.header.finished:
             return False
-        changes = differences(self.header.case, case_tables(case), ("time", "solver"))
+        tables = case_tables(case)
+        if self.header.kappa_is_given is None:  # an older format saved the default as any other κ
+            tables["time"]["kappa"] = case.kappa
+        changes = differences(self.header.case, tables, ("time", "solver"))
         if others := [each for each in changes if not each.startswith("time.end")]:
             raise InputError(
                 f"{self.path.parents[1]} has already finished, at t = {time:g}, but with other "
@@ -55,9 +59,9 @@ class Resumption:
                 f"time.end = {case.time.end:g} is before t = {clock.time:g}, which this run has "
                 f"reached. Set a later end, or {start_again()}."
             )
-        if self.header.case["time"]["kappa"] != case.kappa:
+        if self.header.case["time"].get("kappa") != case_tables(case)["time"].get("kappa"):
             clock.history_step = 0.0  # the history holds F'(u) − κu
-        return Restart(clock, partial(checkpoints.read_fields, self.path))
+        return Restart(clock, partial(checkpoints.read_fields, self.path), self.header.mean)
 
     def check_energy(self, solver: Solver) -> None:
         """Catch what the keys cannot show: a Python kernel that now computes something else."""
@@ -158,4 +162,17 @@ def saved_case(path: Path, overrides: dict[str, Any]) -> Case:
     """The case of a run directory, named after it."""
     directory = RunDirectory(path.expanduser())
     directory.require_run()
+    if _saved_kappa_is_default(directory):  # so that it follows the field, if steps turn adaptive
+        adaptive = load_case(directory.case_file, {"time.kappa": None} | overrides)
+        if adaptive.time.tolerance:
+            return replace(adaptive, name=directory.path.resolve().name)
     return replace(load_case(directory.case_file, overrides), name=directory.path.resolve().name)
+
+
+def _saved_kappa_is_default(directory: RunDirectory) -> bool:
+    for file in checkpoints.list_checkpoints(directory.checkpoints):
+        with suppress(DamagedError):
+            header, saved = checkpoints.read_header(file)[0], load_case(directory.case_file)
+            is_unedited = header.case["time"].get("kappa") == saved.time.kappa
+            return header.kappa_is_given is False and is_unedited
+    return False

@@ -6,11 +6,12 @@ import numpy as np
 
 from parnch.case.schema import Case
 from parnch.errors import InputError
-from parnch.expressions.semilinear import Noise, Semilinear
+from parnch.expressions.semilinear import TIME, Noise, Semilinear, Split
 from parnch.grid.box import AXES, Grid
 from parnch.grid.modes import Modes
 from parnch.physics import equation
 from parnch.physics.kernels import Operator
+from parnch.physics.potentials import U
 from parnch.ranks import together
 from parnch.solver.space import Space
 from parnch.solver.waves import Waves
@@ -44,17 +45,29 @@ def assemble(case: Case, space: Space) -> tuple[Modes, Semilinear, Operator]:
     usual = SCHEMES["etd2"].kappa_factor * bulk.well_curvature
     _check_damping(*modes.extremes(table), case.kappa, usual)
 
-    weight, stiffness, term = equation.split(case.model, bulk, case.kappa, grid, cut)
-    noise = Noise(case.noise.temperature, case.noise.seed) if case.noise.temperature else None
-    driven = bool(case.model.source) or bulk.changes_in_time
+    model, noise = case.model, None
+    split = Split(case.kappa, model.largest_mobility(bulk.phases))
+    weight, stiffness, term = equation.semilinear_form(
+        model, bulk, split, grid, cut=cut, follow=case.time.kappa_follows_field
+    )
+    if case.noise.temperature:
+        noise = Noise(case.noise.temperature, case.noise.seed)
+    driven = bool(model.source) or bulk.changes_in_time
+    formulas = [
+        (model.source_of(U, grid), 1.0),
+        (bulk.slope(U), split.mobility * float(model.weight_at(grid.largest_k2))),
+    ]
     semilinear = Semilinear(
         weight,
         stiffness,
         term,
+        split,
         tables,
         _profiles(grid),
         is_gradient_flow=not driven and not noise,
         is_driven=driven,
+        mean_relaxes=bool(model.weight_at(0.0)),
+        forcing=[(tree, gain) for tree, gain in formulas if TIME.value in tree.names],
         noise=noise,
         size=size,
         centre=bulk.middle,
@@ -71,6 +84,7 @@ def _profiles(grid: Grid) -> dict[str, tuple[int, np.ndarray]]:
         slopes = grid.wavenumbers(axis) * (grid.walls[axis] | (2 * np.arange(n) != n))
         profiles[AXES[axis]] = axis, grid.coordinates(axis)
         profiles[f"k{AXES[axis]}"] = axis, slopes
+        profiles[f"nyquist {AXES[axis]}"] = axis, grid.wavenumbers(axis) ** 2 - slopes**2
         profiles[f"sign of {AXES[axis]}"] = axis, (-1.0) ** np.arange(n)
     return profiles
 

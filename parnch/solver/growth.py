@@ -7,10 +7,10 @@ so with a long step every scheme is stable, but lets the mode grow too slowly.
 import math
 from dataclasses import dataclass
 
+from parnch.stepping.lag import TOLERATED
 from parnch.stepping.schemes import SCHEMES
 
-TOLERATED = 0.1  # the relative error in the rate at which a run warns
-GOOD = 0.02  # and the one that the suggested step keeps to
+GOOD = 0.02  # the relative error in a rate that a suggested step keeps to
 
 
 @dataclass
@@ -66,10 +66,13 @@ def growth_doubt(
     decade = math.floor(math.log10(step))
     shorter = (m * 10.0 ** (decade - i) for i in range(300) for m in (5, 2, 1))
     good = next(each for each in shorter if each < step and abs(share(each) - 1) <= GOOD)
-    adaptive = ", or time.tolerance = 1e-4" + ' with time.scheme = "etd2"' * (scheme != "etd2")
     return (
         f"time.step = {step:g} is too long for the early growth: the fastest mode should grow at "
         f"the rate {rate:.4g} and will grow at {share(step) * rate:.4g}, {1 - share(step):.0%} too "
         f"slowly, so separation comes {1 / share(step):.2g} times too late. Set time.step = "
-        f"{good:g} to be within {GOOD:.0%}{'' if noisy else adaptive}."
+        f"{good:g} to be within {GOOD:.0%}{'' if noisy else adaptive_advice(scheme)}."
     )
+
+
+def adaptive_advice(scheme: str) -> str:
+    return ", or time.tolerance = 1e-4" + ' with time.scheme = "etd2"' * (scheme != "etd2")

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from mpi4py import MPI
 
 from parnch.case.schema import Case, Parallel
 from parnch.case.tables import build_case
@@ -16,7 +17,7 @@ from parnch.parameters import Reals
 from parnch.physics.initial import FromArray, FromCheckpoint, FromFile, FromFormula, Random
 from parnch.ranks import first_ranks, on_root, together
 from parnch.solver.space import Space
-from parnch.storage import checkpoints
+from parnch.storage import checkpoints, snapshots
 from parnch.storage.fields import FieldFile, same_box
 
 _LARGEST = 1e30  # the energy holds u⁴
@@ -41,6 +42,20 @@ def initial_state(case: Case, space: Space, say: Say, warn: Say) -> np.ndarray:
     if isinstance(initial, Random) and space.layout.holds_mean:
         state.flat[0] = initial.mean
     return state
+
+
+def earlier_draws(case: Case, comm: MPI.Intracomm) -> int:
+    """How many steps' noise lies behind a start from another run's state. Collective.
+
+    The new run goes on from there in the stream of its seed, so it never replays the old noise.
+    """
+    initial = case.initial
+    if isinstance(initial, FromCheckpoint):
+        clock = on_root(comm, lambda: checkpoints.read_header(initial.path))[0].clock
+        return clock.earlier_draws + clock.step
+    if isinstance(initial, FromFile):
+        return on_root(comm, lambda: snapshots.draws_behind(initial.path))
+    return 0
 
 
 def finite(field: Field, grid: Grid, source: str) -> Field:

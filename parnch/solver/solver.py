@@ -13,7 +13,8 @@ from mpi4py import MPI
 
 from parnch.case.schema import Case
 from parnch.engines.engine import Field, Watch, unwatched
-from parnch.errors import BlowUpError, InputError, ParnchError
+from parnch.errors import InputError, ParnchError
+from parnch.expressions.semilinear import Split
 from parnch.grid.box import Box
 from parnch.grid.decomposition import decompose
 from parnch.grid.sums import Shells, Spectrum
@@ -23,16 +24,19 @@ from parnch.physics.kernels import Operator
 from parnch.ranks import abort_on_uncaught_exception, node_of, together
 from parnch.solver import advice
 from parnch.solver.assembly import assemble
-from parnch.solver.initial_state import initial_state
+from parnch.solver.breakdown import explain_breakdown
+from parnch.solver.initial_state import earlier_draws, initial_state
 from parnch.solver.memory import check_memory
 from parnch.solver.space import Space
-from parnch.solver.start import is_far_off, judge_start
+from parnch.solver.start import is_far_off, judge_fit, judge_step
 from parnch.solver.vigil import Vigil
 from parnch.stepping.adaptive import AdaptiveSteps
 from parnch.stepping.clock import Clock
-from parnch.stepping.control import Control
+from parnch.stepping.control import Breakdown, Control
 from parnch.stepping.fixed import FixedSteps
+from parnch.stepping.lag import LagMonitor
 from parnch.stepping.nonlinear import Nonlinear
+from parnch.stepping.schemes import SCHEMES
 from parnch.stepping.stepper import Stepper
 from parnch.stepping.trial import TrialStepper
 
@@ -54,6 +58,7 @@ class Restart(NamedTuple):
 
     clock: Clock
     fill: Callable[..., None]
+    mean: float | None = None  # in double precision
 
 
 class Solver:
@@ -132,11 +137,13 @@ class Solver:
     def step_towards(self, target: float, most_steps: int) -> None:
         try:
             self.control.advance(target, most_steps)
-        except BlowUpError:
+        except Breakdown as breakdown:
             if self._misfit:
                 raise InputError(f"the run cannot go on, because {self._misfit}") from None
-            raise
+            raise explain_breakdown(breakdown, self.case, self.layout) from None
         self._vigil.check_range(self.control)
+        if self._lag.loss:
+            self._vigil.report_loss(self._lag.loss)
 
     def measure(self) -> Measurement:
         return self._measured()[0]
@@ -147,8 +154,8 @@ class Solver:
     def measure_afresh(self) -> tuple[Measurement, Spectrum]:
         stepper = self.stepper
         _, lowest, highest = stepper.tally.tolist()
-        mean = stepper.state.flat[0] if self.layout.holds_mean else 0.0
-        sums, extremes = np.array([stepper.local_bulk_energy(), mean]), np.array([-lowest, highest])
+        sums = np.array([stepper.local_bulk_energy(), stepper.local_mean()])
+        extremes = np.array([-lowest, highest])
         self.comm.Allreduce(MPI.IN_PLACE, sums)
         self.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
         spectrum = self._shells(stepper.state)
@@ -191,6 +198,8 @@ class Solver:
         self.stepper.state[...] = state
         clock, self._latest = self.clock, None
         clock.history_step = clock.largest = clock.proposal = clock.following = 0.0
+        clock.least_mean = clock.greatest_mean = clock.kappa = clock.mobility = None
+        self.stepper.adopt_state()
         self.stepper.prime()
         self._take_control(self.control.timing.end)
         self._judge_field()
@@ -217,11 +226,20 @@ class Solver:
             else initial_state(case, space, self.notes.append, self._warn)
         )
         self.stepper = stepper = kind(space.engine, self.modes, equation, state)
+        self._lag = LagMonitor(stepper, SCHEMES[case.time.scheme])
         self._shells = Shells(self.modes, equation.tables["symbol"])
         if restart:
             restart.fill(self.layout, stepper.state, stepper.history)
-        self.clock = restart.clock if restart else Clock(time=case.time.start)
-        stepper.time, stepper.number = self.clock.time, self.clock.step
+            stepper.adopt_state(restart.mean)
+            self.clock = clock = restart.clock
+        else:
+            draws = earlier_draws(case, self.comm)
+            self.clock = clock = Clock(time=case.time.start, earlier_draws=draws)
+        if not equation.follows_field:
+            clock.kappa = clock.mobility = None
+        if isinstance(stepper, TrialStepper) and clock.kappa is not None and clock.mobility:
+            stepper.set_split(Split(clock.kappa, clock.mobility), with_history=False)
+        stepper.time, stepper.number = clock.time, clock.earlier_draws + clock.step
         stepper.prime()
         self._take_control(case.time.end)
 
@@ -249,10 +267,13 @@ class Solver:
                 f"[{now.u_min:.4g}, {now.u_max:.4g}]. Start where the potential is finite."
             )
         self._vigil.check_faintness(self.control, now.u_min, now.u_max)
-        doubt = judge_start(self.case, self.modes, symbol, now.u_min, now.u_max, now.mean)
-        self._misfit = doubt if is_far_off(self.case, now.u_min, now.u_max) else None
-        if doubt:
-            self._warn(doubt)
+        misfit = judge_fit(self.case, now.u_min, now.u_max, now.mean)
+        self._misfit = misfit if is_far_off(self.case, now.u_min, now.u_max) else None
+        if misfit:
+            self._warn(misfit)
+        elif slow := judge_step(self.case, self.modes, symbol, now.u_min, now.u_max, now.mean):
+            self._warn(slow)
+            self._lag.due = math.inf  # there is no need to say twice that the step is too long
 
     def _take_control(self, end: float) -> None:
         timing = replace(self.case.time, end=end)
@@ -260,4 +281,4 @@ class Solver:
             self.control = control = AdaptiveSteps(self.stepper, timing, self.clock)
             control.energy = self.measure().energy
         else:
-            self.control = FixedSteps(self.stepper, timing, self.clock)
+            self.control = FixedSteps(self.stepper, timing, self.clock, self._lag)

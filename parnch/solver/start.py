@@ -1,6 +1,5 @@
 """Judging an initial field against the potential, and against a fixed step."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -17,15 +16,20 @@ def is_far_off(case: Case, lowest: float, highest: float) -> bool:
     return advice.overshoot(case, lowest, highest) > advice.FAR
 
 
-def judge_start(
+def judge_fit(case: Case, lowest: float, highest: float, mean: float) -> str | None:
+    """A warning if the field does not suit the potential. If a fixed step cannot take it either,
+    it is refused."""
+    misfit, fixed = advice.misfit(case, lowest, highest, mean), not case.time.tolerance
+    if misfit and fixed and is_far_off(case, lowest, highest) and _is_stiff(case, lowest, highest):
+        raise InputError(misfit)
+    return misfit
+
+
+def judge_step(
     case: Case, modes: Modes, symbol: Any, lowest: float, highest: float, mean: float
 ) -> str | None:
-    """A warning, if one is due. A field that the fixed step cannot take is refused. Collective."""
+    """A warning if a fixed step will slow the growth from a nearly uniform field. Collective."""
     fixed, (low, high) = not case.time.tolerance, case.potential.phases
-    if misfit := advice.misfit(case, lowest, highest, mean):
-        if fixed and is_far_off(case, lowest, highest) and _is_stiff(case, lowest, highest):
-            raise InputError(misfit)
-        return misfit
     noisy = case.noise.temperature > 0
     if not fixed or not (noisy or highest > lowest) or highest - lowest >= (high - low) / 2:
         return None
@@ -43,8 +47,7 @@ def _fastest_mode(
         model.largest_mobility(case.potential.phases),
     )
     for tiles in modes.chunks():
-        k2, table = modes.k2(tiles), modes.values(symbol, tiles)
-        weight = {"conserved": k2, "fixed-mean": k2 > 0}.get(model.dynamics, np.ones_like(k2))
+        weight, table = model.weight_at(modes.k2(tiles)), modes.values(symbol, tiles)
         rates = -mobility * weight * (table + curvature)
         i = rates.argmax()
         best = max(
@@ -57,7 +60,6 @@ def _fastest_mode(
 def _is_stiff(case: Case, lowest: float, highest: float) -> bool:
     """Whether F'' is, somewhere, far beyond what κ or the shortness of the step can hold."""
     weight = case.model.largest_mobility(case.potential.phases)
-    if case.model.dynamics == "conserved":
-        weight *= sum((math.pi / h) ** 2 for h in case.grid.spacing)
+    weight *= float(case.model.weight_at(case.grid.largest_k2))
     curvature = max(map(case.landscape.curvature, (lowest, highest)))
     return curvature > 10 * (case.kappa + 1 / (case.time.step * weight))

@@ -4,7 +4,10 @@ import math
 from collections.abc import Callable
 
 from parnch.case.schema import Case
+from parnch.solver.growth import GOOD, adaptive_advice
 from parnch.stepping.control import Control
+from parnch.stepping.lag import Loss
+from parnch.stepping.schemes import SCHEMES
 
 _SETTLING_STEPS = 10
 _LEAST_CHANGE = 4  # of u in a step, in units of its last place, below which much of it is lost
@@ -26,6 +29,18 @@ class Vigil:
                 f"{self._edge:g} the logarithmic potential is continued as a parabola, and that "
                 "was used. Check the initial field, or use a smaller step or a finer grid.",
             )
+
+    def report_loss(self, loss: Loss) -> None:
+        timing = self._case.time
+        # The time lost, over the time kept, falls with the scheme's order.
+        shorter = (GOOD * (1 - loss.share) / loss.share) ** (1 / SCHEMES[timing.scheme].order)
+        self._warn_once(
+            "lag",
+            f"time.step = {timing.step:g} is too long for the dynamics at t = {loss.time:g}: the "
+            f"steps lose about {min(loss.share, 0.99):.0%} of their time there, so what follows "
+            f"comes too late. Try time.step = {shorter * timing.step:.1g}"
+            f"{adaptive_advice(timing.scheme)}.",
+        )
 
     def check_energy(self, control: Control, before: float, now: float) -> None:
         stepper, clock = control.stepper, control.clock
@@ -71,7 +86,7 @@ class Vigil:
             return
         # A pattern changes no faster than its main mode relaxes, and as it coarsens, as 1/(3t).
         weight = case.model.largest_mobility(case.potential.phases)
-        weight *= (2 * math.pi / length) ** 2 if case.model.dynamics == "conserved" else 1
+        weight *= float(case.model.weight_at((2 * math.pi / length) ** 2))
         rate = min(weight * control.stepper.equation.curvature, 1 / (3 * clock.time))
         step = clock.proposal or case.time.step
         if step * rate < _LEAST_CHANGE * round_off:

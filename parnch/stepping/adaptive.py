@@ -1,23 +1,25 @@
-"""Variable-step ETD2, with the local error held to a share of the field's variation."""
+"""Variable-step ETD2: choosing each step, and taking it again if it was too long."""
 
 import math
-import sys
 
 import numpy as np
 
-from parnch.errors import BlowUpError
-from parnch.expressions import evaluate
+from parnch.expressions.intervals import Interval
+from parnch.grid.box import AXES
+from parnch.stepping.accuracy import Accuracy, Survey, Verdict
 from parnch.stepping.clock import Clock, Timing
-from parnch.stepping.control import Control, NextTime
+from parnch.stepping.control import Breakdown, Control, NextTime, Sighting
+from parnch.stepping.forcing import Forcing
 from parnch.stepping.schemes import history_ratio
+from parnch.stepping.stabiliser import follow
 from parnch.stepping.trial import TrialStepper
+from parnch.stepping.updates import StepSums
 
-SAFETY = 0.9
-LEEWAY = 1.07  # by which a step that is under way may exceed the one that the estimate asks for
+SAFETY = 0.95
+LEEWAY = 1.04  # by which a step that is under way may exceed the one that the estimate asks for
 MOST_GROWTH = 1.5
 MOST_SHRINKING = 0.2
-RUNGS_PER_DOUBLING = 4
-ROUND_OFF = 8  # in units of the last place of the largest |u|: an estimate below this is noise
+RUNGS_PER_DOUBLING = 8
 _SAME = 1e-12  # times or steps this close, relatively, differ only by rounding
 
 
@@ -28,12 +30,23 @@ class AdaptiveSteps(Control):
 
     def __init__(self, stepper: TrialStepper, timing: Timing, clock: Clock) -> None:
         super().__init__(stepper, timing, clock)
-        self._tolerance = timing.tolerance or math.inf
+        equation, grid = stepper.equation, stepper.modes.grid
+        self._accuracy = Accuracy(stepper, clock, timing.tolerance or math.inf, timing.start)
         self._cap = timing.max_step or math.inf
+        self._symbols = stepper.modes.extremes(equation.tables["symbol"])
+        self._forcing = Forcing(equation.forcing) if equation.forcing else None
+        self._box = {
+            AXES[axis]: Interval(*grid.coordinates(axis)[[0, -1]]) for axis in range(grid.dimension)
+        }
         clock.anchor_size = 0.0
         clock.proposal = min(clock.proposal or clock.last_step or timing.step, self._cap)
         clock.following = min(clock.following or clock.proposal, self._cap)
-        clock.largest = max(clock.largest, self.peak, abs(stepper.equation.centre))
+        clock.largest = max(clock.largest, self.peak, abs(equation.centre))
+        self._present = self._survey()
+        self._note_mean()
+        if equation.follows_field and clock.kappa is None:
+            clock.history_step = 0.0
+            self._follow_field()
         self.energy = math.inf
         """Of the present state. A step of a gradient flow may not raise it."""
 
@@ -54,99 +67,162 @@ class AdaptiveSteps(Control):
     def advance(self, target: float, most_steps: int) -> None:
         """Take exactly one step, trying smaller ones until it is good."""
         clock, stepper = self.clock, self.stepper
+        if self._jumps_at(clock.time):
+            # The history belongs to the other side of the jump, and so may the term in flight.
+            stepper.evaluate_at(clock.time + self._margin(clock.time))
+            clock.history_step, self._present = 0.0, self._survey()
+            self._follow_field()
         while True:
-            step, stepper.time = _step_towards(target, clock.time, clock.proposal, clock.last_step)
+            step, time, guess = self._plan(target)
+            stepper.time = time - self._margin(time) * self._jumps_at(time)
             self._take_step(stepper, step, clock.history_step)
-            guess = None
-            if stepper.time < target:
-                following = _step_towards(target, stepper.time, clock.following, step)[0]
-                guess = following, history_ratio(following, step)
-            energy, error, noise, peak = self._survey(stepper.judge(guess))
-            fault = self._fault(energy, error, noise, peak)
-            # The local error is O(τ³).
-            factor = SAFETY * (self._tolerance / max(error, 1e-300)) ** (1 / 3)
-            if not fault:
+            survey = self._survey(stepper.judge(guess))
+            verdict = self._accuracy.judge(survey, step)
+            if not (fault := self._fault(survey, verdict)):
                 break
-            self._reject(
-                step * max(factor if error > self._tolerance else 0.5, MOST_SHRINKING), fault
-            )
+            factor = SAFETY * verdict.factor if verdict.factor < 1 else 0.5
+            self._reject(step * max(factor, MOST_SHRINKING), fault, survey)
 
         # A step cut short by an output is no reason to slow down.
+        factor = SAFETY * verdict.factor
         wanted = max(step * factor, clock.proposal * (factor >= 1))
         clock.proposal = (
             clock.following if clock.following <= LEEWAY * wanted else self._on_ladder(wanted)
         )
         clock.following = min(self._on_ladder(min(wanted, clock.proposal * MOST_GROWTH)), self._cap)
-        clock.step, clock.time = clock.step + 1, stepper.time
+        clock.step, clock.time = clock.step + 1, time
         clock.last_step = clock.history_step = step
-        clock.largest = max(clock.largest, peak)
-        self.energy, self.peak = energy, max(self.peak, peak)
+        clock.largest = max(clock.largest, survey.peak)
+        self._present, self.energy, self.peak = survey, survey.energy, max(self.peak, survey.peak)
+        self._note_mean()
+        self._follow_field()
+        if stepper.time != time:  # what is recorded now is for this very time
+            stepper.evaluate_at(time)
 
-    def _reject(self, shorter: float, fault: str) -> None:
-        clock, stepper = self.clock, self.stepper
+    def _plan(self, target: float) -> tuple[float, float, tuple[float, float] | None]:
+        """The step, the time that it leads to, and a guess of the next step with its ratio."""
+        clock = self.clock
+        if self._forcing:
+            # Seen two steps ahead, a stop can be reached without a sliver of a step.
+            end = min(target, clock.time + clock.proposal + clock.following)
+            others = self._box | {"u": Interval(self._present.lowest, self._present.highest)}
+            negligible = np.finfo(float).eps * clock.largest
+            start = clock.time + self._margin(clock.time)
+            stop = self._forcing.first_stop(start, end, others, float(negligible))
+            if stop and stop < target - self._margin(target):
+                target = stop
+        step, time = _step_towards(target, clock.time, clock.proposal, clock.last_step)
+        if time >= target:
+            return step, time, None
+        following = _step_towards(target, time, clock.following, step)[0]
+        return step, time, (following, history_ratio(following, step))
+
+    def _margin(self, time: float) -> float:
+        """A jump this close to a time is taken to be at that time."""
+        return _SAME * max(time, self.timing.step) / 8
+
+    def _jumps_at(self, time: float) -> bool:
+        if not self._forcing:
+            return False
+        return self._forcing.jumps_between(time - self._margin(time), time + self._margin(time))
+
+    def _note_mean(self) -> None:
+        clock, mean = self.clock, self._present.mean
+        clock.least_mean = mean if clock.least_mean is None else min(clock.least_mean, mean)
+        clock.greatest_mean = (
+            mean if clock.greatest_mean is None else max(clock.greatest_mean, mean)
+        )
+
+    def _follow_field(self) -> None:
+        clock, stepper, present = self.clock, self.stepper, self._present
+        if not stepper.equation.follows_field:
+            return
+        split = follow(stepper.split, present.curvature, present.mobility, self._symbols[0])
+        clock.kappa, clock.mobility = split
+        if split != stepper.split:
+            stepper.set_split(split, with_history=clock.history_step > 0)
+            stepper.evaluate_at(stepper.time)
+
+    def _reject(self, shorter: float, fault: str, survey: Survey) -> None:
+        clock, stepper, present = self.clock, self.stepper, self._present
         if not stepper.take_back():
             clock.history_step = 0.0
         clock.rejected += 1
         clock.proposal = clock.following = self._on_ladder(shorter)
-        if clock.proposal < _SAME * max(clock.time, self.timing.step) and (
-            clock.proposal < _SAME * max(clock.time, self._fastest())
-        ):
+        if clock.proposal < _SAME * max(clock.time, min(self.timing.step, self._fastest())):
+            sightings = [
+                Sighting(clock.time, present.lowest, present.highest),
+                Sighting(stepper.time, survey.lowest, survey.highest),
+            ]
             stepper.time = clock.time
             stepper.prime()
-            raise BlowUpError(
+            raise Breakdown(
                 f"the step shrank to {clock.proposal:.2g} at step {clock.step + 1}, t = "
-                f"{clock.time:g}, and {fault}. Raise time.tolerance (now {self._tolerance:g}), "
-                f"{stepper.equation.stabilising}, or check the initial field."
+                f"{clock.time:g}, and {fault}. {self._advice(survey)}",
+                clock.step + 1,
+                [] if math.isfinite(sum(survey.sums) + survey.peak) else sightings,
             )
 
+    def _advice(self, survey: Survey) -> str:
+        equation, tolerance = self.stepper.equation, self.timing.tolerance or math.inf
+        if tolerance < 1e-12:
+            return f"Raise time.tolerance (now {tolerance:g}), which is too close to round-off."
+        return (
+            f"There u lies in [{self._present.lowest:.4g}, {self._present.highest:.4g}]. The "
+            "solution itself seems to be singular: check that the potential holds u in"
+            + ", and that no formula has a pole at this time" * bool(equation.forcing)
+            + "."
+        )
+
     def _on_ladder(self, step: float) -> float:
-        """Round down to time.step·2^(j/4), so that no step hangs on the last bits of a sum."""
+        """Round down to time.step·2^(j/8), so that no step hangs on the last bits of a sum."""
         first = self.timing.step
         rung = math.floor(RUNGS_PER_DOUBLING * math.log2(step / first) + 1e-9)
         return first * float(2 ** (rung / RUNGS_PER_DOUBLING))
 
     def _fastest(self) -> float:
         """The shortest time scale of the linear part, roughly."""
-        equation, grid = self.stepper.equation, self.stepper.modes.grid
-        weight = evaluate(equation.weight, {"k2": sum((math.pi / h) ** 2 for h in grid.spacing)})
-        largest = self.stepper.modes.extremes(equation.tables["symbol"])[1]
-        return float(1 / (weight * (largest + equation.curvature)))
+        stepper = self.stepper
+        weight, stiffness = stepper.linear_part(stepper.modes.grid.largest_k2, self._symbols[1])
+        return 1 / (weight * (stiffness + stepper.equation.curvature))
 
-    def _survey(self, sums: list[float]) -> tuple[float, float, float, float]:
-        """The energy, the relative error, its round-off and max|u|, identical on every rank."""
-        mine = np.array([*sums, self.stepper.local_peak()])
+    def _survey(self, judged: list[float] | None = None) -> Survey:
+        """Of the present state, and of the step to it if that has been judged. Collective."""
+        stepper, count = self.stepper, len(StepSums._fields)
+        _, lowest, highest = stepper.tally.tolist()
+        totals = [
+            *(judged or [0.0] * (count + 1)),
+            stepper.local_mean(),
+            stepper.local_bulk_energy(),
+        ]
+        values = [*totals, -lowest, highest, *stepper.term.maxima.tolist()]
         if self._comm.size > 1:
             # A reduction may round differently from rank to rank; one rank's sums cannot.
-            parts = np.empty((self._comm.size, 4) if self._comm.rank == 0 else 0)
+            mine = np.array(values)
+            parts = np.empty((self._comm.size, len(mine)) if self._comm.rank == 0 else 0)
             self._comm.Gather(mine, parts)
             if self._comm.rank == 0:
                 with np.errstate(all="ignore"):
-                    mine[:] = *parts[:, :3].sum(axis=0), parts[:, 3].max()
+                    mine[: len(totals)] = parts[:, : len(totals)].sum(axis=0)
+                    mine[len(totals) :] = parts[:, len(totals) :].max(axis=0)
             self._comm.Bcast(mine)
-        error_squared, variance, energy, peak = mine.tolist()
-        if not math.isfinite(error_squared + variance + peak):
-            return energy, math.inf, 0.0, peak
-        noise = (
-            ROUND_OFF * self.stepper.round_off * (self.clock.largest or self.stepper.equation.size)
-        )
-        # No floor can excuse a tolerance that is below the round-off of double precision.
-        floor = noise / max(self._tolerance, ROUND_OFF * sys.float_info.epsilon)
-        scale = max(math.sqrt(variance), floor)
-        return energy, math.sqrt(error_squared) / scale, noise / scale, peak
+            values = mine.tolist()
+        sums, (defect, mean, bulk, depth, *maxima) = StepSums(*values[:count]), values[count:]
+        energy = bulk + stepper.modes.grid.volume * sums.form / 2
+        return Survey(sums, defect, mean, energy, -depth, *maxima)
 
-    def _fault(self, energy: float, error: float, noise: float, peak: float) -> str | None:
-        stepper = self.stepper
-        if peak > self._limit:
-            return self._excess(peak)
-        if error > self._tolerance:
-            return f"the error estimate stays at {error:.2g}"
-        slack = 16 * stepper.round_off * stepper.energy_terms(energy, peak)
-        if stepper.layout.dtype.itemsize < 8 and error > noise:
+    def _fault(self, survey: Survey, verdict: Verdict) -> str | None:
+        stepper, energy = self.stepper, survey.energy
+        if survey.peak > self._limit:
+            return self._excess(survey.peak)
+        if verdict.factor < 1:
+            return verdict.fault
+        slack = 16 * stepper.round_off * stepper.energy_terms(energy, survey.peak)
+        if stepper.layout.dtype.itemsize < 8 and verdict.stands_out:
             # That bound is so wide here that it would let a long step ring. Once a step's error
             # stands out from round-off, count on the points' roundings to average out.
-            slack = 4 * stepper.round_off * abs(energy) + slack / math.sqrt(
-                stepper.modes.grid.count
-            )
+            averaged = slack / math.sqrt(stepper.modes.grid.count)
+            slack = 4 * stepper.round_off * abs(energy) + averaged
         if stepper.equation.is_gradient_flow and not energy <= self.energy + slack:
             return f"the energy still rises, by {energy - self.energy:.2g}"
         return None

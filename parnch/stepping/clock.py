@@ -8,6 +8,10 @@ from parnch.parameters import NonNegative, Positive
 MOST_STEPS = 1e12
 
 
+class DefaultKappa(float):
+    """A κ that was worked out from the wells, because the case gave none."""
+
+
 @dataclass(frozen=True)
 class Timing:
     """The [time] section of a case."""
@@ -19,6 +23,14 @@ class Timing:
     tolerance: Positive | None = None
     max_step: Positive | None = None
     start: NonNegative = 0.0
+
+    @property
+    def kappa_is_given(self) -> bool:
+        return not isinstance(self.kappa, DefaultKappa | None)
+
+    @property
+    def kappa_follows_field(self) -> bool:
+        return bool(self.tolerance) and not self.kappa_is_given
 
     def __post_init__(self) -> None:
         if self.end <= self.start:
@@ -59,3 +71,10 @@ class Clock:
     following: float = 0.0  # and the one after it, unless the error asks for less
     rejected: int = 0
     largest: float = 0.0  # max|u| over all adaptive steps so far, which sets their round-off
+    # The least and the greatest mean over all adaptive steps so far. Its error is set against them.
+    least_mean: float | None = None
+    greatest_mean: float | None = None
+    # Where they follow the field: κ and the mobility in L, as the stepper's history has them.
+    kappa: float | None = None
+    mobility: float | None = None
+    earlier_draws: int = 0  # of noise, by the runs that this one goes on from

@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from parnch.stepping.clock import Clock, Timing
 from parnch.stepping.schemes import SCHEMES
@@ -13,6 +14,26 @@ NextTime = Callable[[float], float]
 
 BLOW_UP_FACTOR = 10
 _DRIVEN_FACTOR = 1e5  # a source may rightly take u far from the wells
+
+
+class Sighting(NamedTuple):
+    """The range of u at a time."""
+
+    time: float
+    lowest: float
+    highest: float
+
+
+class Breakdown(Exception):
+    """Raised on every rank when the steps cannot go on. The solver tells the user why.
+
+    If a value stopped being finite, `sightings` are the states for which a formula may have given
+    it. `step` is the number of the step that failed.
+    """
+
+    def __init__(self, message: str, step: int, sightings: Sequence[Sighting]) -> None:
+        super().__init__(message)
+        self.step, self.sightings = step, sightings
 
 
 class Control(ABC):
@@ -43,7 +64,7 @@ class Control(ABC):
 
     @abstractmethod
     def advance(self, target: float, most_steps: int) -> None:
-        """Take at least one step towards `target`. Raises `BlowUpError` on every rank."""
+        """Take at least one step towards `target`. May raise `Breakdown`."""
 
     def _excess(self, peak: float) -> str:
         if peak < math.inf:

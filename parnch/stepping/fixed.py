@@ -1,20 +1,29 @@
 """Steps of one size. Only the last may be shorter, to land on the end."""
 
 import math
+from typing import NamedTuple
 
-from parnch.errors import BlowUpError
 from parnch.parameters import tidy
 from parnch.stepping.clock import Clock, Timing
-from parnch.stepping.control import Control, NextTime
-from parnch.stepping.stepper import Stepper
+from parnch.stepping.control import Breakdown, Control, NextTime, Sighting
+from parnch.stepping.lag import LagMonitor
+from parnch.stepping.stepper import Stepper, peak_of
 
 _SLACK = 1e-6  # of a step: times this close are the same time
-_NEVER = math.inf, 0.0  # in place of the step and the peak of a blow-up
+
+
+class _Failure(NamedTuple):
+    """The first step at which a rank saw |u| pass its limit, and its tallies before and after."""
+
+    number: float = math.inf
+    peak: float = 0.0
+    tallies: tuple[list[float], ...] = ()
 
 
 class FixedSteps(Control):
-    def __init__(self, stepper: Stepper, timing: Timing, clock: Clock) -> None:
+    def __init__(self, stepper: Stepper, timing: Timing, clock: Clock, lag: LagMonitor) -> None:
         super().__init__(stepper, timing, clock)
+        self._lag = lag
         clock.proposal = clock.following = 0.0
         off_course = abs(self._steps_to(clock.time) - clock.step) > _SLACK
         if clock.anchor_size != timing.step or off_course:
@@ -36,21 +45,25 @@ class FixedSteps(Control):
     def advance(self, target: float, most_steps: int) -> None:
         clock, stepper = self.clock, self.stepper
         stop = max(clock.step + 1, min(self._nearest_step(target), clock.step + most_steps))
-        take_step, previous, peak, failed = self._take_step, clock.history_step, self.peak, _NEVER
+        take_step, previous, peak = self._take_step, clock.history_step, self.peak
+        failure, tally, lag = _Failure(), stepper.tally.tolist(), self._lag
         for number in range(clock.step + 1, stop + 1):
             step = self._last_size if number == self._last else clock.anchor_size
+            if number >= lag.due:
+                lag.look(number, self._time_of(number - 1), step, previous)
             if stepper.watches_clock:
-                stepper.time, stepper.number = self._time_of(number), number
+                stepper.time, stepper.previous = self._time_of(number), previous
+                stepper.number = clock.earlier_draws + number
             take_step(stepper, step, previous)
-            previous = step
+            previous, before, tally = step, tally, stepper.tally.tolist()
             # Ranks compare notes once a batch, so a step has no global reduction.
-            if (here := stepper.local_peak()) > peak:
+            if (here := peak_of(tally)) > peak:
                 peak = here
-                if here > self._limit:
-                    failed = min(failed, (number, here))
-        self.peak, failed = self._comm.allreduce((peak, failed), _worst)
-        if failed < _NEVER:
-            raise self._blow_up(int(failed[0]), failed[1])
+                if here > self._limit and not failure.tallies:
+                    failure = _Failure(number, here, (before, tally))
+        self.peak, failed = self._comm.allreduce((peak, failure[:2]), _worst)
+        if failed[0] < math.inf:
+            raise self._blow_up(int(failed[0]), failed[1], failure)
         clock.step, clock.time = stop, self._time_of(stop)
         clock.last_step = clock.history_step = previous
 
@@ -73,13 +86,21 @@ class FixedSteps(Control):
         before = math.floor(self._steps_to(time))
         return before + (time > self._midpoint_after(before))
 
-    def _blow_up(self, number: int, peak: float) -> BlowUpError:
+    def _blow_up(self, number: int, peak: float, mine: _Failure) -> Breakdown:
         equation = self.stepper.equation
         adaptive = "" if equation.noise else ", or set time.tolerance = 1e-4"
-        return BlowUpError(
+        tallies = mine.tallies if mine.number == number and peak == math.inf else ()
+        sightings = [
+            Sighting(self._time_of(number - 1 + i), lowest, highest)
+            for i, (_, lowest, highest) in enumerate(tallies)
+            if max(-lowest, highest) <= self._limit
+        ]
+        return Breakdown(
             f"the solution blew up at step {number}, t = {self._time_of(number):g}: "
             f"{self._excess(peak)}. Lower time.step (now {self.timing.step:g}), "
-            f"{equation.stabilising}{adaptive}."
+            f"{equation.stabilising}{adaptive}.",
+            number,
+            sightings,
         )
 
 

@@ -4,6 +4,9 @@
 
 About a stable state this has the exact equilibrium at any step and any stabiliser. ξ̂ is a function
 of the seed, the step and the mode alone, so it needs no transform and no saved state.
+
+ûⁿ already holds half of the last step's ξ̂ⁿ. So a step that is shorter than the last, with
+ρ = g/g_last < 1, keeps the equilibrium only if it takes √ρ·ξ̂ⁿ + √(2 − ρ)·ξ̂ⁿ⁺¹ in place of the sum.
 """
 
 import math
@@ -33,6 +36,7 @@ class Draw(NamedTuple):
     seed: Any
     number: Any  # of the step
     strength: Any  # √(T/(2·volume))
+    moves_mean: bool
 
 
 class NoisyStepper(Stepper):
@@ -43,7 +47,8 @@ class NoisyStepper(Stepper):
         assert self.equation.noise
         temperature, seed = self.equation.noise
         key = int(np.random.SeedSequence(seed).generate_state(1, np.uint64).view(np.int64)[0])
-        self._draw = Draw(key, 0, math.sqrt(temperature / (2 * self.modes.grid.volume)))
+        strength = math.sqrt(temperature / (2 * self.modes.grid.volume))
+        self._draw = Draw(key, 0, strength, self.equation.mean_relaxes)
         self._labels, self.watches_clock = _labels(self.modes), True
 
     def prime(self) -> None:
@@ -52,18 +57,25 @@ class NoisyStepper(Stepper):
         self.term.evaluate(self.state, self.time)
 
     def extrapolate(self, step: float, ratio: float) -> None:
-        self._move(step, self._extrapolation)
+        if step < self.previous:
+            self._shortening.work.set(previous=self.previous)
+        self._move(step, self._shortening if step < self.previous else self._extrapolation)
         self._evaluate()
 
     @cached_property
     def _extrapolation(self) -> Visit:
-        return self._visit(_step, labels=self._labels, draw=self._draw, moves=True)
+        return self._stepping(moves=True, previous=None)
+
+    @cached_property
+    def _shortening(self) -> Visit:
+        return self._stepping(moves=True, previous=self.previous)
 
     @cached_property
     def _drawing(self) -> Visit:
-        return replace(
-            self._visit(_step, labels=self._labels, draw=self._draw, moves=False), takes=False
-        )
+        return replace(self._stepping(moves=False, previous=None), takes=False)
+
+    def _stepping(self, **arguments: Any) -> Visit:
+        return self._visit(_step, labels=self._labels, draw=self._draw, **arguments)
 
     def _move(self, step: float, visit: Visit) -> None:
         visit.work.set(step=step, draw=self._draw._replace(number=self.number))
@@ -94,12 +106,16 @@ def _step(
     labels: Labels,
     draw: Draw,
     moves: bool,
+    previous: Real | None,
 ) -> None:
+    """`previous` is the last step, if that was longer."""
     formulas, size = Formulas(equation, tiles, offsets), tiles[0].size
-    lanes, multipliers = tiles.lanes, formulas.new_scratch()
+    lanes, multipliers, earlier = tiles.lanes, formulas.new_scratch(), formulas.new_scratch()
     white = tiles.scratch(4 * 2 * BATCH)  # [entry's slot, its mode, part]
     for batch in equation.modes.batches(first, count):
         formulas.work_out(batch, step, multipliers)
+        if previous:
+            formulas.work_out(batch, previous, earlier)
         for entries in batch.abreast(16 // lanes):
             for i, vectors in enumerate(_white(entries, labels, draw, size)):
                 for part, vector in enumerate(vectors):
@@ -110,17 +126,28 @@ def _step(
             m, weight = Multipliers.of(entry, multipliers), entry.value("weight").to(size)
             # A number that stands for several modes has that much less variance.
             share = weight.compare(">", 0).choose(-m.g0 / weight, 0).function("sqrt")
+            if not draw.moves_mean:  # a source gives k = 0 a weight, but no noise
+                share = entry.value("k2").compare(">", 0).choose(share, 0)
             amplitude = (share * draw.strength.to(size)).rounded()
+            ratio = m.g0 / Multipliers.of(entry, earlier).g0 if previous else None
             for mode, places in enumerate(entry.modes()):
                 for part, place in enumerate(places):
                     state, last = place.of(fields.state), place.of(fields.history)
                     u, noise = state[0], white[(entry.slot * 4 + 2 * mode + part) * lanes]
                     if moves:
                         f = formulas.value("term", place, fields.state)
-                        u = u + m.increment(u, f) + amplitude * (last[0] + noise)
-                        state[0] = u
+                        kick = amplitude * _blend(last[0], noise, ratio)
+                        state[0] = u = fields.moved(place, u, m.increment(u, f), kick)
                     last[0] = noise
                     formulas.send(place, u)
+
+
+def _blend(old: Real, new: Real, ratio: Real | None) -> Real:
+    """The two draws of a step. `ratio` is g/g_last, which is 0/0 for a mode that never moves."""
+    if ratio is None:
+        return old + new
+    ratio = ratio.compare("<", 1).choose(ratio, 1)
+    return ratio.function("sqrt") * old + (2 - ratio).function("sqrt") * new
 
 
 def _white(entries: list[Entry], labels: Labels, draw: Draw, size: int) -> list[list[Real]]:

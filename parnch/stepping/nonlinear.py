@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from parnch.engines.engine import Engine, Visit
-from parnch.expressions.semilinear import TIME, Semilinear, Term
+from parnch.expressions.semilinear import TIME, Semilinear, Split, Term
 from parnch.expressions.tree import Expression, apply, evaluate, in_order, symbol
 from parnch.grid.box import along, extent
 from parnch.grid.modes import Modes
@@ -16,14 +16,15 @@ from parnch.vector import Routine
 from parnch.vector.programs import Program, is_slow
 
 # Python reads and resets a memoryview faster than an array, which counts on tiny grids.
-_EMPTY_TALLY = np.array([0.0, math.inf, -math.inf]).data
+_EMPTY_TALLY = np.array([0.0, math.inf, -math.inf, -math.inf, -math.inf]).data
 _TINY = {8: 1e-100, 4: 1e-18}  # of a typical |u|, by the bytes of a number
 
 
 class Nonlinear:
     """Runs every stage of a term but the last, which is left for an update as `spectral`.
 
-    `tally` is this rank's (Σ energy density, min u, max u), as of the last `evaluate`.
+    `tally` is this rank's (Σ energy density, min u, max u), as of the last `evaluate`. `maxima`
+    are its largest values of what the term watches.
     """
 
     def __init__(
@@ -31,11 +32,13 @@ class Nonlinear:
     ) -> None:
         self._engine, self._modes, self._equation = engine, modes, equation
         self._term = term = term or equation.term
-        self.tally = np.array(_EMPTY_TALLY).data
+        self._totals = np.array(_EMPTY_TALLY).data
+        self.tally, self.maxima = self._totals[:3], self._totals[3:]
         self.pairs = len(term.stages) // 2
         self._uniform = dict.fromkeys(
             [TIME.value, *(f"mean of {name}" for name in term.means)], 0.0
         )
+        self._uniform |= equation.split._asdict()
 
         results = _results(term)
         results[-1] = {
@@ -52,10 +55,17 @@ class Nonlinear:
         self._work = [self._stage(i, set(each)) for i, each in enumerate(results[:-1])]
         self.spectral = self._spectral(len(results) - 1, set())
         self._is_plain = len(self._work) == 1 and not self.depends_on_time
+        self.set_split(equation.split)
+
+    def set_split(self, split: Split) -> None:
+        """For the next evaluation and the next update. Only a split that follows the field can."""
+        self._uniform |= split._asdict()
+        for program in self._programs:
+            program.refresh(self._uniform)
 
     def evaluate(self, state: np.ndarray, time: float) -> None:
         """Go on from a state that has just been sent to real space. Collective."""
-        self.tally[:] = _EMPTY_TALLY
+        self._totals[:] = _EMPTY_TALLY
         if self._is_plain:
             self._engine.visit_points(self._work[0])
             return
@@ -63,8 +73,7 @@ class Nonlinear:
         for stage, program, work in zip(
             self._term.stages, self._programs, self._work, strict=False
         ):
-            if not program.is_steady:
-                program.refresh(self._uniform)
+            program.refresh(self._uniform)
             if isinstance(work, Routine):
                 self._engine.visit_points(work)
                 continue
@@ -123,7 +132,7 @@ class Nonlinear:
             done = [name for name in self.arrays if last_use.get(name) == i]
             free[i % 2].extend(self.arrays[name] for name in done if name not in self._lasting)
             for name in outputs:
-                if name not in ("leaves", "energy"):
+                if name not in ("leaves", "energy", *stages.MAXIMA):
                     self.arrays[name] = free[i % 2].pop() if free[i % 2] else new[i % 2]()
 
     def _kept(self, i: int, outputs: set[str]) -> dict[str, np.ndarray]:
@@ -167,7 +176,11 @@ class Nonlinear:
             places=places,
             scale=1 / layout.grid.count,
             tally=np.asarray(self.tally),
+            maxima=np.asarray(self.maxima),
             is_solution=i == 0,
+            # A phase such as x − ct soon has too many digits for single precision.
+            in_double=layout.dtype.itemsize < 8
+            and (program.needs_range or TIME.value in program.names),
         )
 
 
@@ -177,6 +190,7 @@ def _results(term: Term) -> list[dict[str, Any]]:
     needed = set(term.means)
     for stage in reversed(term.stages):
         own = {"leaves": stage.leaves, **stage.kept}
+        own |= zip(stages.MAXIMA, stage.maxima, strict=False)
         if stage.energy is not None:
             own["energy"] = stage.energy
         if stage.arrives.value in needed:

@@ -43,10 +43,12 @@ class Scheme:
     take_step: Callable[[Moves, float, float], None]
     order: int
     kappa_factor: float  # the default κ, in units of F'' at the wells
+    has_history: bool = False  # whether a step extrapolates the term from the one before
+    corrects: bool = False  # whether a step ends with a correction
 
 
 SCHEMES = {
     "etd1": Scheme(etd1, order=1, kappa_factor=1.0),
-    "etd2": Scheme(etd2, order=2, kappa_factor=1.5),
-    "etdrk2": Scheme(etdrk2, order=2, kappa_factor=1.5),
+    "etd2": Scheme(etd2, order=2, kappa_factor=1.5, has_history=True),
+    "etdrk2": Scheme(etdrk2, order=2, kappa_factor=1.5, corrects=True),
 }

@@ -8,6 +8,9 @@ from parnch.stepping.updates import Formulas, Spectral
 from parnch.vector import Integer, Memory, Real, Table, Variable, routine
 from parnch.vector.programs import Code
 
+MAXIMA = ("first maximum", "second maximum")
+"""The names of the results of which only the largest value is wanted."""
+
 
 class Places(NamedTuple):
     """What work on points may know of them. See `parnch.grid.points`."""
@@ -31,17 +34,22 @@ def on_points(
     places: Places,
     scale: Real,
     tally: Memory,
+    maxima: Memory,
     is_solution: bool,
+    in_double: bool,
 ) -> None:
     """Replace what arrives by what leaves, times `scale`.
 
     `tally` is (Σ energy density, min u, max u). These cost little while u is in cache, and u is
-    never seen whole afterwards.
+    never seen whole afterwards. `maxima` takes the largest of each result named as one. With
+    `in_double`, the formulas are worked out in double precision whatever that of the field.
     """
     result, lanes, like = code.load(), tiles.lanes, tiles[0]
     names = [name for name, _ in code.listing.results]
     in_tile, energy = Total(tiles, first), Total(tiles, first)
     lowest, highest = Variable(like.constant(math.inf)), Variable(like.constant(-math.inf))
+    size = 8 if in_double else like.size
+    tops = {name: Variable(like.constant(-math.inf).to(size)) for name in names if name in MAXIMA}
     for i in count.range():
         for x in places.length.range():
             here = tiles + i * places.length * lanes + offsets.single(x)
@@ -51,12 +59,15 @@ def on_points(
                 (field + position + places.length * lanes).prefetch()
             known |= {name: profile[row] for name, profile in places.across.items()}
             known |= {name: profile.single(x) for name, profile in places.along.items()}
-            values = {name: result(name, known.__getitem__, like.size) for name in names}
-            here[0] = values.pop("leaves") * scale.to(like.size)
+            shared: dict[int, Real] = {}
+            values = {name: result(name, known.__getitem__, size, shared) for name in names}
+            here[0] = (values.pop("leaves") * scale.to(size)).to(like.size)
+            for name, top in tops.items():
+                top.set(top.get().at_least(values.pop(name)))
             if "energy" in values:
                 in_tile.add(values.pop("energy"))
             for name, value in values.items():
-                kept[name][position] = value
+                kept[name][position] = value.to(like.size)
             if is_solution:
                 lowest.set(lowest.get().at_most(known[arrives]))
                 highest.set(highest.get().at_least(known[arrives]))
@@ -64,6 +75,9 @@ def on_points(
     energy.add_to(tally, 0)
     for slot, extreme, combine in ((1, lowest, Real.at_most), (2, highest, Real.at_least)):
         tally.set_single(slot, combine(tally.single(slot), extreme.get().across(combine).to(8)))
+    for slot, top in enumerate(tops.values()):
+        largest = top.get().across(Real.at_least).to(8)
+        maxima.set_single(slot, maxima.single(slot).at_least(largest))
 
 
 @routine

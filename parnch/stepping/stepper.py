@@ -9,19 +9,27 @@ from typing import Any
 import numpy as np
 
 from parnch.engines.engine import Engine, Visit
+from parnch.expressions import evaluate
 from parnch.expressions.semilinear import Semilinear
 from parnch.grid.modes import Modes
 from parnch.stepping import updates
 from parnch.stepping.nonlinear import Nonlinear
-from parnch.stepping.updates import Fields
+from parnch.stepping.updates import Fields, Mean
 from parnch.vector import Routine
+
+
+def peak_of(tally: list[Any]) -> float:
+    """A rank's max|u|; infinite if u or its energy is not finite."""
+    total, lowest, highest = tally
+    return max(-lowest, highest) if math.isfinite(total) else math.inf
 
 
 class Stepper:
     """Holds ûⁿ in `state` and f̂ⁿ⁻¹ in `history`, while the nonlinear term f̂ⁿ is in flight.
 
     Each move is collective, and evaluates the term once. `time` and `number` are those of the state
-    that the next move leads to; step control sets them where `watches_clock`.
+    that the next move leads to, and `previous` is the step before it. Step control sets them where
+    `watches_clock`.
     """
 
     def __init__(
@@ -33,9 +41,12 @@ class Stepper:
         self.state, self.history = state, self.layout.new_field()
         self.tally = self.term.tally
         self.watches_clock = self.term.depends_on_time
-        self.time, self.number, self.pairs = 0.0, 0, 0
+        self.time, self.number, self.previous, self.pairs = 0.0, 0, 0.0, 0
         self.round_off = float(np.spacing(np.ones(1, self.layout.dtype))[0])
+        self.split = equation.split
         self._step, self._ratio = 0.0, 0.0
+        self._mean = np.array([state.flat[0]], dtype=float)
+        self._carries_mean = self.layout.dtype.itemsize < 8 and self.linear_part(0.0)[0] > 0
 
     def prime(self) -> None:
         """Put f̂ of the present state in flight, after the engine was used for something else."""
@@ -57,14 +68,30 @@ class Stepper:
         self.engine.visit_modes(self._correction)
         self._evaluate()
 
+    def linear_part(self, k2: float, symbol: float = 0.0) -> tuple[float, float]:
+        """The weight and the stiffness of a mode below Nyquist's, given its |k|² and its symbol."""
+        equation = self.equation
+        values = dict.fromkeys(equation.profiles, 0.0) | self.split._asdict()
+        values |= {"k2": k2, "symbol": symbol}
+        return float(evaluate(equation.weight, values)), float(evaluate(equation.stiffness, values))
+
+    def local_mean(self) -> float:
+        """The mean of u on the rank that holds it, and zero on the others."""
+        mean = self._mean[0] if self._carries_mean else self.state.flat[0]
+        return float(mean) if self.layout.holds_mean else 0.0
+
+    def adopt_state(self, mean: float | None = None) -> None:
+        """Call after writing to `state`, with its mean if that is known to more digits."""
+        if self.layout.holds_mean:
+            self._mean[0] = self.state.flat[0] if mean is None else mean
+            self.state.flat[0] = self._mean[0]
+
     def local_bulk_energy(self) -> float:
         """This rank's part of the energy that is summed over the points."""
         return self.modes.grid.cell_volume * float(self.tally[0])
 
     def local_peak(self) -> float:
-        """This rank's max|u|; infinite if u or its energy is not finite."""
-        total, lowest, highest = self.tally.tolist()
-        return max(-lowest, highest) if math.isfinite(total) else math.inf
+        return peak_of(self.tally.tolist())
 
     def energy_terms(self, energy: float, peak: float) -> float:
         """The size of what is added up to give an energy, and so of its round-off, given max|u|."""
@@ -89,7 +116,10 @@ class Stepper:
         return visit
 
     def _in_place(self) -> Fields:
-        return Fields(self.state, self.history, new_state=self.state, present=self.history)
+        return Fields(self.state, self.history, self.state, self.history, self._means(self._mean))
+
+    def _means(self, new: np.ndarray) -> Mean | None:
+        return Mean(self.layout.holds_mean - 1, self._mean, new) if self._carries_mean else None
 
     def _evaluate(self) -> None:
         self.term.evaluate(self.state, self.time)

@@ -8,13 +8,15 @@ Each routine is the work of a `Visit`. It loops over the entries of the tables, 
 entry's modes share, and then updates each of their vectors. `place.of(field)[0]` is that vector.
 """
 
+import operator
 from collections.abc import Iterator
+from functools import reduce
 from typing import Any, NamedTuple, Self
 
 from parnch.grid.modes import BATCH, Batch, Entry, Place, Walker
 from parnch.grid.sums import Total
 from parnch.stepping.phi import phi
-from parnch.vector import Integer, Memory, Real, Table, joined, routine
+from parnch.vector import Integer, Memory, Real, Table, Variable, joined, routine
 from parnch.vector.programs import Code
 
 _ABREAST = 32  # numbers: four chains of instructions with AVX-512
@@ -30,6 +32,14 @@ class Spectral(NamedTuple):
     tiny: Any  # dying modes become zero below this, before they turn subnormal and slow
 
 
+class Mean(NamedTuple):
+    """The mean in double precision, which takes increments that a single-precision state loses."""
+
+    tile: Any  # 0 on the rank that holds k = 0, and −1 on the others
+    old: Any
+    new: Any
+
+
 class Fields(NamedTuple):
     """A new one may be the old."""
 
@@ -37,14 +47,48 @@ class Fields(NamedTuple):
     history: Any  # f̂ of the step before
     new_state: Any
     present: Any  # f̂ of `state`
+    mean: Mean | None = None
+
+    def moved(self, place: Place, u: Real, *increments: Real) -> Real:
+        """u plus some increments, in vector code."""
+        if self.mean is None:
+            return reduce(operator.add, increments, u)
+        increment = reduce(operator.add, increments).rounded()
+        result = Variable(u + increment)
+        is_mean = place.entry.tile.compare("==", self.mean.tile) & place.k.compare("==", 0)
+        if place.part == 0:
+            with is_mean.holds():
+                mean = self.mean.old.single(0) + increment.lane(0).to(8)
+                self.mean.new.set_single(0, mean)
+                rounded = mean.to(u.size).spread(u.lanes)
+                result.set(result.get().picked([u.lanes, *range(1, u.lanes)], rounded))
+        return result.get()
 
 
 class Judgement(NamedTuple):
-    """The step that led to `state`, and where to add up its error², the variance and the form."""
+    """The step that led to `state`, the state before it, and where to add up its `StepSums`."""
 
     step: Any
     ratio: Any
+    before: Any
     sums: Any
+
+
+class StepSums(NamedTuple):
+    """Sums over the modes with k > 0, each scaled as a mean over the box.
+
+    δ is the step's change of u, and e the estimate of its error. See `parnch.stepping.accuracy`.
+    """
+
+    error: float  # e²
+    variance: float  # u²
+    form: float  # symbol·u²
+    change: float  # δ²
+    friction: float  # δ²/weight
+    stiffness: float  # stiffness·δ²
+    hidden: float  # stiffness·e·δ
+    response: float  # (f̂ⁿ⁺¹ − f̂ⁿ)·δ
+    inertia: float  # (1 − φ₀)·(f̂ⁿ⁺¹ − f̂ⁿ)·δ
 
 
 class Multipliers(NamedTuple):
@@ -101,6 +145,14 @@ class Formulas:
             for entry in batch.entries():
                 yield entry, Multipliers.of(entry, scratch)
 
+    def linear_part(self, entry: Entry) -> tuple[Real, Real]:
+        """The weight and the stiffness, in double precision."""
+        weight, stiffness = (
+            self._result(name, entry.value, 8).spread(self._tiles.lanes)
+            for name in ("weight", "stiffness")
+        )
+        return weight, stiffness
+
     def value(self, name: str, place: Place, state: Memory) -> Real:
         def lookup(symbol: str) -> Real:
             if symbol == self._equation.arrives:
@@ -149,45 +201,64 @@ def extrapolate(
         for entry in batch.entries():
             m = Multipliers.of(entry, now)
             slope = (m.g1 * ratio.to(size)).rounded()
+            if verdict:
+                g1 = differs.choose(Multipliers.of(entry, before).g1, m.g1)
             for place in entry.places():
                 u, history = place.of(fields.state)[0], place.of(fields.history)[0]
                 present = place.of(fields.present)
                 f = formulas.value("term", place, fields.state) if takes else present[0]
                 if verdict:
-                    g1 = differs.choose(Multipliers.of(entry, before).g1, m.g1)
-                    verdict.add_vector(u, g1, f - history, history - present[0])
+                    verdict.add_vector(place, u, g1, f - history, history - present[0])
                 if takes:
                     present[0] = f
                 if sends:
-                    u = formulas.flushed(u + m.increment(u, f) + slope * (f - history))
+                    u = fields.moved(place, u, m.increment(u, f), slope * (f - history))
+                    u = formulas.flushed(u)
                     place.of(fields.new_state)[0] = u
                     formulas.send(place, u)
             if verdict:
-                verdict.close_entry(entry)
+                verdict.close_entry(entry, m.stiffness, g1, formulas.linear_part(entry)[0])
     if verdict:
         verdict.hand_in()
 
 
 class _Verdict:
-    """Adds up the sums of a `Judgement`."""
+    """Adds up the `StepSums` of a `Judgement`."""
 
     def __init__(self, judge: Judgement, like: Memory, zero: Integer) -> None:
         self._judge = judge
-        self._misses, self._squares, *self._sums = (Total(like, zero) for _ in range(5))
+        self._products = [Total(like, zero) for _ in range(5)]
+        self._sums = [Total(like, zero) for _ in StepSums._fields]
 
-    def add_vector(self, u: Real, g1: Real, change: Real, last_change: Real) -> None:
+    def add_vector(self, place: Place, u: Real, g1: Real, f_change: Real, f_before: Real) -> None:
         """The error is how far f̂ is from its extrapolation."""
-        miss = (g1 * (change - self._judge.ratio.to(u.size) * last_change)).to(8).rounded()
-        self._misses.add(miss * miss)
-        self._squares.add(u.to(8) * u.to(8))
+        defect = f_change - self._judge.ratio.to(u.size) * f_before
+        error, change = (g1 * defect).to(8).rounded(), (u - place.of(self._judge.before)[0]).to(8)
+        u, f_change = u.to(8), f_change.to(8)
+        pairs = (error, error), (u, u), (change, change), (error, change), (f_change, change)
+        for total, (a, b) in zip(self._products, pairs, strict=True):
+            total.add(a * b)
 
-    def close_entry(self, entry: Entry) -> None:
-        error, variance, form = self._sums
-        weight = entry.value("weight").rounded()
-        power = (self._squares.take() * weight).rounded()
-        error.add(self._misses.take() * weight)
-        variance.add(entry.value("k2").compare(">", 0).choose(power, 0))
-        form.add(power * entry.value("symbol").to(8))
+    def close_entry(self, entry: Entry, stiffness: Real, g1: Real, weight: Real) -> None:
+        has_waves = entry.value("k2").compare(">", 0)
+        share = has_waves.choose(entry.value("weight"), 0)
+        error, variance, change, hidden, response = (
+            (total.take() * share).rounded() for total in self._products
+        )
+        stiffness = stiffness.to(8)
+        terms = (
+            error,
+            variance,
+            variance * entry.value("symbol").to(8),
+            change,
+            has_waves.choose(change / weight, 0),
+            change * stiffness,
+            hidden * stiffness,
+            response,
+            response * -(g1.to(8) * stiffness),
+        )
+        for total, term in zip(self._sums, terms, strict=True):
+            total.add(term)
 
     def hand_in(self) -> None:
         for i, total in enumerate(self._sums):
@@ -210,7 +281,7 @@ def correct(
     for entry, m in formulas.walk(first, count, step):
         for place in entry.places():
             f, state = formulas.value("term", place, fields.state), place.of(fields.state)
-            u = state[0] + m.g1 * (f - place.of(fields.history)[0])
+            u = fields.moved(place, state[0], m.g1 * (f - place.of(fields.history)[0]))
             state[0] = u
             formulas.send(place, u)
 
@@ -237,3 +308,21 @@ def recover_history(
             u, f = place.of(fields.state)[0], place.of(fields.present)[0]
             extra = place.of(fields.new_state)[0] - (u + m.increment(u, f))
             place.of(fields.history)[0] = slope.compare("!=", 0).choose(f - extra / slope, f)
+
+
+@routine
+def resplit_history(
+    tiles: Memory, offsets: Table, count: Integer, *, old: Spectral, new: Spectral, fields: Fields
+) -> None:
+    """Turn the f̂ of a state into that of another split. It needs no engine.
+
+    The whole rate, −weight·(stiffness·û + f̂), is the same for every split.
+    """
+    splits = [Formulas(equation, tiles, offsets) for equation in (old, new)]
+    for entry in new.modes.walk(count.constant(0), count):
+        (old_weight, old_stiffness), (weight, stiffness) = (s.linear_part(entry) for s in splits)
+        ratio = weight.compare(">", 0).choose(old_weight / weight, 1)
+        shift = ratio * old_stiffness - stiffness
+        for place in entry.places():
+            u, f = place.of(fields.state)[0], place.of(fields.history)
+            f[0] = (ratio * f[0].to(8) + shift * u.to(8)).to(u.size)

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
     from parnch.grid.layout import Layout
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 ARRAYS = ("u_hat", "history")
 
 
@@ -56,6 +56,8 @@ class Header:
     energy: float
     fingerprints: dict[str, Any] | None = None  # None in format 1
     is_gradient_flow: bool = True
+    mean: float | None = None  # in double precision; None before format 3
+    kappa_is_given: bool | None = None  # None before format 3, which saved a default like any κ
 
     @property
     def finished(self) -> bool:
@@ -137,9 +139,8 @@ def read_header(path: Path) -> tuple[Header, dict[str, int]]:
         cause = "it is truncated" if "truncated" in str(error) else str(error).strip("'\"")
         raise DamagedError(f"{path} is damaged: {cause}") from None
     saved = json.loads(text)
-    newer = {key: saved[key] for key in ("fingerprints", "is_gradient_flow") if key in saved}
-    clock, ledger = Clock(**saved["clock"]), Ledger(**saved["ledger"])
-    return Header(saved["case"], clock, ledger, saved["energy"], **newer), sums
+    saved |= {"clock": Clock(**saved["clock"]), "ledger": Ledger(**saved["ledger"])}
+    return Header(**saved), sums
 
 
 def prune(folder: Path, keep: int) -> None:

@@ -62,6 +62,15 @@ def open_snapshot(path: Path) -> Snapshot:
         raise ParnchError(f"{path} is not a readable snapshot ({error}). Move it away.") from None
 
 
+def draws_behind(path: Path) -> int:
+    """The steps that led to a snapshot, through all the runs before it; 0 for any other file."""
+    try:
+        with hdf5.open_file(path) as file:
+            return int(file.attrs["step"]) + int(file.attrs.get("earlier_draws", 0))
+    except hdf5.DAMAGE:
+        return 0
+
+
 def write_snapshot(
     path: Path,
     comm: MPI.Intracomm,
@@ -76,6 +85,8 @@ def write_snapshot(
     def describe(file: h5py.File) -> None:
         file.attrs.update(time=clock.time, step=clock.step, size=grid.size, origin=grid.origin)
         file.attrs.update(reach=reach, walls=np.array(grid.walls, dtype=np.int8))
+        if clock.earlier_draws:
+            file.attrs["earlier_draws"] = clock.earlier_draws
         for axis, name in enumerate(AXES[: grid.dimension]):
             _attach_scale(file["u"], grid.dimension - 1 - axis, name, grid.coordinates(axis))
         k, file["structure_factor"] = structure_factor

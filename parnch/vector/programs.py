@@ -4,6 +4,7 @@ Only a tree's shape is compiled. Its numbers, and all parts that are the same fo
 worked out in Python in double precision. So another value of a parameter needs no compiling.
 """
 
+import math
 import operator
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parnch.expressions import Expression, apply, evaluate
-from parnch.expressions.tree import as_tree, in_order
+from parnch.expressions.tree import UNDERFLOW, as_tree, in_order
 from parnch.vector import elementary
 from parnch.vector.values import Real
 
@@ -24,10 +25,19 @@ def _test(relation: str, a: Real, b: Real) -> Real:
     return a.compare(relation, b).choose(a.constant(1), 0)
 
 
+def _vanishing_product(a: Real, b: Real) -> Real:
+    product = (a * b).rounded()
+    fallback = product
+    for factor in (a, b):
+        fallback = abs(factor).compare("<=", UNDERFLOW).choose(factor.constant(0), fallback)
+    return abs(product).compare("<", math.inf).choose(product, fallback)
+
+
 _OPERATIONS: dict[str, Callable[..., Real]] = {
     "add": operator.add,
     "subtract": operator.sub,
     "multiply": operator.mul,
+    "vanishing_product": _vanishing_product,
     "divide": operator.truediv,
     "negative": operator.neg,
     "absolute": abs,
@@ -63,21 +73,27 @@ class Code(NamedTuple):
     constants: Any
 
     def load(self) -> Callable[..., Real]:
-        """In vector code, before the loops. Gives `result(name, lookup, size)`.
+        """In vector code, before the loops. Gives `result(name, lookup, size, values=None)`.
 
         `lookup` gives the value of a symbol, and `size` is the bytes of the precision to work in.
+        Results for one place share their common parts if each is given the same dict as `values`.
         """
         lines, results = self.listing.lines, dict(self.listing.results)
         constants = {
             line[1]: self.constants.single(line[1]) for line in lines if line[0] == "constant"
         }
 
-        def result(name: str, lookup: Callable[[str], Real], size: int) -> Real:
-            needed, values = {results[name]}, {}
+        def result(
+            name: str,
+            lookup: Callable[[str], Real],
+            size: int,
+            values: dict[int, Real] | None = None,
+        ) -> Real:
+            needed, values = {results[name]}, {} if values is None else values
             for i in reversed(range(len(lines))):
                 if i in needed and lines[i][0] not in ("constant", "symbol"):
                     needed.update(lines[i][1:])
-            for i in sorted(needed):
+            for i in sorted(needed - values.keys()):
                 operation, *operands = lines[i]
                 if operation in ("constant", "symbol"):
                     source = lookup if operation == "symbol" else constants.__getitem__
@@ -110,13 +126,23 @@ class Program:
         values = [0.0 if each.names else each.value for each in self._constants]
         self.code = Code(listing, np.array(values, dtype=float))
         self.names = frozenset().union(*(tree.names for tree in trees.values()))
-        self.is_steady = self.names.isdisjoint(uniform)
+        self._uniform = dict.fromkeys(self.names.intersection(uniform), math.nan)
+        self.needs_range = any(
+            node.operation == "sqrt" or (node.operands and node.operation not in _OPERATIONS)
+            for node in nodes
+            if varies(node)
+        )
+        """Whether it has an exponential, a root or the like. Their arguments may rightly lie
+        beyond the range of single precision, although the result is of ordinary size."""
 
     def refresh(self, uniform: Mapping[str, float]) -> None:
         """Give the uniform symbols new values."""
-        for i, tree in enumerate(self._constants):
-            if tree.names:
-                self.code.constants[i] = evaluate(tree, uniform)
+        changed = {name for name, old in self._uniform.items() if uniform[name] != old}
+        if changed:
+            self._uniform.update((name, uniform[name]) for name in changed)
+            for i, tree in enumerate(self._constants):
+                if not changed.isdisjoint(tree.names):
+                    self.code.constants[i] = evaluate(tree, uniform)
 
 
 def is_slow(tree: Expression) -> bool:

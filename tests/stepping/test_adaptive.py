@@ -26,7 +26,7 @@ def accepted_steps(solver):
 
 @pytest.mark.mpi
 def test_rejected_steps_leave_no_trace_and_ranks_agree(comm, monkeypatch):
-    case = small_case(3, ADAPTIVE | {"time.step": 0.1})
+    case = small_case(3, ADAPTIVE | {"time.step": 0.1, "time.kappa": 3})
     with Solver(case, comm) as solver, Solver(small_case(3), comm) as replay:
         # Beside the rejections of the first step, spoil the estimate of an occasional try.
         tries, judge = iter(range(10**6)), TrialStepper.judge
@@ -59,7 +59,7 @@ def test_guessing_the_next_step_changes_no_bit_and_is_mostly_right(comm, monkeyp
 
 
 def test_equals_the_variable_step_formula():
-    case = small_case(2, ADAPTIVE)
+    case = small_case(2, ADAPTIVE | {"time.kappa": 3})
     with Solver(case, MPI.COMM_SELF) as solver:
         steps = accepted_steps(solver)
     assert max(steps) > 10 * min(steps)

@@ -1,0 +1,78 @@
+"""Telling the user why the steps could not go on: an instability, or a formula with no value."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from parnch.case.schema import Case
+from parnch.errors import BlowUpError, InputError, ParnchError
+from parnch.expressions import Expression, evaluate
+from parnch.grid.box import AXES, Box, Grid, chunks
+from parnch.grid.layout import Layout
+from parnch.physics.potentials import U
+from parnch.stepping.control import Breakdown, Sighting
+
+_MEND = "Make it finite there, for example with max(..., 0) under a root."
+
+
+class Suspect(NamedTuple):
+    name: str
+    tree: Expression
+
+
+def explain_breakdown(breakdown: Breakdown, case: Case, layout: Layout) -> ParnchError:
+    """The failure to raise. It is bad input if a formula has no value from the start. Collective."""
+    suspects = list(_suspects(case))
+    found = (
+        (sighting.time, rank, description)
+        for sighting in breakdown.sightings
+        for rank, suspect in enumerate(suspects)
+        for description in _faults(suspect, sighting, case.grid, layout.real_box)
+    )
+    nothing = math.inf, 0, ""
+    time, _, description = layout.comm.allreduce(next(found, nothing), min)
+    if not description:
+        return BlowUpError(str(breakdown))
+    if time == case.time.start:
+        return InputError(f"{description}, at the start. {_MEND[:-1]}, or change the start.")
+    advice = _MEND
+    if not case.time.tolerance and "u = " in description:
+        advice += " If u should not get there, it overshot: lower time.step."
+    return BlowUpError(
+        f"the run cannot go on from step {breakdown.step - 1}, t = {time:g}: {description}. {advice}"
+    )
+
+
+def _suspects(case: Case) -> Iterator[Suspect]:
+    model, bulk = case.model, case.landscape
+    formula = getattr(case.potential, "formula", None)
+    potential = f"potential.formula = {formula}" if formula else "the potential"
+    yield Suspect(potential, bulk.density(U))
+    yield Suspect(f"the derivative of {potential}", bulk.slope(U))
+    yield Suspect(f"model.mobility = {model.mobility}", model.mobility_of(U))
+    yield Suspect(f"model.source = {model.source}", model.source_of(U, case.grid))
+
+
+def _faults(suspect: Suspect, sighting: Sighting, grid: Grid, box: Box) -> Iterator[str]:
+    """Where a formula is not finite, at the ends of the field's range, or at zero within it."""
+    time, lowest, highest = sighting
+    values = [lowest, highest, *[0.0] * (lowest < 0 < highest)]
+    for u in filter(math.isfinite, values):
+        for part in chunks(box):
+            variables = {"u": u, **dict(zip(AXES, grid.mesh(part), strict=False)), "t": time}
+            result = np.asarray(evaluate(suspect.tree, variables))
+            if (bad := ~np.isfinite(result)).any():
+                place = ", ".join(
+                    f"{name} = {_digits(np.broadcast_to(value, bad.shape)[bad][0])}"
+                    for name, value in variables.items()
+                    if name in suspect.tree.names
+                )
+                yield f"{suspect.name} is {result[bad][0]} at {place}"
+
+
+def _digits(value: float) -> str:
+    """A value that is just beyond a round number must not look like that number."""
+    short = f"{value:.6g}"
+    return repr(float(value)) if len(short) < 5 and abs(float(short) - value) > 1e-16 else short

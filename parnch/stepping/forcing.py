@@ -1,0 +1,170 @@
+"""Finding what the equation's formulas do in time, so that no adaptive step passes over it.
+
+A scheme sees a formula only at the ends of a step. So a step must end where a formula jumps, and
+may not hold a pulse that both its ends miss. Interval arithmetic says where in a step either could
+be, and the search then looks closer. Nothing here depends on the rank, or on an earlier call.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from parnch.expressions.intervals import Ends, Interval, enclose
+from parnch.expressions.semilinear import TIME
+from parnch.expressions.tree import Expression, apply, evaluate, in_order
+from parnch.parameters import Reals, tidy
+
+PIECES = 32  # into which each look cuts a span of time
+UNSEEN = 0.25  # a part of a formula may pass its values at a step's ends by this share of them
+_MOST_LOOKS = 60  # for one jump. Narrowing a span down to neighbouring floats takes about a dozen
+_DEEPEST = 8  # looks for one pulse, which finds it down to 10⁻¹² of the step
+_STEPPED = {"less", "less_equal", "greater", "greater_equal", "sign", "floor", "ceil"}
+_LINEAR = {"add", "subtract", "negative", "absolute", "minimum", "maximum"}
+_SHARES = np.linspace(0, 1, PIECES + 1)
+
+Bounds = dict[Expression, Interval]
+"""For each node: its bounds at the PIECES + 1 cuts of a span, and then over the pieces."""
+
+
+class Forcing:
+    """Some formulas that hold the time. Each comes with a bound on how much it adds to u_t."""
+
+    def __init__(self, formulas: Sequence[tuple[Expression, float]]) -> None:
+        self._gains = dict(formulas)
+        self._nodes = in_order(self._gains, lambda _: True)
+        self._timed = [node for node in self._nodes if node.operands and TIME.value in node.names]
+        self._switches = {
+            node: switch for node in self._timed if (switch := _switch(node)) is not None
+        }
+
+    def jumps_between(self, before: float, after: float) -> bool:
+        """Whether a formula is on different branches at two times that are very close."""
+        times = {TIME.value: np.array([before, after])}
+        return any(np.ptp(evaluate(each, times)) > 0 for each in self._switches.values())
+
+    def first_stop(
+        self, start: float, end: float, others: Mapping[str, Interval], negligible: float
+    ) -> float | None:
+        """Where a step from `start` has to end, if that is before `end`.
+
+        `others` bounds u and the coordinates. A part of a formula that cannot change u by more
+        than `negligible` is passed over, such as an oscillation that has been switched off.
+        """
+        stop = None
+        with np.errstate(all="ignore"):
+            while start < end:
+                bounds = _look(self._nodes, start, end, others)
+                nodes = list(self._influential(bounds, negligible / (end - start)))
+                if stop is None and (jump := self._first_jump(nodes, start, end)):
+                    stop, end = tidy(jump), math.nextafter(jump, start)
+                    continue
+                peaks = (_unseen_peak(node, bounds[node], start, end, others) for node in nodes)
+                if (peak := min(peaks, default=math.inf)) >= end:
+                    break
+                stop = end = peak
+        return stop
+
+    def _influential(self, bounds: Bounds, negligible: float) -> Iterator[Expression]:
+        """The nodes whose variation may change u_t by more than is negligible, from the top."""
+        gains = dict(self._gains)
+        for node in reversed(self._timed):
+            if not gains.get(node):
+                continue
+            variation = np.max(bounds[node].high) - np.min(bounds[node].low)
+            if variation == 0 or gains[node] * variation <= negligible:
+                continue
+            yield node
+            for i, operand in enumerate(node.operands):
+                factor = _sensitivity(node.operation, i, [bounds[each] for each in node.operands])
+                gains[operand] = gains.get(operand, 0) + (factor and gains[node] * factor)
+
+    def _first_jump(self, nodes: list[Expression], start: float, end: float) -> float | None:
+        jumps = [
+            _first_change(self._switches[node], start, end)
+            for node in nodes
+            if node in self._switches
+        ]
+        return min(filter(None, jumps), default=None)
+
+
+def _switch(node: Expression) -> Expression | None:
+    """A function of the time alone that is constant between the jumps of a node, if it has any."""
+    if node.operation == "remainder":
+        node = apply("floor", node.operands[0] / node.operands[1])
+    return node if node.operation in _STEPPED and node.names == {TIME.value} else None
+
+
+def _sensitivity(operation: str, i: int, operands: list[Interval]) -> float:
+    """A bound on an operation's change for each unit of change in operand i. It may be infinite."""
+    if operation in _LINEAR:
+        return 1.0
+    if operation in ("multiply", "vanishing_product"):
+        return float(np.max(operands[1 - i].magnitude))
+    if operation == "divide" and i == 0:
+        return float(1 / np.min(operands[1].distance))
+    if operation == "where" and i > 0:
+        is_taken = operands[0].magnitude > 0 if i == 1 else operands[0].distance == 0
+        return float(np.any(is_taken))
+    return math.inf
+
+
+def _cuts(start: float, end: float) -> Reals:
+    cuts = start + (end - start) * _SHARES
+    cuts[-1] = end
+    return cuts
+
+
+def _look(
+    nodes: list[Expression], start: float, end: float, others: Mapping[str, Interval]
+) -> Bounds:
+    cuts = _cuts(start, end)
+    times = Interval(np.concatenate([cuts, cuts[:-1]]), np.concatenate([cuts, cuts[1:]]))
+    return enclose(nodes, {**others, TIME.value: times})
+
+
+def _first_change(switch: Expression, start: float, end: float) -> float | None:
+    """The first float after `start` at which a switch has another value."""
+    nodes, spans = in_order([switch], lambda _: True), [(start, end)]
+    for _ in range(_MOST_LOOKS):
+        if not spans:
+            return None
+        start, end = spans.pop()
+        low, high = map(np.asarray, _look(nodes, start, end, {})[switch])
+        if np.nextafter(start, end) >= end:
+            if low[0] != low[PIECES]:
+                return end
+            continue
+        cuts, undecided = _cuts(start, end).tolist(), np.flatnonzero((low < high)[PIECES + 1 :])
+        spans += [(cuts[j], cuts[j + 1]) for j in undecided[::-1]]
+    return None  # the bounds stay undecided, as for t > t. A pulse is still found by its peak
+
+
+def _unseen_peak(
+    node: Expression, bounds: Interval, start: float, end: float, others: Mapping[str, Interval]
+) -> float:
+    """A time at which a node lies well beyond its values at both ends; infinite if none is found.
+
+    Bounds over a piece may be too wide, so they only say where to look. Values at cuts decide.
+    """
+    low, high = map(np.asarray, bounds)
+    least, greatest = min(low[0], low[PIECES]), max(high[0], high[PIECES])
+    slack = UNSEEN * max(-least, greatest)
+
+    def excess(low: Ends, high: Ends) -> Reals:
+        return np.fmax(np.fmax(least - slack - low, high - greatest - slack), 0.0)
+
+    beyond = excess(low, high)
+    for _ in range(_DEEPEST):
+        if not beyond.any():
+            break
+        cuts, at_cuts, in_pieces = _cuts(start, end), beyond[: PIECES + 1], beyond[PIECES + 1 :]
+        if at_cuts.any():  # of several peaks, the first
+            is_peak = (at_cuts > 0) & (at_cuts >= np.append(at_cuts[1:], 0))
+            return float(cuts[is_peak.argmax()])
+        first, last = np.flatnonzero(in_pieces >= in_pieces.max() / 2)[[0, -1]]
+        if last - first >= PIECES // 2:
+            first = last = in_pieces.argmax()
+        start, end = cuts[first], cuts[last + 1]
+        beyond = excess(*_look(in_order([node], lambda _: True), start, end, others)[node])
+    return math.inf

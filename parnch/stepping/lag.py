@@ -1,0 +1,163 @@
+"""Noticing when fixed steps fall behind the equation.
+
+κ keeps a long step stable by slowing the motion. So now and then, the speed of the steps is set
+against the rate that the equation gives, û' = −weight·μ̂. Both are taken along the step's change δ,
+where the fast parts of μ̂, which say nothing about time, drop out:
+
+    lag = 1 − (u_t/weight, δ)/(−μ, δ)
+
+A look costs about a quarter of a step and no memory, and changes no bit of the run.
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from parnch.engines.engine import Visit
+from parnch.grid.sums import Total
+from parnch.stepping.schemes import Scheme
+from parnch.stepping.stepper import Stepper
+from parnch.stepping.updates import Formulas, Spectral
+from parnch.vector import Integer, Memory, Real, Table, routine
+
+TOLERATED = 0.1  # the share of the time whose loss a run warns of
+_LEAST_LOSS = 3  # in steps. A stage that loses less is over too soon to matter
+_SETTLING = 0.9  # a motion that shrinks faster than this in each step is a rough start dying out
+_MATTERS = 1e-3  # of the field's variation: a motion that could not have gone so far is at rest
+_LONGEST_GAP, _DRIVEN_GAP = 100, 10  # in steps. A formula in t can start something at any moment
+
+
+class Motion(NamedTuple):
+    """Means over the box, for the change δ of a step that is about to be taken."""
+
+    friction: float  # δ²/weight
+    force: float  # −μ·δ
+    change: float  # δ²
+    variance: float  # (u − mean)²
+    square: float  # u²
+
+
+class Loss(NamedTuple):
+    """A stage of a run in which the steps lost more than is tolerated."""
+
+    time: float
+    share: float
+
+
+class LagMonitor:
+    """`look` is to be called before the step numbered `due`. Collective."""
+
+    def __init__(self, stepper: Stepper, scheme: Scheme) -> None:
+        self._stepper, self._scheme, self._sums = stepper, scheme, np.zeros(len(Motion._fields))
+        self.due: float = math.inf if stepper.equation.noise else 0  # noise drowns the motion
+        self.loss: Loss | None = None
+        """The first such stage. Nothing is looked at after it."""
+        self._last: tuple[int, Motion] | None = None
+        self._began, self._lags = 0.0, list[float]()
+
+    def look(self, number: int, time: float, step: float, previous: float) -> None:
+        """The speed at `time` comes from the steps on either side, so looks come in pairs."""
+        last, self._last, self.due = self._last, None, number + 1
+        if step != previous:
+            return
+        self._last = number, self._motion(step)
+        if last is None or last[0] != number - 1:
+            return
+        self._began = self._began if self._lags else time
+        self._lags.append(self._lag(last[1], self._last[1], step, number))
+        lost = sum(self._lags)
+        if lost <= TOLERATED * len(self._lags):
+            longest = _DRIVEN_GAP if self._stepper.equation.is_driven else _LONGEST_GAP
+            self.due, self._lags = number + min(1 + number // 4, longest), []
+        elif lost >= _LEAST_LOSS:
+            self.due, self.loss = math.inf, Loss(self._began, lost / len(self._lags))
+
+    def _lag(self, before: Motion, now: Motion, step: float, number: int) -> float:
+        size = math.sqrt(now.square) + abs(self._stepper.equation.centre)
+        noise = 64 * self._stepper.round_off * size
+        if not (min(before.change, now.change) > noise**2 and min(before.force, now.force) > 0):
+            return 0.0
+        growth = math.sqrt(now.friction / before.friction)
+        # If δ changes by a constant factor in each step, u_t is this share of δ/τ.
+        share = math.log(growth) / (growth - 1) if growth != 1 else 1.0
+        pace = share * now.friction / (step * now.force)
+        if self._scheme.corrects:  # the correction also follows the change of speed within a step
+            pace *= 1 + pace * math.log(growth) / 2
+        is_settling = min(growth, now.force / before.force) < _SETTLING
+        is_at_rest = now.change * number**2 < (_MATTERS * pace) ** 2 * now.variance
+        return 0.0 if is_settling or is_at_rest else max(1 - pace, 0.0)
+
+    def _motion(self, step: float) -> Motion:
+        stepper, visit = self._stepper, self._visit
+        self._sums[:] = 0
+        visit.work.set(step=step)
+        stepper.engine.visit_modes(visit)
+        comm = stepper.layout.comm
+        return Motion(*comm.bcast(comm.reduce(self._sums)).tolist())
+
+    @cached_property
+    def _visit(self) -> Visit:
+        stepper = self._stepper
+        work = _add_motion(
+            stepper.layout.dtype,
+            equation=stepper.term.spectral,
+            state=stepper.state,
+            history=stepper.history,
+            step=0.0,
+            ratio=float(self._scheme.has_history),
+            corrects=self._scheme.corrects,
+            least_k2=-1.0 if stepper.equation.mean_relaxes else 0.0,
+            sums=self._sums,
+        )
+        visit = Visit(work, takes=True, sends=False)
+        visit.will_read(stepper.state, stepper.history)
+        return visit
+
+
+@routine
+def _add_motion(
+    tiles: Memory,
+    offsets: Table,
+    first: Integer,
+    count: Integer,
+    *,
+    equation: Spectral,
+    state: Memory,
+    history: Memory,
+    step: Real,
+    ratio: Real,
+    corrects: bool,
+    least_k2: Real,
+    sums: Memory,
+) -> None:
+    """Add up the `Motion` of `updates.extrapolate` over the modes with |k|² > `least_k2`.
+
+    In a slow motion f̂ changes by −stiffness·δ, which gives the part that a scheme `corrects`.
+    """
+    formulas, totals = (
+        Formulas(equation, tiles, offsets),
+        [Total(tiles, first) for _ in Motion._fields],
+    )
+    for entry, m in formulas.walk(first, count, step):
+        weight, k2 = formulas.linear_part(entry)[0], entry.value("k2")
+        share = k2.compare(">", least_k2).choose(entry.value("weight"), 0)
+        over_weight = weight.compare(">", 0).choose(share / weight, 0)
+        waves = k2.compare(">", 0).choose(share, 0)
+        for place in entry.places():
+            u, f = place.of(state)[0], formulas.value("term", place, state)
+            slope = m.g1 * ratio.to(u.size) * (f - place.of(history)[0])
+            change, mu = m.increment(u, f) + slope, (m.stiffness * u + f).to(8)
+            change = (change * (1 - m.g1 * m.stiffness) if corrects else change).to(8).rounded()
+            terms = (
+                change * change * over_weight,
+                -mu * change * share,
+                change * change * share,
+                u.to(8) * u.to(8) * waves,
+                u.to(8) * u.to(8) * entry.value("weight"),
+            )
+            for total, term in zip(totals, terms, strict=True):
+                total.add(term)
+    for i, total in enumerate(totals):
+        total.add_to(sums, i)
