@@ -1,6 +1,7 @@
 """Every model as dense matrices, from the formulas in the docs. It shares no code with parnch."""
 
 from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -51,8 +52,8 @@ def nonlocal_operator(grid, kernel, cut=False):
     return np.diag(total.sum(axis=1)) - total
 
 
-def integrate(case, u, operator, slope, mobility=None, source=None):
-    """u at the end, by a stiff solver. The functions take u, a list of coordinates, and t."""
+def equation(case, operator, slope, mobility=None, source=None):
+    """u_t as a function of t and the flat u. The functions take u, a list of coordinates, and t."""
     grid, model = case.grid, case.model
     (firsts, laplacian), places = derivatives(grid), coordinates(grid)
     largest = model.largest_mobility(case.potential.phases)
@@ -66,7 +67,31 @@ def integrate(case, u, operator, slope, mobility=None, source=None):
             flow = -m * (mu - (m @ mu / m.sum() if model.dynamics == "fixed-mean" else 0))
         return flow + (source(u, places, t) if source else 0)
 
-    span = case.time.start, case.time.end
+    return rate
+
+
+def integrate(case, u, operator, slope, mobility=None, source=None):
+    """u at the end, by a stiff solver."""
+    rate, span = equation(case, operator, slope, mobility, source), (case.time.start, case.time.end)
     return (
         solve_ivp(rate, span, u.ravel(), "LSODA", rtol=1e-11, atol=1e-13).y[:, -1].reshape(u.shape)
     )
+
+
+def trajectory(rate, u, times, breaks=()):
+    """The flat u at some times, from times[0] on. The solver starts afresh at each of `breaks`."""
+    found, u = {times[0]: u.ravel()}, u.ravel()
+    stops = sorted({*times, *(each for each in breaks if times[0] < each < times[-1])})
+    for start, end in pairwise(stops):
+        inside = start + 1e-12 * end, end * (1 - 1e-12)  # a formula may jump at either end
+        solution = solve_ivp(
+            lambda t, u, inside=inside: rate(np.clip(t, *inside), u),
+            (start, end),
+            u,
+            "LSODA",
+            rtol=1e-12,
+            atol=1e-14 * (np.abs(u).max() or 1),
+        )
+        assert solution.success, solution.message
+        found[end] = u = solution.y[:, -1]
+    return np.array([found[time] for time in times])

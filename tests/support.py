@@ -42,6 +42,18 @@ def small_case(points=3, changes=None):
     return parnch.load_case(tables, changes)
 
 
+def line_case(start, points, size, epsilon, changes=None):
+    """The local equation in 1D from a formula, with adaptive steps to t = 1."""
+    tables = {
+        "domain": {"points": [points], "size": size},
+        "model": {"epsilon": epsilon},
+        "kernel": {"type": "local"},
+        "initial": {"type": "formula", "formula": start},
+        "time": {"end": 1, "step": 0.01, "tolerance": 1e-4},
+    }
+    return parnch.load_case(tables, changes)
+
+
 SMALL = """
 [domain]
 points = [13, 11, 9]

@@ -33,9 +33,14 @@ class Interval(NamedTuple):
 
 
 def enclose(
-    nodes: Sequence[Expression], symbols: Mapping[str, Interval]
+    nodes: Sequence[Expression],
+    symbols: Mapping[str, Interval],
+    narrow: Callable[[Expression, Interval], Interval] = lambda node, bounds: bounds,
 ) -> dict[Expression, Interval]:
-    """Bounds for each of some nodes, which come with their operands first."""
+    """Bounds for each of some nodes, which come with their operands first.
+
+    A caller that knows more about a node may `narrow` its bounds before they are used.
+    """
     found: dict[Expression, Interval] = {}
     with np.errstate(all="ignore"):
         for node in nodes:
@@ -46,7 +51,7 @@ def enclose(
             elif node.operation == "multiply" and node.operands[0] is node.operands[1]:
                 found[node] = _even(np.square, operands[0])
             else:
-                found[node] = _RULES[node.operation](*operands)
+                found[node] = narrow(node, _RULES[node.operation](*operands))
     return found
 
 

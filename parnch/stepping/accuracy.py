@@ -8,6 +8,11 @@ The first is damped by κ just as the step is, so it cannot see a slow motion th
 lag can. The scheme follows u_t/weight = −μ + r, where r is the defect of the extrapolated term.
 Along the step's own change δ, the force (r, δ) is a share of the friction (δ/weight, δ)/τ, and the
 motion is off by that share. Only the part (1 − φ₀)·r is counted, which is what L hides.
+
+That force acts like a mass, which delays every change of speed. A motion that grows at the rate σ
+is therefore expected to lag by σ times the delay. This second measure cannot cancel between parts
+of the field, and is not lost in round-off. Any motion is taken to change at least as fast as
+1/(the time that the run has lasted), so that a faint one shows before the steps outgrow it.
 """
 
 import math
@@ -16,11 +21,17 @@ from typing import NamedTuple
 
 from parnch.stepping.clock import Clock
 from parnch.stepping.stepper import Stepper
+from parnch.stepping.trial import MeanStep
 from parnch.stepping.updates import StepSums
 
 ROUND_OFF = 8  # in units of the last place of the largest |u|: an estimate below this is noise
 LAG = 0.01  # its limit at the tolerance 1e-4. It is O(τ²) and the error O(τ³), and so it scales
 _MOST_LAG = 0.1
+_FAR_TOO_LONG = 0.7  # a step that should have had this share of its length is taken again
+# A step that is much shorter than the last only turns the last one's defect into a jolt. So the
+# measured lag never rejects a step, and shortens the next by no more than this.
+_GENTLY = 0.9
+_RINGING = 0.1  # a motion that runs this far ahead of its force is coasting on the scheme's mass
 _SHORT = 1e-10  # of the time: a step that cannot be shortened much further
 
 
@@ -28,7 +39,7 @@ class Survey(NamedTuple):
     """What a step led to. It is the same on every rank."""
 
     sums: StepSums
-    mean_defect: float
+    mean_step: MeanStep
     mean: float
     energy: float
     lowest: float
@@ -41,11 +52,24 @@ class Survey(NamedTuple):
         """max|u|; infinite if u or its energy is not finite."""
         return max(-self.lowest, self.highest) if math.isfinite(self.energy) else math.inf
 
+    @property
+    def is_finite(self) -> bool:
+        return math.isfinite(sum(self.sums) + sum(self.mean_step) + self.peak)
+
+
+class Lag(NamedTuple):
+    """Shares of a step's time."""
+
+    expected: float = 0.0
+    measured: float = 0.0
+    rings: bool = False
+
 
 class Verdict(NamedTuple):
     factor: float  # the step could have been this many times as long
-    fault: str  # what to say if that is below 1
+    fault: str | None  # why it has to be taken again
     stands_out: bool  # whether the error estimate is more than round-off
+    rings: bool = False  # whether the field swings to and fro because of the scheme's own mass
 
 
 class Accuracy:
@@ -54,11 +78,11 @@ class Accuracy:
         self._tolerance = tolerance
         attainable = max(tolerance, ROUND_OFF * stepper.round_off)
         self._most_lag = min(LAG * (attainable / 1e-4) ** (2 / 3), _MOST_LAG)
-        self._mean_parts = {stepper.split: stepper.linear_part(0.0)}
+        self._split, self._at_zero = stepper.split, stepper.linear_part(0.0)
 
     def judge(self, survey: Survey, step: float) -> Verdict:
         stepper, clock, sums = self._stepper, self._clock, survey.sums
-        if not math.isfinite(sum(sums) + survey.mean_defect + survey.peak):
+        if not survey.is_finite:
             return Verdict(0.0, "the error estimate is not finite", True)
         noise = ROUND_OFF * stepper.round_off * (clock.largest or stepper.equation.size)
         # No floor can excuse a tolerance that is below the round-off of double precision.
@@ -68,49 +92,65 @@ class Accuracy:
         if is_short:
             floor = max(floor, stepper.equation.size)
         scale = max(math.sqrt(sums.variance), floor)
-        error = max(math.sqrt(sums.error) / scale, self._mean_error(survey, step, floor))
-        lag = 0.0 if is_short else self._lag(sums, step, noise, scale)
-
-        factor, fault = min(
-            (
-                (self._tolerance / max(error, 1e-300)) ** (1 / 3),
-                f"the error estimate is {error:.2g}",
-            ),
-            (
-                (self._most_lag / max(lag, 1e-300)) ** (1 / 2),
-                f"the step loses {lag:.2g} of its time",
-            ),
-        )
-        return Verdict(factor, fault, math.sqrt(sums.error) > noise)
-
-    def _mean_error(self, survey: Survey, step: float, floor: float) -> float:
-        """Without the damping by κ, which makes round-off count for that much more."""
-        stepper, clock = self._stepper, self._clock
-        if stepper.split not in self._mean_parts:
-            self._mean_parts = {stepper.split: stepper.linear_part(0.0)}
-        weight, stiffness = self._mean_parts[stepper.split]
+        if stepper.split != self._split:
+            self._split, self._at_zero = stepper.split, stepper.linear_part(0.0)
         means = [each for each in (clock.least_mean, clock.greatest_mean) if each is not None]
-        scale = max(survey.mean, *means) - min(survey.mean, *means)
-        if stepper.equation.mean_relaxes:  # it is then a mode like any other
-            scale = max(scale, math.sqrt(survey.sums.variance))
-        rate = step * weight / 2
-        return rate * abs(survey.mean_defect) / max(scale, floor * (1 + rate * stiffness))
+        mean_scale = max(survey.mean, *means) - min(survey.mean, *means)
+        lag = self._lag(sums, step, noise, scale, stepper.modes.grid.count)
+        if stepper.equation.mean_relaxes:  # it is then a mode like any other, and κ damps it too
+            mean_scale = max(mean_scale, scale)
+            whole = self._with_mean(sums, survey.mean_step, step)
+            lag = Lag._make(map(max, lag, self._lag(whole, step, noise, mean_scale, 1)))
+        mean_error = self._mean_error(survey.mean_step, step, mean_scale, floor)
+        error = max(math.sqrt(sums.error) / scale, mean_error)
 
-    def _lag(self, sums: StepSums, step: float, noise: float, scale: float) -> float:
+        by_error = (self._tolerance / max(error, 1e-300)) ** (1 / 3)
+        expected, measured = (
+            math.sqrt(self._most_lag / max(each, 1e-300))
+            for each in (Lag() if is_short else lag)[:2]
+        )
+        fault = None
+        if by_error < 1:
+            fault = f"the error estimate stays at {error:.2g}"
+        elif expected < _FAR_TOO_LONG:
+            fault = f"it still loses {lag.expected:.2g} of its time"
+        factor = min(by_error, expected, max(measured, _GENTLY))
+        return Verdict(factor, fault, math.sqrt(sums.error) > noise, lag.rings)
+
+    def _mean_error(self, mean: MeanStep, step: float, scale: float, floor: float) -> float:
+        """Without the damping by κ, which makes round-off count for that much more."""
+        weight, stiffness = self._at_zero
+        rate = step * weight / 2
+        return rate * abs(mean.defect) / max(scale, floor * (1 + rate * stiffness))
+
+    def _with_mean(self, sums: StepSums, mean: MeanStep, step: float) -> StepSums:
+        weight, stiffness = self._at_zero
+        a = step * weight * stiffness
+        hidden_share = a / (2 + a)  # 1 − φ₀, within 15 %
+        return sums._replace(
+            change=sums.change + mean.change**2,
+            friction=sums.friction + mean.change**2 / weight,
+            stiffness=sums.stiffness + stiffness * mean.change**2,
+            hidden=sums.hidden - hidden_share * mean.defect * mean.change,
+            response=sums.response + mean.term_change * mean.change,
+            inertia=sums.inertia + hidden_share * mean.term_change * mean.change,
+        )
+
+    def _lag(self, sums: StepSums, step: float, noise: float, scale: float, points: int) -> Lag:
+        """So many `points` have independent roundings, which mostly cancel in a product with δ."""
         change, elapsed = math.sqrt(sums.change), self._clock.time + step - self._start
         if change <= noise or not sums.friction:
-            return 0.0
-        # The roundings of the points are independent, so they mostly cancel in a product with δ.
-        rounding = noise / 4
-        spread = rounding + change / math.sqrt(self._stepper.modes.grid.count)
-        force = abs(sums.hidden) - abs(sums.stiffness) / sums.change * rounding * spread
-        # One part of the field may speed up while another slows down, and their lags then cancel.
-        # So count at least the lag of a motion whose speed changes as fast as the run goes on.
-        force = max(force, abs(sums.inertia) * step / elapsed)
-        lag = force * step / sums.friction
-        # A motion that is dying out no longer matters once its error, kept up for as long again
-        # as the run has lasted, would be within the tolerance. One that grows always matters.
-        if sums.stiffness + sums.response > 0:
-            drift = change / step * elapsed
-            lag *= min(1.0, self._most_lag * drift / (self._tolerance * scale))
-        return lag
+            return Lag()
+        friction = sums.friction / step
+        delay = abs(sums.inertia) / friction * step
+        rate = -(sums.stiffness + sums.response) / friction / step
+        rounding = noise / 4 * (noise / 4 + change / math.sqrt(points))
+        measured = (abs(sums.hidden) - abs(sums.stiffness) / sums.change * rounding) / friction
+        # Ringing about a state of rest has a large lag too, but it goes nowhere. So the lag counts
+        # only if the motion has further to go than the tolerance allows for.
+        reach = change * (1 + measured) / max(abs(rate) * step, 1e-300)
+        matters = reach > self._tolerance * scale
+        rings = measured > _RINGING and sums.hidden < 0 and delay > step
+        if rings or self._clock.step < self._clock.held_until:  # any growth is then only a swing
+            return Lag(delay / elapsed, 0.0, rings)
+        return Lag(delay * max(rate, 1 / elapsed), measured * matters)

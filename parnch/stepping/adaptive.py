@@ -12,7 +12,7 @@ from parnch.stepping.control import Breakdown, Control, NextTime, Sighting
 from parnch.stepping.forcing import Forcing
 from parnch.stepping.schemes import history_ratio
 from parnch.stepping.stabiliser import follow
-from parnch.stepping.trial import TrialStepper
+from parnch.stepping.trial import MeanStep, TrialStepper
 from parnch.stepping.updates import StepSums
 
 SAFETY = 0.95
@@ -20,6 +20,7 @@ LEEWAY = 1.04  # by which a step that is under way may exceed the one that the e
 MOST_GROWTH = 1.5
 MOST_SHRINKING = 0.2
 RUNGS_PER_DOUBLING = 8
+_HOLD = 50  # steps for which the step may not grow, after the field was last seen to ring
 _SAME = 1e-12  # times or steps this close, relatively, differ only by rounding
 
 
@@ -80,12 +81,16 @@ class AdaptiveSteps(Control):
             verdict = self._accuracy.judge(survey, step)
             if not (fault := self._fault(survey, verdict)):
                 break
-            factor = SAFETY * verdict.factor if verdict.factor < 1 else 0.5
+            factor = SAFETY * verdict.factor if verdict.fault else 0.5
             self._reject(step * max(factor, MOST_SHRINKING), fault, survey)
 
         # A step cut short by an output is no reason to slow down.
         factor = SAFETY * verdict.factor
         wanted = max(step * factor, clock.proposal * (factor >= 1))
+        # Steps that grew and shrank in time with the ringing would keep it up by resonance.
+        clock.held_until = clock.step + _HOLD if verdict.rings else clock.held_until
+        if clock.step < clock.held_until:
+            wanted = min(wanted, clock.proposal)
         clock.proposal = (
             clock.following if clock.following <= LEEWAY * wanted else self._on_ladder(wanted)
         )
@@ -160,7 +165,7 @@ class AdaptiveSteps(Control):
                 f"the step shrank to {clock.proposal:.2g} at step {clock.step + 1}, t = "
                 f"{clock.time:g}, and {fault}. {self._advice(survey)}",
                 clock.step + 1,
-                [] if math.isfinite(sum(survey.sums) + survey.peak) else sightings,
+                [] if survey.is_finite else sightings,
             )
 
     def _advice(self, survey: Survey) -> str:
@@ -191,7 +196,7 @@ class AdaptiveSteps(Control):
         stepper, count = self.stepper, len(StepSums._fields)
         _, lowest, highest = stepper.tally.tolist()
         totals = [
-            *(judged or [0.0] * (count + 1)),
+            *(judged or [0.0] * (count + 3)),
             stepper.local_mean(),
             stepper.local_bulk_energy(),
         ]
@@ -207,15 +212,16 @@ class AdaptiveSteps(Control):
                     mine[len(totals) :] = parts[:, len(totals) :].max(axis=0)
             self._comm.Bcast(mine)
             values = mine.tolist()
-        sums, (defect, mean, bulk, depth, *maxima) = StepSums(*values[:count]), values[count:]
+        sums, mean_step = StepSums(*values[:count]), MeanStep(*values[count : count + 3])
+        mean, bulk, depth, *maxima = values[count + 3 :]
         energy = bulk + stepper.modes.grid.volume * sums.form / 2
-        return Survey(sums, defect, mean, energy, -depth, *maxima)
+        return Survey(sums, mean_step, mean, energy, -depth, *maxima)
 
     def _fault(self, survey: Survey, verdict: Verdict) -> str | None:
         stepper, energy = self.stepper, survey.energy
         if survey.peak > self._limit:
             return self._excess(survey.peak)
-        if verdict.factor < 1:
+        if verdict.fault:
             return verdict.fault
         slack = 16 * stepper.round_off * stepper.energy_terms(energy, survey.peak)
         if stepper.layout.dtype.itemsize < 8 and verdict.stands_out:

@@ -7,9 +7,11 @@ be, and the search then looks closer. Nothing here depends on the rank, or on an
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
 
 import numpy as np
 
+from parnch.expressions import derivative
 from parnch.expressions.intervals import Ends, Interval, enclose
 from parnch.expressions.semilinear import TIME
 from parnch.expressions.tree import Expression, apply, evaluate, in_order
@@ -21,6 +23,7 @@ _MOST_LOOKS = 60  # for one jump. Narrowing a span down to neighbouring floats t
 _DEEPEST = 8  # looks for one pulse, which finds it down to 10⁻¹² of the step
 _STEPPED = {"less", "less_equal", "greater", "greater_equal", "sign", "floor", "ceil"}
 _LINEAR = {"add", "subtract", "negative", "absolute", "minimum", "maximum"}
+_SMOOTH = {"add", "subtract", "negative", "multiply", "sin", "cos", "exp", "tanh"}
 _SHARES = np.linspace(0, 1, PIECES + 1)
 
 Bounds = dict[Expression, Interval]
@@ -54,7 +57,7 @@ class Forcing:
         stop = None
         with np.errstate(all="ignore"):
             while start < end:
-                bounds = _look(self._nodes, start, end, others)
+                bounds = enclose(self._nodes, {**others, TIME.value: _times(start, end)})
                 nodes = list(self._influential(bounds, negligible / (end - start)))
                 if stop is None and (jump := self._first_jump(nodes, start, end)):
                     stop, end = tidy(jump), math.nextafter(jump, start)
@@ -115,22 +118,62 @@ def _cuts(start: float, end: float) -> Reals:
     return cuts
 
 
-def _look(
-    nodes: list[Expression], start: float, end: float, others: Mapping[str, Interval]
-) -> Bounds:
+def _look_closely(
+    tree: Expression, start: float, end: float, others: Mapping[str, Interval]
+) -> Interval:
+    """Bounds that are exact on a piece where a smooth function of t only rises, or only falls.
+
+    Plain bounds on such a function as t² − 2t are far too wide, since t appears in it twice.
+    """
+    nodes, slope_nodes, slopes = _with_slopes(tree)
+    symbols = {**others, TIME.value: _times(start, end)}
+    slope_bounds = enclose(slope_nodes, symbols)
+
+    def narrow(node: Expression, bounds: Interval) -> Interval:
+        if node not in slopes:
+            return bounds
+        slope, at_cuts = slope_bounds[slopes[node]], np.asarray(bounds.low)[: PIECES + 1]
+        first, last = (np.concatenate([at_cuts, each]) for each in (at_cuts[:-1], at_cuts[1:]))
+        is_monotone = (slope.low >= 0) | (slope.high <= 0)
+        return Interval(
+            np.where(is_monotone, np.minimum(first, last), bounds.low),
+            np.where(is_monotone, np.maximum(first, last), bounds.high),
+        )
+
+    return enclose(nodes, symbols, narrow)[tree]
+
+
+@lru_cache(maxsize=256)
+def _with_slopes(
+    tree: Expression,
+) -> tuple[list[Expression], list[Expression], dict[Expression, Expression]]:
+    """A tree's nodes; those of some derivatives; and the derivative of each node that needs one."""
+    nodes, smooth = in_order([tree], lambda _: True), set[Expression]()
+    for node in nodes:
+        is_whole_power = node.operation == "power" and node.operands[1].value in range(1, 99)
+        is_scaled = node.operation == "divide" and not node.operands[1].names
+        is_smooth = node.operation in _SMOOTH or is_whole_power or is_scaled or not node.operands
+        if is_smooth and node.names <= {TIME.value} and smooth.issuperset(node.operands):
+            smooth.add(node)
+    repeating = (node for node in smooth if sum(bool(each.names) for each in node.operands) > 1)
+    slopes = {node: derivative(node, TIME.value) for node in repeating}
+    return nodes, in_order(slopes.values(), lambda _: True), slopes
+
+
+def _times(start: float, end: float) -> Interval:
+    """Each cut alone, and then each piece."""
     cuts = _cuts(start, end)
-    times = Interval(np.concatenate([cuts, cuts[:-1]]), np.concatenate([cuts, cuts[1:]]))
-    return enclose(nodes, {**others, TIME.value: times})
+    return Interval(np.concatenate([cuts, cuts[:-1]]), np.concatenate([cuts, cuts[1:]]))
 
 
 def _first_change(switch: Expression, start: float, end: float) -> float | None:
     """The first float after `start` at which a switch has another value."""
-    nodes, spans = in_order([switch], lambda _: True), [(start, end)]
+    spans = [(start, end)]
     for _ in range(_MOST_LOOKS):
         if not spans:
             return None
         start, end = spans.pop()
-        low, high = map(np.asarray, _look(nodes, start, end, {})[switch])
+        low, high = map(np.asarray, _look_closely(switch, start, end, {}))
         if np.nextafter(start, end) >= end:
             if low[0] != low[PIECES]:
                 return end
@@ -154,9 +197,8 @@ def _unseen_peak(
     def excess(low: Ends, high: Ends) -> Reals:
         return np.fmax(np.fmax(least - slack - low, high - greatest - slack), 0.0)
 
-    beyond = excess(low, high)
-    for _ in range(_DEEPEST):
-        if not beyond.any():
+    for _ in range(_DEEPEST if excess(low, high).any() else 0):
+        if not (beyond := excess(*_look_closely(node, start, end, others))).any():
             break
         cuts, at_cuts, in_pieces = _cuts(start, end), beyond[: PIECES + 1], beyond[PIECES + 1 :]
         if at_cuts.any():  # of several peaks, the first
@@ -166,5 +208,4 @@ def _unseen_peak(
         if last - first >= PIECES // 2:
             first = last = in_pieces.argmax()
         start, end = cuts[first], cuts[last + 1]
-        beyond = excess(*_look(in_order([node], lambda _: True), start, end, others)[node])
     return math.inf

@@ -1,7 +1,7 @@
 """A stepper whose last step can be judged, and taken back."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,14 @@ from parnch.stepping import updates
 from parnch.stepping.stepper import Stepper
 from parnch.stepping.updates import Fields, Judgement, StepSums
 from parnch.vector import Routine
+
+
+class MeanStep(NamedTuple):
+    """What a step did at k = 0."""
+
+    change: float = 0.0  # of the mean
+    term_change: float = 0.0
+    defect: float = 0.0
 
 
 class TrialStepper(Stepper):
@@ -55,10 +63,10 @@ class TrialStepper(Stepper):
         self._evaluate()
 
     def judge(self, guess: tuple[float, float] | None) -> list[float]:
-        """This rank's parts of the last step's `StepSums`, and then of its defect at k = 0.
+        """This rank's parts of the last step's `StepSums`, and then of its `MeanStep`.
 
-        The defect is f̂ⁿ⁺¹ − f̂ⁿ − ratio·(f̂ⁿ − f̂ⁿ⁻¹), and the error is g₁ times that. `guess` is the
-        next step and its ratio. Collective.
+        The error is g₁ times the defect f̂ⁿ⁺¹ − f̂ⁿ − ratio·(f̂ⁿ − f̂ⁿ⁻¹). `guess` is the next step and
+        its ratio. Collective.
         """
         self._sums[:] = 0
         self._oldest_mean_term = oldest = float(self._present.flat[0])
@@ -66,7 +74,9 @@ class TrialStepper(Stepper):
         self._has_present, self._guess = True, guess
         newest, middle = float(self._present.flat[0]), float(self.history.flat[0])
         defect = newest - middle - self._ratio * (middle - oldest)
-        return [*self._sums.tolist(), defect if self.layout.holds_mean else 0.0]
+        before = self._mean_before[0] if self._carries_mean else self._before.flat[0]
+        mean = MeanStep(self.local_mean() - float(before), newest - middle, defect)
+        return [*self._sums.tolist(), *(mean if self.layout.holds_mean else MeanStep())]
 
     def take_back(self) -> bool:
         """Return to the state before a judged step, and say whether its history came back too.

@@ -105,3 +105,11 @@ def test_pfhub_7a_through_the_command(cli, tmp_path):
     with (tmp_path / "study/time.csv").open() as file:
         assert float(list(csv.DictReader(file))[-1]["l2_rate"]) == pytest.approx(2, abs=0.15)
     assert "unknown name q" in cli(*words[:3], "q")[2]
+
+
+@pytest.mark.parametrize("extra", [[], ["--exact=0"]], ids=str)
+def test_a_step_longer_than_the_run_is_refused(cli, extra):
+    late = ["--set=time.start=10", "--set=time.end=10.1", "--set=time.step=5"]
+    status, _, errors = cli("converge", "interface-1d", *late, *extra)
+    assert status == 2
+    assert "Lower it to 0.1 or less" in errors

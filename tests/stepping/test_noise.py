@@ -3,7 +3,7 @@ import pytest
 import scipy.fft
 
 import parnch
-from support import small_case, solve, wavenumbers_squared
+from support import sets, small_case, solve, wavenumbers_squared, write_case
 
 TEMPERATURE = 3e-7
 STABLE = {
@@ -71,3 +71,36 @@ def test_a_seed_is_one_history_in_both_precisions():
     assert np.abs(solve(small_case(2, noisy | {"noise.seed": 2})) - first).max() > 0.05
     single = solve(small_case(2, noisy | {"solver.precision": "float32"}))
     np.testing.assert_allclose(single, first, rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("dynamics", ["conserved", "fixed-mean"])
+@pytest.mark.parametrize("changes", [{}, {"domain.boundary": "no-flux"}], ids=str)
+def test_only_a_source_moves_a_conserved_mean(dynamics, changes):
+    noisy = {"noise.temperature": 0.01, "model.source": 0.05, "model.dynamics": dynamics}
+    assert solve(small_case(2, noisy | changes)).mean() == pytest.approx(0.11, abs=1e-14)
+
+
+@pytest.mark.parametrize("end", [1.0001, 1.001, 1.005])
+def test_a_shortened_last_step_keeps_the_equilibrium(end):
+    """This many modes give the mean of their powers within 0.5 %."""
+    setup = {"domain.size": 8, "time.end": end, "time.step": 0.01}
+    case = small_case([48, 45, 40], STABLE | setup)
+    power = case.grid.cell_volume * np.abs(scipy.fft.fftn(solve(case), norm="ortho")) ** 2
+    k2 = wavenumbers_squared(case.grid)
+    ratios = power * (0.09 * k2 + 2) / TEMPERATURE
+    assert ratios[k2 > 2].mean() == pytest.approx(1, abs=0.015)
+    assert ratios[(k2 > 2) & (k2 < 60)].mean() == pytest.approx(1, abs=0.07)
+
+
+@pytest.mark.parametrize("through", ["--from", "snapshot"])
+def test_a_run_that_goes_on_from_another_draws_the_noise_that_comes_next(cli, tmp_path, through):
+    words = ["run", write_case(tmp_path), *sets(noise__temperature=1e-3)]
+    cli(*words, "--out=0", *sets(time__end=0.1))
+    for i in (1, 2):
+        origin = [f"--from={i - 1}"]
+        if through == "snapshot":
+            path = parnch.open_run(str(i - 1)).snapshots[-1].path
+            origin = sets(initial__type="file", initial__path=path, time__start=i / 10)
+        assert cli(*words, f"--out={i}", *origin, *sets(time__end=(i + 1) / 10))[0] == 0
+    unbroken = solve(small_case(3, {"noise.temperature": 1e-3, "time.end": 0.3}))
+    np.testing.assert_allclose(parnch.open_run("2").snapshot(), unbroken, rtol=0, atol=1e-13)

@@ -83,3 +83,27 @@ def test_it_warns_where_round_off_starts_to_matter(changes, text):
 def test_scales_that_it_cannot_hold_are_refused():
     with pytest.raises(parnch.InputError, match=r"F'' is 8e\+20.*other units"):
         solve(small_case(2, SINGLE | {"potential.coefficient": 1e20}))
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"time.scheme": "etdrk2"}, {"time.tolerance": 1e-4}, {"noise.temperature": 1e-6}],
+    ids=str,
+)
+def test_a_faint_source_moves_the_mean_across_a_restart(comm, shared, changes):
+    faint = {"model.source": "2e-6", "initial.mean": 0.9, "initial.amplitude": 0.01}
+    for end in (1, 2):
+        case = small_case(2, SINGLE | faint | changes | {"time.end": end, "output": {}})
+        parnch.run(case, shared, comm=comm, quiet=True)
+    run = parnch.open_run(shared)
+    assert np.ptp(run.diagnostics["mean"]) == pytest.approx(4e-6, rel=1e-5)
+    assert run.snapshot().mean() == pytest.approx(0.9 + 4e-6, abs=2e-7)
+
+
+@pytest.mark.parametrize("source", ["sin(x - 10*t)", "0.01*((x - t) % 1.25)"])
+@pytest.mark.filterwarnings("ignore::parnch.ParnchWarning")
+def test_a_travelling_source_is_right_at_a_late_time(source):
+    late = {"model.source": source, "time.start": 1e7, "time.end": 1e7 + 0.2, "output": {}}
+    single, double = solve(small_case(1, SINGLE | late)), solve(small_case(1, late))
+    np.testing.assert_allclose(single, double, rtol=0, atol=1e-6)

@@ -78,6 +78,29 @@ def test_a_write_that_does_not_read_back_is_not_published(comm, shared, monkeypa
 
 
 @pytest.mark.mpi
+def test_format_version_3_opens_and_resumes(comm, shared):
+    """Single precision with a source, and a split that follows the field."""
+    path = shared / "run"
+    on_root(comm, lambda: shutil.copytree(ROOT / "tests/fixtures/format-3", path))
+    longer = parnch.load_case(path / "case.toml", {"time.end": 0.2})
+    parnch.run(longer, path, comm=comm, quiet=True)
+    run = parnch.open_run(path)
+    assert run.diagnostics["mean"][-1] == pytest.approx(0.1 + 0.1 * 0.18, abs=1e-8)
+    for time in (0.1, 0.2):
+        np.testing.assert_allclose(run.snapshot(time), solve(longer, time), atol=1e-5)
+
+
+def test_the_command_that_made_a_run_of_format_2_still_knows_it(tmp_path):
+    """Its case gave no κ, but was saved with the default as if it had."""
+    path = shutil.copytree(ROOT / "tests/fixtures/format-2", tmp_path / "run")
+    case = parnch.load_case(path / "case.toml", {"time.kappa": None})
+    assert parnch.run(case, path, quiet=True).step == 810
+    longer = parnch.load_case(case, {"time.end": 0.2})
+    parnch.run(longer, path, quiet=True)
+    np.testing.assert_allclose(parnch.open_run(path).snapshot(0.2), solve(longer), atol=1e-5)
+
+
+@pytest.mark.mpi
 def test_format_version_2_opens_and_resumes(comm, shared):
     """A film with adaptive steps, against the same run from its start."""
     path = shared / "run"
