@@ -120,15 +120,25 @@ def _potential(pick, between):
 
 
 def _pulse(pick, between, end):
-    """A function of t as text and in NumPy, times at which to restart, and its integral, roughly."""
+    """A function of t as text and in NumPy, times to restart at, and roughly its integral."""
     at, width = float(f"{end * between(0.1, 0.9):.3g}"), float(f"{end * between(1e-3, 0.05):.3g}")
     around = list(at + width * np.arange(-6, 7))
     period = float(f"{end * between(0.2, 0.5):.3g}")
     train = [period * j + offset for j in range(7) for offset in (0, width)]
     return pick(
         (f"(t > {at})*(t < {at + width})", lambda t: at < t < at + width, around, width),
-        (f"exp(-((t - {at})/{width})^2)", lambda t: np.exp(-(((t - at) / width) ** 2)), around, 2 * width),
-        (f"max(0, 1 - abs(t - {at})/{width})", lambda t: max(0, 1 - abs(t - at) / width), around, width),
+        (
+            f"exp(-((t - {at})/{width})^2)",
+            lambda t: np.exp(-(((t - at) / width) ** 2)),
+            around,
+            2 * width,
+        ),
+        (
+            f"max(0, 1 - abs(t - {at})/{width})",
+            lambda t: max(0, 1 - abs(t - at) / width),
+            around,
+            width,
+        ),
         (
             f"(tanh((t - {at})/{width}) - tanh((t - {at + 2 * width})/{width}))",
             lambda t: np.tanh((t - at) / width) - np.tanh((t - at - 2 * width) / width),
@@ -137,7 +147,7 @@ def _pulse(pick, between, end):
         ),
         (f"(t % {period} < {width})", lambda t: t % period < width, train, 5 * width),
         (f"sin(t/{period / 6})", lambda t: np.sin(t / (period / 6)), [], period),
-    )  # fmt: skip
+    )
 
 
 def case_of(model, tolerance, u=1, x=1, t=1, energy=1):

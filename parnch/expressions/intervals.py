@@ -61,7 +61,9 @@ def _hull(a: Ends, b: Ends) -> Interval:
 
 
 def _unless(condition: NDArray[np.bool_] | bool, wide: Interval, usual: Interval) -> Interval:
-    return Interval(*map(partial(np.where, condition), wide, usual))
+    return Interval(
+        np.where(condition, wide.low, usual.low), np.where(condition, wide.high, usual.high)
+    )
 
 
 def _monotone(

@@ -23,7 +23,7 @@ class Suspect(NamedTuple):
 
 
 def explain_breakdown(breakdown: Breakdown, case: Case, layout: Layout) -> ParnchError:
-    """The failure to raise. It is bad input if a formula has no value from the start. Collective."""
+    """The failure to raise: bad input, if a formula has no value from the start. Collective."""
     suspects = list(_suspects(case))
     found = (
         (sighting.time, rank, description)
@@ -40,9 +40,7 @@ def explain_breakdown(breakdown: Breakdown, case: Case, layout: Layout) -> Parnc
     advice = _MEND
     if not case.time.tolerance and "u = " in description:
         advice += " If u should not get there, it overshot: lower time.step."
-    return BlowUpError(
-        f"the run cannot go on from step {breakdown.step - 1}, t = {time:g}: {description}. {advice}"
-    )
+    return BlowUpError(f"the run cannot go on at t = {time:g}: {description}. {advice}")
 
 
 def _suspects(case: Case) -> Iterator[Suspect]:
@@ -61,7 +59,8 @@ def _faults(suspect: Suspect, sighting: Sighting, grid: Grid, box: Box) -> Itera
     values = [lowest, highest, *[0.0] * (lowest < 0 < highest)]
     for u in filter(math.isfinite, values):
         for part in chunks(box):
-            variables = {"u": u, **dict(zip(AXES, grid.mesh(part), strict=False)), "t": time}
+            places = dict(zip(AXES, grid.mesh(part), strict=False))
+            variables = {"u": np.array(u), **places, "t": np.array(time)}
             result = np.asarray(evaluate(suspect.tree, variables))
             if (bad := ~np.isfinite(result)).any():
                 place = ", ".join(

@@ -164,7 +164,6 @@ class AdaptiveSteps(Control):
             raise Breakdown(
                 f"the step shrank to {clock.proposal:.2g} at step {clock.step + 1}, t = "
                 f"{clock.time:g}, and {fault}. {self._advice(survey)}",
-                clock.step + 1,
                 [] if survey.is_finite else sightings,
             )
 

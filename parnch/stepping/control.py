@@ -28,12 +28,12 @@ class Breakdown(Exception):
     """Raised on every rank when the steps cannot go on. The solver tells the user why.
 
     If a value stopped being finite, `sightings` are the states for which a formula may have given
-    it. `step` is the number of the step that failed.
+    it.
     """
 
-    def __init__(self, message: str, step: int, sightings: Sequence[Sighting]) -> None:
+    def __init__(self, message: str, sightings: Sequence[Sighting]) -> None:
         super().__init__(message)
-        self.step, self.sightings = step, sightings
+        self.sightings = sightings
 
 
 class Control(ABC):

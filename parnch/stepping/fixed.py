@@ -1,6 +1,7 @@
 """Steps of one size. Only the last may be shorter, to land on the end."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from parnch.parameters import tidy
@@ -17,7 +18,7 @@ class _Failure(NamedTuple):
 
     number: float = math.inf
     peak: float = 0.0
-    tallies: tuple[list[float], ...] = ()
+    tallies: tuple[Sequence[float], ...] = ()
 
 
 class FixedSteps(Control):
@@ -99,7 +100,6 @@ class FixedSteps(Control):
             f"the solution blew up at step {number}, t = {self._time_of(number):g}: "
             f"{self._excess(peak)}. Lower time.step (now {self.timing.step:g}), "
             f"{equation.stabilising}{adaptive}.",
-            number,
             sightings,
         )
 

@@ -1,7 +1,7 @@
 """The solution in spectral space, and the two moves from which every scheme is built."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -18,7 +18,7 @@ from parnch.stepping.updates import Fields, Mean
 from parnch.vector import Routine
 
 
-def peak_of(tally: list[Any]) -> float:
+def peak_of(tally: Sequence[float]) -> float:
     """A rank's max|u|; infinite if u or its energy is not finite."""
     total, lowest, highest = tally
     return max(-lowest, highest) if math.isfinite(total) else math.inf
