@@ -28,6 +28,8 @@ __all__ = [
     "run",
 ]
 
+import_module(f"{__name__}.sources")  # it notes the state of the files, before any is imported
+
 # Open MPI before 4.1.7 and 5.0.6 can corrupt collective writes when it sieves data
 # (open-mpi/ompi#12718). Its `sm` file pointers leave a semaphore after a kill, and that can hang a
 # later job.

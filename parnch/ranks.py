@@ -5,10 +5,13 @@ Importing this does not start MPI, so that programs which only read results need
 
 from __future__ import annotations
 
+import ctypes
+import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
+from itertools import count, takewhile
 from types import TracebackType
 from typing import TYPE_CHECKING, TypeVar, cast
 
@@ -31,6 +34,27 @@ def load_mpi() -> None:
     if "mpi4py.MPI" not in sys.modules and mpi4py.rc.thread_level == "multiple":
         mpi4py.rc.thread_level = "funneled"
     import mpi4py.MPI
+
+    _forget_singleton()
+
+
+def _forget_singleton() -> None:
+    """Take back what Open MPI adds to the environment of a process that no launcher started.
+
+    An mpirun that the script starts would inherit it, take itself for part of this job, and fail.
+    The variables are set behind Python's back, so `os.environ` tells them from the user's.
+    """
+    if "OMPI_COMM_WORLD_SIZE" in os.environ or "PMIX_RANK" in os.environ:
+        return
+    names = []
+    with suppress(ValueError, OSError):  # a system that keeps the environment under another name
+        entries = ctypes.POINTER(ctypes.c_char_p).in_dll(ctypes.CDLL(None), "environ")
+        names = [
+            entry.partition(b"=")[0] for entry in takewhile(bool, map(entries.__getitem__, count()))
+        ]
+    for name in names:
+        if name.startswith((b"OMPI_", b"ORTE_", b"PMIX_", b"PRTE_")) and name not in os.environb:
+            os.unsetenv(name)
 
 
 @contextmanager
@@ -75,10 +99,10 @@ def node_of(comm: MPI.Intracomm) -> Iterator[MPI.Intracomm]:
 
 
 @contextmanager
-def first_ranks(comm: MPI.Intracomm, count: int) -> Iterator[MPI.Intracomm | None]:
-    """A communicator of the first `count` ranks; None on the others. Collective."""
-    part = cast("MPI.Intracomm", comm.Split(int(comm.rank < count)))
-    yield part if comm.rank < count else None
+def first_ranks(comm: MPI.Intracomm, size: int) -> Iterator[MPI.Intracomm | None]:
+    """A communicator of the first `size` ranks; None on the others. Collective."""
+    part = cast("MPI.Intracomm", comm.Split(int(comm.rank < size)))
+    yield part if comm.rank < size else None
     part.Free()
 
 

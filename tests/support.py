@@ -104,7 +104,7 @@ def on_vectors(function, values, dtype=float, **arguments):
     body.__qualname__ = uuid.uuid4().hex  # the cache knows a routine by its name
     source = np.pad(np.array(values, dtype), (0, 16), "edge")
     results = np.zeros((2, len(source)), dtype)
-    with mock.patch("parnch.vector.compiler.saves", False):
+    with mock.patch("parnch.vector.cache.saves", False):
         work = Routine(body, dtype, source=source, results=tuple(results), others=arguments)
     work(source.nbytes // 64)
     return results[:, : len(values)]

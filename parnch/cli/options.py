@@ -6,6 +6,7 @@ A command module imports what it needs inside `execute`, so that no command pays
 import argparse
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 Commands = Any  # argparse's subparsers
@@ -55,6 +56,25 @@ def overrides(arguments: argparse.Namespace) -> dict[str, Any]:
     from parnch.case.text import parse_setting
 
     return dict(map(parse_setting, arguments.settings))
+
+
+def add_origin(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--from",
+        type=Path,
+        dest="origin",
+        metavar="DIR",
+        help="start from that run's last state and time",
+    )
+
+
+def overrides_from_origin(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Those of --set, and those that --from stands for."""
+    if not arguments.origin:
+        return overrides(arguments)
+    from parnch.running.resuming import continuation
+
+    return overrides(arguments) | continuation(arguments.origin)
 
 
 def add_window(parser: argparse.ArgumentParser) -> None:

@@ -33,13 +33,7 @@ def register(commands: options.Commands) -> None:
     run.add_argument("case", nargs="?", metavar="CASE", help="a TOML file or a built-in case")
     run.add_argument("--out", metavar="DIR", help="the run directory (default: runs/CASE)")
     run.add_argument("--fresh", action="store_true", help="move an old run aside and start again")
-    run.add_argument(
-        "--from",
-        type=Path,
-        dest="origin",
-        metavar="DIR",
-        help="start from that run's last state and time",
-    )
+    options.add_origin(run)
     run.add_argument("--dry-run", action="store_true", help="print the run's needs, and stop")
     run.add_argument(
         "--ranks", type=options.count, metavar="P", help="ranks to assume in a dry run"
@@ -64,12 +58,7 @@ def execute_run(arguments: Namespace) -> int:
         from parnch.case.loading import load_case
 
         default = "parnch.toml" if Path("parnch.toml").exists() else "quickstart"
-        overrides = options.overrides(arguments)
-        if arguments.origin:
-            from parnch.running.resuming import continuation
-
-            overrides |= continuation(arguments.origin)
-        return load_case(arguments.case or default, overrides)
+        return load_case(arguments.case or default, options.overrides_from_origin(arguments))
 
     if arguments.dry_run:
         from parnch.inspection.forecast import forecast

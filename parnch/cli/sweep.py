@@ -35,6 +35,7 @@ def register(commands: options.Commands) -> None:
         metavar="P",
         help="(default: as few as leaves no rank idle)",
     )
+    options.add_origin(parser)
     options.add_settings(parser)
     options.add_wall_time(parser)
 
@@ -46,9 +47,8 @@ def execute(arguments: Namespace) -> int:
         from parnch.ranks import on_root
         from parnch.running.sweep import Sweep
 
-        members = on_root(
-            comm, lambda: combinations(arguments.case, options.overrides(arguments), arguments.vary)
-        )
+        overrides = on_root(comm, lambda: options.overrides_from_origin(arguments))
+        members = on_root(comm, lambda: combinations(arguments.case, overrides, arguments.vary))
         sweep = Sweep(
             members, arguments.out or Path("runs", f"{Path(arguments.case).stem}-sweep"), comm
         )

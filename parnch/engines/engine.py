@@ -56,7 +56,7 @@ class Engine(ABC):
     def __init__(self, layout: Layout, watch: Watch) -> None:
         self.layout, self.points, self.watch = layout, Points(layout), watch
         self.doubts: list[str] = []
-        """Warnings about how the engine had to set itself up."""
+        """Warnings that the engine had to fall back on messages where it would share memory."""
 
     @abstractmethod
     def visit_modes(self, visit: Visit) -> None:

@@ -11,6 +11,7 @@ from parnch.solver.solver import Solver
 
 _FLUSH_SECONDS = 1.0
 _TIMED_SECONDS = 1.0  # of running, after which the pace is worth reporting
+_UNTIMED_STEPS = 4  # the first steps may have to compile their loops
 
 
 def march(solver: Solver, recorder: Recorder, pace: Pace, report: Report) -> str | None:
@@ -20,7 +21,7 @@ def march(solver: Solver, recorder: Recorder, pace: Pace, report: Report) -> str
     pace.poll()
     earlier, first_step, stepping = ledger.wall_time, clock.step, 0.0
     saved_at = flushed_at = began = pace.elapsed
-    foretold = False
+    foretold, timed_from = False, first_step
     while True:
         scheduled = recorder.record(earlier + pace.elapsed)
         finished = solver.control.finished
@@ -44,9 +45,11 @@ def march(solver: Solver, recorder: Recorder, pace: Pace, report: Report) -> str
             time = recorder.retreat()
             raise BlowUpError(f"{error} The run will resume from t = {time:g}.") from None
         stepping += pace.poll(clock.step - before)
-        if not foretold and pace.elapsed - began > _TIMED_SECONDS and not solver.control.finished:
+        if before - first_step < _UNTIMED_STEPS:
+            began, timed_from = pace.elapsed, clock.step
+        elif not foretold and pace.elapsed - began > _TIMED_SECONDS and not solver.control.finished:
             foretold = True
-            each = (pace.elapsed - began) / (clock.step - first_step)
+            each = (pace.elapsed - began) / (clock.step - timed_from)
             narration.expectation(report, solver, each)
 
 

@@ -16,6 +16,7 @@ from parnch.running.report import Report
 from parnch.running.resuming import Resumption
 from parnch.solver.solver import Solver
 from parnch.storage import hdf5
+from parnch.vector.target import target
 
 _STEPS_PER_DECADE = 1000  # of time, roughly, in the paper's runs at the tolerance 1e-4
 
@@ -31,6 +32,7 @@ def introduce(report: Report, solver: Solver, resumption: Resumption | None) -> 
         f"start on {platform.node()}: Python {platform.python_version()}, {mpi_library()}, "
         f"NumPy {np.__version__}, llvmlite {llvmlite.__version__}, {hdf5.describe_library()}"
     )
+    (report.say if target().reason else report.note)(str(target()))
     single = ", single precision" * (case.solver.precision == "float32")
     steps = f"tolerance {timing.tolerance:g}" if timing.tolerance else f"step {timing.step:g}"
     kappa = "that follows the field" if timing.kappa_follows_field else f"{case.kappa:g}"

@@ -34,9 +34,12 @@ def bytes_per_rank(case: Case, decomposition: Decomposition, *, one_node: bool) 
     return 2 * size * decomposition.block(64 // size) * (engine + stepper + tables + kept)
 
 
-def check_memory(case: Case, decomposition: Decomposition, ranks_here: int) -> None:
-    """Refuse a case whose ranks on this node would not fit."""
-    each = bytes_per_rank(case, decomposition, one_node=ranks_here == decomposition.ranks)
+def check_memory(
+    case: Case, decomposition: Decomposition, ranks_here: int, *, shares: bool
+) -> None:
+    """Refuse a case whose ranks on this node would not fit, if they `share` their work or not."""
+    one_node = shares and ranks_here == decomposition.ranks
+    each = bytes_per_rank(case, decomposition, one_node=one_node)
     needed, available = ranks_here * each, available_memory()
     if needed > available:
         raise InputError(

@@ -78,7 +78,7 @@ class Solver:
             abort_on_uncaught_exception()
         decomposition = decompose(case.grid, comm.size, case.parallel.decomposition)
         with node_of(comm) as node, together(comm):
-            check_memory(case, decomposition, node.size)
+            check_memory(case, decomposition, ranks_here := node.size, shares=True)
         self.case = case
         self.space = Space(case.grid, case.parallel, comm, case.solver.precision, watch)
         self.comm, self.layout = self.space.comm, self.space.layout
@@ -88,6 +88,9 @@ class Solver:
         self._misfit: str | None = None
         self._latest: tuple[int, Measurement, Spectrum] | None = None
         try:
+            if self.space.engine.doubts:  # messages need a second copy of the work array
+                with together(self.comm):
+                    check_memory(case, decomposition, ranks_here, shares=False)
             self._start(restart)
         except ParnchError:
             self.close()

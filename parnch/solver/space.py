@@ -15,7 +15,8 @@ from parnch.grid.decomposition import decompose
 from parnch.grid.layout import Layout
 from parnch.parameters import Reals
 from parnch.ranks import node_of, together
-from parnch.vector import compiler
+from parnch.vector import cache
+from parnch.vector.target import target
 
 
 class Space:
@@ -33,7 +34,9 @@ class Space:
         self.grid, self.parallel = grid, parallel
         self.comm = MPI.Intracomm(comm.Split())  # our messages never meet the caller's
         with node_of(self.comm) as node:
-            compiler.saves = node.rank == 0
+            cache.saves = node.rank == 0
+        with together(self.comm):
+            target()  # it may be refused on some nodes only
         self.layout = Layout(decomposition, self.comm, dtype)
         self.engine: Engine
         if parallel.engine == "pfft" or (grid.dimension == 1 and grid.has_walls):

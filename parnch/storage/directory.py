@@ -1,5 +1,7 @@
 """The layout of a run directory. Rank 0 alone calls these methods."""
 
+import glob
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
@@ -71,6 +73,12 @@ class RunDirectory:
                     )
         self.checkpoints.mkdir(parents=True, exist_ok=True)
         self.snapshots.mkdir(exist_ok=True)
+
+    def places(self) -> Iterator[Path]:
+        """Where a run that was here may be now: here, or moved aside by a fresh start."""
+        yield self.path
+        path = self.path.resolve()
+        yield from path.parent.glob(f"{glob.escape(path.name)}.old-*")
 
     def move_aside(self) -> Path:
         path = self.path.resolve()

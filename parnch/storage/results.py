@@ -1,5 +1,8 @@
 """Reading a run, finished or live. Needs no MPI."""
 
+import os
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -7,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from parnch.case.loading import load_case
-from parnch.errors import InputError
+from parnch.errors import InputError, ParnchError
 from parnch.parameters import Reals
 from parnch.storage import diagnostics, snapshots
 from parnch.storage.directory import RunDirectory
@@ -15,18 +18,22 @@ from parnch.storage.snapshots import Snapshot
 
 
 class Run:
-    """The results in a run directory, as they are when first asked for."""
+    """The results in a run directory, as they are when first asked for.
+
+    They stay those of that run, if the process changes its directory or a fresh start moves it.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._directory = RunDirectory(path)
-        self._directory.require_run()
-        self.case = load_case(self._directory.case_file)
+        RunDirectory(path).require_run()
+        self._home = RunDirectory(path.resolve())
+        self._identity = self._home.path.stat()
+        self.case = load_case(self._home.case_file)
 
     @cached_property
     def diagnostics(self) -> dict[str, np.ndarray]:
         """The columns of diagnostics.csv, by name."""
-        return diagnostics.as_columns(diagnostics.read_rows(self._directory.diagnostics))
+        return diagnostics.as_columns(diagnostics.read_rows(self._directory().diagnostics))
 
     @property
     def times(self) -> Reals:
@@ -41,11 +48,11 @@ class Run:
 
     def snapshot(self, time: float | None = None, index: Any = ()) -> Reals:
         """u[z, y, x] at a time, by default the last. With an `index`, only u[index] is read."""
-        return self._find(time).read(index)
+        return self.read(self._find(time), index)
 
     def structure_factor(self, time: float | None = None) -> tuple[Reals, Reals]:
         """k and the radially averaged S(k), at the time of a snapshot."""
-        return self._find(time).structure_factor()
+        return self._located(self._find(time)).structure_factor()
 
     def snapshot_time(self, time: float | None) -> float:
         """The time of the snapshot that stands for `time`: with fixed steps, the nearest step's."""
@@ -53,8 +60,24 @@ class Run:
 
     @cached_property
     def snapshots(self) -> list[Snapshot]:
-        paths = snapshots.numbered_paths(self._directory.snapshots)
+        paths = snapshots.numbered_paths(self._directory().snapshots)
         return [snapshots.open_snapshot(path) for path in paths.values()]
+
+    def read(self, snapshot: Snapshot, index: Any = ()) -> Reals:
+        """The field of one of `snapshots`, or only the part u[index]."""
+        return self._located(snapshot).read(index)
+
+    def _located(self, snapshot: Snapshot) -> Snapshot:
+        return replace(snapshot, path=self._directory().snapshots / snapshot.path.name)
+
+    def _directory(self) -> RunDirectory:
+        for path in self._home.places():
+            with suppress(OSError):
+                if os.path.samestat(path.stat(), self._identity):
+                    return RunDirectory(path)
+        raise ParnchError(
+            f"{self._home.path} has been removed or replaced since it was opened. Open it again."
+        )
 
     def _find(self, time: float | None) -> Snapshot:
         if not self.snapshots:

@@ -13,7 +13,7 @@ from parnch.storage.results import Run
 
 class _Series(BackendArray):
     def __init__(self, run: Run) -> None:
-        self._snapshots = run.snapshots
+        self._run, self._snapshots = run, run.snapshots
         self.shape = (len(self._snapshots), *run.case.grid.shape)
         self.dtype = np.dtype(f"f{max((each.itemsize for each in self._snapshots), default=8)}")
 
@@ -24,9 +24,8 @@ class _Series(BackendArray):
     def _read(self, key: tuple) -> np.ndarray:
         shape = np.broadcast_to(0, self.shape)[key].shape
         chosen = np.atleast_1d(np.arange(self.shape[0])[key[0]])
-        return np.array([self._snapshots[i].read(key[1:]) for i in chosen], self.dtype).reshape(
-            shape
-        )
+        fields = [self._run.read(self._snapshots[i], key[1:]) for i in chosen]
+        return np.array(fields, self.dtype).reshape(shape)
 
 
 def as_dataset(run: Run) -> xarray.Dataset:

@@ -29,15 +29,23 @@ class Snapshot:
     grid: Grid
     itemsize: int
     reach: float | None  # it stands for times this close; format 1 did not say
+    checksum: bytes | None = None  # of the field when it was opened
 
     def read(self, index: Any = ()) -> Reals:
         """The field, or only the part u[index]."""
         with hdf5.open_file(self.path) as file:
-            return np.asarray(file["u"][index])
+            return np.asarray(self._checked(file)["u"][index])
 
     def structure_factor(self) -> tuple[Reals, Reals]:
         with hdf5.open_file(self.path) as file:
-            return file["k"][()], file["structure_factor"][()]
+            return self._checked(file)["k"][()], file["structure_factor"][()]
+
+    def _checked(self, file: h5py.File) -> h5py.File:
+        if self.checksum and file["u"].attrs.get("checksum") != self.checksum:
+            raise ParnchError(
+                f"{self.path} has been written anew since its run was opened. Open the run again."
+            )
+        return file
 
 
 def snapshot_path(folder: Path, number: int) -> Path:
@@ -57,7 +65,10 @@ def open_snapshot(path: Path) -> Snapshot:
             walls = tuple(map(bool, np.ravel(file.attrs.get("walls", ()))))
             grid = Grid(file["u"].shape[::-1], size, origin, walls)
             time, reach = float(file.attrs["time"]), file.attrs.get("reach")
-            return Snapshot(path, time, grid, file["u"].dtype.itemsize, reach)
+            field = file["u"]
+            return Snapshot(
+                path, time, grid, field.dtype.itemsize, reach, field.attrs.get("checksum")
+            )
     except hdf5.DAMAGE as error:
         raise ParnchError(f"{path} is not a readable snapshot ({error}). Move it away.") from None
 

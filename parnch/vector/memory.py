@@ -10,11 +10,10 @@ import numpy as np
 from llvmlite import ir
 from numpy.typing import DTypeLike
 
-from parnch.vector.values import INDEX, WORD, Integer, Real, StandIn, call, shaped
+from parnch.vector.values import INDEX, POINTER, WORD, Integer, Real, StandIn, call, shaped
 
 LINE = 64  # bytes in a cache line, and in a vector
 BLOCK = 2 * LINE  # in a complex vector. Processors fetch such a pair of lines together
-_BYTE = ir.IntType(8)
 _Item = TypeVar("_Item", bound=StandIn)
 
 
@@ -33,16 +32,18 @@ class _Array(Generic[_Item]):
 
     def __add__(self, offset: Integer | int) -> Self:
         index = offset.value if isinstance(offset, Integer) else INDEX(int(offset))
-        return replace(self, address=self.code.gep(self.address, [index]))
+        return replace(
+            self, address=self.code.gep(self.address, [index], source_etype=self.element)
+        )
 
     def __getitem__(self, i: Integer | int) -> _Item:
-        return self._item(self.code.load((self + i)._as(self._vector), align=4))
+        return self._item(self.code.load((self + i).address, align=4, typ=self._vector))
 
     def __setitem__(self, i: Integer | int, item: _Item) -> None:
-        self.code.store(item.spread(self.lanes).plain, (self + i)._as(self._vector), align=4)
+        self.code.store(item.spread(self.lanes).plain, (self + i).address, align=4)
 
     def single(self, i: Integer | int) -> _Item:
-        return self._item(self.code.load((self + i).address))
+        return self._item(self.code.load((self + i).address, typ=self.element))
 
     def set_single(self, i: Integer | int, item: _Item) -> None:
         self.code.store(item.plain, (self + i).address)
@@ -53,18 +54,17 @@ class _Array(Generic[_Item]):
 
     def scratch(self, vectors: int) -> Self:
         """Room for so many vectors of this kind, which lasts until the routine returns."""
-        with self.code.goto_entry_block():
-            room = self.code.alloca(self.element, vectors * self.lanes)
+        room = _on_stack(self.code, self.element, vectors * self.lanes)
         room.align = LINE
         return replace(self, address=room)
 
     def moved_to(self, address: Integer) -> Self:
-        return replace(self, address=self.code.inttoptr(address.value, self.address.type))
+        return replace(self, address=self.code.inttoptr(address.value, POINTER))
 
     def prefetch(self) -> None:
         """Start the first cache line on its way to the L2 cache. Any address is harmless."""
         for_reading, to_l2, as_data = map(WORD, (0, 2, 1))
-        arguments = [self._as(_BYTE), for_reading, to_l2, as_data]
+        arguments = [self.address, for_reading, to_l2, as_data]
         call(self.code, "llvm.prefetch.p0", ir.VoidType(), arguments)
 
     @property
@@ -73,9 +73,6 @@ class _Array(Generic[_Item]):
 
     def _item(self, value: Any) -> Any:
         return (Integer if self.element == INDEX else Real)(self.code, value)
-
-    def _as(self, kind: Any) -> Any:
-        return self.code.bitcast(self.address, kind.as_pointer())
 
 
 class Memory(_Array[Real]):
@@ -91,15 +88,22 @@ class Variable(Generic[_Item]):
 
     def __init__(self, first: _Item) -> None:
         self._first = first
-        with first.code.goto_entry_block():
-            self._place = first.code.alloca(first.value.type)
+        self._place = _on_stack(first.code, first.value.type)
         self.set(first)
 
     def get(self) -> _Item:
-        return type(self._first)(self._first.code, self._first.code.load(self._place))
+        code, kind = self._first.code, self._first.value.type
+        return type(self._first)(code, code.load(self._place, typ=kind))
 
     def set(self, item: _Item) -> None:
         item.code.store(item.plain, self._place)
+
+
+def _on_stack(code: ir.IRBuilder, kind: Any, count: int | None = None) -> Any:
+    with code.goto_entry_block():
+        room = code.alloca(kind, count)
+    room.type = POINTER  # llvmlite may still give it a pointer with a type
+    return room
 
 
 def aligned_zeros(shape: int | tuple[int, ...], dtype: DTypeLike) -> np.ndarray:

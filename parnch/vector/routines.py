@@ -16,7 +16,7 @@ from numpy.typing import DTypeLike
 
 from parnch.vector.compiler import compiled
 from parnch.vector.memory import Memory, Table, lanes_of
-from parnch.vector.values import INDEX, REALS, Integer, Real
+from parnch.vector.values import INDEX, POINTER, REALS, Integer, Real
 
 
 def routine(body: Callable[..., None]) -> Callable[..., Routine]:
@@ -79,7 +79,7 @@ class Routine:
 
         def array(address: Any, dtype: np.dtype) -> Any:
             kind, element = (Memory, REALS[dtype.itemsize]) if dtype.kind == "f" else (Table, INDEX)
-            return kind(code, code.inttoptr(address, element.as_pointer()), element, lanes)
+            return kind(code, code.inttoptr(address, POINTER), element, lanes)
 
         block, slots = array(function.args[0], np.dtype(np.int64)), count()
 
@@ -123,8 +123,16 @@ class Callee:
                 return code.ptrtoint(argument.address, INDEX)
             return INDEX(argument) if isinstance(argument, int) else argument.value
 
-        function = code.inttoptr(self.address.value, _signature(len(arguments)).as_pointer())
+        function = _FunctionAt(code.inttoptr(self.address.value, POINTER), len(arguments))
         code.call(function, [self.block.value, *map(word, arguments)])
+
+
+class _FunctionAt:
+    """A pointer says nothing of what it points to, so a call has to be told the function's type."""
+
+    def __init__(self, pointer: ir.Value, positional: int) -> None:
+        self.type, self.function_type = POINTER, _signature(positional)
+        self.get_reference = pointer.get_reference
 
 
 def _signature(positional: int) -> ir.FunctionType:

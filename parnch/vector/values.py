@@ -13,7 +13,7 @@ from typing import Any, Self, TypeVar
 
 from llvmlite import ir
 
-INDEX, WORD = ir.IntType(64), ir.IntType(32)
+INDEX, WORD, POINTER = ir.IntType(64), ir.IntType(32), ir.PointerType()
 REALS = {4: ir.FloatType(), 8: ir.DoubleType()}  # by their size in bytes
 
 

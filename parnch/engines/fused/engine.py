@@ -18,7 +18,7 @@ from parnch.engines.fused.columns import LastStage, middle_stage
 from parnch.engines.fused.exchange import Exchange
 from parnch.engines.fused.rows import RowStage
 from parnch.engines.fused.transpose import Transpose
-from parnch.engines.fused.workspace import Workspace
+from parnch.engines.fused.workspace import Transposes, Workspace
 from parnch.grid.box import Box, extent
 from parnch.grid.layout import Layout
 from parnch.parameters import Reals
@@ -36,22 +36,17 @@ class FusedEngine(Engine):
         planes, rows, _ = layout.real_extent_3d
         three_d, pencil = layout.grid.dimension == 3, layout.decomposition.kind == "pencil"
         block, tiles = 2 * layout.lanes, layout.tiles_in_sheet
-        budget = (2 + 2 * pencil) * layout.decomposition.block(layout.lanes)
-        self._space = space = Workspace(
-            layout.comm, group_size, budget * layout.complex_dtype.itemsize
-        )
+
+        def plan(group: int) -> Transposes:
+            shapes = (planes, layout.sheets, tiles), (planes, rows, tiles)
+            return (
+                Transpose(layout.z_comm, group, shapes[0]) if three_d else None,
+                Transpose(layout.y_comm, group, shapes[1]) if pencil or not three_d else None,
+            )
+
+        self._space = space = Workspace(layout.comm, group_size, plan)
         self.doubts, self._synchronise = space.doubts, watch("waiting", space.synchronise)
-        outer = (
-            Transpose(layout.z_comm, space.group_id, (planes, layout.sheets, tiles))
-            if three_d
-            else None
-        )
-        inner = (
-            Transpose(layout.y_comm, space.group_id, (planes, rows, tiles))
-            if pencil or not three_d
-            else None
-        )
-        work = space.lay_out(outer, inner).view(layout.dtype)
+        (outer, inner), work = space.transposes, space.array.view(layout.dtype)
 
         # The y stage's rows on the side of z, and on the side of x. They may be the same.
         sides = [block * np.hstack([s.rows() for s in t.line]) for t in (outer, inner) if t]

@@ -1,7 +1,11 @@
 """The work array of the fused engine, shared between the ranks of a node where possible."""
 
+import fcntl
 import os
 import shutil
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 
 import numpy as np
 from mpi4py import MPI
@@ -12,7 +16,8 @@ from parnch.vector import aligned_zeros
 from parnch.vector.memory import BLOCK
 
 _SHARED_MEMORY = os.environ.get("OMPI_MCA_osc_sm_backing_directory", "/dev/shm")  # noqa: SIM112
-
+_SPARE_SHARE, _SPARE_BYTES = 0.06, 2**21  # of it stay free for MPI's own buffers
+_TURN_SECONDS = 30  # after which a group no longer waits for another to finish allocating
 
 _FALLBACK = "so ranks exchange the work array by messages, which is slower."
 _SHORT = (
@@ -24,55 +29,40 @@ _NO_WINDOWS = (
     "or set parallel.group_size = 1."
 )
 
+Transposes = tuple[Transpose | None, Transpose | None]
+"""The outer and the inner one, where the decomposition has them."""
+
 
 class Workspace:
-    """One flat array for a *group*: the ranks that reach each other's memory directly.
+    """One flat array of bytes for a *group*: the ranks that reach each other's memory directly.
 
-    A group is a node, or `group_size` ranks of one. Where shared memory is too short for `budget`
-    bytes a rank, each rank is a group of its own. Every method is collective.
+    A group is a node, or `group_size` ranks of one. Where shared memory is too short for it, each
+    rank is a group of its own. `plan` makes the transposes, given a number that tells this rank's
+    group from the others, and they are then given their places. Every method is collective.
     """
 
-    def __init__(self, comm: MPI.Intracomm, group_size: int | None, budget: int) -> None:
+    def __init__(
+        self, comm: MPI.Intracomm, group_size: int | None, plan: Callable[[int], Transposes]
+    ) -> None:
+        self._window: MPI.Win | None = None
         with node_of(comm) as node:
             size = min(group_size or node.size, node.size)
-            needed = node.allreduce(budget)
-            short = size > 1 and node.bcast(node.rank == 0 and needed > 0.9 * _free_bytes())
             missing = comm.allreduce(size > 1 and not _has_windows(node), MPI.LOR)
-            self._group = MPI.Intracomm(node.Split(node.rank // (1 if short or missing else size)))
-        self.doubts = [_NO_WINDOWS] if missing else [_SHORT] * comm.allreduce(short, MPI.LOR)
-        self.group_id: int = self._group.bcast(comm.rank)
-        self._window: MPI.Win | None = None
-
-    def lay_out(self, outer: Transpose | None, inner: Transpose | None) -> np.ndarray:
-        """Give the transposes their places in the group's array, and return that as bytes."""
-        near, line, cross = (
-            [getattr(each, size) if each else 0 for each in (outer, inner)]
-            for size in ("near_size", "line_size", "cross_size")
-        )
-        # The two cross sides are never in use at once, so they share their memory.
-        *starts, last, total = np.cumsum([0, *near, *line, max(cross)]).tolist()
-        array, own = self._allocate(total)
-        for i, transpose in enumerate((outer, inner)):
+            self._group = MPI.Intracomm(node.Split(node.rank // (1 if missing else size)))
+        self.transposes = plan(self._group.bcast(comm.rank))
+        allocation = self._allocate()
+        short = comm.allreduce(allocation is None, MPI.LOR)
+        if allocation is None:
+            self.close()
+            self._group = MPI.COMM_SELF.Dup()
+        if short:  # a group that has its array needs no more or less of it when another splits
+            self.transposes = plan(self._group.bcast(comm.rank))
+        self.doubts = [_NO_WINDOWS] if missing else [_SHORT] * short
+        self.array, own = allocation or self._allocate_alone()
+        starts = self._starts()
+        for i, transpose in enumerate(self.transposes):
             if transpose:
-                transpose.place(own + starts[i], own + starts[2 + i], own + last)
-        return array
-
-    def _allocate(self, blocks: int) -> tuple[np.ndarray, int]:
-        """The group's array, and the offset in it of this rank's blocks, which are zero."""
-        if self._group.size == 1:
-            return aligned_zeros(BLOCK * blocks, np.uint8), 0
-        counts = self._group.allgather(blocks + 1)  # one to spare for alignment
-        self._window = MPI.Win.Allocate_shared(BLOCK * (blocks + 1), 1, comm=self._group)
-        self._window.Lock_all(MPI.MODE_NOCHECK)
-        address = self._window.Shared_query(0)[0].address
-        # An implementation may start the window at any multiple of 8 bytes.
-        memory = MPI.buffer.fromaddress(address + -address % BLOCK, BLOCK * (sum(counts) - 1))
-        array, offset = np.asarray(memory), sum(counts[: self._group.rank])
-        array[BLOCK * offset :][: BLOCK * blocks] = (
-            0  # the first touch places pages near their owner
-        )
-        self.synchronise()
-        return array, offset
+                transpose.place(own + starts[i], own + starts[2 + i], own + starts[4])
 
     def synchronise(self) -> None:
         """Wait until the whole group's writes are done and visible."""
@@ -85,7 +75,70 @@ class Workspace:
         if self._window is not None:
             self._window.Unlock_all()
             self._window.Free()
+        self._window = None
         self._group.Free()
+
+    def _starts(self) -> list[int]:
+        """In blocks: where each part of this rank's memory starts, and then where the last ends."""
+        near, line, cross = (
+            [getattr(each, size) if each else 0 for each in self.transposes]
+            for size in ("near_size", "line_size", "cross_size")
+        )
+        # The two cross sides are never in use at once, so they share their memory.
+        return np.cumsum([0, *near, *line, max(cross)]).tolist()
+
+    def _allocate_alone(self) -> tuple[np.ndarray, int]:
+        return aligned_zeros(BLOCK * self._starts()[-1], np.uint8), 0
+
+    def _allocate(self) -> tuple[np.ndarray, int] | None:
+        """The group's array, and the offset in it of this rank's blocks; None if it cannot fit."""
+        group, blocks = self._group, self._starts()[-1]
+        if group.size == 1:
+            return self._allocate_alone()
+        counts = group.allgather(blocks + 1)  # one to spare for alignment
+        with _turn(group.rank == 0):
+            needed = BLOCK * sum(counts) * (1 + _SPARE_SHARE) + _SPARE_BYTES
+            if group.bcast(group.rank == 0 and needed > _free_bytes()):
+                return None
+            self._window = MPI.Win.Allocate_shared(BLOCK * (blocks + 1), 1, comm=group)
+            self._window.Lock_all(MPI.MODE_NOCHECK)
+            address = self._window.Shared_query(0)[0].address
+            # An implementation may start the window at any multiple of 8 bytes.
+            memory = MPI.buffer.fromaddress(address + -address % BLOCK, BLOCK * (sum(counts) - 1))
+            array, offset = np.asarray(memory), sum(counts[: group.rank])
+            if not group.allreduce(_reserve(array[BLOCK * offset :][: BLOCK * blocks]), MPI.LAND):
+                return None
+        self.synchronise()
+        return array, offset
+
+
+@contextmanager
+def _turn(waits: bool) -> Iterator[None]:
+    """Let the groups on a node allocate one at a time, or all would count the same free space."""
+    with ExitStack() as stack:
+        with suppress(OSError):
+            descriptor = os.open(_SHARED_MEMORY, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
+            deadline = time.monotonic() + _TURN_SECONDS
+            while waits and time.monotonic() < deadline:
+                with suppress(BlockingIOError):
+                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                time.sleep(0.005)
+        yield
+
+
+def _reserve(memory: np.ndarray) -> bool:
+    """Fill shared memory with zeros, and say whether there was room.
+
+    Its pages exist only once they are written to, and then lie near the rank that wrote. If there
+    is no room, a write of our own would end the process with SIGBUS. One by the kernel just fails.
+    """
+    rest = memory.data
+    with suppress(OSError), open("/dev/zero", "rb", buffering=0) as zeros:
+        while rest and (count := zeros.readinto(rest[: 2**30])):
+            rest = rest[count:]
+    return not rest
 
 
 def _has_windows(node: MPI.Intracomm) -> bool:
