@@ -88,6 +88,8 @@ def draw(seed):
     keys["potential.formula"] = potential
 
     mean, amplitude = pick(0, 0.1, -0.3), pick(0, 1e-7, 1e-3, 0.1, 0.5, 0.5)
+    if not amplitude:  # an unstable uniform field would grow whatever round-off it has
+        mean = 0.9
     ripples = random.uniform(-1, 1, points[::-1])
     keys["initial.array"] = middle + half * (mean + amplitude * ripples)
     units = {name: pick(1, between(1e-8, 1e8)) for name in ("u", "x", "t", "energy")}

@@ -133,8 +133,8 @@ class Semilinear:
     noise: Noise | None
     size: float
     """A typical |u|."""
-    centre: float
-    """A value that the term subtracts from u, and whose round-off it therefore has."""
+    rounding_level: float
+    """The term has the round-off of a u of this size, however small u itself is."""
     curvature: float
     """A typical second derivative of the energy density."""
     stabilising: str

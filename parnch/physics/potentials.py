@@ -165,6 +165,22 @@ class Landscape:
         return float(pick(evaluate(self._curvature, self._samples | {"u": np.array(u)})))
 
     @cached_property
+    def rounding_level(self) -> float:
+        """F' has the round-off of a u of this size, however small u itself is.
+
+        That is the middle, from which a double well measures u. It is the size of the phases if a
+        formula loses a tiny u in a sum, as log(1 + u) does.
+        """
+        size = max(map(abs, self.phases))
+        at_zero, beside = (self._samples | {"u": np.array(u)} for u in (0.0, 1e-20 * size))
+        with np.errstate(all="ignore"):
+            rise = (evaluate(self.slope(U), beside) - evaluate(self.slope(U), at_zero)) / beside[
+                "u"
+            ]
+            is_lost = np.abs(rise - evaluate(self._curvature, at_zero)) > 1e-9 * self.well_curvature
+        return size if np.any(is_lost) else abs(self.middle)
+
+    @cached_property
     def least_curvature(self) -> float:
         return min(self.curvature(u, np.min) for u in np.linspace(*self.phases, 33))
 

@@ -70,7 +70,7 @@ def assemble(case: Case, space: Space) -> tuple[Modes, Semilinear, Operator]:
         forcing=[(tree, gain) for tree, gain in formulas if TIME.value in tree.names],
         noise=noise,
         size=size,
-        centre=bulk.middle,
+        rounding_level=bulk.rounding_level,
         curvature=bulk.well_curvature,
         stabilising=f"raise time.kappa (now {case.kappa:g}; try {max(2 * case.kappa, usual):g})",
     )

@@ -67,7 +67,7 @@ class Vigil:
         if getattr(case.initial, "amplitude", 1) == 0 or (tree is not None and not tree.names):
             return  # it is meant to be uniform
         single = case.solver.precision == "float32"
-        level = max(-lowest, highest, abs(case.potential.middle))
+        level = max(-lowest, highest, stepper.equation.rounding_level)
         least = max(100 * stepper.round_off * level * single, 1e6 * stepper.term.spectral.tiny)
         if highest - lowest < least and level:
             mend = 'Set solver.precision = "float64".' if single else "Give it a larger amplitude."

@@ -42,7 +42,7 @@ class AdaptiveSteps(Control):
         clock.anchor_size = 0.0
         clock.proposal = min(clock.proposal or clock.last_step or timing.step, self._cap)
         clock.following = min(clock.following or clock.proposal, self._cap)
-        clock.largest = max(clock.largest, self.peak, abs(equation.centre))
+        clock.largest = max(clock.largest, self.peak, equation.rounding_level)
         self._present = self._survey()
         self._note_mean()
         if equation.follows_field and clock.kappa is None:

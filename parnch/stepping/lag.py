@@ -75,7 +75,7 @@ class LagMonitor:
             self.due, self.loss = math.inf, Loss(self._began, lost / len(self._lags))
 
     def _lag(self, before: Motion, now: Motion, step: float, number: int) -> float:
-        size = math.sqrt(now.square) + abs(self._stepper.equation.centre)
+        size = math.sqrt(now.square) + self._stepper.equation.rounding_level
         noise = 64 * self._stepper.round_off * size
         if not (min(before.change, now.change) > noise**2 and min(before.force, now.force) > 0):
             return 0.0

@@ -95,7 +95,8 @@ class Stepper:
 
     def energy_terms(self, energy: float, peak: float) -> float:
         """The size of what is added up to give an energy, and so of its round-off, given max|u|."""
-        return abs(energy) + self.modes.grid.volume * self.equation.curvature * peak**2
+        size = max(peak, self.equation.rounding_level)
+        return abs(energy) + self.modes.grid.volume * self.equation.curvature * size**2
 
     @cached_property
     def _extrapolation(self) -> Visit:

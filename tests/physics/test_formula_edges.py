@@ -101,3 +101,14 @@ def test_a_formula_that_loses_its_value_later_is_named(changes, complaint, stepp
 def test_every_rank_names_a_formula_that_fails_on_one(comm):
     with pytest.raises(parnch.InputError, match=r"model\.source = .* is nan at .*z = 0\.73"):
         solve(small_case(3, {"model.source": "sqrt(0.7 - z)"}), comm=comm)
+
+
+def test_a_formula_that_loses_a_faint_field_in_a_sum_still_comes_to_rest():
+    """log(1 + u) has the round-off of 1, which is neither an error nor a rise of the energy."""
+    formula = "(1 + u)*log(1 + u) + (1 - u)*log(1 - u)"
+    changes = {"potential": {"type": "formula", "formula": formula, "wells": [-0.5, 0.5]}}
+    with parnch.Simulation(line_case("1e-8*cos(x)", 16, 2 * np.pi, 1, changes)) as simulation:
+        simulation.advance(1)
+        assert simulation.gather().max() == pytest.approx(1e-8 * np.exp(-3), rel=0.003)
+        simulation.advance(1e4)
+        assert simulation.step < 500
