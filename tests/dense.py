@@ -81,8 +81,11 @@ def integrate(case, u, operator, slope, mobility=None, source=None):
 def trajectory(rate, u, times, breaks=()):
     """The flat u at some times, from times[0] on. The solver starts afresh at each of `breaks`."""
     found, u = {times[0]: u.ravel()}, u.ravel()
-    stops = sorted({*times, *(each for each in breaks if times[0] < each < times[-1])})
-    for start, end in pairwise(stops):
+    stops = list(times)
+    for each in breaks:
+        if times[0] < each < times[-1] and not np.isclose(stops, each, rtol=1e-13, atol=0).any():
+            stops.append(each)
+    for start, end in pairwise(sorted(stops)):
         inside = start + 1e-12 * end, end * (1 - 1e-12)  # a formula may jump at either end
         solution = solve_ivp(
             lambda t, u, inside=inside: rate(np.clip(t, *inside), u),

@@ -16,6 +16,8 @@ import numpy as np
 from mpi4py import MPI
 
 import parnch
+from parnch.grid.box import whole
+from parnch.storage.readers import open_data
 from parnch.vector import Integer, Memory, Routine
 
 ROOT = Path(__file__).parent.parent
@@ -90,6 +92,12 @@ def solve(case, until=None, comm=MPI.COMM_SELF):
     with parnch.Simulation(case, comm) as simulation:
         simulation.advance(until)
         return comm.bcast(simulation.gather())
+
+
+def read_data(path, dataset=None, dimension=2):
+    """All that the readers make of a file, without any axis of one value."""
+    data = open_data(path, dataset, dimension)
+    return data.read(whole(data.shape)).squeeze()
 
 
 def on_vectors(function, values, dtype=float, **arguments):

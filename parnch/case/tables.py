@@ -125,6 +125,8 @@ def _build(path: str, kind: Any, table: Table, dimension: int) -> Any:
         try:
             if hints[key] is Schedule:
                 values[key] = _build(f"{path}.{key}", Schedule, _schedule_table(value), dimension)
+            elif key == "dataset" and type(value) is int:  # the number of a channel or a time
+                values[key] = str(value)
             elif key == "scheme":
                 values[key] = choose(value, tuple(SCHEMES))
             else:

@@ -33,12 +33,14 @@ Fingerprints = dict[str, Any]
 _ROUND_OFF = 1e-12
 
 
-def take_fingerprints(case: Case, comm: MPI.Intracomm) -> Fingerprints:
+def take_fingerprints(case: Case, comm: MPI.Intracomm, *, of_file: bool = True) -> Fingerprints:
     """By key. What is not at hand, such as a file that has gone, is left out. Collective."""
     found: Fingerprints = {}
     initial = case.initial
-    if isinstance(initial, FromFile | FromCheckpoint) and on_root(
-        comm, lambda: _is_there(initial.path)
+    if (
+        of_file
+        and isinstance(initial, FromFile | FromCheckpoint)
+        and on_root(comm, lambda: _is_there(initial.path))
     ):
         if isinstance(initial, FromFile):
             found["initial.path"] = FieldFile(initial, case.grid, comm).checksum()
@@ -61,6 +63,12 @@ def take_fingerprints(case: Case, comm: MPI.Intracomm) -> Fingerprints:
 
 def changed_keys(old: Fingerprints, new: Fingerprints) -> list[str]:
     return [key for key in new if key in old and not _same(old[key], new[key])]
+
+
+def last_change(path: Path) -> float:
+    """When a file was last written, or any in a folder or a pattern; 0 if there is none."""
+    files = [path, *path.glob("*")] if path.exists() else path.parent.glob(path.name)
+    return max((each.stat().st_mtime for each in files), default=0.0)
 
 
 def _is_there(path: Path) -> bool:

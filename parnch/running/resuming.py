@@ -12,8 +12,9 @@ from parnch.case.loading import load_case
 from parnch.case.schema import PHYSICS, Case
 from parnch.case.tables import build_case, case_tables, differences
 from parnch.errors import InputError, ParnchError, start_again
+from parnch.physics.initial import FromFile
 from parnch.ranks import on_root
-from parnch.running.fingerprints import Fingerprints, changed_keys, take_fingerprints
+from parnch.running.fingerprints import Fingerprints, changed_keys, last_change, take_fingerprints
 from parnch.solver.solver import Restart, Solver
 from parnch.storage import checkpoints, diagnostics
 from parnch.storage.checkpoints import DamagedError, Header
@@ -34,8 +35,10 @@ class Resumption:
         if time < case.time.end or not self.header.finished:
             return False
         tables = case_tables(case)
-        if self.header.kappa_is_given is None:  # an older format saved the default as any other κ
+        if self.header.is_before_format_3:  # a default κ was then saved like any other
             tables["time"]["kappa"] = case.kappa
+        elif not (self.header.kappa_is_given or case.time.kappa_is_given):
+            tables["time"]["kappa"] = self.header.case["time"].get("kappa")
         changes = differences(self.header.case, tables, ("time", "solver"))
         if others := [each for each in changes if not each.startswith("time.end")]:
             raise InputError(
@@ -89,6 +92,8 @@ def find_resumption(case: Case, directory: RunDirectory, comm: MPI.Intracomm) ->
             continue
         # Keys that an earlier release did not have take their defaults.
         header = replace(header, case=case_tables(build_case(case.name, header.case)))
+        if header.is_before_format_3:
+            header = _with_file_as_read_now(header, case, path, comm)
         if changed := _physics_changed(header, case, directory, comm):
             raise InputError(
                 f"{directory.path} holds a run with other physics or another grid "
@@ -104,6 +109,23 @@ def find_resumption(case: Case, directory: RunDirectory, comm: MPI.Intracomm) ->
     return None
 
 
+def _with_file_as_read_now(header: Header, case: Case, path: Path, comm: MPI.Intracomm) -> Header:
+    """Earlier releases misread some files, and took others that are now refused.
+
+    Their fingerprint of such a file can no longer be matched. So if the initial file is the same
+    one and has not been written to since the checkpoint, it takes its present fingerprint, or none.
+    """
+    initial, fingerprints = case.initial, dict(header.fingerprints or {})
+    if not isinstance(initial, FromFile) or header.case["initial"].get("path") != str(initial.path):
+        return header
+    if not on_root(comm, lambda: 0 < last_change(initial.path) <= path.stat().st_mtime):
+        return header
+    fingerprints.pop("initial.path", None)
+    with suppress(InputError):
+        fingerprints = take_fingerprints(case, comm) | fingerprints
+    return replace(header, fingerprints=fingerprints)
+
+
 def _physics_changed(
     header: Header, case: Case, directory: RunDirectory, comm: MPI.Intracomm
 ) -> list[str]:
@@ -112,7 +134,8 @@ def _physics_changed(
     changed = [line for line in changed if not line.startswith("time.") or "time.start" in line]
     if any(not line.startswith("initial.path:") for line in changed):
         return changed
-    now = take_fingerprints(case, comm)
+    has_file = header.fingerprints is None or "initial.path" in header.fingerprints
+    now = take_fingerprints(case, comm, of_file=has_file or bool(changed))
     if header.fingerprints is None:
         return changed or _start_changed(now, case, directory, comm)
     keys = changed_keys(header.fingerprints, now)

@@ -79,6 +79,7 @@ def finite(field: Field, grid: Grid, source: str) -> Field:
 
 def _from_file(case: Case, initial: FromFile, space: Space, say: Say, warn: Say) -> np.ndarray:
     file, grid = FieldFile(initial, space.grid, space.comm), space.grid
+    file.check_meaning()
     say(f"read {initial.path}: {file.description}")
     field = finite(file.values, file.grid, f'initial.path = "{initial.path}"')
     if initial.rescale:

@@ -60,6 +60,10 @@ class Header:
     kappa_is_given: bool | None = None  # None before format 3, which saved a default like any κ
 
     @property
+    def is_before_format_3(self) -> bool:
+        return self.kappa_is_given is None
+
+    @property
     def finished(self) -> bool:
         """Whether the state here went out as the last row and snapshot, as at the end of a run."""
         return self.ledger.row_time == self.ledger.snapshot_time == self.clock.time

@@ -23,6 +23,7 @@ class Sheet(NamedTuple):
     lines: list[Line]
     separator: str
     terminated: bool  # whether the last of them ends in a newline
+    comments: list[Line]  # those behind # or %, without that mark
 
     def value(self, cell: str) -> float:
         """A cell's number. Raises ValueError."""
@@ -37,25 +38,30 @@ class Sheet(NamedTuple):
 def read_sheet(path: Path) -> Sheet:
     text = decode(path.read_bytes()).rstrip("\x1a")
     rows = re.split("\r*\n|\r", text)
-    numbered = [
-        (number, row)
-        for number, row in enumerate(rows, 1)
-        # A crash can leave a run of zero bytes in place of lines.
-        if row.strip() and "\x00" not in row and not _COMMENT.match(row)
-    ]
+    # A crash can leave a run of zero bytes in place of lines.
+    filled = [(i, row) for i, row in enumerate(rows, 1) if row.strip() and "\x00" not in row]
+    numbered = [(number, row) for number, row in filled if not _COMMENT.match(row)]
     separator = _separator([row for _, row in numbered])
+    lines = _split(numbered, separator)
+    comments = _split(
+        [(i, row.lstrip("#% ")) for i, row in filled if _COMMENT.match(row)], separator
+    )
+    return Sheet(lines, separator, not lines or lines[-1].number < len(rows), comments)
+
+
+def _split(rows: list[tuple[int, str]], separator: str) -> list[Line]:
     lines = []
-    for number, row in numbered:
+    for number, row in rows:
         if separator == " ":
             cells = [cell.strip('"') for cell in row.split()]
         else:
-            cells = next(csv.reader([row], delimiter=separator, skipinitialspace=True))
+            cells = next(csv.reader([row], delimiter=separator, skipinitialspace=True), [])
         cells = [cell.strip() for cell in cells]
         while cells and not cells[-1]:
             cells.pop()
         if cells:
             lines.append(Line(number, cells))
-    return Sheet(lines, separator, not lines or lines[-1].number < len(rows))
+    return lines
 
 
 def _separator(rows: list[str]) -> str:

@@ -5,23 +5,28 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import permutations
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from parnch.errors import InputError
-from parnch.grid.box import Box, Grid, chunks, whole
+from parnch.grid.box import Box, Grid, chunks, extent, whole, within
 from parnch.grid.stencil import Stencil
 from parnch.parameters import Indices, Reals
 from parnch.physics.initial import FromFile, check_array
 from parnch.ranks import on_root, together
 from parnch.storage import snapshots
 from parnch.storage.checksum import MODULUS, checksum
-from parnch.storage.readers import open_data
-from parnch.storage.readers.data import Data, Loaded
+from parnch.storage.readers import explaining, open_data
+from parnch.storage.readers.data import Data
 
 if TYPE_CHECKING:
     from mpi4py import MPI
+
+_AT_ONCE = 2**22  # values of a file that are resampled together
+_FAR = 1.25  # a stretch beyond this is not just a matter of rounding the points
+_FITS = 1.05
 
 
 class FieldFile:
@@ -32,6 +37,7 @@ class FieldFile:
 
     def __init__(self, initial: FromFile, grid: Grid, comm: MPI.Intracomm) -> None:
         self._comm, self._name = comm, f'initial.path = "{initial.path}"'
+        self._path = initial.path
         opened: list[Data] = []
 
         def open_it() -> Data:
@@ -41,7 +47,7 @@ class FieldFile:
         copy = on_root(comm, open_it)
         self._data = data = opened[0] if opened else copy
         self.grid = grid
-        if getattr(data, "is_snapshot", False):
+        if data.is_snapshot:
             theirs = on_root(comm, lambda: snapshots.open_snapshot(initial.path).grid)
             self.grid = same_box(self._name, theirs, grid)
         # An axis of one value is no axis: MATLAB has no vectors, and an image is a stack of one.
@@ -54,13 +60,42 @@ class FieldFile:
             Stencil(old, new, cells=wall or data.is_picture)
             for old, new, wall in zip(shape, self.grid.shape, grid.walls[::-1], strict=True)
         ]
-        self._mine: tuple[list[Indices], np.ndarray] | None = None
+        self._mine: tuple[Box, Reals] | None = None
         self.description = f"{data.description}, of {' x '.join(map(str, shape[::-1]))} values"
 
-    def stretch(self) -> float:
-        """How far from square resampling makes the data's cells."""
-        cells = np.divide(self.grid.size[::-1], self.shape)
+    def stretch(self, shape: tuple[int, ...] | None = None) -> float:
+        """How far from square resampling makes the data's cells, or would with another shape."""
+        cells = np.divide(self.grid.size[::-1], shape or self.shape)
         return 1.0 if self.shape == self.grid.shape else float(cells.max() / cells.min())
+
+    def check_meaning(self) -> None:
+        """Refuse data with missing points, and data that look meant as something else."""
+        if self._data.may_have_gaps:
+            with together(self._comm):
+                gaps = sum(int(np.isnan(values).sum()) for _, values in self._share())
+            if gaps := self._comm.allreduce(gaps):
+                raise InputError(
+                    f"{self._name} marks {gaps} of its {math.prod(self.shape)} points as missing. "
+                    "Fill them in or cut them off, as with xarray's fillna or isel."
+                )
+        stretch, narrowest = self.stretch(), min(self.shape)
+        if stretch <= _FAR or self._data.is_oriented:
+            return
+        doubt = (
+            f"{self._name} has {' x '.join(map(str, self.shape[::-1]))} values, which would have "
+            f"to be stretched {stretch:.3g} times to fill the box."
+        )
+        if any(self.stretch(shape) <= _FITS for shape in permutations(self.shape)):
+            raise InputError(
+                f"{doubt} They would fit with their axes in another order. Transpose them to "
+                "[z, y, x], or change domain.size."
+            )
+        if stretch > max(2, narrowest / 2):
+            raise InputError(
+                f"{doubt} They look like a table of points or colours, and not like a field. For "
+                "a table in text, name its columns in a first line such as x,y,u. If they are a "
+                "field, change domain.size, or give it as many points as the case has."
+            )
 
     def checksum(self) -> str:
         with together(self._comm):
@@ -78,25 +113,28 @@ class FieldFile:
 
     def prepare(self, box: Box | None) -> None:
         """Make ready for `values` within a box. Rank 0 deals out what it alone could read."""
-        if not isinstance(self._data, Loaded) or self._comm.size == 1:
+        if not self._data.is_read_whole or self._comm.size == 1:
             return
-        wanted = self._sources(box) if box else None
-        for rank, theirs in enumerate(self._comm.gather(wanted) or ()):
+        for rank, theirs in enumerate(self._comm.gather(box) or ()):
             if rank and theirs:
-                self._comm.send(self._gathered(theirs), rank)
-        if self._comm.rank and wanted:
-            self._mine = wanted, self._comm.recv(source=0)
+                self._comm.Send(self.values(theirs), rank)
+        if self._comm.rank and box:
+            self._comm.Recv(values := np.empty(extent(box)), 0)
+            self._mine = box, values
 
     def values(self, box: Box) -> Reals:
-        sources = self._sources(box)
+        """Data that are much finer than the grid are resampled a few rows or planes at a time."""
         if self._mine:
-            held, values = self._mine
-            values = values[np.ix_(*map(np.searchsorted, held, sources))]
-        else:
-            values = self._gathered(sources)
-        for axis, stencil in enumerate(self._stencils):
-            values = stencil.apply(values, axis, box[axis])
-        return values
+            return self._mine[1][within(box, self._mine[0])]
+        result, (first, *rest) = np.empty(extent(box)), box
+        layers = max(1, len(result) * _AT_ONCE // math.prod(map(len, self._sources(box))))
+        for start in range(first.start, first.stop, layers):
+            part = slice(start, min(start + layers, first.stop)), *rest
+            values = self._gathered(self._sources(part))
+            for axis, stencil in enumerate(self._stencils):
+                values = stencil.apply(values, axis, part[axis])
+            result[within(part, box)] = values
+        return result
 
     def _sources(self, box: Box) -> list[Indices]:
         return [stencil.sources(span) for stencil, span in zip(self._stencils, box, strict=True)]
@@ -116,16 +154,14 @@ class FieldFile:
     def _read(self, box: Box) -> Reals:
         spans = dict(zip(self._axes, box, strict=True))
         stored = tuple(spans.get(i, slice(0, 1)) for i in range(len(self._data.shape)))
-        try:
+        with explaining(self._path):
             values = self._data.read(stored)
-        except (OSError, ValueError, EOFError) as error:
-            raise InputError(f"{self._name} cannot be read ({error}). Save it again.") from None
         return np.ascontiguousarray(values, dtype=float).reshape([s.stop - s.start for s in box])
 
     def _share(self) -> Iterator[tuple[Box, Reals]]:
         """Between them, the ranks read all the data once."""
         boxes, comm = list(chunks(whole(self.shape))), self._comm
-        if isinstance(self._data, Loaded):
+        if self._data.is_read_whole:
             boxes = [] if comm.rank else boxes
         else:
             boxes = boxes[comm.rank :: comm.size]

@@ -1,30 +1,36 @@
 """What every reader gives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from pathlib import Path
 
 import numpy as np
 
-from parnch.errors import InputError
 from parnch.grid.box import Box
 
 
 class Data(ABC):
-    """An array indexed [z, y, x]. Unless it is `Loaded`, any rank can read any part of it."""
+    """An array indexed [z, y, x]."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
     description: str
     is_picture = False
     """Whether its values stand for the cells of the box, and not for points."""
+    is_oriented = False
+    """Whether the file says which axis is x, so that it cannot have been meant transposed."""
+    is_read_whole = False
+    """If so, the values stay on the rank that opened it. Otherwise any rank can read any part."""
+    is_snapshot = False
+    may_have_gaps = False
+    """Whether the format can mark a point as missing. It is then read as NaN."""
 
     @abstractmethod
     def read(self, box: Box) -> np.ndarray: ...
 
 
 class Loaded(Data):
-    """From a format that can only be read whole. The values stay on the rank that read them."""
+    """From a format that can only be read whole."""
+
+    is_read_whole = True
 
     def __init__(self, array: np.ndarray, description: str) -> None:
         self._array, self.description = array, description
@@ -35,15 +41,3 @@ class Loaded(Data):
 
     def read(self, box: Box) -> np.ndarray:
         return self._array[box]
-
-
-def choose(path: Path, wanted: str | None, sizes: Mapping[str, int]) -> str:
-    """The array to read: the one named; or else `u`, or the only one that is no single number."""
-    fields = [name for name, size in sizes.items() if size > 1]
-    name = wanted or (fields[0] if len(fields) == 1 else "u")
-    if name.strip("/") not in sizes:
-        raise InputError(
-            f'initial.path = "{path}" has no dataset "{name}". Set initial.dataset to one of: '
-            f"{', '.join(list(sizes)[:20])}."
-        )
-    return name.strip("/")
