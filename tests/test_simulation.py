@@ -1,4 +1,5 @@
 import os
+import shutil
 import signal
 import sys
 import threading
@@ -211,3 +212,31 @@ def test_the_example_notebook_runs_in_a_real_kernel(tmp_path):
     assert sum("image/png" in output.get("data", ()) for output in outputs) >= 4
     assert any("\r[" in output.get("text", "") and " left" in output.text for output in outputs)
     assert not [output.text for output in outputs if output.get("name") == "stderr"]
+
+
+@pytest.mark.parametrize("first", ["", "import mpi4py.MPI"])
+def test_a_script_may_start_mpirun_after_a_simulation(tmp_path, first):
+    script = f"""{first}
+import subprocess, sys, parnch
+with parnch.Simulation(parnch.load_case("interface-1d")):
+    child = "from mpi4py import MPI; assert MPI.COMM_WORLD.size == 2"
+    sys.exit(subprocess.run([*{launcher(2)}, sys.executable, "-c", child]).returncode)
+"""
+    with started([sys.executable, "-c", script], tmp_path) as process:
+        assert finish(process)[0] == 0
+
+
+def test_a_dataset_stays_with_its_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    parnch.run(small_case(2), "a", quiet=True)
+    data, unread = parnch.open_run("a").to_xarray(), parnch.open_run("a")
+    monkeypatch.chdir("/")
+    parnch.run(other := small_case(2, {"initial.seed": 2}), tmp_path / "a", fresh=True, quiet=True)
+    np.testing.assert_array_equal(data.u[-1], solve(small_case(2)))
+    np.testing.assert_array_equal(unread.diagnostics["energy"], data.energy)
+
+    data = parnch.open_run(tmp_path / "a").to_xarray()
+    shutil.rmtree(tmp_path / "a")
+    parnch.run(parnch.load_case(other, {"initial.seed": 3}), tmp_path / "a", quiet=True)
+    with pytest.raises(parnch.ParnchError, match=r"since it.* was opened"):
+        data.u[-1].to_numpy()

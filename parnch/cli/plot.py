@@ -1,6 +1,8 @@
 """`parnch plot`."""
 
+import gc
 import math
+import time
 from argparse import Namespace
 from itertools import product
 from pathlib import Path
@@ -9,6 +11,7 @@ from parnch.cli import options
 from parnch.cli.failure import warn
 from parnch.errors import InputError
 
+_QUIET_SECONDS = 2.0
 _MORE_SNAPSHOTS = (
     "For more, run the case again with a schedule such as output.snapshots = { per_decade = 20 }."
 )
@@ -34,9 +37,13 @@ def register(commands: options.Commands) -> None:
 
 
 def execute(arguments: Namespace) -> None:
+    gc.disable()  # imports make many objects and no garbage
     from parnch.analysis.ensembles import ensembles
-    from parnch.analysis.figures import canvas, fields, gallery
+    from parnch.analysis.figures import fields, gallery, saving
     from parnch.storage.sweeps import open_runs, statuses
+
+    gc.freeze()
+    gc.enable()
 
     paths = arguments.directories
     runs = open_runs(paths, warn)
@@ -53,8 +60,22 @@ def execute(arguments: Namespace) -> None:
         if not math.isclose(drawn := run.snapshot_time(asked), asked, rel_tol=1e-5):
             print(f"{run.path}: drawing t = {drawn:g}, the step nearest to t = {asked:g}")
     times = [runs[0].snapshot_time(t) if len(runs) == 1 else t for t in arguments.times]
-    for name, draw in gallery.gallery(groups, times, arguments.window).items():
-        print(f"wrote {canvas.save(draw(), out / f'{name}.{arguments.format}')}")
+    figures = gallery.gallery(groups, times, arguments.window, _Progress("surface"))
+    drawings = {out / f"{name}.{arguments.format}": draw for name, draw in figures.items()}
+    for path in saving.save_all(drawings):
+        print(f"wrote {path}")
     if arguments.movie:
-        times = times or runs[0].times.tolist()
-        print(f"wrote {fields.movie(runs[0], times, out / f'movie.{arguments.movie}')}")
+        times, path = times or runs[0].times.tolist(), out / f"movie.{arguments.movie}"
+        print(f"wrote {fields.movie(runs[0], times, path, _Progress('frame'))}")
+
+
+class _Progress:
+    """Says now and then how far a slow figure has come."""
+
+    def __init__(self, part: str) -> None:
+        self._part, self._shown_at = part, time.monotonic()
+
+    def __call__(self, done: int, parts: int) -> None:
+        if time.monotonic() - self._shown_at > _QUIET_SECONDS:
+            print(f"drawing {self._part} {done + 1} of {parts}", flush=True)
+            self._shown_at = time.monotonic()

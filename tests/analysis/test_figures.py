@@ -3,9 +3,9 @@ import pytest
 from PIL import Image
 
 import parnch
-from parnch.analysis.figures import curves, fields
+from parnch.analysis.figures import curves, fields, rays
 from parnch.storage.snapshots import Snapshot
-from support import small_case
+from support import run_job, small_case
 
 CURVES = {"energy", "length", "structure-factor", "structure-factor-scaled"}
 
@@ -69,3 +69,35 @@ def test_only_what_is_drawn_is_read(tmp_path, monkeypatch):
     fields.images(run, [0])
     fields.surfaces(run, [0])
     assert sizes == [7 * 6, 5 * 4 * 5]
+
+
+@pytest.mark.parametrize("towards", [(0.5, -0.76, 0.41), (-0.2, 0.3, 0.93)], ids=str)
+def test_rays_meet_a_sphere_where_they_should(towards):
+    """It reaches beyond two faces of the box, and only what lies inside may be seen."""
+    size, centre, towards = np.array([1, 0.8, 0.5]), np.array([0.5, 0.4, 0.25]), np.array(towards)
+    spacing, towards = size / [50, 64, 40], towards / np.linalg.norm(towards)
+    places = np.moveaxis(np.indices((51, 65, 41)), 0, -1) * spacing
+    values = np.linalg.norm(places - centre, axis=-1) - 0.3
+    sight = rays.look_at_zero(rays.Volume(values, np.zeros(3), spacing, size), towards, 0.01)
+
+    offsets = (
+        sight.corner + np.moveaxis(np.indices(sight.is_met.shape), 0, -1) @ sight.steps - centre
+    )
+    nearest = offsets - (offsets @ towards)[..., None] * towards
+    with np.errstate(invalid="ignore"):
+        reach = np.sqrt(0.3**2 - (nearest**2).sum(axis=-1))[..., None] * towards
+    front, back = nearest + reach, nearest - reach
+    hits = np.where(np.abs(front[..., 2:]) < 0.25, front, back)
+    assert np.mean(sight.is_met != (np.abs(hits[..., 2]) < 0.25)) < 0.002
+    errors = np.linalg.norm(sight.gradients - hits[sight.is_met] / 0.3, axis=1)
+    assert np.mean(errors < 0.02) > 0.98
+
+
+def test_figures_are_drawn_side_by_side_and_long_work_shows_its_progress(tmp_path):
+    finished(tmp_path / "a")
+    impatient = "import parnch.cli.plot as plot; plot._QUIET_SECONDS = 0"
+    status, output, errors = run_job(["plot", "a", "--movie"], tmp_path, prelude=impatient)
+    assert status == 0, errors
+    assert "drawing surface 3 of 3" in output
+    assert "drawing frame 2 of 3" in output
+    assert output.count("wrote") == len(list(tmp_path.glob("a/plots/*"))) == 8

@@ -1,7 +1,11 @@
 """Old results are never served for another model, and an unchanged one always resumes."""
 
+import json
+import os
 import shutil
+import zlib
 
+import h5py
 import numpy as np
 import pytest
 
@@ -96,3 +100,24 @@ def test_advice_names_only_flags_that_the_command_has(cli, tmp_path, changes):
     said = "".join(cli("resume", "a", *sets(**changes))[1:])
     assert "another directory" in said
     assert "--" not in said
+
+
+@pytest.mark.parametrize("is_refused_now", [False, True])
+def test_a_run_of_format_2_resumes_although_its_file_is_read_otherwise_now(
+    tmp_path, is_refused_now
+):
+    np.save(path := tmp_path / "a.npy", FIELD)
+    changes = {"initial.type": "file", "initial.path": path}
+    run(tmp_path / "run", changes)
+    for checkpoint in (tmp_path / "run/checkpoints").iterdir():
+        with h5py.File(checkpoint, "a") as file:
+            header = json.loads(file.pop("header")[()])
+            del header["kappa_is_given"], header["mean"]
+            file["header"] = np.bytes_(text := json.dumps(header).encode())
+            file["header"].attrs["crc32"], file.attrs["format_version"] = zlib.crc32(text), 2
+    np.save(path, FIELD[0] if is_refused_now else -FIELD)
+    with pytest.raises(parnch.InputError, match=r"initial\.path"):  # it was changed after the run
+        run(tmp_path / "run", changes)
+    os.utime(path, (1e9, 1e9))
+    for end in (0.3, 0.4):
+        assert run(tmp_path / "run", changes | {"time.end": end}).time == end

@@ -137,3 +137,14 @@ def test_a_run_goes_on_from_another_with_other_physics(cli, tmp_path, points):
     )
     shutil.rmtree("old")
     assert cli("resume", "new", *sets(time__end=0.4))[0] == 0
+
+
+def test_every_run_of_a_sweep_may_start_from_another(cli, tmp_path):
+    cli("run", write_case(tmp_path), "--out=old")
+    words = ["sweep", "small.toml", "--from=old", "--vary=model.epsilon=0.3,0.35", "--out=s"]
+    assert cli(*words, *sets(time__end=0.3))[0] == 0
+    for row in summary(tmp_path / "s"):
+        run = parnch.open_run(tmp_path / "s" / row["run"])
+        assert run.times.tolist() == [0.2, 0.3]
+        np.testing.assert_array_equal(run.snapshot(0.2), parnch.open_run("old").snapshot())
+    assert len(summary(tmp_path / "s")) == 2

@@ -3,18 +3,31 @@
 import io
 import math
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import figure as figures
+from matplotlib import ticker
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from PIL import Image
 
 from parnch.analysis import ensembles
 from parnch.parameters import Reals
 
 DPI = 200
 MOST_PANELS = 6
+_TITLE = 0.35  # inches
+_MOST_DECADES = 5  # that an axis may span and still have ticks between them
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+Progress = Callable[[int, int], None]
+"""Is told how many of how many parts of a slow figure are done."""
+
+
+def silent(done: int, parts: int) -> None:
+    pass
 
 
 class Figure(figures.Figure):
@@ -31,19 +44,90 @@ def single(width: float = 5.0, height: float = 3.6) -> tuple[Figure, Any]:
     return figure, axes
 
 
-def panels(count: int, size: tuple[float, float], **options: Any) -> tuple[Figure, list[Any]]:
+def panels(count: int, size: tuple[float, float]) -> tuple[Figure, list[Any]]:
+    rows, columns = _rows_and_columns(count)
+    figure = Figure((size[0] * columns + 0.6, size[1] * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+class Margins(NamedTuple):
+    """In inches: around a figure's panels, and between its columns."""
+
+    left: float
+    right: float
+    bottom: float
+    between: float
+
+
+def picture_panels(
+    count: int, size: tuple[float, float], margins: Margins
+) -> tuple[Figure, list[Any]]:
+    """Panels of a size in inches, each with room for a title.
+
+    matplotlib's own layout is slow, and cuts off the titles of panels whose shape is fixed.
+    """
+    (rows, columns), (left, right, bottom, between) = _rows_and_columns(count), margins
+    width = left + columns * size[0] + (columns - 1) * between + right
+    height = bottom + rows * (size[1] + _TITLE) + (rows - 1) * 0.1
+    figure = Figure((width, height))
+    cells = figure.add_gridspec(
+        rows,
+        columns,
+        left=left / width,
+        right=1 - right / width,
+        bottom=bottom / height,
+        top=1 - _TITLE / height,
+        wspace=between / size[0],
+        hspace=(_TITLE + 0.1) / size[1],
+    )
+    return figure, [figure.add_subplot(cells[i]) for i in range(count)]
+
+
+def _rows_and_columns(count: int) -> tuple[int, int]:
     """Rows of up to three panels, or four if that fills them better."""
     columns = count if count <= 4 else 4 if count % 4 == 0 and count % 3 else 3
-    rows = math.ceil(count / columns)
-    figure = Figure((size[0] * columns + 0.6, size[1] * rows), layout="constrained")
-    return figure, [figure.add_subplot(rows, columns, i + 1, **options) for i in range(count)]
+    return math.ceil(count / columns), columns
+
+
+def label_logarithmic_axes(axes: Any) -> None:
+    """With plain numbers: 300 and 10⁻⁵. Typeset ones would take most of a figure's time."""
+    for axis in (axes.xaxis, axes.yaxis):
+        if axis.get_scale() == "log":
+            axis.set_major_formatter(_PlainLogarithms())
+            axis.set_minor_formatter(_PlainLogarithms(labelOnlyBase=False))
+            if np.ptp(np.log10(axis.get_view_interval())) > _MOST_DECADES:
+                axis.set_minor_locator(ticker.NullLocator())
+
+
+class _PlainLogarithms(ticker.LogFormatter):
+    """Labels the same ticks as matplotlib would."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        if not super().__call__(x, pos) or self.axis is None:
+            return ""
+        low, high = self.axis.get_view_interval()
+        if low > 1e-4 and high < 1e5:
+            return f"{x:g}"
+        digits, exponent = f"{x:e}".split("e")
+        power = "10" + str(int(exponent)).translate(_SUPERSCRIPTS)
+        return power if float(digits) == 1 else f"{float(digits):g}×{power}"
 
 
 def save(figure: figures.Figure, path: Path, dpi: int = DPI) -> Path:
     path.parent.mkdir(parents=True, exist_ok=True)
     # Under a launcher, several processes may be drawing the same picture.
     own = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
-    figure.savefig(own, dpi=dpi)
+    # Left to itself, matplotlib would draw the whole figure once just to lay it out.
+    figure.set_dpi(dpi)
+    if layout := figure.get_layout_engine():
+        layout.execute(figure)
+        figure.set_layout_engine(None)
+    if path.suffix == ".png":  # with no alpha and light compression it is written much sooner
+        (canvas := FigureCanvasAgg(figure)).draw()
+        picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+        picture.save(own, dpi=(dpi, dpi), compress_level=1)
+    else:
+        figure.savefig(own, dpi=dpi)
     own.replace(path)
     return path
 

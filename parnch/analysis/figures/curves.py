@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from parnch.analysis.coarsening import PowerLaw, Window, fit, separation_time
 from parnch.analysis.ensembles import Ensemble
-from parnch.analysis.figures.canvas import band, labels, single, some_times
+from parnch.analysis.figures.canvas import band, label_logarithmic_axes, labels, single, some_times
 from parnch.errors import InputError
 from parnch.parameters import Reals
 from parnch.storage.results import Run
@@ -39,6 +39,7 @@ def history(groups: Sequence[Ensemble], column: str, window: Window | None) -> F
         guide = 1.3 * max(heights) * (ends / np.sqrt(ends.prod())) ** slope
         axes.plot(ends, guide, ":", color="black", label=f"$t^{{{power}}}$")
     axes.set(xlabel="$t$", ylabel=name, xscale="log", yscale="log" if positive else "linear")
+    label_logarithmic_axes(axes)
     axes.legend(fontsize=8, frameon=False)
     return figure
 
@@ -91,6 +92,7 @@ def _finish(axes: Any, depth: float, xlabel: str, ylabel: str) -> None:
     if (top := max(line.get_ydata().max() for line in axes.lines)) > 0:
         axes.set(xscale="log", yscale="log", ylim=(top * depth, top * 3))
     axes.set(xlabel=xlabel, ylabel=ylabel)
+    label_logarithmic_axes(axes)
     axes.legend(fontsize=8, frameon=False)
 
 
@@ -115,6 +117,6 @@ def _series(groups: Sequence[Ensemble], times: Sequence[float]) -> _Series:
     times = [groups[0][0].snapshot_time(time) for time in times] or some_times(shared[0])
     colours = colormaps["viridis"](np.linspace(0.85, 0, len(times)))
     return [
-        (groups[0], time, {"label": f"$t = {time:.5g}$", "color": colour})
+        (groups[0], time, {"label": f"$t$ = {time:.5g}", "color": colour})
         for time, colour in zip(times, colours, strict=True)
     ]

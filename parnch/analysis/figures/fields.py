@@ -3,16 +3,17 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib import animation
 from matplotlib.figure import Figure
-from mpl_toolkits.mplot3d.art3d import Poly3DCollection
-from skimage.measure import marching_cubes
+from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import Affine2D, Bbox
 
-from parnch.analysis.figures.canvas import panels, single
+from parnch.analysis.figures.canvas import DPI, Margins, Progress, picture_panels, silent, single
+from parnch.analysis.figures.rays import Sight, Volume, look_at_zero
 from parnch.case.schema import Case
 from parnch.errors import ParnchError
 from parnch.grid.box import AXES
@@ -22,7 +23,19 @@ from parnch.storage.results import Run
 MOST_PIXELS = 1024  # along an axis of an image
 MOST_VOXELS = 128  # along an axis under a surface
 _SIDES = np.array([[0.93, 0.55, 0.25], [0.25, 0.52, 0.80]])  # facing high u, and low u
-_ELEVATION, _AZIMUTH = 24, -56
+_MOVIE_DPI = 100
+_MOST_TICKS = 4
+_BAR = 1.2  # inches, for a colour bar and its labels
+
+
+def _direction(elevation: float, azimuth: float) -> Reals:
+    up, around = np.radians([elevation, azimuth])
+    return np.array([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)])
+
+
+_TOWARDS_VIEWER, _LIGHT = _direction(24, -56), _direction(49, -81)
+_PICTURE = np.column_stack([_direction(0, -56 + 90), _direction(24 + 90, -56)])
+"""Takes a point of the box to its place in the picture."""
 
 
 @dataclass(frozen=True)
@@ -45,63 +58,81 @@ def overview(still: Still, time: float) -> Figure:
         _draw_line(axes, still, time)
     else:
         figure.colorbar(_draw_plane(axes, still, time), shrink=0.8, label="$u$")
-    axes.set_title(f"$t = {time:.5g}$")
+    _set_title(axes, time)
     return figure
 
 
 def images(run: Run, times: Sequence[float]) -> Figure:
     """The field at each time; in 3D, its middle plane in z."""
-    figure, grid = panels(len(times), (2.6, 2.8))
+    width, height = run.case.grid.size[:2]
+    shape = float(np.clip(height / width, 0.4, 1))
+    figure, grid = picture_panels(len(times), (2.3, 2.3 * shape), Margins(0.9, _BAR, 0.55, 0.2))
     for axes, time in zip(grid, times, strict=True):
         image = _draw_plane(axes, run, time, normal=2)
-        axes.set_title(f"$t = {time:.5g}$")
+        _set_title(axes, time)
         axes.label_outer()
-    figure.colorbar(image, ax=grid, shrink=0.8, aspect=30, label="$u$")
+    _add_colour_bar(figure, image)
     return figure
 
 
 def orthogonal_slices(run: Run | Still, time: float) -> Figure:
-    figure, grid = panels(3, (3.0, 2.9))
+    figure, grid = picture_panels(3, (2.3, 2.3), Margins(0.9, _BAR, 0.55, 0.9))
     for axes, normal in zip(grid, (2, 1, 0), strict=True):
         image = _draw_plane(axes, run, time, normal)
         size = run.case.grid.size[normal]
         position = run.case.grid.coordinates(normal)[run.case.grid.points[normal] // 2]
         position = round(position / size, 9) * size + 0
-        axes.set_title(f"${AXES[normal]} = {position:.3g}$, $t = {time:.5g}$")
-    figure.colorbar(image, ax=grid, shrink=0.8, label="$u$")
+        _set_title(axes, time, f"${AXES[normal]}$ = {position:.3g}, ")
+    _add_colour_bar(figure, image)
     return figure
 
 
-def surfaces(run: Run, times: Sequence[float]) -> Figure:
+def surfaces(run: Run, times: Sequence[float], progress: Progress = silent) -> Figure:
     """The surface midway between the phases, u = 0 for the usual potentials."""
-    size = (5.0, 5.4) if len(times) == 1 else (2.8, 3.0)
-    figure, grid = panels(len(times), size, projection="3d", computed_zorder=False)
-    for axes, time in zip(grid, times, strict=True):
-        _draw_surface(axes, run, time)
-        axes.set_title(f"$t = {time:.5g}$")
+    side = 5.0 if len(times) == 1 else 2.7
+    figure, grid = picture_panels(len(times), (side, side), Margins(0.1, 0.1, 0.05, 0.1))
+    for i, (axes, time) in enumerate(zip(grid, times, strict=True)):
+        progress(i, len(times))
+        _draw_surface(axes, run, time, round(0.9 * side * DPI))
+        _set_title(axes, time)
     return figure
 
 
-def movie(run: Run, times: Sequence[float], path: Path) -> Path:
+def movie(run: Run, times: Sequence[float], path: Path, progress: Progress = silent) -> Path:
     """One frame for each time, as GIF or MP4."""
+    from matplotlib import animation
+
     gif = path.suffix == ".gif"
     if not gif and not animation.FFMpegWriter.isAvailable():
         raise ParnchError("an MP4 movie needs ffmpeg. Install it, or use --movie gif.")
     writer = animation.PillowWriter(fps=5) if gif else animation.FFMpegWriter(fps=10)
-    dimension = run.case.grid.dimension
+    draw_surface = partial(_draw_surface, pixels=5 * _MOVIE_DPI)
+    draw = (_draw_line, _draw_plane, draw_surface)[run.case.grid.dimension - 1]
     figure, axes = single(5, 5)
-    if dimension == 3:
-        axes.remove()
-        axes = figure.add_subplot(projection="3d", computed_zorder=False)
     path.parent.mkdir(parents=True, exist_ok=True)
-    with writer.saving(figure, str(path), dpi=100):
-        for time in times:
+    with writer.saving(figure, str(path), dpi=_MOVIE_DPI):
+        for i, time in enumerate(times):
+            progress(i, len(times))
             axes.clear()
-            (_draw_line, _draw_plane, _draw_surface)[dimension - 1](axes, run, time)
-            axes.set_title(f"$t = {time:.5g}$")
+            draw(axes, run, time)
+            _set_title(axes, time)
             writer.grab_frame()
             figure.set_layout_engine("none")  # or the frames would jitter
     return path
+
+
+def _add_colour_bar(figure: Figure, image: Any) -> None:
+    width, panels = (
+        figure.get_figwidth(),
+        Bbox.union([each.get_position(original=True) for each in figure.axes]),
+    )
+    place = 1 - (_BAR - 0.2) / width, panels.y0, 0.12 / width, panels.height
+    figure.colorbar(image, figure.add_axes(place), label="$u$", ticks=MaxNLocator(_MOST_TICKS))
+
+
+def _set_title(axes: Any, time: float, place: str = "") -> None:
+    """Told where it goes, matplotlib need not measure every tick to find room for it."""
+    axes.set_title(f"{place}$t$ = {time:.5g}", y=1)
 
 
 def _draw_line(axes: Any, run: Run | Still, time: float) -> None:
@@ -128,55 +159,59 @@ def _draw_plane(axes: Any, run: Run | Still, time: float, normal: int = 2) -> An
         edges += [drawn[0] - half, drawn[-1] + half]
     low, high = run.case.potential.phases
     axes.set(xlabel=f"${AXES[across]}$", ylabel=f"${AXES[up]}$")
+    axes.locator_params(nbins=_MOST_TICKS)
     values = run.snapshot(time, tuple(index))
     return axes.imshow(values, "RdBu_r", vmin=low, vmax=high, origin="lower", extent=edges)
 
 
-def _draw_surface(axes: Any, run: Run, time: float) -> None:
+def _draw_surface(axes: Any, run: Run, time: float, pixels: int) -> None:
+    """`pixels` is about how many the panel has along its longer side."""
     grid, level = run.case.grid, run.case.potential.middle
     strides = np.ceil(np.array(grid.points) / MOST_VOXELS).astype(int)
-    values = run.snapshot(time, tuple(slice(None, None, n) for n in strides[::-1])).T
+    values = run.snapshot(time, tuple(slice(None, None, n) for n in strides[::-1])).T - level
     for axis, wall in enumerate(grid.walls):  # the periodic or the mirror image closes the box
         widths = [(int(wall), 1) if each == axis else (0, 0) for each in range(3)]
         values = np.pad(values, widths, "edge" if wall else "wrap")
-    # Marching cubes works in single precision, so both the box and u are scaled to about 1.
-    low, high = np.zeros(3), np.divide(grid.size, max(grid.size))
-    if values.min() < level < values.max():
-        spacing = tuple(strides * grid.spacing / max(grid.size))
-        values = (values - level) / np.ptp(values)
-        vertices, faces, normals, _ = marching_cubes(values, 0, spacing=spacing)
-        colours = _shaded(normals[faces].mean(axis=1) / spacing)
-        triangles = np.clip(vertices - np.multiply(spacing, grid.walls) / 2, low, high)[faces]
-        mesh = Poly3DCollection(triangles, facecolors=colours, edgecolors=colours, linewidths=0.2)
-        mesh.set(rasterized=True, zorder=2)
-        axes.add_collection3d(mesh)
-    _draw_box(axes, low, high)
+    # Rays work in single precision, so both the box and u are scaled to about 1.
+    size, spacing = np.divide(grid.size, max(grid.size)), strides * grid.spacing / max(grid.size)
+    corners = np.array(list(np.ndindex(2, 2, 2))) * size
+    (left, bottom), (right, top) = (end(corners @ _PICTURE, axis=0) for end in (np.min, np.max))
+    if values.min() < 0 < values.max():
+        volume = Volume(values / np.ptp(values), -spacing * grid.walls / 2, spacing, size)
+        pixel = max(right - left, top - bottom) / pixels
+        sight = look_at_zero(volume, _TOWARDS_VIEWER, pixel)
+        # Pixel [i, j] of an image lies at (j, i).
+        placing = Affine2D.from_values(*np.ravel([*sight.steps[::-1], sight.corner] @ _PICTURE))
+        axes.imshow(
+            _shaded(sight), transform=placing + axes.transData, interpolation="bilinear", zorder=2
+        )
+    _draw_box(axes, size)
+    margin = 0.02 * max(right - left, top - bottom)
+    axes.set(xlim=(left - margin, right + margin), ylim=(bottom - margin, top + margin), aspect=1)
+    axes.set_axis_off()
 
 
-def _shaded(normals: np.ndarray) -> np.ndarray:
-    """Colours of triangles, by which side shows and by a light above the viewer's left shoulder."""
-    normals = normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-30)
-    facing = normals @ _direction(_ELEVATION, _AZIMUTH) > 0
-    towards = np.where(facing[:, None], normals, -normals)
-    light = np.clip(towards @ _direction(_ELEVATION + 25, _AZIMUTH - 25), 0, 1)[:, None]
-    return np.clip(_SIDES[facing.astype(int)] * (0.35 + 0.65 * light) + 0.2 * light**20, 0, 1)
+def _shaded(sight: Sight) -> np.ndarray:
+    """RGBA, by which side of the surface shows and by a light above the viewer's left shoulder."""
+    lengths = np.sqrt(np.einsum("ij,ij->i", sight.gradients, sight.gradients)) + 1e-30
+    faces_low = sight.gradients @ _TOWARDS_VIEWER < 0
+    light = np.clip(np.where(faces_low, -1, 1) * (sight.gradients @ _LIGHT) / lengths, 0, 1)
+    levels = np.linspace(0, 1, 1024)[:, None]
+    shades = np.minimum(_SIDES[:, None] * (0.35 + 0.65 * levels) + 0.2 * levels**20, 1)
+    palette = np.pad(255 * shades, [(0, 0), (0, 0), (0, 1)], constant_values=255).astype(np.uint8)
+    # Each colour is moved as one word. Where there is no surface, it is a transparent white.
+    words = np.full(sight.is_met.shape, np.array([255, 255, 255, 0], np.uint8).view(np.uint32)[0])
+    words[sight.is_met] = palette.view(np.uint32).take(
+        (1024 * faces_low + 1023 * light).astype(int)
+    )
+    return words[..., None].view(np.uint8)
 
 
-def _direction(elevation: float, azimuth: float) -> np.ndarray:
-    up, around = np.radians([elevation, azimuth])
-    return np.array([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)])
-
-
-def _draw_box(axes: Any, low: np.ndarray, high: np.ndarray) -> None:
-    hidden_corner = _direction(_ELEVATION, _AZIMUTH) < 0
+def _draw_box(axes: Any, size: np.ndarray) -> None:
+    hidden_corner = _TOWARDS_VIEWER < 0
     for corner in np.ndindex(2, 2, 2):
         for axis in np.flatnonzero(np.array(corner) == 0):
             ends = np.array([corner, corner], dtype=bool)
             ends[1, axis] = True
             behind = (ends == hidden_corner).all(axis=1).any()
-            axes.plot(*np.where(ends, high, low).T, color="0.3", lw=0.6, zorder=1 if behind else 3)
-    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
-    axes.set_box_aspect(high - low, zoom=1.08 if high.min() > 0.7 else 0.92)
-    axes.set_proj_type("ortho")
-    axes.view_init(_ELEVATION, _AZIMUTH)
-    axes.set_axis_off()
+            axes.plot(*(ends * size @ _PICTURE).T, color="0.3", lw=0.6, zorder=1 if behind else 3)

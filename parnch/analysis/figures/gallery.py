@@ -9,12 +9,15 @@ from matplotlib.figure import Figure
 from parnch.analysis.coarsening import Window, default_window
 from parnch.analysis.ensembles import Ensemble
 from parnch.analysis.figures import curves, fields
-from parnch.analysis.figures.canvas import some_times
+from parnch.analysis.figures.canvas import Progress, silent, some_times
 from parnch.errors import InputError
 
 
 def gallery(
-    groups: Sequence[Ensemble], times: Sequence[float], window: Window | None
+    groups: Sequence[Ensemble],
+    times: Sequence[float],
+    window: Window | None,
+    progress: Progress = silent,
 ) -> dict[str, Callable[[], Figure]]:
     """How to draw each figure: overlaid curves for several runs, and for one its fields as well."""
     runs = [run for group in groups for run in group]
@@ -40,5 +43,5 @@ def gallery(
         figures["fields"] = partial(fields.images, runs[0], times)
         if dimensions == {3}:
             figures["slices"] = partial(fields.orthogonal_slices, runs[0], times[-1])
-            figures["surfaces"] = partial(fields.surfaces, runs[0], times)
+            figures["surfaces"] = partial(fields.surfaces, runs[0], times, progress)
     return figures

@@ -101,7 +101,8 @@ class Labelled(Data):
 def with_default_fill(attributes: Mapping[str, Any], dtype: np.dtype) -> dict[str, Any]:
     """The attributes of a NetCDF variable, where it is the type that marks unwritten points."""
     fill = _DEFAULT_FILLS.get(f"{dtype.kind}{dtype.itemsize}")
-    return {**({"_FillValue": dtype.type(fill)} if fill else {}), **attributes}
+    is_needed = fill and "missing_value" not in attributes
+    return {**({"_FillValue": dtype.type(fill)} if is_needed else {}), **attributes}
 
 
 def text_of(value: Any) -> str:
