@@ -24,7 +24,7 @@ SERIES: dict[str, list[dict[str, Any]]] = {
     "fixed ETDRK2": [{"time.scheme": "etdrk2", "time.step": s} for s in (0.4, 0.1, 0.025)],
     "fixed ETD2": [{"time.step": s} for s in (0.2, 0.1, 0.05, 0.025, 0.0125)],
     "adaptive ETD2": [{"time.tolerance": t} for t in TOLERANCES],
-    "adaptive ETD2, κ = 2": [{"time.tolerance": t, "time.kappa": 2} for t in TOLERANCES],
+    "adaptive ETD2, κ = 3": [{"time.tolerance": t, "time.kappa": 3} for t in TOLERANCES],
 }
 
 

@@ -30,6 +30,7 @@ TABLES = {
         encoding="utf-8",
     ),
     "units in the names": saved("x [nm]  y [nm]  u [-]"),
+    "saved again with quotes": saved('"# x","y","u","note"', comments="", delimiter=","),
     "heights": saved("X,Y,Z", comments="", delimiter=","),
     "a plane of a volume": saved("x y z u", np.insert(POINTS, 2, 0.5, axis=1)),
     "a mesh's round-off": saved("x y u", POINTS + 1e-15 * np.outer(Y, [1, 0, 0])),
@@ -69,13 +70,14 @@ def npy(values):
         (saved("x y", POINTS[:, :2]), [2.6, 2.2], "no column for the field"),
         (saved("", POINTS[:, :2]), [2.6, 2.2], "look like a table of points"),
         (saved(""), [2.6, 2.2], "name its columns in a first line such as x,y,u"),
+        (saved("x y u", POINTS * [np.nan, 1, 1]), [2.6, 2.2], "coordinate that is not finite"),
         (saved("east north c"), [2.6, 2.2], "look like a table of points"),
         (npy(POINTS), [2.6, 2.2], "look like a table of points"),
         (npy(np.dstack([PLANE] * 3)), [2.6, 2.2, 1.8], "table of points or colours"),
         (npy(PLANE[:6].T), [2.6, 1.2], "with their axes in another order"),
         (saved("x y u"), [2.6, 2.2, 1.8], "vary along x and y, but the case has 3 axes"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_what_could_mean_something_else_is_refused(tmp_path, write, size, complaint):
     write(path := tmp_path / "a.npy")

@@ -20,7 +20,7 @@ _COUNTERS = ("", "i", "j", "k", "id", "index", "n", "no", "node")
 
 
 def axis_of(name: str) -> str | None:
-    match = _AXIS.fullmatch(name.strip().lower())
+    match = _AXIS.fullmatch(name.strip("#% ").lower())
     return match and (match[1] or AXES[int(match[2])])
 
 
@@ -47,6 +47,8 @@ def read_points(
     sizes = {key: 2 * (key == name) for key, name in names.items()}
     name = names[Selection(path, dataset).only_array(sizes)]
 
+    if not np.isfinite(list(places.values())).all():
+        raise InputError(f"a point of {path} has a coordinate that is not finite. Remove that row.")
     varying = [axis for axis in sorted(places, reverse=True) if np.ptp(places[axis])]
     if len(varying) != dimension:
         raise InputError(

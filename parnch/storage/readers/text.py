@@ -83,12 +83,16 @@ def _holds_numbers(sheet: Sheet, line: Line, text: set[int]) -> bool:
 
 def _column_names(sheet: Sheet, header: list[Line], first: Line) -> list[str] | None:
     """From the last line above the numbers that names a coordinate. It may be behind # or %."""
+    width = len(first.cells)
     comments = [line for line in sheet.comments if line.number < first.number]
     for line in sorted([*header, *comments], reverse=True):
-        for names in (line.cells, _split_by_spaces(line.cells)):
-            axes = [axis for name in names if (axis := axis_of(name))]
-            if len(names) == len(first.cells) > 1 and axes and len(set(axes)) == len(axes):
-                return names
+        splits = line.cells, _split_by_spaces(line.cells)
+        for names in sorted(splits, key=lambda names: len(names) != width):
+            axes = [axis for name in names[:width] if (axis := axis_of(name))]
+            # The last columns may be empty. One x among more words than that is just a title.
+            fits = len(names) == width or (len(names) > width and 2 * len(axes) >= width + 1)
+            if fits and width > 1 and axes and len(set(axes)) == len(axes):
+                return names[:width]
     return None
 
 
