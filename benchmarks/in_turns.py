@@ -111,10 +111,11 @@ def release(race: Race, arguments: argparse.Namespace) -> Rows:
     pencils = {"parallel.decomposition": "pencil"}
     grids = [([n] * 3, {}), ([n] * 3, pencils), ([n // 2] * 3, {}), ([8 * n] * 2, {})]
     grids += [([80] * 3, {}), ([512] * 2, {}), *[([1024], {})] * (WORLD.size == 1)]
+    grids += [([n // 2] * 3, {"parallel.engine": "pfft"}), ([n] * 3, FEATURES["adaptive steps"])]
     for points, changes in grids[: arguments.most]:
         then, now = race.times(race.steps(points, changes, old), race.steps(points, changes))
         ms = 1e3 / batch(points)
-        name = "x".join(map(str, points)) + ", pencils" * bool(changes)
+        name = ", ".join(["x".join(map(str, points)), *(f"{k} = {v}" for k, v in changes.items())])
         yield {"grid": name, "release, ms": then * ms, "now, ms": now * ms, "gain": then / now}
 
 

@@ -79,7 +79,7 @@ def draw(rows: Rows) -> Figure:
                     f"{row['setting']:.0e}".replace("-0", "-"),
                     (row["pairs"], row[column]),
                 )
-                axes.annotate(text, place, (4, 3), textcoords="offset points", size=8, c="C3")
+                axes.annotate(text, place, (-20, -9), textcoords="offset points", size=8, c="C3")
         axes.set(xlabel="FFT pairs", ylabel=label)
         axes.tick_params(which="minor", labelbottom=False)
         axes.set_xticks([300, 1000, 3000, 10000], ["300", "1000", "3000", "10000"])

@@ -137,6 +137,8 @@ class Semilinear:
     """The term has the round-off of a u of this size, however small u itself is."""
     curvature: float
     """A typical second derivative of the energy density."""
+    mobility_contrast: float
+    """The largest mobility between the phases over the least."""
     stabilising: str
     """What a user can do about an instability, beside taking shorter steps."""
 

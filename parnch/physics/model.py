@@ -43,6 +43,12 @@ class Model:
         """What multiplies −Mμ̂ in û', at some |k|²."""
         return np.broadcast_to(evaluate(DYNAMICS[self.dynamics], {"k2": k2}), np.shape(k2))
 
+    def mobility_contrast(self, phases: tuple[float, float]) -> float:
+        """The largest M between the phases over the least. It may be infinite."""
+        values = self.mobility_at(np.linspace(*phases, 201))
+        least, largest = float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
+        return largest / least if least > 0 else np.inf
+
     def largest_mobility(self, phases: tuple[float, float]) -> float:
         """Between the phases, and a little beyond, where curved interfaces take u."""
         margin = (phases[1] - phases[0]) / 20

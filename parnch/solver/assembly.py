@@ -72,6 +72,7 @@ def assemble(case: Case, space: Space) -> tuple[Modes, Semilinear, Operator]:
         size=size,
         rounding_level=bulk.rounding_level,
         curvature=bulk.well_curvature,
+        mobility_contrast=model.mobility_contrast(bulk.phases),
         stabilising=f"raise time.kappa (now {case.kappa:g}; try {max(2 * case.kappa, usual):g})",
     )
     return modes, semilinear, operator

@@ -27,6 +27,7 @@ from parnch.stepping.updates import StepSums
 ROUND_OFF = 8  # in units of the last place of the largest |u|: an estimate below this is noise
 LAG = 0.01  # its limit at the tolerance 1e-4. It is O(τ²) and the error O(τ³), and so it scales
 _MOST_LAG = 0.1
+_MOST_CAUTION = 10  # by which a variable mobility divides the tolerance in a slow motion
 _FAR_TOO_LONG = 0.7  # a step that should have had this share of its length is taken again
 # A step that is much shorter than the last only turns the last one's defect into a jolt. So the
 # measured lag never rejects a step, and shortens the next by no more than this.
@@ -62,6 +63,7 @@ class Lag(NamedTuple):
 
     expected: float = 0.0
     measured: float = 0.0
+    mass: float = 0.0  # the delay
     rings: bool = False
 
 
@@ -77,7 +79,10 @@ class Accuracy:
         self._stepper, self._clock, self._start = stepper, clock, start
         self._tolerance = tolerance
         attainable = max(tolerance, ROUND_OFF * stepper.round_off)
-        self._most_lag = min(LAG * (attainable / 1e-4) ** (2 / 3), _MOST_LAG)
+        # The lag is measured with the mobility in L, and reads low where the true one is far less.
+        # The scheme then hardly damps its own ringing either, which makes slow motions drift.
+        self._caution = min(1 + math.log(stepper.equation.mobility_contrast), _MOST_CAUTION)
+        self._most_lag = min(LAG * (attainable / self._caution / 1e-4) ** (2 / 3), _MOST_LAG)
         self._split, self._at_zero = stepper.split, stepper.linear_part(0.0)
 
     def judge(self, survey: Survey, step: float) -> Verdict:
@@ -103,6 +108,8 @@ class Accuracy:
             lag = Lag._make(map(max, lag, self._lag(whole, step, noise, mean_scale, 1)))
         mean_error = self._mean_error(survey.mean_step, step, mean_scale, floor)
         error = max(math.sqrt(sums.error) / scale, mean_error)
+        if stands_out := math.sqrt(sums.error) > noise:
+            error *= 1 + (self._caution - 1) * min(lag.mass, 1)
 
         by_error = (self._tolerance / max(error, 1e-300)) ** (1 / 3)
         expected, measured = (
@@ -115,7 +122,7 @@ class Accuracy:
         elif expected < _FAR_TOO_LONG:
             fault = f"it still loses {lag.expected:.2g} of its time"
         factor = min(by_error, expected, max(measured, _GENTLY))
-        return Verdict(factor, fault, math.sqrt(sums.error) > noise, lag.rings)
+        return Verdict(factor, fault, stands_out, lag.rings)
 
     def _mean_error(self, mean: MeanStep, step: float, scale: float, floor: float) -> float:
         """Without the damping by κ, which makes round-off count for that much more."""
@@ -152,5 +159,5 @@ class Accuracy:
         matters = reach > self._tolerance * scale
         rings = measured > _RINGING and sums.hidden < 0 and delay > step
         if rings or self._clock.step < self._clock.held_until:  # any growth is then only a swing
-            return Lag(delay / elapsed, 0.0, rings)
-        return Lag(delay * max(rate, 1 / elapsed), measured * matters)
+            return Lag(delay / elapsed, 0.0, delay / step, rings)
+        return Lag(delay * max(rate, 1 / elapsed), measured * matters, delay / step)

@@ -21,6 +21,7 @@ MOST_GROWTH = 1.5
 MOST_SHRINKING = 0.2
 RUNGS_PER_DOUBLING = 8
 _HOLD = 50  # steps for which the step may not grow, after the field was last seen to ring
+_CRAWL, _MOST_CRAWLING = 3e-10, 20_000  # so many steps below this share of the time end a run
 _SAME = 1e-12  # times or steps this close, relatively, differ only by rounding
 
 
@@ -103,6 +104,18 @@ class AdaptiveSteps(Control):
         self._follow_field()
         if stepper.time != time:  # what is recorded now is for this very time
             stepper.evaluate_at(time)
+        self._check_progress()
+
+    def _check_progress(self) -> None:
+        clock = self.clock
+        clock.short_steps = (clock.short_steps + 1) * (clock.last_step < _CRAWL * clock.time)
+        if clock.short_steps > _MOST_CRAWLING:
+            raise Breakdown(
+                f"the step shrank to {clock.last_step:.2g} by t = {clock.time:g}, and has been as "
+                f"short for {_MOST_CRAWLING} steps. If a formula jumps at some u, the field may be "
+                "caught on that jump: smooth it, as with tanh. Otherwise set a fixed step.",
+                [],
+            )
 
     def _plan(self, target: float) -> tuple[float, float, tuple[float, float] | None]:
         """The step, the time that it leads to, and a guess of the next step with its ratio."""

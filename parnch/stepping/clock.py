@@ -70,6 +70,7 @@ class Clock:
     proposal: float = 0.0  # the adaptive step that would be taken with no output in the way
     following: float = 0.0  # and the one after it, unless the error asks for less
     held_until: int = 0  # the number of the step from which adaptive steps may grow again
+    short_steps: int = 0  # adaptive ones in a row that hardly moved the time
     rejected: int = 0
     largest: float = 0.0  # max|u| over all adaptive steps so far, which sets their round-off
     # The least and the greatest mean over all adaptive steps so far. Its error is set against them.

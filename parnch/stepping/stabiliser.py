@@ -1,8 +1,8 @@
 """Choosing κ and the mobility in L from what the field holds now.
 
-Long ETD2 steps are stable if both are at least 3/4 of the largest F'' and M in the field. Any more
-only slows the dynamics. A change costs an evaluation of the term, so each value is left alone
-while it is within a band.
+Long ETD2 steps are stable if κ is at least 3/4 of the largest F'' in the field, and the mobility in
+L at least the largest M. Any more only slows the dynamics. A change costs an evaluation of the
+term, so each value is left alone while it is within a band.
 """
 
 import math
@@ -19,7 +19,7 @@ def follow(split: Split, curvature: float, mobility: float, least_symbol: float)
     floor = max(0.0, -least_symbol)
     return Split(
         _within_band(split.kappa, max(curvature, 0.0), floor),
-        _within_band(split.mobility, mobility) if mobility > 0 else split.mobility,
+        _within_band(split.mobility, mobility / LEAST) if mobility > 0 else split.mobility,
     )
 
 

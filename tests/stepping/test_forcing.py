@@ -121,3 +121,16 @@ def test_a_faint_perturbation_is_followed_while_the_mean_moves():
     case = line_case("0.1 + 1e-9*cos(x)", 16, 2 * np.pi, 0.6, {"model.source": 0.02})
     growth = 0.64 * 10 - (0.3**3 - 0.1**3) / 0.02
     assert np.log(np.ptp(solve(case, 10)) / 2e-9) == pytest.approx(growth, rel=0.003)
+
+
+@pytest.mark.parametrize(
+    ("changes", "complaint"),
+    [
+        ({"model.source": "1/(5 - t)"}, r"t = 5,.*no formula has a pole"),
+        ({"model.source": "0.05 - 0.1*(u > 0.895)", "time.start": 1e5}, "caught on that jump"),
+    ],
+)
+def test_steps_that_can_never_get_past_a_formula_end_the_run(changes, complaint, monkeypatch):
+    monkeypatch.setattr("parnch.stepping.adaptive._MOST_CRAWLING", 500)
+    with pytest.raises(parnch.BlowUpError, match=complaint):
+        solve(line_case("0.9 + 0.001*cos(pi*x/4)", 16, 8, 0.6, changes | {"time.end": 2e5}))

@@ -94,7 +94,7 @@ def test_kappa_and_the_mobility_follow_the_field_unless_kappa_is_given():
 
     first, last = splits({})
     assert first.kappa == 0
-    assert (first.mobility, *last) == pytest.approx((2.05, 2, 3), rel=0.2)
+    assert (first.mobility, *last) == pytest.approx((2.05 * 1.2, 2, 3 * 1.2), rel=0.2)
     assert splits({"time.kappa": 3}) == ((3, 3.1), (3, 3.1))
 
 
@@ -183,3 +183,12 @@ def test_a_faint_instability_of_a_pattern_grows_on_time():
     rate = dense.equation(case, -dense.derivatives(case.grid)[1], lambda u, *_: u**3 - u)
     fields = dense.trajectory(rate, u, [0, 0.98 * time, 1.02 * time])[1:]
     assert [np.count_nonzero(each * np.roll(each, 1) < 0) for each in fields] == [4, 2]
+
+
+def test_a_slow_motion_keeps_time_where_the_mobility_differs_fiftyfold():
+    case = line_case(KINKS, 64, 32, 1, {"model.mobility": "exp(2*u)", "time.end": 2000})
+    laplacian = dense.derivatives(case.grid)[1]
+    rate = dense.equation(case, -laplacian, lambda u, *_: u**3 - u, lambda u: np.exp(2 * u))
+    _, early, exact = dense.trajectory(rate, solve(case, 0), [0, 1980, 2000])
+    one_percent = exact - early
+    assert abs((solve(case) - exact) @ one_percent) < one_percent @ one_percent
