@@ -51,7 +51,7 @@ class FixedSteps(Control):
         for number in range(clock.step + 1, stop + 1):
             step = self._last_size if number == self._last else clock.anchor_size
             if number >= lag.due:
-                lag.look(number, self._time_of(number - 1), step, previous)
+                lag.look(number, self._time_of(number - 1), step, previous, self._last)
             if stepper.watches_clock:
                 stepper.time, stepper.previous = self._time_of(number), previous
                 stepper.number = clock.earlier_draws + number

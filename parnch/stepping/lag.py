@@ -6,7 +6,7 @@ where the fast parts of μ̂, which say nothing about time, drop out:
 
     lag = 1 − (u_t/weight, δ)/(−μ, δ)
 
-A look costs about a quarter of a step and no memory, and changes no bit of the run.
+A look costs less than half a step and no memory, and changes no bit of the run.
 """
 
 import math
@@ -26,7 +26,9 @@ TOLERATED = 0.1  # the share of the time whose loss a run warns of
 _LEAST_LOSS = 3  # in steps. A stage that loses less is over too soon to matter
 _SETTLING = 0.9  # a motion that shrinks faster than this in each step is a rough start dying out
 _MATTERS = 1e-3  # of the field's variation: a motion that could not have gone so far is at rest
-_LONGEST_GAP, _DRIVEN_GAP = 100, 10  # in steps. A formula in t can start something at any moment
+# Steps between looks. They grow with the run, unless a formula can start something at any moment.
+_SHORTEST_GAP, _LONGEST_GAP, _DRIVEN_GAP = 25, 200, 12
+_LEAST_LOOKS = 5  # in a run of few steps
 
 
 class Motion(NamedTuple):
@@ -57,8 +59,11 @@ class LagMonitor:
         self._last: tuple[int, Motion] | None = None
         self._began, self._lags = 0.0, list[float]()
 
-    def look(self, number: int, time: float, step: float, previous: float) -> None:
-        """The speed at `time` comes from the steps on either side, so looks come in pairs."""
+    def look(self, number: int, time: float, step: float, previous: float, final: int) -> None:
+        """`final` is the number of the run's last step.
+
+        The speed at `time` comes from the steps on either side, so looks come in pairs.
+        """
         last, self._last, self.due = self._last, None, number + 1
         if step != previous:
             return
@@ -70,7 +75,8 @@ class LagMonitor:
         lost = sum(self._lags)
         if lost <= TOLERATED * len(self._lags):
             longest = _DRIVEN_GAP if self._stepper.equation.is_driven else _LONGEST_GAP
-            self.due, self._lags = number + min(1 + number // 4, longest), []
+            gap = min(max(_SHORTEST_GAP, number // 2), longest, 1 + final // _LEAST_LOOKS)
+            self.due, self._lags = number + gap, []
         elif lost >= _LEAST_LOSS:
             self.due, self.loss = math.inf, Loss(self._began, lost / len(self._lags))
 
