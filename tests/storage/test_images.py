@@ -229,3 +229,18 @@ def test_the_limit_on_pixels_is_our_own(tmp_path, monkeypatch, name):
 def test_slices_go_in_the_order_of_their_numbers(names):
     paths = [Path(f"{name}.png") for name in names.split()]
     assert in_order_of_numbers(paths[::-1]) == paths
+
+
+def test_pages_of_two_kinds_in_turn_are_not_put_in_another_order(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "a.tif") as file:
+        for number, page in enumerate(STACK[:4]):
+            file.write(page.astype(["u1", "u2"][number % 2]), metadata=None)
+    with pytest.raises(parnch.InputError, match="2 along its series axis"):
+        shown(tmp_path / "a.tif", dimension=3)
+
+
+def test_a_name_for_the_only_field_is_harmless_but_a_channel_is_not(tmp_path):
+    Image.fromarray(PLANE).save(tmp_path / "a.png")
+    np.testing.assert_array_equal(shown(tmp_path / "a.png", "phi"), PLANE)
+    with pytest.raises(parnch.InputError, match='nothing that "channel 1" could choose'):
+        shown(tmp_path / "a.png", "channel 1")

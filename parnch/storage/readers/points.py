@@ -45,7 +45,7 @@ def read_points(
     short = {re.split(r"\s*[(\[@]", name)[0]: name for name in fields}
     names = (short if len(short) == len(fields) else {}) | {name: name for name in fields}
     sizes = {key: 2 * (key == name) for key, name in names.items()}
-    name = names[Selection(path, dataset).only_array(sizes)]
+    name = names[Selection(path, dataset if len(fields) > 1 else None).only_array(sizes)]
 
     if not np.isfinite(list(places.values())).all():
         raise InputError(f"a point of {path} has a coordinate that is not finite. Remove that row.")

@@ -65,6 +65,8 @@ class Selection:
             labels = [f" ({each})" for each in missing[0].labels] or [""] * missing[0].size
             choices = [f'"{missing[0].name} {i}{rest}"{each}' for i, each in enumerate(labels)]
             self._refuse(f"holds several fields: {counts}, counted from 0", choices)
+        if all(axis.size == 1 for axis in axes):  # the one field of a file may be called anything
+            self._parts = [part for part in self._parts if _numbered(part)]
         if self._parts and is_last:
             raise InputError(
                 f'initial.path = "{self.path}" has nothing that "{self._parts[0]}" could choose. '

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ class Tiff(ImageFile):
         try:
             selection, found = Selection(path, dataset), self._main_series()
             # A program that appends a page at a time makes a series of each.
-            is_appended = len({(each.shape, each.axes) for each in found}) == 1 and not (
+            is_appended = _follow_on(found) and not (
                 self._file.is_ome or selection.mentions("series")
             )
             names = [f"{each.name} {each.shape[::-1]}".strip() for each in found]
@@ -182,6 +183,14 @@ def _is_colour(series: Any, axis: int) -> bool:
     is_grey = page.photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
     has_alpha_only = len(page.extrasamples) == 1 and page.extrasamples[0] != EXTRASAMPLE.UNSPECIFIED
     return series.axes[axis] == "S" and (not is_grey or has_alpha_only)
+
+
+def _follow_on(found: list[Any]) -> bool:
+    """Whether some series are alike, and each has all its pages before those of the next."""
+    return all(
+        (a.shape, a.axes) == (b.shape, b.axes) and a.keyframe.index + len(a) <= b.keyframe.index
+        for a, b in pairwise(found)
+    )
 
 
 def _pixels(series: Any) -> int:
