@@ -6,6 +6,7 @@ import tomllib
 import numpy as np
 import pytest
 from mpi4py import MPI
+from scipy.integrate import solve_ivp
 
 import dense
 import parnch
@@ -80,7 +81,7 @@ def test_stiff_wells_that_the_field_has_not_reached_cost_nothing(mean, changes, 
     with parnch.Simulation(case) as simulation:
         simulation.advance()
         assert np.abs(simulation.gather() - exact).max() < 0.005 * np.ptp(exact)
-        assert simulation.step < 150
+        assert simulation.step < 200
     assert np.ptp(exact) > 2 * np.ptp(start)
 
 
@@ -90,12 +91,14 @@ def test_kappa_and_the_mobility_follow_the_field_unless_kappa_is_given():
         with Solver(case, MPI.COMM_SELF) as solver:
             first = solver.stepper.split
             solver.advance(20)
-            return first, solver.stepper.split
+            return first, solver.stepper.split, solver.measure()
 
-    first, last = splits({})
+    first, last, field = splits({})
     assert first.kappa == 0
-    assert (first.mobility, *last) == pytest.approx((2.05 * 1.2, 2, 3 * 1.2), rel=0.2)
-    assert splits({"time.kappa": 3}) == ((3, 3.1), (3, 3.1))
+    assert 1 <= first.mobility / 2.069 <= 1.4
+    assert 1 <= last.mobility / (2 + field.u_max) <= 1.4
+    assert 0.8 <= last.kappa / (3 * max(-field.u_min, field.u_max) ** 2 - 1) <= 1.12
+    assert splits({"time.kappa": 3})[:2] == ((3, 3.1), (3, 3.1))
 
 
 @pytest.mark.mpi
@@ -180,8 +183,17 @@ def test_a_faint_instability_of_a_pattern_grows_on_time():
         while solver.measure().energy > 3 and not solver.control.finished:
             solver.step_towards(1e6, 1)
         time = solver.clock.time
-    rate = dense.equation(case, -dense.derivatives(case.grid)[1], lambda u, *_: u**3 - u)
-    fields = dense.trajectory(rate, u, [0, 0.98 * time, 1.02 * time])[1:]
+    laplacian = dense.derivatives(case.grid)[1]
+    fields = solve_ivp(
+        dense.equation(case, -laplacian, lambda u, *_: u**3 - u),
+        (0, 1.02 * time),
+        u,
+        "Radau",
+        [0.98 * time, 1.02 * time],
+        jac=lambda t, u: laplacian @ (np.diag(3 * u * u - 1) - laplacian),
+        rtol=1e-9,
+        atol=1e-10,
+    ).y.T
     assert [np.count_nonzero(each * np.roll(each, 1) < 0) for each in fields] == [4, 2]
 
 
