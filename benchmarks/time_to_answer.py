@@ -21,12 +21,9 @@ from parnch.storage.tabulation import format_table
 MPIRUN = ["mpirun", "-n", "2", sys.executable, "-m", "parnch"]
 ROWS = "output={diagnostics={per_decade=10, start=0.1}}"
 SETTINGS = {
-    "reference": ["time.tolerance=1e-5", "time.kappa=2"],
+    "reference": ["time.tolerance=1e-5"],
     "fixed": [],
-    **{
-        f"tolerance {each}": [f"time.tolerance={each}", "time.kappa=2"]
-        for each in (1e-4, 3e-4, 1e-3)
-    },
+    **{f"tolerance {each}": [f"time.tolerance={each}"] for each in (1e-4, 3e-4, 1e-3)},
 }
 
 
