@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from in_turns import WORLD, Race, Work, batch
-from parnch.storage.tabulation import format_table
+from parnch.export.tables import format_table
 
 HERE = Path(__file__).parent
 RIVALS = ("mkl", "ducc0", "exponax", "evoxels")

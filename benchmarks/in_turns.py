@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from parnch.storage.tabulation import format_table
+from parnch.export.tables import format_table
 
 WORLD = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]

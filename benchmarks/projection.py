@@ -14,9 +14,9 @@ import math
 
 from parnch.engines.fused.exchange import MESSAGE_BYTES, MOST_PARTS
 from parnch.errors import InputError
+from parnch.export.tables import format_table
 from parnch.grid.box import Grid
 from parnch.grid.decomposition import decompose
-from parnch.storage.tabulation import format_table
 
 
 def milliseconds(n: int, ranks: int, model: argparse.Namespace) -> float:

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 import parnch
-from parnch.storage.tabulation import format_table
+from parnch.export.tables import format_table
 
 MPIRUN = ["mpirun", "-n", "2", sys.executable, "-m", "parnch"]
 ROWS = "output={diagnostics={per_decade=10, start=0.1}}"

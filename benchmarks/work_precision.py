@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 
 import parnch
 from parnch.analysis.figures.canvas import panels, save
+from parnch.export.tables import Rows, format_table, write_csv
 from parnch.storage.checkpoints import list_checkpoints, verify
 from parnch.storage.results import Run
-from parnch.storage.tabulation import Rows, format_table, write_csv
 
 PHYSICS = {"domain.points": 256, "domain.size": "2*pi", "model.epsilon": 0.1, "kernel.delta": 0.05}
 TOLERANCES = (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6)
@@ -53,7 +53,9 @@ def main(out: Path) -> None:
                 {
                     "series": series,
                     "setting": setting,
-                    "pairs": verify(list_checkpoints(result.path / "checkpoints")[0]).ledger.pairs,
+                    "pairs": verify(
+                        list_checkpoints(result.path / "checkpoints")[0]
+                    ).recorded.pairs,
                     "energy_error": float(np.abs(energy - 1).max()),
                     "field_error": float(max(drift)),
                 }

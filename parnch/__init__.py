@@ -5,7 +5,7 @@ The names in `__all__` are the whole public interface. Every submodule is intern
 
 import os
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from parnch._version import __version__
 from parnch.errors import BlowUpError, InputError, ParnchError, ParnchWarning
@@ -45,7 +45,7 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'parnch' has no attribute {name!r}")
     if name in ("run", "Simulation"):

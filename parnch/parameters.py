@@ -11,9 +11,10 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
-Reals = NDArray[np.floating[Any]]
-Complexes = NDArray[np.complexfloating[Any, Any]]
+Reals = NDArray[np.floating]
+Complexes = NDArray[np.complexfloating]
 Indices = NDArray[np.int64]
+Index = int | slice | tuple[int | slice, ...]
 Function = Callable[..., Any]
 
 
@@ -30,7 +31,7 @@ class Variables:
     """The names that a formula may use, in the order in which it is called with them."""
 
     names: tuple[str, ...]
-    or_number: Any = None  # the type of the key's value, if it uses none of them
+    or_number: object = None  # the type of the key's value, if it uses none of them
 
 
 Positive = Annotated[float, Bound(0)]

@@ -3,12 +3,16 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from parnch.errors import InputError, ParnchError
 from parnch.storage.results import Run
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from xarray import Dataset
 
 
 class Results(Run):
@@ -20,7 +24,7 @@ class Results(Run):
             f"{len(self.times)} snapshots>"
         )
 
-    def plot(self, what: str | None = None, times: float | Sequence[float] = ()) -> Any:
+    def plot(self, what: str | None = None, times: float | Sequence[float] = ()) -> "Figure":
         """One of the matplotlib figures of `parnch plot`, by its name; by default, the field's."""
         from parnch.analysis.figures.gallery import gallery
 
@@ -31,10 +35,10 @@ class Results(Run):
             raise InputError(f'this run has no figure "{what}". Choose from {", ".join(figures)}.')
         return figures[what]()
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "Dataset":
         """A Dataset: u(time, z, y, x), read only when used, and the columns of the diagnostics."""
         try:
-            from parnch.storage.series import as_dataset
+            from parnch.export.dataset import as_dataset
         except ImportError:
             raise ParnchError(
                 "to_xarray needs xarray. Install it with `pip install xarray`."

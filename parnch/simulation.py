@@ -8,10 +8,11 @@ from contextlib import contextmanager
 from numbers import Integral
 from time import monotonic
 from types import TracebackType
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 from parnch.case.schema import Case, require_case
 from parnch.errors import InputError, ParnchWarning
@@ -23,6 +24,9 @@ from parnch.running import signals
 from parnch.running.report import Report, is_watched
 from parnch.solver.initial_state import finite
 from parnch.solver.solver import Solver
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _QUIET_SECONDS = 1.0  # a call that is over by then shows no progress
 
@@ -125,28 +129,28 @@ class Simulation:
         """μ = ε²𝓛u + F'(u), as `gather` gives u."""
         return self._gathered(*self._joined(self._solver.chemical_potential()))
 
-    def set_field(self, u: Any) -> None:
+    def set_field(self, u: ArrayLike | None) -> None:
         """Go on from another u[z, y, x], at the present time.
 
         It is the whole field: on every rank, or as from `gather`, on rank 0 with None elsewhere.
         """
         solver, grid = self._solver, self.case.grid
         comm, box = solver.comm, solver.layout.real_box
+        whole = np.asarray(u)
         with together(comm):
             if u is not None or comm.rank == 0:
-                u = np.asarray(u)
-                check_array("the field", u.shape, u.dtype, grid)
+                check_array("the field", whole.shape, whole.dtype, grid)
         for rank, theirs in enumerate(comm.gather(box if u is None else None) or ()):
             if theirs:
-                comm.Send(np.ascontiguousarray(u[theirs], dtype=float), rank)
+                comm.Send(np.ascontiguousarray(whole[theirs], dtype=float), rank)
         if u is None:
             comm.Recv(block := np.empty(extent(box)), 0)
         else:
-            block = u[box]
+            block = whole[box]
         field = finite(lambda part: block[within(part, box)].astype(float), grid, "the field")
         solver.replace_state(solver.coefficients(field))
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure | None":
         """A matplotlib figure of the present field on rank 0, and None on the others."""
         with together(self._solver.comm):
             from parnch.analysis.figures import fields

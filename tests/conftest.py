@@ -17,24 +17,39 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--sample",
+        action="store_true",
+        help="leave out the slow tests, and keep one variant of each other test",
+    )
+    parser.addoption(
+        "--part", default="0/1", metavar="I/N", help="run only part I of N, counted from 0"
+    )
+
+
 def pytest_sessionstart():
+    # A shell starts a background job with interrupts ignored, and some tests send one.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     wanted = int(os.environ.get("PARNCH_TEST_RANKS", MPI.COMM_WORLD.size))
     if MPI.COMM_WORLD.size != wanted:
         raise pytest.UsageError(f"expected a world of {wanted} ranks, not {MPI.COMM_WORLD.size}")
 
 
 @pytest.hookimpl(trylast=True)
-def pytest_collection_modifyitems(items):
-    """PARNCH_TEST_SHARE=i/n keeps every nth variant of each test, and with a + at least one."""
-    if not (share := os.environ.get("PARNCH_TEST_SHARE")):
-        return
-    (mine, shares), kept = map(int, share.rstrip("+").split("/")), []
-    for number, (_, group) in enumerate(groupby(items, lambda item: item.nodeid.partition("[")[0])):
-        # Shuffled, so that no share gets the same value of a parameter every time.
-        variants = list(group)
-        random.Random(number).shuffle(variants)
-        kept += variants[(mine + number) % shares :: shares] or variants[: share.endswith("+")]
-    items[:] = kept
+def pytest_collection_modifyitems(config, items):
+    """Apply --sample and --part, in the same way on every rank."""
+    sample, (part, parts) = (
+        config.getoption("sample"),
+        map(int, config.getoption("part").split("/")),
+    )
+    kept = []
+    for name, group in groupby(items, lambda item: item.nodeid.partition("[")[0]):
+        variants = [each for each in group if not (sample and each.get_closest_marker("slow"))]
+        # They are shuffled, so that no sample has the same value of a parameter every time.
+        random.Random(f"{name} {MPI.COMM_WORLD.size}").shuffle(variants)
+        kept += variants[:1] if sample else variants
+    items[:] = kept[part::parts]
 
 
 @pytest.hookimpl(wrapper=True)

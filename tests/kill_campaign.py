@@ -36,7 +36,7 @@ def strike(process, out, aim, stale, generator, start_up):
 
 
 def main(kills):
-    generator, tally = random.Random(1), Counter()
+    generator, counts = random.Random(1), Counter()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         unbroken = {}
@@ -50,20 +50,20 @@ def main(kills):
             while status != 0:
                 stale = set(out.glob("*/.*.partial"))
                 with job([*words, "--out", out], folder, ranks) as process:
-                    if tally["kills"] < kills:
+                    if counts["kills"] < kills:
                         aim = generator.choice(["checkpoints", "snapshots", "anywhere"])
                         strike(process, out, aim, stale, generator, 0.6 * duration)
                     status, _, errors = finish(process)
                 assert status in (0, -signal.SIGKILL), errors
                 if status:
-                    tally.update(["kills", f"on {ranks or 1} ranks"])
-                    tally.update(
+                    counts.update(["kills", f"on {ranks or 1} ranks"])
+                    counts.update(
                         f"in {p.parent.name}" for p in set(out.glob("*/.*.partial")) - stale
                     )
             assert results(out) == expected, out
-            tally["runs identical to an unbroken one"] += 1
-            print(dict(tally), flush=True)
-            if tally["kills"] >= kills:
+            counts["runs identical to an unbroken one"] += 1
+            print(dict(counts), flush=True)
+            if counts["kills"] >= kills:
                 return
 
 

@@ -17,7 +17,7 @@ from mpi4py import MPI
 
 import parnch
 from parnch.grid.box import whole
-from parnch.storage.readers import open_data
+from parnch.readers import open_data
 from parnch.vector import Integer, Memory, Routine
 
 ROOT = Path(__file__).parent.parent

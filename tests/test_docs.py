@@ -14,6 +14,7 @@ from parnch.cli.options import overrides
 from support import ROOT, solve
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RELEASED = sorted((ROOT / "tests/fixtures/released-examples").glob("*.md"))
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -49,7 +50,11 @@ def test_long_commands_are_valid(page):
                 assert parnch.load_case(arguments.case, overrides(arguments))
 
 
-@pages_with("python")
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES + RELEASED if blocks(page, "python")],
+    ids=lambda page: page.name,
+)
 def test_python_runs(tmp_path, monkeypatch, page):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": __name__}

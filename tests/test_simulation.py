@@ -201,6 +201,7 @@ def test_a_run_as_a_lazy_dataset(tmp_path, monkeypatch):
     assert "t = 0.2 of 0.2, 5 rows, 3 snapshots" in repr(run)
 
 
+@pytest.mark.slow
 def test_the_example_notebook_runs_in_a_real_kernel(tmp_path):
     notebook = nbformat.read(ROOT / "examples/tour.ipynb", as_version=4)
     slow = "import parnch.simulation\nparnch.simulation._QUIET_SECONDS = 0"

@@ -65,7 +65,7 @@ def separation_time(run: Run) -> float | None:
     return 0.0 if apart[-1] else None  # strong noise that died away
 
 
-def window_doubts(runs: Sequence[Run], window: Window) -> list[str]:
+def window_warnings(runs: Sequence[Run], window: Window) -> list[str]:
     """Warnings about fits that would not be of coarsening."""
     found = []
     for run in runs:

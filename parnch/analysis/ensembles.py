@@ -1,7 +1,6 @@
 """Which runs are samples of the same thing, and what tells the others apart."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from parnch.case.tables import case_tables
 from parnch.storage.results import Run
@@ -54,7 +53,7 @@ def labels(groups: Sequence[Ensemble]) -> list[str]:
     return texts
 
 
-def _keys(run: Run) -> dict[tuple[str, str], Any]:
+def _keys(run: Run) -> dict[tuple[str, str], object]:
     return {
         (section, key): value
         for section, table in case_tables(run.case).items()
@@ -64,11 +63,11 @@ def _keys(run: Run) -> dict[tuple[str, str], Any]:
     }
 
 
-def _says(key: tuple[str, str], case: dict[tuple[str, str], Any]) -> bool:
+def _says(key: tuple[str, str], case: dict[tuple[str, str], object]) -> bool:
     """A kernel's width names it well enough without its type."""
     return key != ("kernel", "type") or ("kernel", "delta") not in case
 
 
-def _label(key: str, value: Any) -> str:
+def _label(key: str, value: object) -> str:
     text = f"{value:.4g}" if isinstance(value, float) else str(value)
     return text if key == "type" else f"{_SYMBOLS.get(key, key)} = {text}"

@@ -6,11 +6,12 @@ import re
 import warnings
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from parnch.case.spelling import suggest
-from parnch.expressions import Expression, apply, evaluate, symbol
-from parnch.expressions.tree import as_tree
+from parnch.expressions import Expression, apply, evaluate, substitute, symbol
+from parnch.expressions.tree import Numbers, as_tree
 
 LONGEST = 2000
 DEEPEST = 100
@@ -70,12 +71,16 @@ class Formula:
     def __str__(self) -> str:
         return f'"{self.text}"'
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[str, tuple[str, ...]]]:
         return Formula, (self.text, self.variables)
 
-    def __call__(self, *values: Any) -> Any:
-        """On numbers, arrays or other trees."""
-        return evaluate(self.tree, dict(zip(self.variables, values, strict=False)))
+    def __call__(self, *values: ArrayLike | Expression) -> Numbers | Expression:
+        """On numbers or arrays, in the order of its variables; or on other trees."""
+        given = dict(zip(self.variables, values, strict=False))
+        numbers = {name: each for name, each in given.items() if not isinstance(each, Expression)}
+        if len(numbers) == len(given):
+            return evaluate(self.tree, numbers)
+        return substitute(self.tree, {symbol(name): as_tree(each) for name, each in given.items()})
 
     def _build(self, node: ast.expr, depth: int) -> Expression:
         if depth > DEEPEST:
@@ -139,7 +144,7 @@ def _function(name: str, count: int) -> str:
 
 def _finite(tree: Expression, node: ast.expr) -> Expression:
     """Everything is a float, so that no power can grow into a huge integer."""
-    if not tree.names and not math.isfinite(tree.value):
+    if not tree.names and not math.isfinite(tree.number):
         raise ValueError(
             f"contains `{ast.unparse(node)[:40]}`, which is not a finite number. "
             "Keep every part real and below 1e308"

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -23,10 +22,10 @@ from parnch.errors import InputError
 
 BUILT_IN = Path(__file__).with_name("builtin")
 
-Source = str | os.PathLike[str] | Mapping[str, Any] | Case
+Source = str | os.PathLike[str] | Mapping[str, object] | Case
 
 
-def load_case(source: Source, overrides: Mapping[str, Any] | None = None) -> Case:
+def load_case(source: Source, overrides: Mapping[str, object] | None = None) -> Case:
     """Load a TOML file, a built-in case, nested dictionaries or another case, and check it.
 
     `overrides` maps dotted keys to values, as in {"time.end": 10}; None restores a default.
@@ -63,7 +62,7 @@ def built_in_path(name: str) -> Path:
     raise InputError(f"there is no file or built-in case named {name}. {mend}")
 
 
-def _overridden(tables: Table, overrides: Mapping[str, Any]) -> Table:
+def _overridden(tables: Table, overrides: Mapping[str, object]) -> Table:
     changes = {
         tuple(map(plain, key.split("."))): normalised(value) for key, value in overrides.items()
     }
@@ -86,11 +85,11 @@ def _overridden(tables: Table, overrides: Mapping[str, Any]) -> Table:
     return tables
 
 
-def _is_single(value: Any) -> bool:
+def _is_single(value: object) -> bool:
     return "," not in value if isinstance(value, str) else np.isscalar(value)
 
 
-def _drop_other_types(section: str, table: Table, new_type: Any) -> None:
+def _drop_other_types(section: str, table: Table, new_type: object) -> None:
     old, new = section_class(section, table), section_class(section, {"type": new_type})
     if new is not old:
         for key in set(keys_of(old)) - {"walls"}:

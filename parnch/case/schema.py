@@ -12,7 +12,7 @@ from parnch.parameters import Bound, Count, Duration, Positive
 from parnch.physics.initial import Initial
 from parnch.physics.kernels import Kernel
 from parnch.physics.model import Model, Thermal
-from parnch.physics.potentials import Landscape, Potential
+from parnch.physics.potentials import BulkEnergy, Potential
 from parnch.stepping.clock import DefaultKappa, Timing
 from parnch.stepping.schemes import SCHEMES
 
@@ -123,14 +123,16 @@ class Case:
         return Grid(domain.points, domain.size, domain.origin or (), walls)
 
     @property
-    def landscape(self) -> Landscape:
-        return Landscape(self.potential, self.grid, self.time.start)
+    def bulk_energy(self) -> BulkEnergy:
+        return BulkEnergy(self.potential, self.grid, self.time.start)
 
     @property
     def kappa(self) -> float:
         if self.time.kappa is not None:
             return self.time.kappa
-        return DefaultKappa(SCHEMES[self.time.scheme].kappa_factor * self.landscape.well_curvature)
+        return DefaultKappa(
+            SCHEMES[self.time.scheme].kappa_factor * self.bulk_energy.well_curvature
+        )
 
     def _resolved(self, key: str) -> Schedule:
         schedule: Schedule = getattr(self.output, key)

@@ -17,7 +17,7 @@ from parnch.stepping.schemes import SCHEMES
 
 Table = dict[str, Any]
 
-SECTIONS: dict[str, tuple[Any, ...]] = {
+SECTIONS: dict[str, tuple[type, ...]] = {
     **{
         name: (kind,)
         for name, kind in get_type_hints(Case).items()
@@ -68,18 +68,18 @@ def given_tables(case: Case) -> Table:
     return tables
 
 
-def section_class(section: str, table: Table) -> Any:
+def section_class(section: str, table: Table) -> type:
     options = SECTIONS[section]
     if len(options) == 1 or "type" not in table:
         return options[0]
-    by_type = {option.type: option for option in options}
+    by_type = {_type_of(option): option for option in options}
     try:
         return by_type[choose(table["type"], tuple(by_type))]
     except ValueError as error:
         raise InputError(sentence(f"{section}.type = {show(table['type'])} {error}")) from None
 
 
-def keys_of(kind: Any) -> list[str]:
+def keys_of(kind: type) -> list[str]:
     return [field.name for field in fields(kind)]
 
 
@@ -116,7 +116,7 @@ def normalised(tables: Any, path: str = "") -> Any:
     return result
 
 
-def _build(path: str, kind: Any, table: Table, dimension: int) -> Any:
+def _build(path: str, kind: type, table: Table, dimension: int) -> object:
     hints = get_type_hints(kind, include_extras=True)
     values = {}
     for key, value in table.items():
@@ -142,7 +142,12 @@ def _build(path: str, kind: Any, table: Table, dimension: int) -> Any:
     return kind(**values)
 
 
-def _schedule_table(value: Any) -> Table:
+def _type_of(kind: type) -> str:
+    """The value of the `type` key that chooses a class."""
+    return str(getattr(kind, "type", ""))
+
+
+def _schedule_table(value: object) -> Table:
     if not isinstance(value, dict):
         raise ValueError(
             "must be a schedule: { every = 1.0 }, { per_decade = 10 } or { at = [0, 50] }"
@@ -150,11 +155,11 @@ def _schedule_table(value: Any) -> Table:
     return value
 
 
-def _unknown(path: str, kind: Any, key: str) -> str:
+def _unknown(path: str, kind: type, key: str) -> str:
     options = SECTIONS.get(path, ())
-    if owners := [f'"{option.type}"' for option in options if key in keys_of(option)]:
+    if owners := [f'"{_type_of(option)}"' for option in options if key in keys_of(option)]:
         return (
-            f'does not apply to {path}.type = "{kind.type}". '
+            f'does not apply to {path}.type = "{_type_of(kind)}". '
             f"Remove it, or set the type to {' or '.join(owners)}"
         )
     known = keys_of(kind) + ["type"] * (len(options) > 1)
@@ -174,9 +179,9 @@ def _home_of(key: str) -> str | None:
     return homes.get(closest(_OTHER_NAMES.get(key, key), homes) or "")
 
 
-def _table(section: Any) -> Table:
+def _table(section: object) -> Table:
     table = {"type": section.type} if hasattr(section, "type") else {}
-    for key in sorted(keys_of(section), key=lambda key: key == "walls"):
+    for key in sorted(keys_of(type(section)), key=lambda key: key == "walls"):
         value = getattr(section, key)
         if isinstance(value, Schedule):
             table[key] = {name: item for name, item in _table(value).items() if item != []}

@@ -5,9 +5,9 @@ import re
 import tomllib
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from parnch.case.repair import repaired_line, repaired_value
+from parnch.case.tables import Table
 from parnch.case.values import NO_UNITS
 from parnch.errors import InputError
 
@@ -29,7 +29,7 @@ _HINTS = (
 )
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> Table:
     try:
         with path.open("rb") as file:
             data = file.read(LARGEST_FILE + 1)
@@ -62,7 +62,7 @@ def read_toml(path: Path) -> dict[str, Any]:
             lines[number] = repaired_line(lines[number])
 
 
-def parse_setting(setting: str, flag: str = "--set") -> tuple[str, Any]:
+def parse_setting(setting: str, flag: str = "--set") -> tuple[str, object]:
     """KEY=VALUE, where VALUE is TOML or else a bare string."""
     key, equals, value = (part.strip() for part in setting.partition("="))
     if not (key and equals and value):

@@ -5,12 +5,14 @@ import math
 import os
 import re
 import zlib
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Annotated, Any, Literal, NoReturn, get_args, get_origin
+from typing import Annotated, Literal, NoReturn, cast, get_args, get_origin
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from parnch.case.duration import parse_duration
 from parnch.case.formula import Formula
@@ -30,7 +32,7 @@ class FromPython:
 
     text: str
 
-    def __call__(self, *arguments: Any, **keywords: Any) -> NoReturn:
+    def __call__(self, *arguments: object, **keywords: object) -> NoReturn:
         raise InputError(
             f"this case was given {self.text}, which a file cannot hold. "
             "Run the Python script that made it."
@@ -39,7 +41,7 @@ class FromPython:
     __array__ = __call__
 
 
-def convert(value: Any, kind: Any, dimension: int = 3) -> Any:
+def convert(value: object, kind: object, dimension: int = 3) -> object:
     """`value` as the annotation `kind` asks. Raises ValueError, which says what is wrong."""
     origin, arguments = get_origin(kind), get_args(kind)
     if isinstance(value, np.generic | np.ndarray) and not value.ndim:
@@ -54,19 +56,20 @@ def convert(value: Any, kind: Any, dimension: int = 3) -> Any:
     if origin is tuple:
         if isinstance(value, str):
             value = _listed(value, arguments[0])
-        items = value if isinstance(value, list | tuple | range) or np.ndim(value) else [value]
+        is_list = isinstance(value, list | tuple | range) or np.ndim(cast(ArrayLike, value))
+        items = cast(Iterable, value) if is_list else [value]
         return tuple(convert(item, arguments[0]) for item in items)
     return _CONVERTERS[kind](value)
 
 
-def choose(value: Any, choices: tuple[str, ...]) -> str:
+def choose(value: object, choices: tuple[str, ...]) -> str:
     for choice in choices:
         if isinstance(value, str) and plain(value) == plain(choice):
             return choice
     raise ValueError(f"is not a choice. {suggest(str(value).lower(), choices)}")
 
 
-def saved_form(value: Any) -> Any:
+def saved_form(value: object) -> object:
     """A converted value as TOML can hold it."""
     if isinstance(value, Formula | FromPython):
         return value.text
@@ -81,13 +84,13 @@ def saved_form(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else value
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """A value as the user would write it, cut short for a message."""
     text = json.dumps(value, ensure_ascii=False, default=str)
     return text if len(text) <= 80 else text[:77] + "..."
 
 
-def _listed(text: str, kind: Any) -> list[str]:
+def _listed(text: str, kind: object) -> list[str]:
     """Values with commas between them and no brackets, as typed after --set."""
     is_real = float in (kind, *get_args(kind))
     if is_real and re.fullmatch(r"\d+,\d+", text.strip()):
@@ -98,15 +101,15 @@ def _listed(text: str, kind: Any) -> list[str]:
     return split_outside_brackets(text, ",")
 
 
-def _marked(value: Any, base: Any, mark: Any, dimension: int) -> Any:
+def _marked(value: object, base: object, mark: object, dimension: int) -> object:
     if isinstance(mark, Variables):
         absent = {prefix + axis for prefix in ("", "k") for axis in "xyz"[dimension:]}
         function = _function(value, tuple(name for name in mark.names if name not in absent))
         if mark.or_number and isinstance(function, Formula) and not function.tree.names:
-            return convert(function(), mark.or_number)
+            return convert(function.tree.number, mark.or_number)
         return function
     if isinstance(mark, Bound):
-        number = convert(value, base)
+        number = cast(float, convert(value, base))
         if number < mark.lowest or (number == mark.lowest and not mark.inclusive):
             limit = "at least" if mark.inclusive else "greater than"
             raise ValueError(f"must be {limit} {mark.lowest:g}")
@@ -118,18 +121,19 @@ def _marked(value: Any, base: Any, mark: Any, dimension: int) -> Any:
     return parse_duration(value)
 
 
-def _real(value: Any) -> float:
+def _real(value: object) -> float:
     if isinstance(value, str):
         if re.fullmatch(r"\s*[-−]?\d+,\d+(e-?\d+)?\s*", value, re.IGNORECASE):
             raise ValueError(f"has a decimal comma. Write {value.strip().replace(',', '.')}")
         try:
-            value = Formula(value)()
+            formula = Formula(value)
         except ValueError:
             if UNIT.fullmatch(value.strip()):
                 raise ValueError(
                     f"seems to have a unit. {NO_UNITS}. Write products with *"
                 ) from None
             raise
+        value = formula.tree.number
     if isinstance(value, bool) or not isinstance(value, Real):
         raise ValueError('must be a number, or a formula such as "4*pi"')
     if not -_EXTREME <= value <= _EXTREME:  # type: ignore[operator]
@@ -137,20 +141,20 @@ def _real(value: Any) -> float:
     return float(value)
 
 
-def _whole(value: Any) -> int:
+def _whole(value: object) -> int:
     number = _real(value)
     if number != math.floor(number):
         raise ValueError("must be a whole number")
     return int(value) if isinstance(value, Integral) else int(number)
 
 
-def _flag(value: Any) -> bool:
+def _flag(value: object) -> bool:
     if str(value).lower() not in ("true", "false"):
         raise ValueError("must be true or false")
     return str(value).lower() == "true"
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if not isinstance(value, str | os.PathLike) or not str(value):
         raise ValueError("must be text, in quotes")
     if "\ufffd" in str(value):
@@ -158,7 +162,7 @@ def _text(value: Any) -> str:
     return str(value)
 
 
-def _function(value: Any, variables: tuple[str, ...]) -> Any:
+def _function(value: object, variables: tuple[str, ...]) -> object:
     if callable(value):
         return value
     if isinstance(value, str):
@@ -166,7 +170,7 @@ def _function(value: Any, variables: tuple[str, ...]) -> Any:
     return Formula(repr(_real(value)), variables)
 
 
-def _array(value: Any) -> Any:
+def _array(value: object) -> object:
     if isinstance(value, str) and value.startswith(_PYTHON):
         return FromPython(value)
     if not isinstance(value, np.ndarray) or value.dtype.kind not in "biuf":
@@ -174,7 +178,7 @@ def _array(value: Any) -> Any:
     return value
 
 
-_CONVERTERS: dict[Any, Any] = {
+_CONVERTERS: dict[object, Callable[[object], object]] = {
     float: _real,
     int: _whole,
     bool: _flag,

@@ -5,7 +5,7 @@ import re
 import zlib
 from collections.abc import Mapping, Sequence
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from parnch.case.loading import Source, load_case
 from parnch.case.repair import split_outside_brackets
@@ -19,15 +19,15 @@ MOST_RUNS = 100_000
 
 class Member(NamedTuple):
     name: str  # of its directory
-    values: dict[str, Any]
+    values: dict[str, object]
     case: Case | InputError
 
 
 def combinations(
-    source: Source, overrides: Mapping[str, Any], varied: Sequence[str]
+    source: Source, overrides: Mapping[str, object], varied: Sequence[str]
 ) -> list[Member]:
     """A combination that makes no case holds its error, unless none makes one."""
-    choices: dict[str, list[Any]] = {}
+    choices: dict[str, list[object]] = {}
     for text in varied:
         key, listed = _parse(text)
         if key in choices or len(set(map(repr, listed))) < len(listed):
@@ -50,12 +50,12 @@ def combinations(
     return members
 
 
-def _parse(text: str) -> tuple[str, list[Any]]:
+def _parse(text: str) -> tuple[str, list[object]]:
     key, _, listed = (part.strip() for part in text.partition("="))
     items = split_outside_brackets(listed, ",")
     if not key or not all(items):
         raise InputError(f"--vary {text} must be KEY=A,B,C, or KEY=1..8 for whole numbers.")
-    values: list[Any] = []
+    values: list[object] = []
     for item in items:
         if span := re.fullmatch(r"(-?\d+)\s*\.\.\s*(-?\d+)", item):
             first, last = map(int, span.groups())
@@ -71,7 +71,7 @@ def _parse(text: str) -> tuple[str, list[Any]]:
     return re.sub(r"[^\w.]", "_", ".".join(map(plain, key.split(".")))).lstrip("."), values
 
 
-def _inert(value: Any) -> str:
+def _inert(value: object) -> str:
     """A value as part of a file name. One that loses anything on the way gains a digest."""
     text = re.sub(r"[^A-Za-z0-9.+-]+", "-", str(value))[:40]
     return (

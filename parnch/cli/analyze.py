@@ -46,13 +46,13 @@ def execute(arguments: Namespace) -> None:
 
 
 def _fits(runs: list[Run], arguments: Namespace) -> None:
-    from parnch.analysis.coarsening import SAMPLES, default_window, fit_table, window_doubts
-    from parnch.storage.tabulation import format_table, write_csv
+    from parnch.analysis.coarsening import SAMPLES, default_window, fit_table, window_warnings
+    from parnch.export.tables import format_table, write_csv
 
     first, last = arguments.window or default_window(runs)
     rows = fit_table(runs, (first, last), chosen=bool(arguments.window))
-    for doubt in window_doubts(runs, (first, last)):
-        warn(doubt)
+    for message in window_warnings(runs, (first, last)):
+        warn(message)
     print(f"prefactor * t^exponent over t = {first:g} to {last:g}, on {SAMPLES} log-spaced samples")
     print(format_table(rows))
     if arguments.csv:
@@ -65,7 +65,7 @@ def _morphology(path: Path, runs: list[Run]) -> None:
     from parnch.analysis.ensembles import ensembles
     from parnch.analysis.figures import canvas, curves, shapes
     from parnch.analysis.morphology import measure
-    from parnch.storage.tabulation import format_table, write_csv
+    from parnch.export.tables import format_table, write_csv
 
     measured = {}
     for run in runs:

@@ -97,8 +97,8 @@ def _solution(case: Case, arguments: Namespace) -> Function:
 def _present(case: Case, study: Study, stem: Path) -> None:
     from parnch.analysis.convergence import theorem_kappa
     from parnch.cli.study import save_study
+    from parnch.export.tables import format_table
     from parnch.stepping.schemes import SCHEMES
-    from parnch.storage.tabulation import format_table
 
     print(f"{case.name}: {case.time.scheme} on {case.grid} points, at t = {case.time.end:g}")
     print(format_table(study.rows()))

@@ -7,9 +7,12 @@ import argparse
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
-Commands = Any  # argparse's subparsers
+if TYPE_CHECKING:
+    from parnch.case.tables import Table
+
+Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 
 def add_command(
@@ -52,7 +55,7 @@ def add_wall_time(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def overrides(arguments: argparse.Namespace) -> dict[str, Any]:
+def overrides(arguments: argparse.Namespace) -> "Table":
     from parnch.case.text import parse_setting
 
     return dict(map(parse_setting, arguments.settings))
@@ -68,7 +71,7 @@ def add_origin(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def overrides_from_origin(arguments: argparse.Namespace) -> dict[str, Any]:
+def overrides_from_origin(arguments: argparse.Namespace) -> "Table":
     """Those of --set, and those that --from stands for."""
     if not arguments.origin:
         return overrides(arguments)

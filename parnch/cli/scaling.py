@@ -36,7 +36,7 @@ def register(commands: options.Commands) -> None:
 
 def execute(arguments: Namespace) -> None:
     from parnch.cli.study import save_study
-    from parnch.storage.tabulation import format_table
+    from parnch.export.tables import format_table
     from parnch.timing import scaling
 
     out = arguments.out
@@ -55,7 +55,7 @@ def _measure(arguments: Namespace) -> None:
     arguments.out.mkdir(parents=True, exist_ok=True)
     passed_on = ["--repeats", str(arguments.repeats), *(f"--set={s}" for s in arguments.settings)]
     plan = scaling.plan(arguments.mode, arguments.decomposition, arguments.ranks, arguments.points)
-    scaling.claim(arguments.out, arguments.settings)
+    scaling.reserve_folder(arguments.out, arguments.settings)
     for point in plan:
         name = f"{point.mode}, {point.decomposition}, {point.ranks} ranks"
         if obstacle := point.obstacle():

@@ -3,13 +3,16 @@
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING
 
 from parnch.errors import ParnchError
-from parnch.storage.tabulation import Rows, write_csv
+from parnch.export.tables import Rows, write_csv
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-def save_study(stem: Path, rows: Rows, draw: Callable[[ModuleType], Any]) -> None:
+def save_study(stem: Path, rows: Rows, draw: Callable[[ModuleType], "Figure"]) -> None:
     """Write the CSV; and, if the plot extra is there, what `draw` makes of `figures.studies`."""
     write_csv(stem.with_suffix(".csv"), rows)
     print(f"wrote {stem}.csv")

@@ -4,78 +4,79 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal
 
 import numpy as np
 
+from parnch.engines.timer import Timer
 from parnch.grid.box import Box
 from parnch.grid.layout import Layout
 from parnch.grid.points import Points
 from parnch.parameters import Indices, Reals
+from parnch.planning.plan import Parity
 from parnch.vector import Integer, Memory, Real, Routine, Table, routine
 
 Field = Callable[[Box], Reals]
 """Gives a real field's values in a box."""
 
-Phase = Literal["fft", "pointwise", "exchange", "waiting"]
-Watch = Callable[[Phase, Any], Any]
-"""Wraps each piece of a step, so that a benchmark can time it. Pointwise work is a routine."""
+ONE: tuple[Parity, ...] = (None,)
+"""A group that is just one field, in the usual basis."""
 
-
-def unwatched(phase: Phase, work: Any) -> Any:
-    return work
+STREAMS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Visit:
-    """Work on modes, which an engine does while they are in cache.
+    """Pointwise work on a group of quantities, which an engine does while they are in cache.
 
-    `work(tiles, offsets, first, count)` is given `count` tiles, numbered from `first`, with mode k
-    of each at `offsets[k]`. They hold the transform in flight if the visit `takes` it. If it
-    `sends`, what it leaves there goes to real space, in the basis that is `odd` along an axis.
+    `work(tiles, offsets, first, count)` is given `count` tiles, numbered from `first`. Element k of
+    a tile's lines lies at `offsets[slot * length + k]` for the quantity in each slot. The first
+    slots hold what it `takes`, and it overwrites the first slots with what it `sends`.
     """
 
     work: Routine
-    takes: bool
-    sends: bool
-    odd: int | None = None
-    streams: Indices = field(default_factory=lambda: np.zeros(2, dtype=int))
-    """The addresses of fields that `work` reads, which the engine may fetch ahead of it."""
+    takes: tuple[Parity, ...]
+    sends: tuple[Parity, ...]
+    streams: Indices = field(default_factory=lambda: np.zeros(STREAMS, dtype=int))
+    """The addresses of spectral fields that `work` reads, which the engine may fetch ahead."""
+
+    @property
+    def slots(self) -> int:
+        return max(len(self.takes), len(self.sends), 1)
 
     def will_read(self, *fields: np.ndarray) -> None:
-        self.streams[:] = [each.ctypes.data for each in (fields * 2)[:2]]
+        self.streams[:] = [each.ctypes.data for each in (fields * STREAMS)[:STREAMS]]
 
 
 class Engine(ABC):
-    """Keeps one field in flight between spectral and real space. Every method is collective.
+    """Carries up to `slots` quantities between the modes and the points. All is collective.
 
-    Transforms are not normalised in either direction. A field comes back in the basis that it left
-    in (see `parnch.fft.bases`). A lane's arithmetic never depends on how ranks divide the grid.
+    Visits to the modes and to the points alternate, and each takes what the last one sent. A visit
+    that sends nothing leaves the group as it is, so that another visit can take it again.
+
+    Transforms are not normalised in either direction, and `parnch.fft.bases` describes their bases.
+    A lane's arithmetic never depends on how ranks divide the grid.
     """
 
-    def __init__(self, layout: Layout, watch: Watch) -> None:
-        self.layout, self.points, self.watch = layout, Points(layout), watch
-        self.doubts: list[str] = []
-        """Warnings that the engine had to fall back on messages where it would share memory."""
+    def __init__(self, layout: Layout, slots: int, timer: Timer) -> None:
+        self.layout, self.points, self.slots, self.timer = layout, Points(layout), slots, timer
+        self.why_not_shared: str | None = None
+        """A warning, if ranks that should share their memory have to send messages."""
 
     @abstractmethod
     def visit_modes(self, visit: Visit) -> None:
-        """One that does not send leaves the transform in flight as it is."""
+        """Its tiles are those of the layout's spectral fields."""
 
     @abstractmethod
-    def visit_points(self, work: Routine) -> None:
-        """Take what was sent to real space, let `work` change it in place, and bring it back.
-
-        `work` is called as a visit's is, on the tiles of `points`, with point x at `offsets[x]`.
-        """
+    def visit_points(self, visit: Visit) -> None:
+        """Its tiles are those of `points`."""
 
     @abstractmethod
     def forward(self, field: Field) -> None:
-        """Put the transform of a real field in flight."""
+        """Send one real field to the modes."""
 
     @abstractmethod
     def arrivals(self) -> Iterator[tuple[Box, Reals]]:
-        """What was sent to real space, chunk by chunk. Only getting the first is collective."""
+        """One field that was sent to the points, in chunks. Only the first is collective."""
 
     @abstractmethod
     def close(self) -> None:
@@ -88,33 +89,41 @@ class Engine(ABC):
         self._copy_modes(self._take, modes)
         return modes
 
-    def send(self, modes: np.ndarray) -> None:
-        self._copy_modes(self._send, modes)
-
     def backward(self, modes: np.ndarray) -> Iterator[tuple[Box, Reals]]:
         """The real field of some coefficients, as `arrivals`. Nothing is then in flight."""
-        self.send(modes)
+        self._copy_modes(self._send, modes)
         yield from self.arrivals()
 
     def _copy_modes(self, visit: Visit, modes: np.ndarray) -> None:
         visit.work.set(array=modes)
         self.visit_modes(visit)
-        visit.work.set(array=0)  # or the array would be kept alive
+        visit.work.set(array=0)  # Otherwise the routine would keep the array alive.
 
     @cached_property
     def _take(self) -> Visit:
-        work = self.copier(outwards=True, parts=2, scale=1 / self.layout.grid.count)
-        return Visit(work, takes=True, sends=False)
+        return self._copier(outwards=True, parts=2, scale=1 / self.layout.grid.count)
 
     @cached_property
     def _send(self) -> Visit:
-        return Visit(self.copier(outwards=False, parts=2), takes=False, sends=True)
+        return self._copier(outwards=False, parts=2)
 
-    def copier(self, *, outwards: bool, parts: int, scale: float = 1.0) -> Routine:
-        """Work that copies modes (2 parts) or points (1) to an array of tiles, or from it."""
-        length = self.layout.line_length if parts == 2 else self.points.length
-        settings = {"array": self.layout.new_array(1), "start": 0, "length": length}
-        return _copy(self.layout.dtype, outwards=outwards, parts=parts, scale=scale, **settings)
+    def _copier(self, *, outwards: bool, parts: int, scale: float = 1.0) -> Visit:
+        """A visit that copies modes (2 parts) or points (1) out to an array of tiles, or in."""
+        work = _copy(
+            self.layout.dtype,
+            array=Memory.given(self.layout.new_array(1)),
+            start=Integer.given(0),
+            length=Integer.given(self.layout.line_length if parts == 2 else self.points.length),
+            parts=parts,
+            scale=Real.given(scale),
+            outwards=outwards,
+        )
+        return Visit(work, ONE, ()) if outwards else Visit(work, (), ONE)
+
+
+def slot_offsets(elements: Indices, slots: int, slot_size: int) -> Indices:
+    """The `offsets` of a visit, for slots that follow each other in memory."""
+    return np.add.outer(slot_size * np.arange(slots), elements)
 
 
 @routine

@@ -6,88 +6,117 @@ from functools import partial
 import numpy as np
 from mpi4py_fft import fftw
 
-from parnch.engines.engine import Engine, Field, Visit, Watch, unwatched
+from parnch.engines.engine import Engine, Field, Visit, slot_offsets
+from parnch.engines.timer import UNTIMED, Phase, Timer
 from parnch.grid.box import Box
 from parnch.grid.layout import Layout
 from parnch.parameters import Reals
-from parnch.vector import Callee, Integer, Memory, Routine, Table, routine
+from parnch.planning.plan import Parity
+from parnch.vector import Callee, Integer, Memory, Table, routine
 
 # Estimated plans never depend on a timing, so runs repeat to the bit.
 FLAGS = (fftw.FFTW_ESTIMATE, fftw.FFTW_DESTROY_INPUT)
 
 
+Call = Callable[[], object]
+
+
 class LineEngine(Engine):
-    def __init__(self, layout: Layout, watch: Watch = unwatched) -> None:
-        super().__init__(layout, watch)
-        n = layout.grid.count
-        self._tiles, self._mode_tiles = self.points.new_field(), layout.new_field()
-        self._values = self._tiles.reshape(-1)[:n]
-        self._pairs = layout.new_array(self._mode_tiles.size)
-        self._modes = modes = self._pairs.view(layout.complex_dtype)[: n // 2 + 1]
-        forward = fftw.rfftn(self._values, axes=(0,), flags=FLAGS, output_array=modes)
-        backward = fftw.irfftn(modes, s=(n,), axes=(0,), flags=FLAGS, output_array=self._values)
-        # An explicit call skips the checks that other arrays than the plan's own would need.
-        self._forward = partial(watch("fft", forward), implicit=False)
-        self._backward = partial(watch("fft", backward), implicit=False)
-        self._spare = self._tiles.reshape(-1)[n:]
-        self._origin = np.zeros(1, dtype=int)
-        self._calls: dict[Visit | Routine, Callable[[], None]] = {}
-        self._odd = False
+    """A step here takes microseconds, so each visit is prepared once as a list of plain calls."""
+
+    def __init__(self, layout: Layout, slots: int = 1, timer: Timer = UNTIMED) -> None:
+        super().__init__(layout, slots, timer)
+        n, lanes = layout.grid.count, layout.lanes
+        self._values = layout.new_array((slots, len(self.points.rows) * lanes))
+        # The modes of each slot, as FFTW keeps them and as tiles.
+        self._pairs, self._tiles = (
+            layout.new_array((slots, 2 * layout.tile_count * lanes)) for _ in range(2)
+        )
+        self._modes = self._pairs.view(layout.complex_dtype)[:, : n // 2 + 1]
+        self._forward, self._backward = [], []
+        for values, modes in zip(self._values[:, :n], self._modes, strict=True):
+            forward = fftw.rfftn(values, axes=(0,), flags=FLAGS, output_array=modes)
+            backward = fftw.irfftn(modes, s=(n,), axes=(0,), flags=FLAGS, output_array=values)
+            # An explicit call skips the checks that other arrays than the plan's own would need.
+            self._forward.append(partial(timer.timed(Phase.FFT, forward), implicit=False))
+            self._backward.append(partial(timer.timed(Phase.FFT, backward), implicit=False))
+        self._point_offsets, self._mode_offsets = (
+            slot_offsets(np.zeros(1, dtype=int), slots, each.shape[1])
+            for each in (self._values, self._tiles)
+        )
+        self._at_modes: dict[Visit, Call] = {}
+        self._at_points: dict[Visit, list[Call]] = {}
 
     def visit_modes(self, visit: Visit) -> None:
-        if visit not in self._calls:
+        if visit not in self._at_modes:
             around = _around(
                 self.layout.dtype,
-                work=self.watch("pointwise", visit.work),
-                pairs=self._pairs,
-                tiles=self._mode_tiles,
-                offsets=self._origin,
-                count=self.layout.tile_count,
-                sends=visit.sends,
+                work=Callee.given(self.timer.pointwise(visit.work)),
+                pairs=Memory.given(self._pairs),
+                tiles=Memory.given(self._tiles),
+                offsets=Table.given(self._mode_offsets),
+                count=Integer.given(self.layout.tile_count),
+                takes=len(visit.takes),
+                sends=len(visit.sends),
             )
-            self._calls[visit] = self.watch("fft", around)
-        self._calls[visit]()
-        if visit.sends:
-            self._odd = visit.odd is not None
+            self._at_modes[visit] = self.timer.timed(Phase.FFT, around)
+        self._at_modes[visit]()
 
-    def visit_points(self, work: Routine) -> None:
-        if work not in self._calls:
-            arguments = self._tiles.ctypes.data, self._origin.ctypes.data, 0, len(self._tiles)
-            self._calls[work] = self.watch(
-                "fft", partial(self.watch("pointwise", work), *arguments)
-            )
-        if self._odd:
-            self._modes *= 1j
-        self._backward()
-        if len(self._spare):
-            self._spare[:] = self._values[-1]
-        self._calls[work]()
-        self._forward()
-        if self._odd:
-            self._modes *= -1j
+    def visit_points(self, visit: Visit) -> None:
+        if visit not in self._at_points:
+            self._at_points[visit] = list(self._calls(visit))
+        for call in self._at_points[visit]:
+            call()
 
     def forward(self, field: Field) -> None:
-        self._values[...] = field(self.layout.real_box)
-        self._forward()
+        self._values[0, : self.layout.grid.count] = field(self.layout.real_box)
+        self._forward[0]()
 
     def arrivals(self) -> Iterator[tuple[Box, Reals]]:
-        self._backward()
-        yield self.layout.real_box, self._values.copy()
+        self._backward[0]()
+        yield self.layout.real_box, self._values[0, : self.layout.grid.count].copy()
 
     def close(self) -> None:
         """Nothing is shared."""
 
+    def _calls(self, visit: Visit) -> Iterator[Call]:
+        """The transforms to the points, the work there, and the transforms back."""
+        n = self.layout.grid.count
+        for slot, parity in enumerate(visit.takes):
+            yield from self._turn(slot, parity, 1j)
+            yield self._backward[slot]
+            if len(spare := self._values[slot, n:]):  # Spare lanes repeat the last point.
+                yield partial(np.copyto, spare, self._values[slot, n - 1 : n])
+        places = self._values.ctypes.data, self._point_offsets.ctypes.data
+        work = partial(self.timer.pointwise(visit.work), *places, 0, len(self.points.rows))
+        yield self.timer.timed(Phase.FFT, work)
+        for slot, parity in enumerate(visit.sends):
+            yield self._forward[slot]
+            yield from self._turn(slot, parity, -1j)
+
+    def _turn(self, slot: int, parity: Parity, factor: complex) -> Iterator[Call]:
+        """The basis of a derivative is the usual one times i."""
+        if parity is not None:
+            yield partial(np.multiply, self._modes[slot], factor, self._modes[slot])
+
 
 @routine
 def _around(
-    *, work: Callee, pairs: Memory, tiles: Memory, offsets: Table, count: Integer, sends: bool
+    *,
+    work: Callee,
+    pairs: Memory,
+    tiles: Memory,
+    offsets: Table,
+    count: Integer,
+    takes: int,
+    sends: int,
 ) -> None:
     """FFTW keeps the parts of a number side by side, and a tile keeps them apart."""
     lanes = tiles.lanes
     order = [*range(0, 2 * lanes, 2), *range(1, 2 * lanes, 2)]
     pairs, wide = pairs.in_lanes(2 * lanes), tiles.in_lanes(2 * lanes)
-    for i in count.range():
+    for i in (count * takes).range():
         wide[i * wide.lanes] = pairs[i * wide.lanes].picked(order)
     work(tiles, offsets, 0, count)
-    for i in count.range() if sends else ():
+    for i in (count * sends).range():
         pairs[i * wide.lanes] = wide[i * wide.lanes].picked(np.argsort(order).tolist())

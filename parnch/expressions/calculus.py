@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
-from parnch.expressions.tree import Expression, apply, as_tree, in_order, where
+from parnch.expressions.tree import Expression, Name, Operand, apply, as_tree, in_order, where
 
 # The derivative of y = f(a).
-_SLOPES: dict[str, Callable[..., Any]] = {
+_SLOPES: dict[str, Callable[[Expression, Expression], Operand]] = {
     "negative": lambda a, y: -1,
     "absolute": lambda a, y: apply("sign", a),
     "sqrt": lambda a, y: 0.5 / y,
@@ -29,7 +28,7 @@ _SLOPES: dict[str, Callable[..., Any]] = {
     "erf": lambda a, y: 2 / math.sqrt(math.pi) * apply("exp", -a * a),
 }
 # The derivative of y = f(a, b), given those of a and b.
-_RULES: dict[str, Callable[..., Any]] = {
+_RULES: dict[str, Callable[..., Expression]] = {
     "add": lambda a, b, y, da, db: da + db,
     "subtract": lambda a, b, y, da, db: da - db,
     "multiply": lambda a, b, y, da, db: _times(da, b) + _times(a, db),
@@ -48,19 +47,19 @@ _RULES: dict[str, Callable[..., Any]] = {
 _UNBOUNDED = {"log", "log1p", "log2", "log10", "tan", "exp", "expm1", "sinh", "cosh"}
 
 
-def derivative(tree: Expression, name: str) -> Expression:
+def derivative(tree: Expression, name: Name) -> Expression:
     """With respect to a symbol. That of a step, such as `floor` or a comparison, is zero."""
-    found: dict[Expression, Any] = {}
+    found: dict[Expression, Expression] = {}
     for node in in_order([tree], lambda each: name in each.names):
         operation, operands = node.operation, node.operands
         if name not in node.names or not operands:
             found[node] = as_tree(name in node.names)
         elif operation in _SLOPES:
-            found[node] = _times(as_tree(_SLOPES[operation](*operands, node)), found[operands[0]])
+            found[node] = _times(as_tree(_SLOPES[operation](operands[0], node)), found[operands[0]])
         elif operation in _RULES:
             found[node] = _RULES[operation](*operands, node, *map(found.get, operands))
         elif operation == "where":
-            found[node] = where(operands[0], *map(found.get, operands[1:]))
+            found[node] = where(operands[0], found[operands[1]], found[operands[2]])
         else:
             found[node] = as_tree(0)
     return found[tree]
@@ -72,14 +71,14 @@ def _times(a: Expression, b: Expression) -> Expression:
     The rule gives 0·∞ at points where a formula has a derivative all the same: √(u⁴) at zero, or
     1/(1 + eᵘ) where eᵘ overflows. Polynomials cannot meet that, and keep their plain products.
     """
-    is_at_risk = a.names and b.names and any(map(_is_unbounded, in_order([a, b], lambda _: True)))
+    is_at_risk = a.names and b.names and any(map(_is_unbounded, in_order([a, b])))
     return apply("vanishing_product", a, b) if is_at_risk else a * b
 
 
 def _is_unbounded(node: Expression) -> bool:
     if node.operation == "power":
         exponent = node.operands[1]
-        return bool(exponent.names) or exponent.value < 0
+        return bool(exponent.names) or exponent.number < 0
     if node.operation == "divide":
         return bool(node.operands[1].names)
     return node.operation in _UNBOUNDED

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from parnch.expressions.tree import OPERATIONS, Expression
+from parnch.expressions.tree import OPERATIONS, Expression, Name
 
 Ends = NDArray[np.float64] | float
 
@@ -34,7 +34,7 @@ class Interval(NamedTuple):
 
 def enclose(
     nodes: Sequence[Expression],
-    symbols: Mapping[str, Interval],
+    symbols: Mapping[Name, Interval],
     narrow: Callable[[Expression, Interval], Interval] = lambda node, bounds: bounds,
 ) -> dict[Expression, Interval]:
     """Bounds for each of some nodes, which come with their operands first.
@@ -46,7 +46,7 @@ def enclose(
         for node in nodes:
             operands = [found[each] for each in node.operands]
             if not operands:
-                number = np.float64(0 if node.names else node.value)
+                number = np.float64(0 if node.names else node.number)
                 found[node] = symbols[node.value] if node.names else Interval(number, number)
             elif node.operation == "multiply" and node.operands[0] is node.operands[1]:
                 found[node] = _even(np.square, operands[0])

@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
-from functools import partialmethod
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from numbers import Real
-from typing import Any, NoReturn
+from typing import NoReturn, TypeAlias
 from weakref import WeakValueDictionary
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Name: TypeAlias = Hashable
+"""What a symbol stands for: a variable that users write, such as "u", or an object from
+`parnch.expressions.quantities` or `parnch.planning.plan`."""
+
+Numbers: TypeAlias = NDArray[np.float64]
 
 UNDERFLOW = 1e-150
 """A number this small may stand for zero: its square is at the end of double precision's range."""
 
 
-def _vanishing_product(a: Any, b: Any) -> Any:
+def _vanishing_product(a: Numbers, b: Numbers) -> Numbers:
     """a·b, except that zero times a factor which is not finite is zero."""
     product = np.multiply(a, b)
     vanishes = (np.abs(a) <= UNDERFLOW) | (np.abs(b) <= UNDERFLOW)
@@ -25,15 +31,15 @@ def _vanishing_product(a: Any, b: Any) -> Any:
 _UFUNCS = """add subtract multiply divide remainder power negative less less_equal greater
 greater_equal minimum maximum absolute sign floor ceil sqrt exp expm1 log log1p log2 log10 sin cos
 tan sinh cosh tanh arcsin arccos arctan arctan2 hypot"""
-OPERATIONS: dict[str, Callable[..., Any]] = {
+OPERATIONS: dict[str, Callable[..., Numbers]] = {
     **{name: getattr(np, name) for name in _UFUNCS.split()},
     "erf": np.vectorize(math.erf, otypes=[float]),
     "where": np.where,
     "vanishing_product": _vanishing_product,
 }
-"""All that a tree can hold, beside numbers and symbols. Comparisons give 1 or 0."""
+"""The pointwise operations that a tree can hold, by NumPy's names. Comparisons give 1 or 0."""
 
-_SPELT_OTHERWISE: dict[str, Callable[..., Any]] = {
+_SPELT_OTHERWISE: dict[str, Callable[..., Operand]] = {
     "positive": lambda a: a,
     "fabs": abs,
     "square": lambda a: a * a,
@@ -43,15 +49,35 @@ _SPELT_OTHERWISE: dict[str, Callable[..., Any]] = {
 _made: WeakValueDictionary[tuple, Expression] = WeakValueDictionary()
 
 
+def _method(
+    operation: str, *, swapped: bool = False
+) -> Callable[[Expression, Operand], Expression]:
+    """The method behind a binary operator such as +."""
+
+    def method(self: Expression, other: Operand) -> Expression:
+        if getattr(other, "__array_ufunc__", True) is None:  # It asks to do the arithmetic itself.
+            return NotImplemented
+        return apply(operation, other, self) if swapped else apply(operation, self, other)
+
+    return method
+
+
 class Expression:
-    """A number, a symbol, or an operation on other trees. Equal trees are the same object."""
+    """A number, a symbol, or an operation on other trees. Equal trees are the same object.
+
+    So a part that occurs twice in a formula is worked out once, and trees can be keys.
+    """
 
     operation: str
     operands: tuple[Expression, ...]
-    value: Any  # of a number, or the name of a symbol
-    names: frozenset[str]  # of the symbols that it holds
+    value: Name
+    """The number, or the name of the symbol. An operation has None."""
+    names: frozenset[Name]
+    """Those of all the symbols in the tree."""
 
-    def __new__(cls, operation: str, operands: tuple = (), value: Any = None) -> Expression:
+    def __new__(
+        cls, operation: str, operands: tuple[Expression, ...] = (), value: Name = None
+    ) -> Expression:
         if (tree := _made.get(key := (operation, operands, value))) is None:
             tree = _made[key] = super().__new__(cls)
             tree.operation, tree.operands, tree.value = key
@@ -59,52 +85,63 @@ class Expression:
             tree.names = frozenset(own).union(*(each.names for each in operands))
         return tree
 
-    def _left(self, operation: str, *other: Expression | float) -> Expression:
-        return apply(operation, self, *other)
+    @property
+    def number(self) -> float:
+        """The value of a tree that holds no symbol."""
+        assert isinstance(self.value, float)
+        return self.value
 
-    def _right(self, operation: str, other: Expression | float) -> Expression:
-        return apply(operation, other, self)
+    __add__, __radd__ = _method("add"), _method("add", swapped=True)
+    __sub__, __rsub__ = _method("subtract"), _method("subtract", swapped=True)
+    __mul__, __rmul__ = _method("multiply"), _method("multiply", swapped=True)
+    __truediv__, __rtruediv__ = _method("divide"), _method("divide", swapped=True)
+    __pow__, __rpow__ = _method("power"), _method("power", swapped=True)
+    __mod__, __and__ = _method("remainder"), _method("logical_and")
+    __lt__, __le__ = _method("less"), _method("less_equal")
+    __gt__, __ge__ = _method("greater"), _method("greater_equal")
 
-    __add__, __radd__ = partialmethod(_left, "add"), partialmethod(_right, "add")
-    __sub__, __rsub__ = partialmethod(_left, "subtract"), partialmethod(_right, "subtract")
-    __mul__, __rmul__ = partialmethod(_left, "multiply"), partialmethod(_right, "multiply")
-    __truediv__, __rtruediv__ = partialmethod(_left, "divide"), partialmethod(_right, "divide")
-    __pow__, __rpow__ = partialmethod(_left, "power"), partialmethod(_right, "power")
-    __neg__, __abs__ = partialmethod(_left, "negative"), partialmethod(_left, "absolute")
-    __mod__, __and__ = partialmethod(_left, "remainder"), partialmethod(_left, "logical_and")
-    __lt__ = partialmethod(_left, "less")
-    __le__ = partialmethod(_left, "less_equal")
-    __gt__ = partialmethod(_left, "greater")
-    __ge__ = partialmethod(_left, "greater_equal")
+    def __neg__(self) -> Expression:
+        return apply("negative", self)
+
+    def __abs__(self) -> Expression:
+        return apply("absolute", self)
 
     def __bool__(self) -> NoReturn:
         raise TypeError("a value that is not known yet cannot decide an `if`; use numpy.where")
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any) -> Expression:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Operand) -> Expression:
         return apply(ufunc.__name__, *operands)
 
-    def __array_function__(self, function: Any, types: Any, operands: Any, _: Any) -> Expression:
+    def __array_function__(
+        self, function: Callable, types: object, operands: Iterable[Operand], keywords: object
+    ) -> Expression:
         return apply(function.__name__, *operands)
 
 
-def symbol(name: str) -> Expression:
+Operand: TypeAlias = Expression | float
+
+
+def symbol(name: Name) -> Expression:
     return Expression("symbol", (), name)
 
 
-def where(condition: Any, yes: Any, no: Any) -> Expression:
+def where(condition: Operand, yes: Operand, no: Operand) -> Expression:
     return apply("where", condition, yes, no)
 
 
-def as_tree(value: Any) -> Expression:
+def as_tree(value: object) -> Expression:
     if isinstance(value, Expression):
         return value
-    if not isinstance(np.asarray(value)[()], Real | np.bool_):
+    if not isinstance(number := np.asarray(value)[()], Real | np.bool_):
         raise TypeError(f"a formula cannot hold a value of type {type(value).__name__}")
-    return Expression("number", (), float(value))
+    return Expression("number", (), float(number))
 
 
-def apply(operation: str, *values: Any) -> Expression:
-    """An operation on trees or numbers, with constants folded and trivial terms dropped."""
+def apply(operation: str, *values: Operand) -> Expression:
+    """An operation on trees or numbers, with constants folded and trivial terms dropped.
+
+    Checkpoints know a user's Python function by its tree, so these rules must stay as they are.
+    """
     if operation in _SPELT_OTHERWISE:
         return as_tree(_SPELT_OTHERWISE[operation](*values))
     if operation not in OPERATIONS:
@@ -112,14 +149,13 @@ def apply(operation: str, *values: Any) -> Expression:
     operands = tuple(map(as_tree, values))
     if not any(each.names for each in operands):
         with np.errstate(all="ignore"):
-            return as_tree(OPERATIONS[operation](*(np.float64(each.value) for each in operands)))
-    match operation, [each if each.names else each.value for each in operands]:
+            return as_tree(OPERATIONS[operation](*(np.float64(each.number) for each in operands)))
+    match operation, [each if each.names else each.number for each in operands]:
         case ("add", [0, same] | [same, 0]) | ("subtract", [same, 0]):
             return as_tree(same)
-        case ("multiply" | "vanishing_product", [1, same] | [same, 1]) | (
-            "divide" | "power",
-            [same, 1],
-        ):
+        case ("multiply" | "vanishing_product", [1, same] | [same, 1]):
+            return as_tree(same)
+        case ("divide" | "power", [same, 1]):
             return as_tree(same)
         case ("multiply" | "vanishing_product", [0, _] | [_, 0]) | ("divide", [0, _]):
             return as_tree(0)
@@ -128,7 +164,9 @@ def apply(operation: str, *values: Any) -> Expression:
     return Expression(operation, operands)
 
 
-def in_order(trees: Iterable[Expression], within: Callable[[Expression], bool]) -> list[Expression]:
+def in_order(
+    trees: Iterable[Expression], within: Callable[[Expression], bool] = lambda node: True
+) -> list[Expression]:
     """Every distinct node, operands first. Only nodes for which `within` holds are opened."""
     done: dict[Expression, None] = {}
     stack = list(trees)[::-1]
@@ -141,21 +179,37 @@ def in_order(trees: Iterable[Expression], within: Callable[[Expression], bool]) 
     return list(done)
 
 
-def evaluate(tree: Expression, variables: Mapping[str, Any]) -> Any:
-    """The value for some numbers or arrays. If any of them is a tree, so is the result."""
-    symbolic = any(isinstance(variables[name], Expression) for name in tree.names)
-    nodes = in_order([tree], lambda _: True)
+def substitute(tree: Expression, replacements: Mapping[Expression, Operand]) -> Expression:
+    """The tree with some of its parts replaced, all at once. A larger part goes before its own."""
+    new: dict[Expression, Expression] = {}
+    for node in in_order([tree], lambda each: each not in replacements):
+        if node in replacements or not node.operands:
+            new[node] = as_tree(replacements.get(node, node))
+            continue
+        operands = tuple(new[each] for each in node.operands)
+        is_pointwise = node.operation in OPERATIONS
+        new[node] = (
+            apply(node.operation, *operands)
+            if is_pointwise
+            else Expression(node.operation, operands)
+        )
+    return new[tree]
+
+
+def evaluate(
+    tree: Expression, variables: Mapping[str, ArrayLike] | Mapping[Name, ArrayLike]
+) -> Numbers:
+    """The value of a pointwise tree, for numbers or for arrays that broadcast together."""
+    nodes, given = in_order([tree]), dict[Name, ArrayLike](variables.items())
     last_use = {operand: node for node in nodes for operand in node.operands}
-    values: dict[Expression, Any] = {}
+    values: dict[Expression, Numbers] = {}
     with np.errstate(all="ignore"):
         for node in nodes:
-            operands = [values[each] for each in node.operands]
-            if not operands:
-                values[node] = variables[node.value] if node.names else node.value
-            elif symbolic:
-                values[node] = apply(node.operation, *operands)
+            if node.operands:
+                value: ArrayLike = OPERATIONS[node.operation](*map(values.get, node.operands))
             else:
-                values[node] = np.asarray(OPERATIONS[node.operation](*operands), dtype=float)
+                value = given[node.value] if node.names else node.number
+            values[node] = np.asarray(value, dtype=float)
             for each in {each for each in node.operands if last_use[each] is node}:
-                del values[each]  # arrays may be large
+                del values[each]  # The arrays may be large.
     return values[tree]

@@ -60,8 +60,9 @@ class RowPlans:
     """Between the modes of a real row and its points, in place in one tile.
 
     Neighbouring points share a complex number, which halves the FFT and keeps each row to itself.
-    An odd length goes as a complex row, and the `blank` imaginary parts must be zero. Point x lies
-    at `points[x]`.
+    An odd length goes as a complex row. Point x lies at `points[x]`. Before an analysis, the
+    numbers at `blank` must be zero: the imaginary parts of an odd length, or else the place of the
+    last mode.
     """
 
     def __init__(self, n: int, basis: Basis, block: int, *, odd: bool = False) -> None:
@@ -88,7 +89,8 @@ class RowPlans:
         self.points = np.ascontiguousarray(
             (slots if n % 2 else parts.ravel())[np.argsort(_order(n, basis))]
         )
-        self.blank = parts[: n % 2 * n, 1].copy()
+        last_mode = self.analysis.result_slots[-1] + np.array([0, block // 2])
+        self.blank = parts[:, 1].copy() if n % 2 else last_mode
         self.tile_size = self.synthesis.tile_size
 
 

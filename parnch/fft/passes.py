@@ -1,14 +1,15 @@
 """Carrying out a `Plan`: one routine for each pass, and one that calls them in turn."""
 
 from collections.abc import Sequence
+from enum import Enum
 from itertools import groupby, product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from parnch.fft.butterflies import Complex, dft
 from parnch.fft.plans import Plan
-from parnch.vector import Integer, Memory, Table, compiler, routine
+from parnch.vector import Callee, Integer, Memory, Table, compiler, routine
 
 L1_BLOCKS = 128  # 16 KiB
 
@@ -26,13 +27,20 @@ class Blocks(NamedTuple):
         return Blocks(self.array, self.offsets + i)
 
 
+class Ahead(Enum):
+    """Which of the two sets of blocks given to `FFT.run` a pass sends for."""
+
+    FIRST = 0
+    SECOND = 1
+
+
 class Step(NamedTuple):
     """A pass made ready."""
 
-    work: Any
-    places: Any
-    is_late: bool  # whether it goes piece by piece
-    fetches: str  # the "first" or the "second" set of blocks, or "nothing"
+    work: Callee
+    places: Table
+    is_late: bool  # A late pass goes piece by piece.
+    fetches: Ahead | None
 
 
 class FFT(NamedTuple):
@@ -43,9 +51,9 @@ class FFT(NamedTuple):
     """
 
     steps: tuple[Step, ...]
-    tile: Any
-    pieces: Any
-    span: Any
+    tile: Memory
+    pieces: Integer
+    span: Integer
 
     def run(self, source: Blocks, target: Blocks, *ahead: Blocks) -> None:
         """Through the tile, which either end may be. The ends' tables come from the plan.
@@ -53,7 +61,7 @@ class FFT(NamedTuple):
         Memory is slow, so the passes also send for one or two sets of blocks `ahead`, which will
         soon be needed. Each set has as many blocks as the transform has elements.
         """
-        sets = dict(zip(("first", "second"), ahead, strict=False))
+        sets: dict[Ahead | None, Blocks] = dict(zip(Ahead, ahead, strict=False))
 
         def take(step: Step, start: Integer | int) -> None:
             in_place = Blocks(self.tile, step.places)
@@ -89,7 +97,11 @@ def prepare(plan: Plan, tile: np.ndarray, *, fetches: Sequence[int] = ()) -> FFT
         ]
         lines = [line for line in lines if line // 2 == lines[0] // 2]
         if matrices is not None:
-            work = _mix(tile.dtype, groups=len(places), matrices=matrices.astype(tile.dtype, "C"))
+            work = _mix(
+                tile.dtype,
+                groups=Integer.given(len(places)),
+                matrices=Memory.given(matrices.astype(tile.dtype, "C")),
+            )
         else:
             factors = None if twiddles is None else np.stack([twiddles.real, twiddles.imag], -1)
             work = _butterflies(
@@ -98,13 +110,12 @@ def prepare(plan: Plan, tile: np.ndarray, *, fetches: Sequence[int] = ()) -> FFT
                 sign=plan.sign,
                 lines=[line % 2 for line in lines],
                 lanes=compiler.register_bytes() // tile.itemsize,
-                groups=len(places) // (pieces if late else 1),
-                twiddles=None if factors is None else factors.astype(tile.dtype, "C"),
+                groups=Integer.given(len(places) // (pieces if late else 1)),
+                twiddles=None if factors is None else Memory.given(factors.astype(tile.dtype, "C")),
             )
-        steps.append(
-            Step(work, places, late, ("first", "second")[lines[0] // 2] if lines else "nothing")
-        )
-    return FFT(tuple(steps), tile, pieces, span)
+        ahead = Ahead(lines[0] // 2) if lines else None
+        steps.append(Step(Callee.given(work), Table.given(places), late, ahead))
+    return FFT(tuple(steps), Memory.given(tile), Integer.given(pieces), Integer.given(span))
 
 
 @routine
@@ -142,6 +153,9 @@ def _butterflies(
                 if twiddles and (r > 0 or radix == 1):
                     cosine, sine = ((twiddles + first * 2).single(2 * r + i) for i in range(2))
                     y = y * cosine + y.times_i() * sine
+                    if radix == 1:  # Padding has the factor zero, and may hold anything, even NaN.
+                        is_data = (abs(cosine) + abs(sine)).compare(">", 0)
+                        y = Complex(is_data.choose(y.real, 0), is_data.choose(y.imag, 0))
                 results[r][real], results[r][imag] = y.real, y.imag
 
 

@@ -17,7 +17,8 @@ class Layout:
     the last transformed axis whole: kz in 3D, and ky in 2D. A spectral *field* is an array
     [tile, k, part, lane]. A tile is the lines along that axis for a few neighbouring kx, one in
     each lane, with real and imaginary parts apart. Tiles run through kx and then through the
-    *sheets*, which are the ky of 3D. In 1D a line has a single mode. Spare lanes hold zero.
+    ky of 3D, each of which is a *plane* of modes. In 1D a line has a single mode. Spare lanes hold
+    zero.
     """
 
     def __init__(
@@ -41,12 +42,13 @@ class Layout:
         self.real_box = _box(points)[-grid.dimension :]
         self.mode_box = _box(self.pencils[2])[-grid.dimension :]
         *across, self.columns = extent(self.mode_box)
-        self.line_length, self.sheets = (*across, 1, 1)[:2]
-        self.tiles_in_sheet = -(-self.columns // self.lanes)
-        self.tile_count = self.sheets * self.tiles_in_sheet
+        self.line_length, self.mode_planes = (*across, 1, 1)[:2]
+        self.tiles_in_plane = -(-self.columns // self.lanes)
+        self.tile_count = self.mode_planes * self.tiles_in_plane
+        self.field_shape = self.tile_count, self.line_length, 2, self.lanes
 
     def new_field(self) -> np.ndarray:
-        return self.new_array((self.tile_count, self.line_length, 2, self.lanes))
+        return self.new_array(self.field_shape)
 
     def new_array(self, shape: int | tuple[int, ...]) -> np.ndarray:
         return aligned_zeros(shape, self.dtype)
@@ -56,20 +58,16 @@ class Layout:
         parts = self._parts(field, span)
         block = np.empty(parts[0].shape, self.complex_dtype)
         block.real, block.imag = parts
-        block = block.reshape(len(block), self.sheets, -1)[..., : self.columns]
-        return block[
-            (0, 0)
-            if self.grid.dimension == 1
-            else (slice(None), 0)
-            if self.grid.dimension == 2
-            else ()
-        ]
+        block = block.reshape(len(block), self.mode_planes, -1)[..., : self.columns]
+        if self.grid.dimension == 1:
+            return block[0, 0]
+        return block[:, 0] if self.grid.dimension == 2 else block
 
     def set_block(self, field: np.ndarray, block: np.ndarray, span: slice = slice(None)) -> None:
         """The inverse of `block`."""
         real, imaginary = self._parts(field, span)
-        padded = np.zeros((len(real), self.sheets, real[0, 0].size), block.dtype)
-        padded[..., : self.columns] = block.reshape(len(real), self.sheets, self.columns)
+        padded = np.zeros((len(real), self.mode_planes, real[0, 0].size), block.dtype)
+        padded[..., : self.columns] = block.reshape(len(real), self.mode_planes, self.columns)
         real[...], imaginary[...] = padded.real.reshape(real.shape), padded.imag.reshape(real.shape)
 
     @property
@@ -85,8 +83,8 @@ class Layout:
         self._subcomm.destroy()
 
     def _parts(self, field: np.ndarray, span: slice) -> np.ndarray:
-        """A view [part, k, sheet, tile of the sheet, lane]. A 1D field is never cut."""
-        tiles = field.reshape(self.sheets, -1, *field.shape[1:])
+        """A view [part, k, plane, tile of the plane, lane]. A 1D field is never cut."""
+        tiles = field.reshape(self.mode_planes, -1, *field.shape[1:])
         return tiles.transpose(3, 2, 0, 1, 4)[:, span if self.grid.dimension > 1 else slice(None)]
 
 

@@ -1,16 +1,20 @@
 """Sums over the spectrum, kept in double precision: quadratic forms and the structure factor."""
 
 import math
-from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
-from parnch.grid.modes import Entry, Factored, Modes, Walker
+from parnch.expressions import Name
+from parnch.expressions.quantities import KernelSymbol
+from parnch.grid.mode_loop import Entry, ModeLoop
+from parnch.grid.modes import Modes, ModeTable
 from parnch.parameters import Reals
-from parnch.vector import Integer, Memory, Real, Variable, routine
+from parnch.vector import Integer, Memory, Real, Routine, Variable, routine
+
+_FORM: Name = KernelSymbol()  # The table of the quadratic form goes by this name.
 
 
 class Spectrum(NamedTuple):
@@ -33,16 +37,13 @@ class Spectrum(NamedTuple):
 class Shells:
     """Takes the `Spectrum` of fields in one pass, with the quadratic form of a table."""
 
-    def __init__(self, modes: Modes, table: np.ndarray | Factored) -> None:
+    def __init__(self, modes: Modes, table: ModeTable) -> None:
         self._modes, grid = modes, modes.grid
         self._width = 2 * math.pi / max(grid.mirrored.size)
         reach = math.sqrt(grid.largest_k2)
         self._sums = np.zeros((int(reach / self._width) + 3, 2))  # the last row is for the form
-        common = {"modes": modes.walker({"table": table}), "width": self._width, "sums": self._sums}
-        self._common = common | {"form": self._sums[-1]}
-        self._add = _add_to_shells(
-            modes.layout.dtype, field=modes.layout.new_array(1), **self._common
-        )
+        self._loop = modes.loop({_FORM: table})
+        self._add = self._adding(Memory.given(modes.layout.new_array(1)))
 
     def __call__(self, field: np.ndarray) -> Spectrum:
         """Collective."""
@@ -61,12 +62,21 @@ class Shells:
     @cached_property
     def _filled(self) -> tuple[np.ndarray, Reals]:
         """The shells with k > 0 that hold any modes, and how many."""
-        count = _add_to_shells(self._modes.layout.dtype, field=None, **self._common)
-        counts = self._summed(count)[:-1, 0]
+        counts = self._summed(self._adding(None))[:-1, 0]
         filled = np.flatnonzero(counts[1:]) + 1
         return filled, counts[filled]
 
-    def _summed(self, add: Callable[[int], None]) -> Reals:
+    def _adding(self, field: Memory | None) -> Routine:
+        return _add_to_shells(
+            self._modes.layout.dtype,
+            modes=self._loop,
+            field=field,
+            width=Real.given(self._width),
+            sums=Memory.given(self._sums),
+            form=Memory.given(self._sums[-1]),
+        )
+
+    def _summed(self, add: Routine) -> Reals:
         self._sums[:] = 0
         add(self._modes.layout.tile_count)
         self._modes.layout.comm.Allreduce(MPI.IN_PLACE, self._sums)
@@ -98,25 +108,31 @@ def power_of(field: Memory, entry: Entry) -> Real:
     for place in entry.places():
         value = place.of(field)[0].to(8)
         squares.add(value * value)
-    return (squares.take() * entry.value("weight")).rounded()
+    return (squares.take() * entry.multiplicity()).rounded()
 
 
 @routine
 def _add_to_shells(
-    tiles: Integer, *, modes: Walker, field: Memory | None, width: Real, sums: Memory, form: Memory
+    tiles: Integer,
+    *,
+    modes: ModeLoop,
+    field: Memory | None,
+    width: Real,
+    sums: Memory,
+    form: Memory,
 ) -> None:
     """Add each mode's power, and that times |k|, to its shell. With no field, count the modes."""
     total, scale = Total(sums, tiles), width.constant(1) / width
-    for entry in modes.walk(tiles.constant(0), tiles):
+    for entry in modes.entries(tiles.constant(0), tiles):
         if field:
             power = power_of(field, entry)
-            total.add(power * entry.value("table").to(8))
+            total.add(power * entry.value(_FORM).to(8))
         else:
             count = Total(sums, tiles)
             for _ in entry.modes():
-                count.add(entry.value("count"))
+                count.add(entry.count())
             power = count.take()
-        k = entry.value("k2").function("sqrt")
+        k = entry.k2().function("sqrt")
         # A hair above one half, so that a mode midway between shells never hangs on round-off.
         shell, moment = (k * scale + 0.5000001).truncated() * 2, (power * k).rounded()
         pairs = sums.in_lanes(2)

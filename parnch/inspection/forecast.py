@@ -3,13 +3,15 @@
 from parnch.case.schema import Case
 from parnch.grid.decomposition import decompose
 from parnch.running.disk import fixed_steps, outputs
+from parnch.solver.case_plan import plan_case
 from parnch.solver.memory import INTERPRETER, bytes_per_rank, format_bytes
 
 
 def forecast(case: Case, ranks: int) -> str:
     grid, timing = case.grid, case.time
     decomposition = decompose(grid, ranks, case.parallel.decomposition)
-    memory = bytes_per_rank(case, decomposition, one_node=False)
+    plan = plan_case(case).plan
+    memory = bytes_per_rank(case, plan, decomposition, one_node=False)
     if timing.tolerance:
         steps = f"adaptive, at tolerance {timing.tolerance:g}"
     else:
@@ -18,6 +20,7 @@ def forecast(case: Case, ranks: int) -> str:
         f"case     {case.name}: {grid} points, {timing.scheme} to t = {timing.end:g}\n"
         f"layout   {decomposition}, {case.parallel.engine} engine\n"
         f"steps    {steps}\n"
+        f"plan     {plan}\n"
         f"memory   at most {format_bytes(memory)} a rank and {format_bytes(memory * ranks)} in all,"
         f" plus about {format_bytes(INTERPRETER)} a rank for Python\n"
         f"disk     {outputs(case)}"

@@ -65,7 +65,7 @@ class FromArray:
 
 @dataclass(frozen=True)
 class FromFile:
-    """An array, an image or a snapshot. `parnch.storage.fields` reads it."""
+    """An array, an image or a snapshot. `parnch.readers.field_file` reads it."""
 
     type: ClassVar[str] = "file"
     path: Path

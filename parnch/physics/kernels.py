@@ -8,12 +8,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Annotated, Any, ClassVar, Literal, Protocol
+from typing import Annotated, ClassVar, Literal, Protocol
 
 import numpy as np
 
 from parnch.errors import InputError
 from parnch.grid.box import AXES, Box, Grid
+from parnch.grid.factored import Factored
 from parnch.parameters import Function, Positive, Reals, Variables
 from parnch.physics.sampling import arguments_for, sample
 
@@ -21,7 +22,7 @@ Vector = Sequence[Reals]
 """The components of a displacement or a wave vector, shaped to broadcast together."""
 
 
-class Space(Protocol):
+class PeriodicModes(Protocol):
     """Builds tables over the modes of a periodic grid, however those are stored."""
 
     grid: Grid
@@ -29,10 +30,10 @@ class Space(Protocol):
     def along(self, axis: int, values: Reals) -> Reals:
         """A function of one axis, given in FFT order, shaped to broadcast to a table."""
 
-    def product(self, constant: float, factors: Sequence[Reals]) -> Any:
+    def product(self, constant: float, factors: Sequence[Reals]) -> Reals | Factored[Reals]:
         """A symbol that is a constant plus a product of such functions, and so needs no table."""
 
-    def sum(self, terms: Sequence[Reals]) -> Any:
+    def sum(self, terms: Sequence[Reals]) -> Reals | Factored[Reals]:
         """Likewise for a sum of them."""
 
     def k2(self) -> Reals:
@@ -45,11 +46,15 @@ class Space(Protocol):
         """The cell volume times the sum of such a function."""
 
 
+Space = PeriodicModes
+"""Released examples of a kernel import it by this name."""
+
+
 @dataclass(frozen=True)
 class Operator:
     """𝓛 on a grid. Its value at k = 0 is ignored: 𝓛 of a constant is zero."""
 
-    symbol: Any  # a table, or what `Space.product` or `Space.sum` gave
+    symbol: Reals | Factored[Reals]
     mass: float | None = None  # J∗1, where it exists
     width: float | None = None  # the δ of a Gaussian as wide as J, where J is sampled
     stiffness: float | None = 1.0  # c, where 𝓛 tends to −cΔ on long waves
@@ -64,7 +69,7 @@ class Kernel(ABC):
     walls: Literal["mirror", "cut"] = field(default="mirror", kw_only=True)
 
     @abstractmethod
-    def operator(self, space: Space) -> Operator: ...
+    def operator(self, modes: PeriodicModes) -> Operator: ...
 
     def is_even(self, grid: Grid) -> bool:
         """Whether a reflection in any one axis leaves it as it is."""
@@ -79,10 +84,10 @@ class Gaussian(Kernel):
     delta: Positive
     quadrature: Literal["sampled", "exact"] = "sampled"
 
-    def operator(self, space: Space) -> Operator:
-        grid, mass = space.grid, 4 / self.delta**2
+    def operator(self, modes: PeriodicModes) -> Operator:
+        grid, mass = modes.grid, 4 / self.delta**2
         if self.quadrature == "exact":
-            return Operator(-mass * np.expm1(-space.k2() / mass), mass)
+            return Operator(-mass * np.expm1(-modes.k2() / mass), mass)
         factors = [
             h
             / (math.sqrt(math.pi) * self.delta)
@@ -90,7 +95,7 @@ class Gaussian(Kernel):
             for axis, h in enumerate(grid.spacing)
         ]
         total = math.prod(float(factor[0]) for factor in factors)
-        symbol = space.product(mass * total, [-mass * factors[0], *factors[1:]])
+        symbol = modes.product(mass * total, [-mass * factors[0], *factors[1:]])
         return Operator(symbol, mass * total, self.delta)
 
 
@@ -101,9 +106,9 @@ class Local(Kernel):
     type = "local"
     has_reach = False
 
-    def operator(self, space: Space) -> Operator:
-        grid = space.grid
-        return Operator(space.sum([grid.wavenumbers(axis) ** 2 for axis in range(grid.dimension)]))
+    def operator(self, modes: PeriodicModes) -> Operator:
+        grid = modes.grid
+        return Operator(modes.sum([grid.wavenumbers(axis) ** 2 for axis in range(grid.dimension)]))
 
 
 class _Given(Kernel):
@@ -164,10 +169,10 @@ class _Sampled(_Given):
     names = (*AXES, "r")
     axis_values = Grid.displacements
 
-    def operator(self, space: Space) -> Operator:
-        grid = space.grid
-        ring = space.integrate(self._off_zero)
-        moment = space.integrate(lambda x: self._off_zero(x) * sum(each**2 for each in x))
+    def operator(self, modes: PeriodicModes) -> Operator:
+        grid = modes.grid
+        ring = modes.integrate(self._off_zero)
+        moment = modes.integrate(lambda x: self._off_zero(x) * sum(each**2 for each in x))
         stiffness = moment / (2 * grid.dimension)
         if stiffness == 0 or (self.normalize and stiffness < 0):
             raise InputError(
@@ -176,7 +181,7 @@ class _Sampled(_Given):
                 "check its sign, or raise domain.points."
             )
         scale = 1 / stiffness if self.normalize else 1.0
-        symbol = scale * (ring - space.transform(self._off_zero))
+        symbol = scale * (ring - modes.transform(self._off_zero))
         mass = ring + grid.cell_volume * float(self._at([np.zeros(1)] * grid.dimension)[0][0])
         if not math.isfinite(mass):
             return Operator(symbol, stiffness=scale * stiffness)
@@ -212,12 +217,12 @@ class Symbol(_Given):
     axis_values = Grid.wavenumbers
     formula: Annotated[Function, Variables(("k", "kx", "ky", "kz"))]
 
-    def operator(self, space: Space) -> Operator:
+    def operator(self, modes: PeriodicModes) -> Operator:
         """A Nyquist mode is both +k and −k, so it takes the mean of the two."""
-        axes = [space.grid.wavenumbers(axis) for axis in range(space.grid.dimension)]
+        axes = [modes.grid.wavenumbers(axis) for axis in range(modes.grid.dimension)]
         others = [-k[-np.arange(len(k))] for k in axes]
         first, second = (
-            self._off_zero(list(map(space.along, range(len(axes)), each)))
+            self._off_zero(list(map(modes.along, range(len(axes)), each)))
             for each in (axes, others)
         )
         return Operator((first + second) / 2, stiffness=None)

@@ -6,42 +6,39 @@ from typing import Annotated, Literal
 import numpy as np
 
 from parnch.errors import InputError
-from parnch.expressions import Expression, apply, evaluate, symbol
-from parnch.expressions.semilinear import K2, TIME
+from parnch.expressions import Expression, apply, evaluate
+from parnch.expressions.quantities import COORDINATES, TIME, U
 from parnch.expressions.tree import as_tree
 from parnch.grid.box import AXES, Grid
 from parnch.parameters import Function, Natural, NonNegative, Positive, Variables
 from parnch.physics.sampling import trace
 
-DYNAMICS = {"conserved": K2, "non-conserved": as_tree(1), "fixed-mean": K2 > 0}
-"""For each, what multiplies −Mμ̂ in û'."""
-
 
 @dataclass(frozen=True)
 class Model:
+    """How the field moves. `parnch.physics.equation` puts these keys together."""
+
     epsilon: Positive
     mobility: Annotated[Function | float, Variables(("u",), or_number=Positive)] = 1.0
     dynamics: Literal["conserved", "non-conserved", "fixed-mean"] = "conserved"
     source: Annotated[Function, Variables(("u", "x", "y", "z", "t"))] | None = None
 
-    def mobility_of(self, u: Expression) -> Expression:
+    @property
+    def mobility_term(self) -> Expression:
         """M, which counts as zero where its formula is negative."""
         if not callable(self.mobility):
             return as_tree(self.mobility)
-        return apply("maximum", trace(self.mobility, "model.mobility", u=u), 0)
+        return apply("maximum", trace(self.mobility, "model.mobility", u=U), 0)
 
-    def source_of(self, u: Expression, grid: Grid) -> Expression:
+    def source_term(self, grid: Grid) -> Expression:
+        """s, as a function of u, the grid's coordinates and t."""
         if not self.source:
             return as_tree(0)
-        places = {axis: symbol(axis) for axis in AXES[: grid.dimension]}
-        return trace(self.source, "model.source", u=u, **places, t=TIME)
+        places = dict(zip(AXES[: grid.dimension], COORDINATES, strict=False))
+        return trace(self.source, "model.source", u=U, **places, t=TIME)
 
     def mobility_at(self, u: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(evaluate(self.mobility_of(symbol("u")), {"u": u}), u.shape)
-
-    def weight_at(self, k2: np.ndarray | float) -> np.ndarray:
-        """What multiplies −Mμ̂ in û', at some |k|²."""
-        return np.broadcast_to(evaluate(DYNAMICS[self.dynamics], {"k2": k2}), np.shape(k2))
+        return np.broadcast_to(evaluate(self.mobility_term, {"u": u}), u.shape)
 
     def mobility_contrast(self, phases: tuple[float, float]) -> float:
         """The largest M between the phases over the least. It may be infinite."""
@@ -63,5 +60,7 @@ class Model:
 
 @dataclass(frozen=True)
 class Thermal:
+    """Thermal noise, at a temperature in the units of the energy."""
+
     temperature: NonNegative = 0.0
     seed: Natural = 1

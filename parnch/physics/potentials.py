@@ -10,12 +10,11 @@ from typing import Annotated, ClassVar
 import numpy as np
 
 from parnch.errors import InputError
-from parnch.expressions import Expression, apply, derivative, evaluate, symbol
+from parnch.expressions import Expression, apply, derivative, evaluate
+from parnch.expressions.quantities import COORDINATES, TIME, U
 from parnch.grid.box import AXES, Grid, along
 from parnch.parameters import Function, Positive, Variables
 from parnch.physics.sampling import trace
-
-U = symbol("u")
 
 
 class Potential(ABC):
@@ -140,29 +139,27 @@ class FromFormula(_WithWells):
 POTENTIALS: tuple[type[Potential], ...] = (DoubleWell, FloryHuggins, FromFormula)
 
 
-class Landscape:
-    """A potential on a grid. Its curvatures are those at the time when a run starts."""
+class BulkEnergy:
+    """A potential on a grid: F, F' and F'' as expressions, and the numbers that characterise them.
+
+    Those numbers are taken at the time when a run starts, and on a sample of the grid's points.
+    """
 
     def __init__(self, potential: Potential, grid: Grid, time: float) -> None:
-        self.phases, self.middle, self._potential = potential.phases, potential.middle, potential
-        self._place = {name: symbol(name) for name in (*AXES[: grid.dimension], "t")}
+        self.phases, self.middle = potential.phases, potential.middle
+        place = dict(zip(AXES[: grid.dimension], COORDINATES, strict=False)) | {"t": TIME}
+        self.density, self.slope = potential.density(U, **place), potential.slope(U, **place)
+        self.second_derivative = derivative(self.slope, U.value)
+        self.changes_in_time = TIME.value in self.density.names
+        self.is_uniform = self.slope.names <= {U.value}
         self._samples = {"t": np.array(time)}
         for axis, n in enumerate(grid.points):
             some = np.unique(np.linspace(0, n - 1, 33).round().astype(int))
             self._samples[AXES[axis]] = along(axis, grid.coordinates(axis)[some], grid.dimension)
-        self._curvature = derivative(self.slope(U), "u")
-        self.changes_in_time = "t" in self.density(U).names
-        self.is_uniform = self.slope(U).names <= {"u"}
-
-    def density(self, u: Expression) -> Expression:
-        return self._potential.density(u, **self._place)
-
-    def slope(self, u: Expression) -> Expression:
-        return self._potential.slope(u, **self._place)
 
     def curvature(self, u: float, pick: Callable[..., float] = np.max) -> float:
         """F''(u): its largest over the box, or what `pick` takes."""
-        return float(pick(evaluate(self._curvature, self._samples | {"u": np.array(u)})))
+        return float(pick(evaluate(self.second_derivative, self._samples | {"u": np.array(u)})))
 
     @cached_property
     def rounding_level(self) -> float:
@@ -174,10 +171,11 @@ class Landscape:
         size = max(map(abs, self.phases))
         at_zero, beside = (self._samples | {"u": np.array(u)} for u in (0.0, 1e-20 * size))
         with np.errstate(all="ignore"):
-            rise = (evaluate(self.slope(U), beside) - evaluate(self.slope(U), at_zero)) / beside[
-                "u"
-            ]
-            is_lost = np.abs(rise - evaluate(self._curvature, at_zero)) > 1e-9 * self.well_curvature
+            rise = (evaluate(self.slope, beside) - evaluate(self.slope, at_zero)) / beside["u"]
+            is_lost = (
+                np.abs(rise - evaluate(self.second_derivative, at_zero))
+                > 1e-9 * self.well_curvature
+            )
         return size if np.any(is_lost) else abs(self.middle)
 
     @cached_property
@@ -189,9 +187,7 @@ class Landscape:
         """F'' at the stiffer well. Should F have no well there, the largest |F''| between them."""
         values = [self.curvature(u) for u in self.phases]
         ends = {"u": np.reshape(self.phases, [-1] + [1] * len(self._samples))}
-        if not np.isfinite(
-            [*values, np.sum(evaluate(self.density(U), self._samples | ends))]
-        ).all():
+        if not np.isfinite([*values, np.sum(evaluate(self.density, self._samples | ends))]).all():
             raise InputError(
                 f"F or F'' is not finite at u = {self.phases[0]:g} and {self.phases[1]:g}. Set "
                 "potential.wells to the two phases, which must lie where the formula is smooth."

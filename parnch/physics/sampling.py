@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,10 +11,12 @@ from parnch.errors import InputError
 from parnch.expressions.tree import Expression, as_tree
 from parnch.parameters import Function, Reals
 
+_Value = TypeVar("_Value")
+
 
 def arguments_for(
-    function: Function, offered: Mapping[str, Any], *, of_first: bool = False
-) -> list[Any]:
+    function: Function, offered: Mapping[str, _Value], *, of_first: bool = False
+) -> list[_Value]:
     """The values that a function asks for: by its parameters' names, or else the first so many.
 
     With `of_first` it must be a function of the first, even if it calls that x.

@@ -10,7 +10,7 @@ import math
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -23,13 +23,13 @@ from parnch.parameters import Function, Reals
 from parnch.physics.initial import FromCheckpoint, FromFile
 from parnch.physics.sampling import trace
 from parnch.ranks import on_root, together
+from parnch.readers.field_file import FieldFile
 from parnch.storage.checkpoints import read_header
-from parnch.storage.fields import FieldFile
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-Fingerprints = dict[str, Any]
+Fingerprints = dict[str, str | int | list[float]]
 _ROUND_OFF = 1e-12
 
 
@@ -40,7 +40,7 @@ def take_fingerprints(case: Case, comm: MPI.Intracomm, *, of_file: bool = True) 
     if (
         of_file
         and isinstance(initial, FromFile | FromCheckpoint)
-        and on_root(comm, lambda: _is_there(initial.path))
+        and on_root(comm, lambda: bool(_files(initial.path)))
     ):
         if isinstance(initial, FromFile):
             found["initial.path"] = FieldFile(initial, case.grid, comm).checksum()
@@ -67,15 +67,15 @@ def changed_keys(old: Fingerprints, new: Fingerprints) -> list[str]:
 
 def last_change(path: Path) -> float:
     """When a file was last written, or any in a folder or a pattern; 0 if there is none."""
-    files = [path, *path.glob("*")] if path.exists() else path.parent.glob(path.name)
-    return max((each.stat().st_mtime for each in files), default=0.0)
+    return max((each.stat().st_mtime for each in _files(path)), default=0.0)
 
 
-def _is_there(path: Path) -> bool:
-    return path.exists() or any(path.parent.glob(path.name))
+def _files(path: Path) -> list[Path]:
+    """A file, a folder with all that is in it, or the matches of a pattern."""
+    return [path, *path.glob("*")] if path.exists() else list(path.parent.glob(path.name))
 
 
-def _same(old: Any, new: Any) -> bool:
+def _same(old: object, new: object) -> bool:
     if isinstance(old, list) and isinstance(new, list):
         return bool(np.allclose(old, new, rtol=0, atol=_ROUND_OFF * old[0]))
     return bool(old == new)
@@ -101,18 +101,16 @@ def _sums(values: Callable[..., Reals], case: Case, comm: MPI.Intracomm) -> list
 def _tree(function: Function, key: str, case: Case) -> str:
     """A function that is compiled is known by its tree."""
     names = ("u",) if key == "model.mobility" else ("u", *AXES[: case.grid.dimension], "t")
-    nodes = in_order(
-        [trace(function, key, **{name: symbol(name) for name in names})], lambda _: True
-    )
+    nodes = in_order([trace(function, key, **{name: symbol(name) for name in names})])
     number = {node: i for i, node in enumerate(nodes)}
     lines = [
-        (n.operation, f"{n.value:.12g}" if not n.names else n.value, *map(number.get, n.operands))
+        (n.operation, f"{n.number:.12g}" if not n.names else n.value, *map(number.get, n.operands))
         for n in nodes
     ]
     return f"tree {zlib.crc32(repr(lines).encode()):08x}"
 
 
-def _code(function: Any) -> str:
+def _code(function: Function) -> str:
     code = getattr(function, "__code__", None)
     numbers = [each for each in code.co_consts if isinstance(each, int | float)] if code else []
     return f"code {zlib.crc32(repr([numbers, code and code.co_names]).encode()):08x}"

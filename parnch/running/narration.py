@@ -79,10 +79,10 @@ def expectation(report: Report, solver: Solver, step_seconds: float) -> None:
 
 
 def throughput(report: Report, solver: Solver, steps: int, stepping: float, elapsed: float) -> None:
-    pace = f", {1e3 * stepping / steps:.3g} ms each" if steps else ""
+    speed = f", {1e3 * stepping / steps:.3g} ms each" if steps else ""
     rejected = f"; {solver.clock.rejected} rejected so far" if solver.clock.rejected else ""
     report.say(
-        f"{steps} steps{pace}{rejected}; {solver.stepper.pairs} FFT pairs; "
+        f"{steps} steps{speed}{rejected}; {solver.stepper.pairs} FFT pairs; "
         f"{format_duration(elapsed)} in all"
     )
 

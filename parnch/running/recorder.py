@@ -1,7 +1,7 @@
 """Writing a run's rows, snapshots and checkpoints, in an order that survives a kill.
 
-A checkpoint is written after all the outputs that its ledger counts are safely on disk. Resuming
-drops whatever came later, and the run then writes that again.
+A checkpoint is written after all the outputs that it counts are safely on disk. Resuming drops
+whatever came later, and the run then writes that again.
 """
 
 from dataclasses import replace
@@ -16,7 +16,7 @@ from parnch.running.fingerprints import Fingerprints
 from parnch.running.report import Report
 from parnch.solver.solver import Measurement, Solver
 from parnch.storage import atomic, checkpoints, diagnostics, hdf5, snapshots
-from parnch.storage.checkpoints import Header, Ledger
+from parnch.storage.checkpoints import Header, Recorded
 from parnch.storage.diagnostics import Row
 from parnch.storage.directory import RunDirectory
 from parnch.storage.lock import Lock
@@ -31,13 +31,13 @@ class Recorder:
         solver: Solver,
         directory: RunDirectory,
         lock: Lock | None,
-        ledger: Ledger,
+        recorded: Recorded,
         fingerprints: Fingerprints,
     ) -> None:
         self._fingerprints = fingerprints
         self._solver, self._directory, self._lock = solver, directory, lock
         self._comm, self._case = solver.comm, solver.case
-        self.ledger = ledger
+        self.recorded = recorded
         self.energy = solver.measure().energy
         self._checkpoints = Schedule(every=self._case.checkpoint.every)
         self._rows: list[Row] = []
@@ -45,12 +45,12 @@ class Recorder:
         self._before: tuple[float, Measurement] | None = None
 
     def rewind(self, report: Report) -> None:
-        """Bring the directory back to what the ledger counts."""
-        self.ledger.wall_time = on_root(self._comm, lambda: self._rewind(report))
+        """Bring the directory back to what the checkpoint had recorded."""
+        self.recorded.wall_time = on_root(self._comm, lambda: self._rewind(report))
 
     def aim(self) -> float:
         """The next time at which to stop stepping."""
-        solver, output, covered = self._solver, self._case.output, self.ledger.covered
+        solver, output, covered = self._solver, self._case.output, self.recorded.covered
         deadline = min(
             self._case.time.end, output.snapshots.after(covered), self._checkpoints.after(covered)
         )
@@ -60,18 +60,18 @@ class Recorder:
 
     def record(self, wall_time: float) -> bool:
         """Write whatever falls on this step. Returns whether a checkpoint is scheduled too."""
-        ledger, output, control = self.ledger, self._case.output, self._solver.control
+        recorded, output, control = self.recorded, self._case.output, self._solver.control
         now = self._solver.clock.time
-        ledger.wall_time = wall_time
-        row_time = self._interpolate_rows(output.diagnostics.after(ledger.covered))
+        recorded.wall_time = wall_time
+        row_time = self._interpolate_rows(output.diagnostics.after(recorded.covered))
         first = self._solver.clock.step == 0
-        if ledger.row_time < now and (row_time <= control.horizon or control.finished or first):
+        if recorded.row_time < now and (row_time <= control.horizon or control.finished or first):
             self._add_row(now, self._solver.measure())
-        snapshot_due = output.snapshots.after(ledger.covered) <= control.horizon
-        if ledger.snapshot_time < now and (snapshot_due or control.finished):
+        snapshot_due = output.snapshots.after(recorded.covered) <= control.horizon
+        if recorded.snapshot_time < now and (snapshot_due or control.finished):
             self.write_snapshot()
-        checkpoint_due = not first and self._checkpoints.after(ledger.covered) <= control.horizon
-        ledger.covered = max(ledger.covered, control.horizon)
+        checkpoint_due = not first and self._checkpoints.after(recorded.covered) <= control.horizon
+        recorded.covered = max(recorded.covered, control.horizon)
         return checkpoint_due
 
     def flush(self) -> None:
@@ -82,9 +82,9 @@ class Recorder:
     def write_checkpoint(self) -> None:
         solver, folder = self._solver, self._directory.checkpoints
         self.flush()
-        if self.ledger.rows:
+        if self.recorded.rows:
             on_root(self._comm, lambda: atomic.sync(self._directory.diagnostics))
-        ledger = replace(self.ledger, pairs=self.ledger.pairs + solver.stepper.pairs)
+        recorded = replace(self.recorded, pairs=self.recorded.pairs + solver.stepper.pairs)
         now = solver.measure()
         checkpoints.write_checkpoint(
             checkpoints.checkpoint_path(folder, solver.clock.step),
@@ -92,7 +92,7 @@ class Recorder:
             Header(
                 case_tables(self._case),
                 solver.clock,
-                ledger,
+                recorded,
                 now.energy,
                 self._fingerprints,
                 solver.stepper.equation.is_gradient_flow,
@@ -121,14 +121,14 @@ class Recorder:
         return time
 
     def _add_row(self, time: float, values: Measurement) -> None:
-        clock, ledger = self._solver.clock, self.ledger
-        self._rows.append(Row(clock.step, time, clock.last_step, *values, ledger.wall_time))
-        ledger.rows, ledger.row_time, self.energy = ledger.rows + 1, time, values.energy
+        clock, recorded = self._solver.clock, self.recorded
+        self._rows.append(Row(clock.step, time, clock.last_step, *values, recorded.wall_time))
+        recorded.rows, recorded.row_time, self.energy = recorded.rows + 1, time, values.energy
 
     def write_snapshot(self) -> None:
-        solver, ledger, grid = self._solver, self.ledger, self._case.grid
+        solver, recorded, grid = self._solver, self.recorded, self._case.grid
         self.flush()
-        path = snapshots.snapshot_path(self._directory.snapshots, ledger.snapshots)
+        path = snapshots.snapshot_path(self._directory.snapshots, recorded.snapshots)
         structure_factor = solver.spectrum()[:2]
         with solver.field() as chunks:
             field = hdf5.Array(grid.shape, np.dtype(self._case.output.precision), chunks)
@@ -138,7 +138,7 @@ class Recorder:
                 )
             )
         on_root(self._comm, lambda: write_xdmf(self._directory.xdmf, self._snapshots))
-        ledger.snapshots, ledger.snapshot_time = ledger.snapshots + 1, solver.clock.time
+        recorded.snapshots, recorded.snapshot_time = recorded.snapshots + 1, solver.clock.time
 
     def _flush(self) -> None:
         if self._lock:
@@ -147,16 +147,18 @@ class Recorder:
             diagnostics.append_rows(self._directory.diagnostics, self._rows)
 
     def _rewind(self, report: Report) -> float:
-        directory, ledger = self._directory, self.ledger
+        directory, recorded = self._directory, self.recorded
         rows = diagnostics.read_rows(directory.diagnostics)
         # By count, since a spreadsheet may have rounded the times.
-        kept = [row for row in rows if row.step <= self._solver.clock.step][: ledger.rows]
-        if len(kept) < ledger.rows:
-            report.warn(f"{directory.diagnostics} has lost {ledger.rows - len(kept)} earlier rows.")
+        kept = [row for row in rows if row.step <= self._solver.clock.step][: recorded.rows]
+        if len(kept) < recorded.rows:
+            report.warn(
+                f"{directory.diagnostics} has lost {recorded.rows - len(kept)} earlier rows."
+            )
         diagnostics.replace_rows(directory.diagnostics, kept)
 
         paths = snapshots.numbered_paths(directory.snapshots)
-        later = [paths.pop(number) for number in list(paths) if number >= ledger.snapshots]
+        later = [paths.pop(number) for number in list(paths) if number >= recorded.snapshots]
         for path in paths.values():
             try:
                 self._snapshots.append(snapshots.open_snapshot(path))
@@ -166,4 +168,4 @@ class Recorder:
         for path in later:
             path.unlink()
         directory.remove_partial_files()
-        return max([ledger.wall_time, *(row.wall_time for row in rows[-1:])])
+        return max([recorded.wall_time, *(row.wall_time for row in rows[-1:])])

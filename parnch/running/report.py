@@ -94,7 +94,7 @@ class Report:
             self._bar_shown = 0
 
     def _time_left(self, elapsed: float, time: float, end: float) -> float | None:
-        """From the recent pace only, since adaptive steps speed up."""
+        """From the recent speed only, since adaptive steps speed up."""
         self._marks = [*self._marks[-(49 if self._terminal else 1) :], (elapsed, time)]
         then, time_then = self._marks[0]
         return (end - time) * (elapsed - then) / (time - time_then) if time > time_then else None

@@ -1,17 +1,19 @@
 """Finding the checkpoint to go on from, and deciding whether this case may."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
-from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
 from parnch.case.loading import load_case
 from parnch.case.schema import PHYSICS, Case
-from parnch.case.tables import build_case, case_tables, differences
+from parnch.case.tables import Table, build_case, case_tables, differences
 from parnch.errors import InputError, ParnchError, start_again
+from parnch.grid.layout import Layout
 from parnch.physics.initial import FromFile
 from parnch.ranks import on_root
 from parnch.running.fingerprints import Fingerprints, changed_keys, last_change, take_fingerprints
@@ -19,6 +21,9 @@ from parnch.solver.solver import Restart, Solver
 from parnch.storage import checkpoints, diagnostics
 from parnch.storage.checkpoints import DamagedError, Header
 from parnch.storage.directory import RunDirectory
+
+_Present = Callable[[bool], Fingerprints]
+"""Gives the present fingerprints of a case, with or without that of its initial file."""
 
 
 @dataclass(frozen=True)
@@ -34,12 +39,7 @@ class Resumption:
         time = self.header.clock.time
         if time < case.time.end or not self.header.finished:
             return False
-        tables = case_tables(case)
-        if self.header.is_before_format_3:  # a default κ was then saved like any other
-            tables["time"]["kappa"] = case.kappa
-        elif not (self.header.kappa_is_given or case.time.kappa_is_given):
-            tables["time"]["kappa"] = self.header.case["time"].get("kappa")
-        changes = differences(self.header.case, tables, ("time", "solver"))
+        changes = self._differences(case, ("time", "solver"))
         if others := [each for each in changes if not each.startswith("time.end")]:
             raise InputError(
                 f"{self.path.parents[1]} has already finished, at t = {time:g}, but with other "
@@ -49,13 +49,11 @@ class Resumption:
         return True
 
     def changes(self, case: Case) -> list[str]:
-        return differences(
-            self.header.case,
-            case_tables(case),
-            ("time", "output", "checkpoint", "parallel", "solver"),
-        )
+        """A line for each setting that differs from the saved one, among those that may."""
+        return self._differences(case, ("time", "output", "checkpoint", "parallel", "solver"))
 
     def restart(self, case: Case) -> Restart:
+        """What a solver needs to go on from here."""
         clock = replace(self.header.clock)
         if clock.time > case.time.end:
             raise InputError(
@@ -64,7 +62,7 @@ class Resumption:
             )
         if self.header.case["time"].get("kappa") != case_tables(case)["time"].get("kappa"):
             clock.history_step = 0.0  # the history holds F'(u) − κu
-        return Restart(clock, partial(checkpoints.read_fields, self.path), self.header.mean)
+        return Restart(clock, partial(self._fill, case), self.header.mean)
 
     def check_energy(self, solver: Solver) -> None:
         """Catch what the keys cannot show: a Python kernel that now computes something else."""
@@ -80,10 +78,34 @@ class Resumption:
                 "so the model has changed. Restore it, or start afresh."
             )
 
+    def _differences(self, case: Case, sections: tuple[str, ...]) -> list[str]:
+        """A default κ is no setting of the user's, so it differs from no other default."""
+        tables, header = case_tables(case), self.header
+        if header.format_version < 3:  # A default κ was then saved like any other.
+            tables["time"]["kappa"] = case.kappa
+        elif not (header.kappa_is_given or case.time.kappa_is_given):
+            tables["time"]["kappa"] = header.case["time"].get("kappa")
+        return differences(header.case, tables, sections)
+
+    def _fill(self, case: Case, layout: Layout, state: np.ndarray, history: np.ndarray) -> None:
+        checkpoints.read_fields(self.path, layout, state, history)
+        if self.header.format_version < 4 and layout.holds_mean:
+            history.flat[0] *= _old_weight_of_mean(case)
+
+
+def _old_weight_of_mean(case: Case) -> float:
+    """Before format 4, the history held the mean of a source divided by this number."""
+    model = case.model
+    if not model.source or model.dynamics == "non-conserved":
+        return 1.0
+    mobility = model.largest_mobility(case.potential.phases)
+    return mobility / max(case.grid.size) ** 2 if model.dynamics == "conserved" else mobility
+
 
 def find_resumption(case: Case, directory: RunDirectory, comm: MPI.Intracomm) -> Resumption | None:
     """None if the run has not begun. Changes nothing on disk. Collective."""
     damaged = {}
+    fingerprints = cache(lambda of_file: take_fingerprints(case, comm, of_file=of_file))
     for path in on_root(comm, lambda: checkpoints.list_checkpoints(directory.checkpoints)):
         try:
             header = checkpoints.verify(path, comm)
@@ -92,9 +114,9 @@ def find_resumption(case: Case, directory: RunDirectory, comm: MPI.Intracomm) ->
             continue
         # Keys that an earlier release did not have take their defaults.
         header = replace(header, case=case_tables(build_case(case.name, header.case)))
-        if header.is_before_format_3:
-            header = _with_file_as_read_now(header, case, path, comm)
-        if changed := _physics_changed(header, case, directory, comm):
+        if header.format_version < 3:
+            header = _with_file_as_read_now(header, case, fingerprints, path, comm)
+        if changed := _physics_changed(header, case, fingerprints, directory, comm):
             raise InputError(
                 f"{directory.path} holds a run with other physics or another grid "
                 f"({'; '.join(changed)}). Restore that, or {start_again()}."
@@ -109,7 +131,9 @@ def find_resumption(case: Case, directory: RunDirectory, comm: MPI.Intracomm) ->
     return None
 
 
-def _with_file_as_read_now(header: Header, case: Case, path: Path, comm: MPI.Intracomm) -> Header:
+def _with_file_as_read_now(
+    header: Header, case: Case, present: _Present, path: Path, comm: MPI.Intracomm
+) -> Header:
     """Earlier releases misread some files, and took others that are now refused.
 
     Their fingerprint of such a file can no longer be matched. So if the initial file is the same
@@ -122,12 +146,12 @@ def _with_file_as_read_now(header: Header, case: Case, path: Path, comm: MPI.Int
         return header
     fingerprints.pop("initial.path", None)
     with suppress(InputError):
-        fingerprints = take_fingerprints(case, comm) | fingerprints
+        fingerprints = present(True) | fingerprints
     return replace(header, fingerprints=fingerprints)
 
 
 def _physics_changed(
-    header: Header, case: Case, directory: RunDirectory, comm: MPI.Intracomm
+    header: Header, case: Case, present: _Present, directory: RunDirectory, comm: MPI.Intracomm
 ) -> list[str]:
     """A line for each thing that defines the run and has changed. Collective."""
     changed = differences(header.case, case_tables(case), (*PHYSICS, "time"))
@@ -135,7 +159,7 @@ def _physics_changed(
     if any(not line.startswith("initial.path:") for line in changed):
         return changed
     has_file = header.fingerprints is None or "initial.path" in header.fingerprints
-    now = take_fingerprints(case, comm, of_file=has_file or bool(changed))
+    now = present(has_file or bool(changed))
     if header.fingerprints is None:
         return changed or _start_changed(now, case, directory, comm)
     keys = changed_keys(header.fingerprints, now)
@@ -168,7 +192,7 @@ def _start_changed(
     return [f"{' or '.join(inputs)} now gives other values"]
 
 
-def continuation(path: Path) -> dict[str, Any]:
+def continuation(path: Path) -> Table:
     """The overrides that start a case from the last state and time of the run at `path`."""
     directory = RunDirectory(path.expanduser())
     directory.require_run()
@@ -181,21 +205,20 @@ def continuation(path: Path) -> dict[str, Any]:
     )
 
 
-def saved_case(path: Path, overrides: dict[str, Any]) -> Case:
+def saved_case(path: Path, overrides: Table) -> Case:
     """The case of a run directory, named after it."""
     directory = RunDirectory(path.expanduser())
     directory.require_run()
-    if _saved_kappa_is_default(directory):  # so that it follows the field, if steps turn adaptive
-        adaptive = load_case(directory.case_file, {"time.kappa": None} | overrides)
-        if adaptive.time.tolerance:
-            return replace(adaptive, name=directory.path.resolve().name)
-    return replace(load_case(directory.case_file, overrides), name=directory.path.resolve().name)
+    case = load_case(directory.case_file, overrides)
+    # A κ that was only a default follows the field, if the steps have turned adaptive.
+    if case.time.tolerance and _is_saved_default(case.time.kappa, directory):
+        case = load_case(directory.case_file, {"time.kappa": None} | overrides)
+    return replace(case, name=directory.path.resolve().name)
 
 
-def _saved_kappa_is_default(directory: RunDirectory) -> bool:
+def _is_saved_default(kappa: float | None, directory: RunDirectory) -> bool:
     for file in checkpoints.list_checkpoints(directory.checkpoints):
         with suppress(DamagedError):
-            header, saved = checkpoints.read_header(file)[0], load_case(directory.case_file)
-            is_unedited = header.case["time"].get("kappa") == saved.time.kappa
-            return header.kappa_is_given is False and is_unedited
+            header = checkpoints.read_header(file)[0]
+            return header.kappa_is_given is False and header.case["time"].get("kappa") == kappa
     return False

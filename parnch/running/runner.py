@@ -16,16 +16,16 @@ from parnch.errors import InputError
 from parnch.launcher import check_world
 from parnch.ranks import on_root
 from parnch.running import narration, signals
-from parnch.running.claim import Claim
 from parnch.running.disk import check_disk, outputs
 from parnch.running.fingerprints import take_fingerprints
-from parnch.running.march import checkpoint, march
-from parnch.running.pace import Pace
+from parnch.running.loop import checkpoint, run_loop
 from parnch.running.recorder import Recorder
 from parnch.running.report import Report
 from parnch.running.resuming import find_resumption
+from parnch.running.wall_clock import WallClock
+from parnch.running.write_access import WriteAccess
 from parnch.solver.solver import Solver
-from parnch.storage.checkpoints import Ledger, list_checkpoints, set_aside
+from parnch.storage.checkpoints import Recorded, list_checkpoints, set_aside
 from parnch.storage.directory import RunDirectory
 
 
@@ -73,9 +73,9 @@ def run_since(
 ) -> Outcome:
     """`run`, with the wall time counted from an earlier `time.monotonic()`."""
     directory = RunDirectory(Path(out or Path("runs", case.name)).expanduser())
-    pace = Pace(comm, started, budget_seconds(wall_time), directory.stop_file)
+    wall_clock = WallClock(comm, started, budget_seconds(wall_time), directory.stop_file)
     with signals.catching():
-        return _run(case, directory, fresh, pace, Report(comm.rank, quiet))
+        return _run(case, directory, fresh, wall_clock, Report(comm.rank, quiet))
 
 
 def _just_before(time: float) -> float:
@@ -91,12 +91,14 @@ def budget_seconds(wall_time: float | str | None) -> float:
     return math.inf if wall_time is None else wall_time
 
 
-def _run(case: Case, directory: RunDirectory, fresh: bool, pace: Pace, report: Report) -> Outcome:
+def _run(
+    case: Case, directory: RunDirectory, fresh: bool, wall_clock: WallClock, report: Report
+) -> Outcome:
     """Nothing in the directory changes until the solver has accepted the case."""
-    comm = pace.comm
+    comm = wall_clock.comm
     with ExitStack() as stack:
-        claim = Claim(directory, comm)
-        stack.callback(claim.release)
+        access = WriteAccess(directory, comm)
+        stack.callback(access.release)
         resumption = None if fresh else find_resumption(case, directory, comm)
         if resumption and resumption.is_complete(case):
             narration.already_finished(report, directory.path, resumption, case)
@@ -113,7 +115,7 @@ def _run(case: Case, directory: RunDirectory, fresh: bool, pace: Pace, report: R
         on_root(comm, lambda: check_disk(needs, directory.path))
         known = resumption.header.fingerprints if resumption else None
         fingerprints = take_fingerprints(case, comm) if known is None else known
-        if old := claim.take(fresh):
+        if old := access.take(fresh):
             report.say(f"moved the old run to {old}")
 
         stack.enter_context(report.logging_to(directory.log))
@@ -121,18 +123,18 @@ def _run(case: Case, directory: RunDirectory, fresh: bool, pace: Pace, report: R
         on_root(comm, lambda: directory.save_case(case))
         for path in resumption.damaged if resumption else ():
             on_root(comm, partial(set_aside, path, "damaged"))
-        ledger = (
-            resumption.header.ledger
+        recorded = (
+            resumption.header.recorded
             if resumption
-            else Ledger(covered=_just_before(case.time.start))
+            else Recorded(covered=_just_before(case.time.start))
         )
-        recorder = Recorder(solver, directory, claim.lock, ledger, fingerprints)
+        recorder = Recorder(solver, directory, access.lock, recorded, fingerprints)
         # At once, so that there are no results without a checkpoint, and its cost is known.
-        if not ledger.checkpoint_seconds:
-            checkpoint(recorder, pace)
+        if not recorded.checkpoint_seconds:
+            checkpoint(recorder, wall_clock)
         recorder.rewind(report)
 
-        reason = march(solver, recorder, pace, report)
+        reason = run_loop(solver, recorder, wall_clock, report)
         on_root(comm, lambda: directory.stop_file.unlink(missing_ok=True))
         narration.conclude(report, solver, directory.path, reason)
         return Outcome(directory.path, solver.clock.time, solver.clock.step, reason)

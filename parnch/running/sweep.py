@@ -5,19 +5,19 @@ import sys
 import time
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 from parnch.case.variations import Member
 from parnch.errors import InputError, ParnchError
+from parnch.export.tables import write_csv
 from parnch.grid.decomposition import usable_ranks
 from parnch.ranks import first_ranks, on_root
 from parnch.running import signals
 from parnch.running.runner import budget_seconds, run_since
 from parnch.storage import atomic, diagnostics, sweeps
 from parnch.storage.directory import RunDirectory
-from parnch.storage.tabulation import write_csv
 
 _COLUMNS = ("time", "step", "energy", "mean", "u_min", "u_max", "length_scale", "wall_time")
 
@@ -112,9 +112,9 @@ class Sweep:
         atomic.write_text(self._path / sweeps.MANIFEST, json.dumps(statuses, indent=1))
         write_csv(self._path / sweeps.SUMMARY, [self._row(*pair) for pair in pairs])
 
-    def _row(self, member: Member, result: Result) -> dict[str, Any]:
+    def _row(self, member: Member, result: Result) -> dict[str, object]:
         """A failed run has no figures: its directory may hold those of another case."""
-        last: dict[str, Any] = {}
+        last: dict[str, object] = {}
         if result.status != "failed":
             with suppress(ParnchError, IndexError):
                 last = diagnostics.read_rows(RunDirectory(self._path / member.name).diagnostics)[

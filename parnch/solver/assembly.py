@@ -6,24 +6,28 @@ import numpy as np
 
 from parnch.case.schema import Case
 from parnch.errors import InputError
-from parnch.expressions.semilinear import TIME, Noise, Semilinear, Split
-from parnch.grid.box import AXES, Grid
-from parnch.grid.modes import Modes
-from parnch.physics import equation
+from parnch.expressions import Name
+from parnch.expressions.quantities import TIME, KernelSymbol
+from parnch.grid.box import Grid
+from parnch.grid.modes import Modes, ModeTable
+from parnch.physics.equation import sets_of_walls
 from parnch.physics.kernels import Operator
-from parnch.physics.potentials import U
+from parnch.planning.splitting import SplitEquation
 from parnch.ranks import together
-from parnch.solver.space import Space
-from parnch.solver.waves import Waves
+from parnch.solver.distributed_grid import DistributedGrid
+from parnch.solver.mirrored_modes import MirroredModes
 from parnch.stepping.schemes import SCHEMES
+from parnch.stepping.semilinear import Noise, Semilinear
 
 _SINGLE_RANGE = 1e12  # single precision must hold the products of a few of a case's scales
 
 
-def assemble(case: Case, space: Space) -> tuple[Modes, Semilinear, Operator]:
+def assemble(
+    case: Case, form: SplitEquation, distributed: DistributedGrid
+) -> tuple[Modes, Semilinear, Operator]:
     """The modes, the equation, and 𝓛 without its symbol. Collective."""
-    grid, bulk, kernel = case.grid, case.landscape, case.kernel
-    with together(space.comm):
+    grid, bulk, kernel = case.grid, case.bulk_energy, case.kernel
+    with together(distributed.comm):
         even = kernel.is_even(grid)
     if grid.has_walls and not even:
         raise InputError(
@@ -33,40 +37,32 @@ def assemble(case: Case, space: Space) -> tuple[Modes, Semilinear, Operator]:
     size = max(map(abs, bulk.phases))
     if case.solver.precision == "float32":
         _check_single_range(size, bulk.well_curvature, grid)
-    modes, tables, cut = Modes(space.layout, even=even), {}, kernel.walls == "cut"
-    for axes in reversed(equation.extensions(grid)) if cut else [()]:
-        with together(space.comm):
-            operator = kernel.operator(Waves(space, modes, axes))
-        tables[equation.table_name(axes)] = modes.table(operator.symbol, case.model.epsilon**2)
+    modes, tables = Modes(distributed.layout, even=even), dict[Name, ModeTable]()
+    for axes in reversed(sets_of_walls(grid)) if kernel.walls == "cut" else [()]:
+        with together(distributed.comm):
+            operator = kernel.operator(MirroredModes(distributed, modes, axes))
+        tables[KernelSymbol(axes)] = modes.table(operator.symbol, case.model.epsilon**2)
         operator = replace(operator, symbol=np.empty(0))
     # 𝓛 of a constant is zero, whatever a formula gives there. A factored symbol has that built in.
-    if isinstance(table := tables["symbol"], np.ndarray) and space.layout.holds_mean:
+    if isinstance(table := tables[KernelSymbol()], np.ndarray) and distributed.layout.holds_mean:
         table[:1][modes.k2(slice(1)) == 0] = 0
     usual = SCHEMES["etd2"].kappa_factor * bulk.well_curvature
     _check_damping(*modes.extremes(table), case.kappa, usual)
 
     model, noise = case.model, None
-    split = Split(case.kappa, model.largest_mobility(bulk.phases))
-    weight, stiffness, term = equation.semilinear_form(
-        model, bulk, split, grid, cut=cut, follow=case.time.kappa_follows_field
-    )
     if case.noise.temperature:
         noise = Noise(case.noise.temperature, case.noise.seed)
     driven = bool(model.source) or bulk.changes_in_time
     formulas = [
-        (model.source_of(U, grid), 1.0),
-        (bulk.slope(U), split.mobility * float(model.weight_at(grid.largest_k2))),
+        (model.source_term(grid), 1.0),
+        (bulk.slope, form.usual.mobility * float(form.flow_at(grid.largest_k2))),
     ]
     semilinear = Semilinear(
-        weight,
-        stiffness,
-        term,
-        split,
+        form,
         tables,
-        _profiles(grid),
+        follows_field=case.time.kappa_follows_field,
         is_gradient_flow=not driven and not noise,
         is_driven=driven,
-        mean_relaxes=bool(model.weight_at(0.0)),
         forcing=[(tree, gain) for tree, gain in formulas if TIME.value in tree.names],
         noise=noise,
         size=size,
@@ -76,18 +72,6 @@ def assemble(case: Case, space: Space) -> tuple[Modes, Semilinear, Operator]:
         stabilising=f"raise time.kappa (now {case.kappa:g}; try {max(2 * case.kappa, usual):g})",
     )
     return modes, semilinear, operator
-
-
-def _profiles(grid: Grid) -> dict[str, tuple[int, np.ndarray]]:
-    profiles = {}
-    for axis, n in enumerate(grid.points):
-        # A Nyquist mode has no first derivative on the grid.
-        slopes = grid.wavenumbers(axis) * (grid.walls[axis] | (2 * np.arange(n) != n))
-        profiles[AXES[axis]] = axis, grid.coordinates(axis)
-        profiles[f"k{AXES[axis]}"] = axis, slopes
-        profiles[f"nyquist {AXES[axis]}"] = axis, grid.wavenumbers(axis) ** 2 - slopes**2
-        profiles[f"sign of {AXES[axis]}"] = axis, (-1.0) ** np.arange(n)
-    return profiles
 
 
 def _check_damping(lowest: float, highest: float, kappa: float, usual: float) -> None:

@@ -11,13 +11,14 @@ from parnch.errors import BlowUpError, InputError, ParnchError
 from parnch.expressions import Expression, evaluate
 from parnch.grid.box import AXES, Box, Grid, chunks
 from parnch.grid.layout import Layout
-from parnch.physics.potentials import U
-from parnch.stepping.control import Breakdown, Sighting
+from parnch.stepping.control import Breakdown, FieldRange
 
 _MEND = "Make it finite there, for example with max(..., 0) under a root."
 
 
 class Suspect(NamedTuple):
+    """A formula that may have had no value, and what a message calls it."""
+
     name: str
     tree: Expression
 
@@ -26,10 +27,10 @@ def explain_breakdown(breakdown: Breakdown, case: Case, layout: Layout) -> Parnc
     """The failure to raise: bad input, if a formula has no value from the start. Collective."""
     suspects = list(_suspects(case))
     found = (
-        (sighting.time, rank, description)
-        for sighting in breakdown.sightings
+        (field_range.time, rank, description)
+        for field_range in breakdown.ranges
         for rank, suspect in enumerate(suspects)
-        for description in _faults(suspect, sighting, case.grid, layout.real_box)
+        for description in _faults(suspect, field_range, case.grid, layout.real_box)
     )
     nothing = math.inf, 0, ""
     time, _, description = layout.comm.allreduce(next(found, nothing), min)
@@ -44,18 +45,18 @@ def explain_breakdown(breakdown: Breakdown, case: Case, layout: Layout) -> Parnc
 
 
 def _suspects(case: Case) -> Iterator[Suspect]:
-    model, bulk = case.model, case.landscape
+    model, bulk = case.model, case.bulk_energy
     formula = getattr(case.potential, "formula", None)
     potential = f"potential.formula = {formula}" if formula else "the potential"
-    yield Suspect(potential, bulk.density(U))
-    yield Suspect(f"the derivative of {potential}", bulk.slope(U))
-    yield Suspect(f"model.mobility = {model.mobility}", model.mobility_of(U))
-    yield Suspect(f"model.source = {model.source}", model.source_of(U, case.grid))
+    yield Suspect(potential, bulk.density)
+    yield Suspect(f"the derivative of {potential}", bulk.slope)
+    yield Suspect(f"model.mobility = {model.mobility}", model.mobility_term)
+    yield Suspect(f"model.source = {model.source}", model.source_term(case.grid))
 
 
-def _faults(suspect: Suspect, sighting: Sighting, grid: Grid, box: Box) -> Iterator[str]:
+def _faults(suspect: Suspect, field_range: FieldRange, grid: Grid, box: Box) -> Iterator[str]:
     """Where a formula is not finite, at the ends of the field's range, or at zero within it."""
-    time, lowest, highest = sighting
+    time, lowest, highest = field_range
     values = [lowest, highest, *[0.0] * (lowest < 0 < highest)]
     for u in filter(math.isfinite, values):
         for part in chunks(box):

@@ -10,36 +10,39 @@ from parnch.case.schema import Case
 from parnch.errors import InputError, if_flag
 from parnch.grid.decomposition import Decomposition
 from parnch.physics.kernels import FromFormula, Symbol
+from parnch.planning.plan import Plan
 
 INTERPRETER = 200e6  # bytes: Python, NumPy, LLVM, MPI and HDF5
 
 
-def bytes_per_rank(case: Case, decomposition: Decomposition, *, one_node: bool) -> float:
+def bytes_per_rank(
+    case: Case, plan: Plan, decomposition: Decomposition, *, one_node: bool
+) -> float:
     """The arrays on the most heavily loaded rank, counted in spectral fields."""
     grid, size = case.grid, np.dtype(case.solver.precision).itemsize
     pencil = decomposition.kind == "pencil"
     if case.parallel.engine == "pfft":
-        engine = 7
+        engine = 5 + 2 * plan.group_size
     else:
         shared = decomposition.ranks == 1 or (one_node and not case.parallel.group_size)
-        engine = 1 + pencil if shared else 2 + pencil
+        engine = plan.group_size * (1 + pencil if shared else 2 + pencil)
     stepper = 5 if case.time.tolerance else 2
     directional = isinstance(case.kernel, Symbol | FromFormula)
     tables = 1 if grid.has_walls else 0.5 if directional else 0.25
     if case.kernel.type == "local" or getattr(case.kernel, "quadrature", "") == "sampled":
         tables = 0  # the symbol is kept as its factors
-    kept = 3 * callable(case.model.mobility) + bool(case.model.source)
+    kept = len(plan.kept) + len(plan.constants)
     if case.kernel.walls == "cut":
-        tables, kept = tables * 2 ** sum(grid.walls), kept + 5
+        tables *= 2 ** sum(grid.walls)
     return 2 * size * decomposition.block(64 // size) * (engine + stepper + tables + kept)
 
 
 def check_memory(
-    case: Case, decomposition: Decomposition, ranks_here: int, *, shares: bool
+    case: Case, plan: Plan, decomposition: Decomposition, ranks_here: int, *, shares: bool
 ) -> None:
     """Refuse a case whose ranks on this node would not fit, if they `share` their work or not."""
     one_node = shares and ranks_here == decomposition.ranks
-    each = bytes_per_rank(case, decomposition, one_node=one_node)
+    each = bytes_per_rank(case, plan, decomposition, one_node=one_node)
     needed, available = ranks_here * each, available_memory()
     if needed > available:
         raise InputError(

@@ -11,31 +11,33 @@ from typing import NamedTuple, Self
 import numpy as np
 from mpi4py import MPI
 
+from parnch.advice.adviser import Adviser
+from parnch.advice.resolution import describe_operator
 from parnch.case.schema import Case
-from parnch.engines.engine import Field, Watch, unwatched
+from parnch.engines.engine import Field
+from parnch.engines.timer import UNTIMED, Timer
 from parnch.errors import InputError, ParnchError
-from parnch.expressions.semilinear import Split
 from parnch.grid.box import Box
 from parnch.grid.decomposition import decompose
 from parnch.grid.sums import Shells, Spectrum
 from parnch.parameters import Reals
-from parnch.physics.equation import chemical_potential
+from parnch.physics.equation import zero_padded
 from parnch.physics.kernels import Operator
+from parnch.planning.scheduling import plan_values
+from parnch.planning.splitting import Split, SplitEquation
 from parnch.ranks import abort_on_uncaught_exception, node_of, together
-from parnch.solver import advice
 from parnch.solver.assembly import assemble
 from parnch.solver.breakdown import explain_breakdown
-from parnch.solver.initial_state import earlier_draws, initial_state
+from parnch.solver.case_plan import equation_of, plan_case
+from parnch.solver.distributed_grid import DistributedGrid
+from parnch.solver.initial_state import Start, initial_state
 from parnch.solver.memory import check_memory
-from parnch.solver.space import Space
-from parnch.solver.start import is_far_off, judge_fit, judge_step
-from parnch.solver.vigil import Vigil
 from parnch.stepping.adaptive import AdaptiveSteps
 from parnch.stepping.clock import Clock
 from parnch.stepping.control import Breakdown, Control
 from parnch.stepping.fixed import FixedSteps
 from parnch.stepping.lag import LagMonitor
-from parnch.stepping.nonlinear import Nonlinear
+from parnch.stepping.passes import values_of
 from parnch.stepping.schemes import SCHEMES
 from parnch.stepping.stepper import Stepper
 from parnch.stepping.trial import TrialStepper
@@ -46,6 +48,8 @@ _UNIFORM = 8  # units in the last place of the mean: a field that varies by less
 
 
 class Measurement(NamedTuple):
+    """The figures of one row of diagnostics."""
+
     energy: float
     mean: float
     u_min: float
@@ -72,26 +76,29 @@ class Solver:
         comm: MPI.Intracomm,
         warn: Callable[[str], None] = lambda message: None,
         restart: Restart | None = None,
-        watch: Watch = unwatched,
+        timer: Timer = UNTIMED,
     ) -> None:
         if comm.size > 1:
             abort_on_uncaught_exception()
         decomposition = decompose(case.grid, comm.size, case.parallel.decomposition)
         with node_of(comm) as node, together(comm):
-            check_memory(case, decomposition, ranks_here := node.size, shares=True)
-        self.case = case
-        self.space = Space(case.grid, case.parallel, comm, case.solver.precision, watch)
-        self.comm, self.layout = self.space.comm, self.space.layout
-        self._warn, self._vigil = warn, Vigil(case, warn)
+            form, ranks_here = plan_case(case), node.size
+            check_memory(case, form.plan, decomposition, ranks_here, shares=True)
+        self.case, slots = case, form.plan.group_size
+        self.distributed = DistributedGrid(
+            case.grid, case.parallel, comm, case.solver.precision, slots, timer
+        )
+        self.comm, self.layout = self.distributed.comm, self.distributed.layout
+        self.engine = self.distributed.engine
+        self._warn, self._adviser = warn, Adviser(case, warn)
         self.notes: list[str] = []
         """What was read and done to make the initial field."""
-        self._misfit: str | None = None
         self._latest: tuple[int, Measurement, Spectrum] | None = None
         try:
-            if self.space.engine.doubts:  # messages need a second copy of the work array
+            if self.engine.why_not_shared:  # Messages need a second copy of the work array.
                 with together(self.comm):
-                    check_memory(case, decomposition, ranks_here, shares=False)
-            self._start(restart)
+                    check_memory(case, form.plan, decomposition, ranks_here, shares=False)
+            self._start(form, restart)
         except ParnchError:
             self.close()
             raise
@@ -107,7 +114,7 @@ class Solver:
             self.close()
 
     def close(self) -> None:
-        self.space.close()
+        self.distributed.close()
 
     def advance(self, until: float, progress: Callable[[], None] = lambda: None) -> None:
         """Go to a time, or with fixed steps to the nearest step. Beyond the end, it is the end."""
@@ -138,17 +145,19 @@ class Solver:
             self.control.peak = peak
 
     def step_towards(self, target: float, most_steps: int) -> None:
+        """Take at least one step. If the steps break down, say why in the user's terms."""
         try:
             self.control.advance(target, most_steps)
         except Breakdown as breakdown:
-            if self._misfit:
-                raise InputError(f"the run cannot go on, because {self._misfit}") from None
+            if cause := self._adviser.likely_cause:
+                raise InputError(f"the run cannot go on, because {cause}") from None
             raise explain_breakdown(breakdown, self.case, self.layout) from None
-        self._vigil.check_range(self.control)
+        self._adviser.check_range(self.control)
         if self._lag.loss:
-            self._vigil.report_loss(self._lag.loss)
+            self._adviser.report_loss(self._lag.loss)
 
     def measure(self) -> Measurement:
+        """Of the present state. It is worked out at most once a step, as the spectrum is."""
         return self._measured()[0]
 
     def spectrum(self) -> Spectrum:
@@ -156,7 +165,7 @@ class Solver:
 
     def measure_afresh(self) -> tuple[Measurement, Spectrum]:
         stepper = self.stepper
-        _, lowest, highest = stepper.tally.tolist()
+        _, lowest, highest = stepper.summary.tolist()
         sums = np.array([stepper.local_bulk_energy(), stepper.local_mean()])
         extremes = np.array([-lowest, highest])
         self.comm.Allreduce(MPI.IN_PLACE, sums)
@@ -169,18 +178,16 @@ class Solver:
     @contextmanager
     def field(self) -> Iterator[Iterator[tuple[Box, Reals]]]:
         """This rank's part of u, chunk by chunk. Getting the first chunk is collective."""
-        yield self.space.engine.backward(self.stepper.state)
+        yield self.engine.backward(self.stepper.state)
         self.stepper.prime()
 
     def chemical_potential(self) -> list[tuple[Box, Reals]]:
         """This rank's part of μ, in chunks."""
-        case, stepper, engine = self.case, self.stepper, self.space.engine
-        term, name = chemical_potential(case.landscape, case.grid, case.kernel.walls == "cut")
-        runner = Nonlinear(engine, self.modes, stepper.equation, term)
-        engine.send(stepper.state)
-        runner.evaluate(stepper.state, self.clock.time)
+        stepper, engine, points = self.stepper, self.engine, self.engine.points
+        plan = plan_values(equation_of(self.case).mu, self.case.grid.walls, engine.slots)
+        tables = stepper.equation.tables
+        kept = values_of(plan, engine, self.modes, tables, stepper.state, self.clock.time)
         stepper.prime()
-        points, kept = engine.points, runner.arrays[name]
         return [
             (box, points.from_tiles(kept[tiles.start :], tiles, box))
             for _, tiles, box in points.chunks()
@@ -189,7 +196,7 @@ class Solver:
     def coefficients(self, field: Field) -> np.ndarray:
         """The modes of some other field."""
         try:
-            modes = self.space.coefficients(field)
+            modes = self.distributed.coefficients(field)
         except ParnchError:
             self.stepper.prime()
             raise
@@ -212,32 +219,31 @@ class Solver:
         if not before or before[0] != self.clock.step:
             now, spectrum = self.measure_afresh()
             if before:
-                self._vigil.check_energy(self.control, before[1].energy, now.energy)
-            self._vigil.check_precision(self.control, now.length_scale)
+                self._adviser.check_energy(self.control, before[1].energy, now.energy)
+            self._adviser.check_precision(self.control, now.length_scale)
             self._latest = before = self.clock.step, now, spectrum
         return before[1:]
 
-    def _start(self, restart: Restart | None) -> None:
-        case, space = self.case, self.space
-        self.modes, equation, operator = assemble(case, space)
+    def _start(self, form: SplitEquation, restart: Restart | None) -> None:
+        case = self.case
+        self.modes, equation, operator = assemble(case, form, self.distributed)
         kind = TrialStepper if case.time.tolerance else Stepper
         if equation.noise:
             kind = import_module("parnch.stepping.noisy").NoisyStepper  # only those who use it pay
-        state = (
-            self.layout.new_field()
+        start = (
+            Start(self.layout.new_field())
             if restart
-            else initial_state(case, space, self.notes.append, self._warn)
+            else initial_state(case, self.distributed, self.notes.append, self._warn)
         )
-        self.stepper = stepper = kind(space.engine, self.modes, equation, state)
+        self.stepper = stepper = kind(self.engine, self.modes, equation, start.modes)
         self._lag = LagMonitor(stepper, SCHEMES[case.time.scheme])
-        self._shells = Shells(self.modes, equation.tables["symbol"])
+        self._shells = Shells(self.modes, equation.kernel_symbol)
         if restart:
             restart.fill(self.layout, stepper.state, stepper.history)
             stepper.adopt_state(restart.mean)
             self.clock = clock = restart.clock
         else:
-            draws = earlier_draws(case, self.comm)
-            self.clock = clock = Clock(time=case.time.start, earlier_draws=draws)
+            self.clock = clock = Clock(time=case.time.start, earlier_draws=start.earlier_draws)
         if not equation.follows_field:
             clock.kappa = clock.mobility = None
         if isinstance(stepper, TrialStepper) and clock.kappa is not None and clock.mobility:
@@ -247,36 +253,34 @@ class Solver:
         self._take_control(case.time.end)
 
         operator = self._where_least(operator)
-        self.description = advice.describe_operator(case, operator)
+        self.description = describe_operator(case, operator)
         if self.clock.step == 0:
             self._judge_field()
-        for doubt in advice.doubts(case, operator) + space.engine.doubts:
-            self._warn(doubt)
-        self._vigil.check_range(self.control)
+        self._adviser.check_resolution(operator)
+        if self.engine.why_not_shared:
+            self._warn(self.engine.why_not_shared)
+        self._adviser.check_range(self.control)
 
     def _where_least(self, operator: Operator) -> Operator:
         """With J∗1 as low as a cut makes it anywhere."""
         if self.case.kernel.walls != "cut" or operator.mass is None:
             return operator
-        (name,) = self.stepper.equation.term.constants
-        deficit = self.comm.allreduce(float(self.stepper.term.arrays[name].max()), max)
+        constants, wanted = (
+            self.stepper.equation.form.plan.constants,
+            zero_padded(1, self.case.grid),
+        )
+        (name,) = (name for name, tree in constants.items() if tree is wanted)
+        deficit = self.comm.allreduce(float(self.stepper.passes.arrays[name].max()), max)
         return replace(operator, mass=operator.mass - deficit / self.case.model.epsilon**2)
 
     def _judge_field(self) -> None:
-        now, symbol = self.measure(), self.stepper.equation.tables["symbol"]
+        now = self.measure()
         if not math.isfinite(now.energy):
             raise InputError(
                 f"the free energy is {now.energy} for the initial field, which lies in "
                 f"[{now.u_min:.4g}, {now.u_max:.4g}]. Start where the potential is finite."
             )
-        self._vigil.check_faintness(self.control, now.u_min, now.u_max)
-        misfit = judge_fit(self.case, now.u_min, now.u_max, now.mean)
-        self._misfit = misfit if is_far_off(self.case, now.u_min, now.u_max) else None
-        if misfit:
-            self._warn(misfit)
-        elif slow := judge_step(self.case, self.modes, symbol, now.u_min, now.u_max, now.mean):
-            self._warn(slow)
-            self._lag.due = math.inf  # there is no need to say twice that the step is too long
+        self._adviser.check_start(self.control, self._lag, now.u_min, now.u_max, now.mean)
 
     def _take_control(self, end: float) -> None:
         timing = replace(self.case.time, end=end)

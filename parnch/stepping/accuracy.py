@@ -36,7 +36,7 @@ _RINGING = 0.1  # a motion that runs this far ahead of its force is coasting on 
 _SHORT = 1e-10  # of the time: a step that cannot be shortened much further
 
 
-class Survey(NamedTuple):
+class StepResult(NamedTuple):
     """What a step led to. It is the same on every rank."""
 
     sums: StepSums
@@ -67,7 +67,7 @@ class Lag(NamedTuple):
     rings: bool = False
 
 
-class Verdict(NamedTuple):
+class Assessment(NamedTuple):
     factor: float  # the step could have been this many times as long
     fault: str | None  # why it has to be taken again
     stands_out: bool  # whether the error estimate is more than round-off
@@ -85,10 +85,10 @@ class Accuracy:
         self._most_lag = min(LAG * (attainable / self._caution / 1e-4) ** (2 / 3), _MOST_LAG)
         self._split, self._at_zero = stepper.split, stepper.linear_part(0.0)
 
-    def judge(self, survey: Survey, step: float) -> Verdict:
-        stepper, clock, sums = self._stepper, self._clock, survey.sums
-        if not survey.is_finite:
-            return Verdict(0.0, "the error estimate is not finite", True)
+    def judge(self, result: StepResult, step: float) -> Assessment:
+        stepper, clock, sums = self._stepper, self._clock, result.sums
+        if not result.is_finite:
+            return Assessment(0.0, "the error estimate is not finite", True)
         noise = ROUND_OFF * stepper.round_off * (clock.largest or stepper.equation.size)
         # No floor can excuse a tolerance that is below the round-off of double precision.
         floor = noise / max(self._tolerance, ROUND_OFF * sys.float_info.epsilon)
@@ -100,13 +100,13 @@ class Accuracy:
         if stepper.split != self._split:
             self._split, self._at_zero = stepper.split, stepper.linear_part(0.0)
         means = [each for each in (clock.least_mean, clock.greatest_mean) if each is not None]
-        mean_scale = max(survey.mean, *means) - min(survey.mean, *means)
+        mean_scale = max(result.mean, *means) - min(result.mean, *means)
         lag = self._lag(sums, step, noise, scale, stepper.modes.grid.count)
-        if stepper.equation.mean_relaxes:  # it is then a mode like any other, and κ damps it too
+        if stepper.equation.form.mean_relaxes:  # It is then a mode like any other, damped by κ.
             mean_scale = max(mean_scale, scale)
-            whole = self._with_mean(sums, survey.mean_step, step)
+            whole = self._with_mean(sums, result.mean_step, step)
             lag = Lag._make(map(max, lag, self._lag(whole, step, noise, mean_scale, 1)))
-        mean_error = self._mean_error(survey.mean_step, step, mean_scale, floor)
+        mean_error = self._mean_error(result.mean_step, step, mean_scale, floor)
         error = max(math.sqrt(sums.error) / scale, mean_error)
         if stands_out := math.sqrt(sums.error) > noise:
             error *= 1 + (self._caution - 1) * min(lag.mass, 1)
@@ -122,7 +122,7 @@ class Accuracy:
         elif expected < _FAR_TOO_LONG:
             fault = f"it still loses {lag.expected:.2g} of its time"
         factor = min(by_error, expected, max(measured, _GENTLY))
-        return Verdict(factor, fault, stands_out, lag.rings)
+        return Assessment(factor, fault, stands_out, lag.rings)
 
     def _mean_error(self, mean: MeanStep, step: float, scale: float, floor: float) -> float:
         """Without the damping by κ, which makes round-off count for that much more."""

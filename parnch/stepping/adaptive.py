@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
+from parnch.expressions import Name
 from parnch.expressions.intervals import Interval
 from parnch.grid.box import AXES
-from parnch.stepping.accuracy import Accuracy, Survey, Verdict
+from parnch.stepping.accuracy import Accuracy, Assessment, StepResult
 from parnch.stepping.clock import Clock, Timing
-from parnch.stepping.control import Breakdown, Control, NextTime, Sighting
+from parnch.stepping.control import Breakdown, Control, FieldRange, NextTime
 from parnch.stepping.forcing import Forcing
 from parnch.stepping.schemes import history_ratio
 from parnch.stepping.stabiliser import follow
@@ -35,16 +36,16 @@ class AdaptiveSteps(Control):
         equation, grid = stepper.equation, stepper.modes.grid
         self._accuracy = Accuracy(stepper, clock, timing.tolerance or math.inf, timing.start)
         self._cap = timing.max_step or math.inf
-        self._symbols = stepper.modes.extremes(equation.tables["symbol"])
+        self._symbols = stepper.modes.extremes(equation.kernel_symbol)
         self._forcing = Forcing(equation.forcing) if equation.forcing else None
-        self._box = {
+        self._box: dict[Name, Interval] = {
             AXES[axis]: Interval(*grid.coordinates(axis)[[0, -1]]) for axis in range(grid.dimension)
         }
         clock.anchor_size = 0.0
         clock.proposal = min(clock.proposal or clock.last_step or timing.step, self._cap)
         clock.following = min(clock.following or clock.proposal, self._cap)
         clock.largest = max(clock.largest, self.peak, equation.rounding_level)
-        self._present = self._survey()
+        self._present = self._measure()
         self._note_mean()
         if equation.follows_field and clock.kappa is None:
             clock.history_step = 0.0
@@ -72,24 +73,24 @@ class AdaptiveSteps(Control):
         if self._jumps_at(clock.time):
             # The history belongs to the other side of the jump, and so may the term in flight.
             stepper.evaluate_at(clock.time + self._margin(clock.time))
-            clock.history_step, self._present = 0.0, self._survey()
+            clock.history_step, self._present = 0.0, self._measure()
             self._follow_field()
         while True:
             step, time, guess = self._plan(target)
             stepper.time = time - self._margin(time) * self._jumps_at(time)
             self._take_step(stepper, step, clock.history_step)
-            survey = self._survey(stepper.judge(guess))
-            verdict = self._accuracy.judge(survey, step)
-            if not (fault := self._fault(survey, verdict)):
+            result = self._measure(stepper.judge(guess))
+            assessment = self._accuracy.judge(result, step)
+            if not (fault := self._fault(result, assessment)):
                 break
-            factor = SAFETY * verdict.factor if verdict.fault else 0.5
-            self._reject(step * max(factor, MOST_SHRINKING), fault, survey)
+            factor = SAFETY * assessment.factor if assessment.fault else 0.5
+            self._reject(step * max(factor, MOST_SHRINKING), fault, result)
 
         # A step cut short by an output is no reason to slow down.
-        factor = SAFETY * verdict.factor
+        factor = SAFETY * assessment.factor
         wanted = max(step * factor, clock.proposal * (factor >= 1))
         # Steps that grew and shrank in time with the ringing would keep it up by resonance.
-        clock.held_until = clock.step + _HOLD if verdict.rings else clock.held_until
+        clock.held_until = clock.step + _HOLD if assessment.rings else clock.held_until
         if clock.step < clock.held_until:
             wanted = min(wanted, clock.proposal)
         clock.proposal = (
@@ -98,8 +99,8 @@ class AdaptiveSteps(Control):
         clock.following = min(self._on_ladder(min(wanted, clock.proposal * MOST_GROWTH)), self._cap)
         clock.step, clock.time = clock.step + 1, time
         clock.last_step = clock.history_step = step
-        clock.largest = max(clock.largest, survey.peak)
-        self._present, self.energy, self.peak = survey, survey.energy, max(self.peak, survey.peak)
+        clock.largest = max(clock.largest, result.peak)
+        self._present, self.energy, self.peak = result, result.energy, max(self.peak, result.peak)
         self._note_mean()
         self._follow_field()
         if stepper.time != time:  # what is recorded now is for this very time
@@ -161,26 +162,26 @@ class AdaptiveSteps(Control):
             stepper.set_split(split, with_history=clock.history_step > 0)
             stepper.evaluate_at(stepper.time)
 
-    def _reject(self, shorter: float, fault: str, survey: Survey) -> None:
+    def _reject(self, shorter: float, fault: str, result: StepResult) -> None:
         clock, stepper, present = self.clock, self.stepper, self._present
         if not stepper.take_back():
             clock.history_step = 0.0
         clock.rejected += 1
         clock.proposal = clock.following = self._on_ladder(shorter)
         if clock.proposal < _SAME * max(clock.time, min(self.timing.step, self._fastest())):
-            sightings = [
-                Sighting(clock.time, present.lowest, present.highest),
-                Sighting(stepper.time, survey.lowest, survey.highest),
+            ranges = [
+                FieldRange(clock.time, present.lowest, present.highest),
+                FieldRange(stepper.time, result.lowest, result.highest),
             ]
             stepper.time = clock.time
             stepper.prime()
             raise Breakdown(
                 f"the step shrank to {clock.proposal:.2g} at step {clock.step + 1}, t = "
-                f"{clock.time:g}, and {fault}. {self._advice(survey)}",
-                [] if survey.is_finite else sightings,
+                f"{clock.time:g}, and {fault}. {self._advice(result)}",
+                [] if result.is_finite else ranges,
             )
 
-    def _advice(self, survey: Survey) -> str:
+    def _advice(self, result: StepResult) -> str:
         equation, tolerance = self.stepper.equation, self.timing.tolerance or math.inf
         if tolerance < 1e-12:
             return f"Raise time.tolerance (now {tolerance:g}), which is too close to round-off."
@@ -203,16 +204,16 @@ class AdaptiveSteps(Control):
         weight, stiffness = stepper.linear_part(stepper.modes.grid.largest_k2, self._symbols[1])
         return 1 / (weight * (stiffness + stepper.equation.curvature))
 
-    def _survey(self, judged: list[float] | None = None) -> Survey:
+    def _measure(self, judged: list[float] | None = None) -> StepResult:
         """Of the present state, and of the step to it if that has been judged. Collective."""
         stepper, count = self.stepper, len(StepSums._fields)
-        _, lowest, highest = stepper.tally.tolist()
+        _, lowest, highest = stepper.summary.tolist()
         totals = [
             *(judged or [0.0] * (count + 3)),
             stepper.local_mean(),
             stepper.local_bulk_energy(),
         ]
-        values = [*totals, -lowest, highest, *stepper.term.maxima.tolist()]
+        values = [*totals, -lowest, highest, *stepper.passes.maxima.tolist()]
         if self._comm.size > 1:
             # A reduction may round differently from rank to rank; one rank's sums cannot.
             mine = np.array(values)
@@ -227,16 +228,16 @@ class AdaptiveSteps(Control):
         sums, mean_step = StepSums(*values[:count]), MeanStep(*values[count : count + 3])
         mean, bulk, depth, *maxima = values[count + 3 :]
         energy = bulk + stepper.modes.grid.volume * sums.form / 2
-        return Survey(sums, mean_step, mean, energy, -depth, *maxima)
+        return StepResult(sums, mean_step, mean, energy, -depth, *maxima)
 
-    def _fault(self, survey: Survey, verdict: Verdict) -> str | None:
-        stepper, energy = self.stepper, survey.energy
-        if survey.peak > self._limit:
-            return self._excess(survey.peak)
-        if verdict.fault:
-            return verdict.fault
-        slack = 16 * stepper.round_off * stepper.energy_terms(energy, survey.peak)
-        if stepper.layout.dtype.itemsize < 8 and verdict.stands_out:
+    def _fault(self, result: StepResult, assessment: Assessment) -> str | None:
+        stepper, energy = self.stepper, result.energy
+        if result.peak > self._limit:
+            return self._excess(result.peak)
+        if assessment.fault:
+            return assessment.fault
+        slack = 16 * stepper.round_off * stepper.energy_terms(energy, result.peak)
+        if stepper.layout.dtype.itemsize < 8 and assessment.stands_out:
             # That bound is so wide here that it would let a long step ring. Once a step's error
             # stands out from round-off, count on the points' roundings to average out.
             averaged = slack / math.sqrt(stepper.modes.grid.count)

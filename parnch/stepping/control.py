@@ -16,7 +16,7 @@ BLOW_UP_FACTOR = 10
 _DRIVEN_FACTOR = 1e5  # a source may rightly take u far from the wells
 
 
-class Sighting(NamedTuple):
+class FieldRange(NamedTuple):
     """The range of u at a time."""
 
     time: float
@@ -27,13 +27,13 @@ class Sighting(NamedTuple):
 class Breakdown(Exception):
     """Raised on every rank when the steps cannot go on. The solver tells the user why.
 
-    If a value stopped being finite, `sightings` are the states for which a formula may have given
+    If a value stopped being finite, `ranges` are the states for which a formula may have given
     it.
     """
 
-    def __init__(self, message: str, sightings: Sequence[Sighting]) -> None:
+    def __init__(self, message: str, ranges: Sequence[FieldRange]) -> None:
         super().__init__(message)
-        self.sightings = sightings
+        self.ranges = ranges
 
 
 class Control(ABC):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from parnch.parameters import tidy
 from parnch.stepping.clock import Clock, Timing
-from parnch.stepping.control import Breakdown, Control, NextTime, Sighting
+from parnch.stepping.control import Breakdown, Control, FieldRange, NextTime
 from parnch.stepping.lag import LagMonitor
 from parnch.stepping.stepper import Stepper, peak_of
 
@@ -14,11 +14,11 @@ _SLACK = 1e-6  # of a step: times this close are the same time
 
 
 class _Failure(NamedTuple):
-    """The first step at which a rank saw |u| pass its limit, and its tallies before and after."""
+    """The first step at which a rank saw |u| pass its limit, and its summaries before and after."""
 
     number: float = math.inf
     peak: float = 0.0
-    tallies: tuple[Sequence[float], ...] = ()
+    summaries: tuple[Sequence[float], ...] = ()
 
 
 class FixedSteps(Control):
@@ -47,21 +47,21 @@ class FixedSteps(Control):
         clock, stepper = self.clock, self.stepper
         stop = max(clock.step + 1, min(self._nearest_step(target), clock.step + most_steps))
         take_step, previous, peak = self._take_step, clock.history_step, self.peak
-        failure, tally, lag = _Failure(), stepper.tally.tolist(), self._lag
+        failure, summary, lag = _Failure(), stepper.summary.tolist(), self._lag
         for number in range(clock.step + 1, stop + 1):
             step = self._last_size if number == self._last else clock.anchor_size
             if number >= lag.due:
                 lag.look(number, self._time_of(number - 1), step, previous, self._last)
-            if stepper.watches_clock:
+            if stepper.needs_clock:
                 stepper.time, stepper.previous = self._time_of(number), previous
                 stepper.number = clock.earlier_draws + number
             take_step(stepper, step, previous)
-            previous, before, tally = step, tally, stepper.tally.tolist()
-            # Ranks compare notes once a batch, so a step has no global reduction.
-            if (here := peak_of(tally)) > peak:
+            previous, before, summary = step, summary, stepper.summary.tolist()
+            # Ranks exchange their findings once a batch, so a step has no global reduction.
+            if (here := peak_of(summary)) > peak:
                 peak = here
-                if here > self._limit and not failure.tallies:
-                    failure = _Failure(number, here, (before, tally))
+                if here > self._limit and not failure.summaries:
+                    failure = _Failure(number, here, (before, summary))
         self.peak, failed = self._comm.allreduce((peak, failure[:2]), _worst)
         if failed[0] < math.inf:
             raise self._blow_up(int(failed[0]), failed[1], failure)
@@ -90,17 +90,17 @@ class FixedSteps(Control):
     def _blow_up(self, number: int, peak: float, mine: _Failure) -> Breakdown:
         equation = self.stepper.equation
         adaptive = "" if equation.noise else ", or set time.tolerance = 1e-4"
-        tallies = mine.tallies if mine.number == number and peak == math.inf else ()
-        sightings = [
-            Sighting(self._time_of(number - 1 + i), lowest, highest)
-            for i, (_, lowest, highest) in enumerate(tallies)
+        summaries = mine.summaries if mine.number == number and peak == math.inf else ()
+        ranges = [
+            FieldRange(self._time_of(number - 1 + i), lowest, highest)
+            for i, (_, lowest, highest) in enumerate(summaries)
             if max(-lowest, highest) <= self._limit
         ]
         return Breakdown(
             f"the solution blew up at step {number}, t = {self._time_of(number):g}: "
             f"{self._excess(peak)}. Lower time.step (now {self.timing.step:g}), "
             f"{equation.stabilising}{adaptive}.",
-            sightings,
+            ranges,
         )
 
 

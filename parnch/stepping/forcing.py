@@ -13,8 +13,8 @@ import numpy as np
 
 from parnch.expressions import derivative
 from parnch.expressions.intervals import Ends, Interval, enclose
-from parnch.expressions.semilinear import TIME
-from parnch.expressions.tree import Expression, apply, evaluate, in_order
+from parnch.expressions.quantities import TIME
+from parnch.expressions.tree import Expression, Name, apply, evaluate, in_order
 from parnch.parameters import Reals, tidy
 
 PIECES = 32  # into which each look cuts a span of time
@@ -35,7 +35,7 @@ class Forcing:
 
     def __init__(self, formulas: Sequence[tuple[Expression, float]]) -> None:
         self._gains = dict(formulas)
-        self._nodes = in_order(self._gains, lambda _: True)
+        self._nodes = in_order(self._gains)
         self._timed = [node for node in self._nodes if node.operands and TIME.value in node.names]
         self._switches = {
             node: switch for node in self._timed if (switch := _switch(node)) is not None
@@ -47,7 +47,7 @@ class Forcing:
         return any(np.ptp(evaluate(each, times)) > 0 for each in self._switches.values())
 
     def first_stop(
-        self, start: float, end: float, others: Mapping[str, Interval], negligible: float
+        self, start: float, end: float, others: Mapping[Name, Interval], negligible: float
     ) -> float | None:
         """Where a step from `start` has to end, if that is before `end`.
 
@@ -119,7 +119,7 @@ def _cuts(start: float, end: float) -> Reals:
 
 
 def _look_closely(
-    tree: Expression, start: float, end: float, others: Mapping[str, Interval]
+    tree: Expression, start: float, end: float, others: Mapping[Name, Interval]
 ) -> Interval:
     """Bounds that are exact on a piece where a smooth function of t only rises, or only falls.
 
@@ -148,7 +148,7 @@ def _with_slopes(
     tree: Expression,
 ) -> tuple[list[Expression], list[Expression], dict[Expression, Expression]]:
     """A tree's nodes; those of some derivatives; and the derivative of each node that needs one."""
-    nodes, smooth = in_order([tree], lambda _: True), set[Expression]()
+    nodes, smooth = in_order([tree]), set[Expression]()
     for node in nodes:
         is_whole_power = node.operation == "power" and node.operands[1].value in range(1, 99)
         is_scaled = node.operation == "divide" and not node.operands[1].names
@@ -157,7 +157,7 @@ def _with_slopes(
             smooth.add(node)
     repeating = (node for node in smooth if sum(bool(each.names) for each in node.operands) > 1)
     slopes = {node: derivative(node, TIME.value) for node in repeating}
-    return nodes, in_order(slopes.values(), lambda _: True), slopes
+    return nodes, in_order(slopes.values()), slopes
 
 
 def _times(start: float, end: float) -> Interval:
@@ -184,7 +184,7 @@ def _first_change(switch: Expression, start: float, end: float) -> float | None:
 
 
 def _unseen_peak(
-    node: Expression, bounds: Interval, start: float, end: float, others: Mapping[str, Interval]
+    node: Expression, bounds: Interval, start: float, end: float, others: Mapping[Name, Interval]
 ) -> float:
     """A time at which a node lies well beyond its values at both ends; infinite if none is found.
 

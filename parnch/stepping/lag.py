@@ -17,9 +17,9 @@ import numpy as np
 
 from parnch.engines.engine import Visit
 from parnch.grid.sums import Total
+from parnch.stepping.formulas import Formulas, ModeCode
 from parnch.stepping.schemes import Scheme
 from parnch.stepping.stepper import Stepper
-from parnch.stepping.updates import Formulas, Spectral
 from parnch.vector import Integer, Memory, Real, Table, routine
 
 TOLERATED = 0.1  # the share of the time whose loss a run warns of
@@ -59,6 +59,10 @@ class LagMonitor:
         self._last: tuple[int, Motion] | None = None
         self._began, self._lags = 0.0, list[float]()
 
+    def stop(self) -> None:
+        """Look no more, since the user has been told that the step is too long."""
+        self.due = math.inf
+
     def look(self, number: int, time: float, step: float, previous: float, final: int) -> None:
         """`final` is the number of the run's last step.
 
@@ -88,12 +92,12 @@ class LagMonitor:
         growth = math.sqrt(now.friction / before.friction)
         # If δ changes by a constant factor in each step, u_t is this share of δ/τ.
         share = math.log(growth) / (growth - 1) if growth != 1 else 1.0
-        pace = share * now.friction / (step * now.force)
+        speed = share * now.friction / (step * now.force)
         if self._scheme.corrects:  # the correction also follows the change of speed within a step
-            pace *= 1 + pace * math.log(growth) / 2
+            speed *= 1 + speed * math.log(growth) / 2
         is_settling = min(growth, now.force / before.force) < _SETTLING
-        is_at_rest = now.change * number**2 < (_MATTERS * pace) ** 2 * now.variance
-        return 0.0 if is_settling or is_at_rest else max(1 - pace, 0.0)
+        is_at_rest = now.change * number**2 < (_MATTERS * speed) ** 2 * now.variance
+        return 0.0 if is_settling or is_at_rest else max(1 - speed, 0.0)
 
     def _motion(self, step: float) -> Motion:
         stepper, visit = self._stepper, self._visit
@@ -108,18 +112,16 @@ class LagMonitor:
         stepper = self._stepper
         work = _add_motion(
             stepper.layout.dtype,
-            equation=stepper.term.spectral,
-            state=stepper.state,
-            history=stepper.history,
-            step=0.0,
-            ratio=float(self._scheme.has_history),
+            equation=stepper.code,
+            state=Memory.given(stepper.state),
+            history=Memory.given(stepper.history),
+            step=Real.given(0),
+            ratio=Real.given(self._scheme.has_history),
             corrects=self._scheme.corrects,
-            least_k2=-1.0 if stepper.equation.mean_relaxes else 0.0,
-            sums=self._sums,
+            least_k2=Real.given(-1 if stepper.equation.form.mean_relaxes else 0),
+            sums=Memory.given(self._sums),
         )
-        visit = Visit(work, takes=True, sends=False)
-        visit.will_read(stepper.state, stepper.history)
-        return visit
+        return stepper.visit(work, sends=False)
 
 
 @routine
@@ -129,7 +131,7 @@ def _add_motion(
     first: Integer,
     count: Integer,
     *,
-    equation: Spectral,
+    equation: ModeCode,
     state: Memory,
     history: Memory,
     step: Real,
@@ -142,17 +144,16 @@ def _add_motion(
 
     In a slow motion f̂ changes by −stiffness·δ, which gives the part that a scheme `corrects`.
     """
-    formulas, totals = (
-        Formulas(equation, tiles, offsets),
-        [Total(tiles, first) for _ in Motion._fields],
-    )
-    for entry, m in formulas.walk(first, count, step):
-        weight, k2 = formulas.linear_part(entry)[0], entry.value("k2")
-        share = k2.compare(">", least_k2).choose(entry.value("weight"), 0)
+    formulas = Formulas(equation, tiles, offsets)
+    totals = [Total(tiles, first) for _ in Motion._fields]
+    for entry, m in formulas.with_multipliers(first, count, step):
+        weight, k2 = formulas.linear_part(entry)[0], entry.k2()
+        share = k2.compare(">", least_k2).choose(entry.multiplicity(), 0)
         over_weight = weight.compare(">", 0).choose(share / weight, 0)
-        waves = k2.compare(">", 0).choose(share, 0)
+        without_mean = k2.compare(">", 0).choose(share, 0)
         for place in entry.places():
-            u, f = place.of(state)[0], formulas.value("term", place, state)
+            u = place.of(state)[0]
+            f = formulas.term(place, u)
             slope = m.g1 * ratio.to(u.size) * (f - place.of(history)[0])
             change, mu = m.increment(u, f) + slope, (m.stiffness * u + f).to(8)
             change = (change * (1 - m.g1 * m.stiffness) if corrects else change).to(8).rounded()
@@ -160,8 +161,8 @@ def _add_motion(
                 change * change * over_weight,
                 -mu * change * share,
                 change * change * share,
-                u.to(8) * u.to(8) * waves,
-                u.to(8) * u.to(8) * entry.value("weight"),
+                u.to(8) * u.to(8) * without_mean,
+                u.to(8) * u.to(8) * entry.multiplicity(),
             )
             for total, term in zip(totals, terms, strict=True):
                 total.add(term)

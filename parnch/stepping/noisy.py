@@ -10,16 +10,18 @@ of the seed, the step and the mode alone, so it needs no transform and no saved 
 """
 
 import math
-from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from parnch.engines.engine import Visit
-from parnch.grid.modes import BATCH, Entry, Modes
+from parnch.engines.engine import Engine, Visit
+from parnch.grid.mode_loop import BATCH, Entry
+from parnch.grid.modes import Modes
+from parnch.stepping.formulas import Formulas, ModeCode, Multipliers
+from parnch.stepping.semilinear import Semilinear
 from parnch.stepping.stepper import Stepper
-from parnch.stepping.updates import Fields, Formulas, Multipliers, Spectral
+from parnch.stepping.updates import Fields
 from parnch.vector import Integer, Memory, Real, Table, joined, routine
 from parnch.vector.random import normal_pair
 
@@ -27,34 +29,40 @@ from parnch.vector.random import normal_pair
 class Labels(NamedTuple):
     """Numbers that tell the modes apart, on any ranks: a lane's, plus `stride` for each k."""
 
-    own: Any
-    conjugate: Any  # that of −k, where the half spectrum holds both; otherwise larger than any
-    stride: Any
+    own: Table
+    conjugate: Table  # that of −k, where the half spectrum holds both; otherwise larger than any
+    stride: Integer
 
 
 class Draw(NamedTuple):
-    seed: Any
-    number: Any  # of the step
-    strength: Any  # √(T/(2·volume))
+    """What decides the noise of one step."""
+
+    seed: Integer
+    number: Integer  # of the step
+    strength: Real  # √(T/(2·volume))
     moves_mean: bool
 
 
 class NoisyStepper(Stepper):
     """ETD1 has no use for a history, so that holds ξ̂ⁿ."""
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(
+        self, engine: Engine, modes: Modes, equation: Semilinear, state: np.ndarray
+    ) -> None:
+        super().__init__(engine, modes, equation, state)
         assert self.equation.noise
         temperature, seed = self.equation.noise
         key = int(np.random.SeedSequence(seed).generate_state(1, np.uint64).view(np.int64)[0])
         strength = math.sqrt(temperature / (2 * self.modes.grid.volume))
-        self._draw = Draw(key, 0, strength, self.equation.mean_relaxes)
-        self._labels, self.watches_clock = _labels(self.modes), True
+        self._draw = Draw(
+            Integer.given(key), Integer.given(0), Real.given(strength), equation.form.mean_relaxes
+        )
+        self._labels, self.needs_clock = _labels(self.modes), True
 
     def prime(self) -> None:
         """A step of no length draws ξ̂ⁿ again."""
         self._move(0.0, self._drawing)
-        self.term.evaluate(self.state, self.time)
+        self.passes.run(self.state, self.time)
 
     def extrapolate(self, step: float, ratio: float) -> None:
         if step < self.previous:
@@ -68,17 +76,27 @@ class NoisyStepper(Stepper):
 
     @cached_property
     def _shortening(self) -> Visit:
-        return self._stepping(moves=True, previous=self.previous)
+        return self._stepping(moves=True, previous=Real.given(self.previous))
 
     @cached_property
     def _drawing(self) -> Visit:
-        return replace(self._stepping(moves=False, previous=None), takes=False)
+        return self._stepping(moves=False, previous=None)
 
-    def _stepping(self, **arguments: Any) -> Visit:
-        return self._visit(_step, labels=self._labels, draw=self._draw, **arguments)
+    def _stepping(self, *, moves: bool, previous: Real | None) -> Visit:
+        work = _step(
+            self.layout.dtype,
+            equation=self.code,
+            fields=self._in_place(),
+            step=Real.given(0),
+            labels=self._labels,
+            draw=self._draw,
+            moves=moves,
+            previous=previous,
+        )
+        return self.visit(work, takes=moves)
 
     def _move(self, step: float, visit: Visit) -> None:
-        visit.work.set(step=step, draw=self._draw._replace(number=self.number))
+        visit.work.set(step=step, draw=self._draw._replace(number=Integer.given(self.number)))
         self.engine.visit_modes(visit)
 
 
@@ -90,7 +108,9 @@ def _labels(modes: Modes) -> Labels:
         stride *= grid.points[axis]
     kx = modes.indices[0]
     conjugate = np.where(kx == -kx % grid.points[0], conjugate, grid.count)
-    return Labels(np.ascontiguousarray(own), conjugate, stride)
+    return Labels(
+        Table.given(np.ascontiguousarray(own)), Table.given(conjugate), Integer.given(stride)
+    )
 
 
 @routine
@@ -100,7 +120,7 @@ def _step(
     first: Integer,
     count: Integer,
     *,
-    equation: Spectral,
+    equation: ModeCode,
     fields: Fields,
     step: Real,
     labels: Labels,
@@ -111,31 +131,31 @@ def _step(
     """`previous` is the last step, if that was longer."""
     formulas, size = Formulas(equation, tiles, offsets), tiles[0].size
     lanes, multipliers, earlier = tiles.lanes, formulas.new_scratch(), formulas.new_scratch()
-    white = tiles.scratch(4 * 2 * BATCH)  # [entry's slot, its mode, part]
+    white = tiles.scratch(4 * 2 * BATCH)  # [entry of the batch, its mode, part]
     for batch in equation.modes.batches(first, count):
         formulas.work_out(batch, step, multipliers)
         if previous:
             formulas.work_out(batch, previous, earlier)
-        for entries in batch.abreast(16 // lanes):
+        for entries in batch.interleaved(16 // lanes):
             for i, vectors in enumerate(_white(entries, labels, draw, size)):
                 for part, vector in enumerate(vectors):
                     mode = i % 2 if not equation.modes.parts_differ else 0
-                    slot = entries[i // (2 - equation.modes.parts_differ)].slot
-                    white[(slot * 4 + 2 * mode + part) * lanes] = vector
+                    position = entries[i // (2 - equation.modes.parts_differ)].in_batch
+                    white[(position * 4 + 2 * mode + part) * lanes] = vector
         for entry in batch.entries():
-            m, weight = Multipliers.of(entry, multipliers), entry.value("weight").to(size)
+            m, modes = Multipliers.of(entry, multipliers), entry.multiplicity().to(size)
             # A number that stands for several modes has that much less variance.
-            share = weight.compare(">", 0).choose(-m.g0 / weight, 0).function("sqrt")
-            if not draw.moves_mean:  # a source gives k = 0 a weight, but no noise
-                share = entry.value("k2").compare(">", 0).choose(share, 0)
+            share = modes.compare(">", 0).choose(-m.g0 / modes, 0).function("sqrt")
+            if not draw.moves_mean:  # A source may move it, but the noise may not.
+                share = entry.k2().compare(">", 0).choose(share, 0)
             amplitude = (share * draw.strength.to(size)).rounded()
             ratio = m.g0 / Multipliers.of(entry, earlier).g0 if previous else None
             for mode, places in enumerate(entry.modes()):
                 for part, place in enumerate(places):
                     state, last = place.of(fields.state), place.of(fields.history)
-                    u, noise = state[0], white[(entry.slot * 4 + 2 * mode + part) * lanes]
+                    u, noise = state[0], white[(entry.in_batch * 4 + 2 * mode + part) * lanes]
                     if moves:
-                        f = formulas.value("term", place, fields.state)
+                        f = formulas.term(place, u)
                         kick = amplitude * _blend(last[0], noise, ratio)
                         state[0] = u = fields.moved(place, u, m.increment(u, f), kick)
                     last[0] = noise
@@ -151,9 +171,9 @@ def _blend(old: Real, new: Real, ratio: Real | None) -> Real:
 
 
 def _white(entries: list[Entry], labels: Labels, draw: Draw, size: int) -> list[list[Real]]:
-    """For each mode of some entries, the parts of ξ̂, times the root of the mode's weight."""
-    walker, lanes = entries[0].walker, labels.own.lanes
-    if walker.parts_differ:
+    """For each mode of some entries, the parts of ξ̂, times the root of the mode's multiplicity."""
+    loop, lanes = entries[0].loop, labels.own.lanes
+    if loop.parts_differ:
         own = joined(
             [labels.own[(e.tile * 2 + e.part) * lanes] + e.number * labels.stride for e in entries]
         )
@@ -161,7 +181,7 @@ def _white(entries: list[Entry], labels: Labels, draw: Draw, size: int) -> list[
     else:
         row = entries[0].tile * lanes
         mirrors = [
-            e.number.compare("==", 0).choose(e.number, walker.length - e.number) for e in entries
+            e.number.compare("==", 0).choose(e.number, loop.length - e.number) for e in entries
         ]
         pairs = [
             pair
@@ -172,7 +192,7 @@ def _white(entries: list[Entry], labels: Labels, draw: Draw, size: int) -> list[
         conjugate = joined([labels.conjugate[row] + k * labels.stride for _, k in pairs])
         real, imaginary = normal_pair(draw.seed, own.at_most(conjugate), draw.number, size)
         # Where both k and −k are held they share a draw, and a mode that is both is real.
-        is_held = conjugate.compare("<", labels.stride * walker.length)
+        is_held = conjugate.compare("<", labels.stride * loop.length)
         is_real = own.compare("==", conjugate)
         scale = is_held.choose(real.constant(math.sqrt(0.5)), 1)
         signed = own.compare(">", conjugate).choose(-scale, scale)

@@ -7,7 +7,7 @@ term, so each value is left alone while it is within a band.
 
 import math
 
-from parnch.expressions.semilinear import Split
+from parnch.planning.splitting import Split
 
 LEAST, MOST = 0.8, 1.12  # of the largest value in the field
 AFTER_A_RISE, AFTER_A_FALL = 1.05, 0.9  # the field is likely to go on the same way

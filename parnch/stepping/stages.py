@@ -1,24 +1,32 @@
-"""The stages of a nonlinear term, as vector code: pointwise work on points, and on modes."""
+"""The passes of a plan, as vector code: one loop over the points, and one over the modes."""
 
 import math
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
+from parnch.expressions import Name
 from parnch.grid.sums import Total
-from parnch.stepping.updates import Formulas, Spectral
+from parnch.planning.plan import EnergyDensity, InFlight, Mean, Output
+from parnch.stepping.formulas import Formulas, ModeCode
 from parnch.vector import Integer, Memory, Real, Table, Variable, routine
 from parnch.vector.programs import Code
 
-MAXIMA = ("first maximum", "second maximum")
-"""The names of the results of which only the largest value is wanted."""
+_EXTREMES = (
+    (Output.FIELD, Real.at_most, math.inf),
+    (Output.FIELD, Real.at_least, -math.inf),
+    (Output.CURVATURE, Real.at_least, -math.inf),
+    (Output.MOBILITY, Real.at_least, -math.inf),
+)
+"""The results of which only an extreme is wanted, in their order in `seen`, after the energy."""
 
 
 class Places(NamedTuple):
     """What work on points may know of them. See `parnch.grid.points`."""
 
-    length: Any
-    weights: Any
-    across: dict[str, Any]  # profiles, as [tile, lane]
-    along: dict[str, Any]  # and as [x]
+    length: Integer
+    weights: Memory
+    across: dict[Name, Memory]  # These profiles are [tile, lane],
+    along: dict[Name, Memory]  # and these are [x].
 
 
 @routine
@@ -29,68 +37,91 @@ def on_points(
     count: Integer,
     *,
     code: Code,
-    arrives: str,
-    kept: dict[str, Memory],
+    arrays: dict[Name, Memory],
     places: Places,
     scale: Real,
-    tally: Memory,
-    maxima: Memory,
-    is_solution: bool,
-    in_double: bool,
+    seen: Memory,
+    size: int,
 ) -> None:
-    """Replace what arrives by what leaves, times `scale`.
+    """Work out a pass in a precision of `size` bytes. What it sends is multiplied by `scale`.
 
-    `tally` is (Σ energy density, min u, max u). These cost little while u is in cache, and u is
-    never seen whole afterwards. `maxima` takes the largest of each result named as one. With
-    `in_double`, the formulas are worked out in double precision whatever that of the field.
+    `seen` gathers the sum of the energy density, and the extremes above. They cost little while u
+    is in cache, and u is never seen whole afterwards.
     """
-    result, lanes, like = code.load(), tiles.lanes, tiles[0]
-    names = [name for name, _ in code.listing.results]
+    evaluator, lanes, like = code.load(size), tiles.lanes, tiles[0]
     in_tile, energy = Total(tiles, first), Total(tiles, first)
-    lowest, highest = Variable(like.constant(math.inf)), Variable(like.constant(-math.inf))
-    size = 8 if in_double else like.size
-    tops = {name: Variable(like.constant(-math.inf).to(size)) for name in names if name in MAXIMA}
+    extremes = _Extremes(code.results, like.to(size))
+
+    def location(i: Integer, x: Integer, name: Name) -> Memory:
+        """Of a quantity's vector at point x of tile i."""
+        if isinstance(name, InFlight):
+            return tiles + i * places.length * lanes + offsets.single(places.length * name.slot + x)
+        return arrays[name] + ((first + i) * places.length + x) * lanes
+
+    def lookup(i: Integer, x: Integer, name: Name) -> Real:
+        if name in places.across:
+            return places.across[name][(first + i) * lanes]
+        return places.along[name].single(x) if name in places.along else location(i, x, name)[0]
+
     for i in count.range():
         for x in places.length.range():
-            here = tiles + i * places.length * lanes + offsets.single(x)
-            row, position = (first + i) * lanes, ((first + i) * places.length + x) * lanes
-            known = {name: field[position] for name, field in kept.items()} | {arrives: here[0]}
-            for field in kept.values():
-                (field + position + places.length * lanes).prefetch()
-            known |= {name: profile[row] for name, profile in places.across.items()}
-            known |= {name: profile.single(x) for name, profile in places.along.items()}
-            shared: dict[int, Real] = {}
-            values = {name: result(name, known.__getitem__, size, shared) for name in names}
-            here[0] = (values.pop("leaves") * scale.to(size)).to(like.size)
-            for name, top in tops.items():
-                top.set(top.get().at_least(values.pop(name)))
-            if "energy" in values:
-                in_tile.add(values.pop("energy"))
+            for name in arrays:
+                location(i + 1, x, name).prefetch()
+            here = evaluator.elsewhere()
+            values = {name: here.result(name, partial(lookup, i, x)) for name in code.results}
             for name, value in values.items():
-                kept[name][position] = value.to(like.size)
-            if is_solution:
-                lowest.set(lowest.get().at_most(known[arrives]))
-                highest.set(highest.get().at_least(known[arrives]))
+                if isinstance(name, EnergyDensity):
+                    in_tile.add(value)
+                elif isinstance(name, InFlight):
+                    location(i, x, name)[0] = (value * scale.to(size)).to(like.size)
+                elif name in arrays:
+                    location(i, x, name)[0] = value.to(like.size)
+            extremes.include(values)
         energy.add(in_tile.take() * places.weights[(first + i) * lanes])
-    energy.add_to(tally, 0)
-    for slot, extreme, combine in ((1, lowest, Real.at_most), (2, highest, Real.at_least)):
-        tally.set_single(slot, combine(tally.single(slot), extreme.get().across(combine).to(8)))
-    for slot, top in enumerate(tops.values()):
-        largest = top.get().across(Real.at_least).to(8)
-        maxima.set_single(slot, maxima.single(slot).at_least(largest))
+    energy.add_to(seen, 0)
+    extremes.merge_into(seen + 1)
+
+
+class _Extremes:
+    """The running extremes of those results that a pass has."""
+
+    def __init__(self, results: list[Name], like: Real) -> None:
+        self._running = [
+            (place, name, combine, Variable(like.constant(start)))
+            for place, (name, combine, start) in enumerate(_EXTREMES)
+            if name in results
+        ]
+
+    def include(self, values: dict[Name, Real]) -> None:
+        for _, name, combine, extreme in self._running:
+            extreme.set(combine(extreme.get(), values[name]))
+
+    def merge_into(self, array: Memory) -> None:
+        for place, _, combine, extreme in self._running:
+            array.set_single(
+                place, combine(array.single(place), extreme.get().across(combine).to(8))
+            )
 
 
 @routine
 def on_modes(
-    tiles: Memory, offsets: Table, first: Integer, count: Integer, *, stage: Spectral, state: Memory
+    tiles: Memory,
+    offsets: Table,
+    first: Integer,
+    count: Integer,
+    *,
+    code: ModeCode,
+    state: Memory,
+    means: Memory,
 ) -> None:
-    """Replace what arrives by what leaves."""
-    formulas = Formulas(stage, tiles, offsets)
-    for entry in stage.modes.walk(first, count):
+    """Work out a pass. On the rank that holds k = 0, `means` takes the results that are means."""
+    formulas = Formulas(code, tiles, offsets)
+    for entry in code.modes.entries(first, count):
         for place in entry.places():
-            values = {
-                name: formulas.value(name, place, state) for name, _ in stage.code.listing.results
-            }
-            formulas.send(place, values.pop("leaves"))
+            values = formulas.results(code.program.results, place, place.of(state)[0])
             for name, value in values.items():
-                place.of(stage.kept[name])[0] = value
+                if not isinstance(name, Mean):
+                    formulas.location(name, place)[0] = value
+                elif place.part == 0:
+                    with place.starts_tile(0).holds():
+                        means.set_single(name.number, value.spread(tiles.lanes).lane(0).to(8))

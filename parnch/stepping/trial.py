@@ -1,16 +1,18 @@
 """A stepper whose last step can be judged, and taken back."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from parnch.engines.engine import Visit
-from parnch.expressions.semilinear import Split
+from parnch.engines.engine import Engine, Visit
+from parnch.grid.modes import Modes
+from parnch.planning.splitting import Split
 from parnch.stepping import updates
-from parnch.stepping.stepper import Stepper
-from parnch.stepping.updates import Fields, Judgement, StepSums
-from parnch.vector import Routine
+from parnch.stepping.semilinear import Semilinear
+from parnch.stepping.stepper import State, Stepper
+from parnch.stepping.updates import LastStep, StepSums
+from parnch.vector import Memory, Real, Routine
 
 
 class MeanStep(NamedTuple):
@@ -28,16 +30,17 @@ class TrialStepper(Stepper):
     right guess makes judging nearly free, and a wrong one changes no bit of the result.
     """
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self._before, self._ahead, self._present = (self.layout.new_field() for _ in range(3))
+    def __init__(
+        self, engine: Engine, modes: Modes, equation: Semilinear, state: np.ndarray
+    ) -> None:
+        super().__init__(engine, modes, equation, state)
+        self._before, self._ahead = (State(self.layout.new_field(), np.zeros(1)) for _ in range(2))
+        self._present = self.layout.new_field()
         self._has_present = False  # whether f̂ⁿ is in `_present`, or else in flight
         self._guess: tuple[float, float] | None = None
-        self._mean_before, self._mean_ahead = np.zeros(1), np.zeros(1)
         self._oldest_mean_term = 0.0  # f̂ⁿ⁻¹ at k = 0
         self._sums = np.zeros(len(StepSums._fields))
-        self._visits: dict[tuple[bool, bool, bool], Visit] = {}
-        self._routines: dict[Callable[..., Routine], Routine] = {}
+        self._visits: dict[tuple[int, ...], Visit] = {}
 
     def prime(self) -> None:
         super().prime()
@@ -47,17 +50,12 @@ class TrialStepper(Stepper):
         """Work out the term of the present state again, for another time or split. Collective."""
         self.time = time
         self.prime()
-        self.pairs += self.term.pairs
+        self._evaluations += 1
 
     def extrapolate(self, step: float, ratio: float) -> None:
         if self._guess != (step, ratio):
             self._pass(step, ratio, takes=not self._has_present, sends=True, judges=False)
-        self._before, self.state, self._ahead = self.state, self._ahead, self._before
-        self._mean_before, self._mean, self._mean_ahead = (
-            self._mean,
-            self._mean_ahead,
-            self._mean_before,
-        )
+        self._before, self._now, self._ahead = self._now, self._ahead, self._before
         self.history, self._present = self._present, self.history
         self._step, self._ratio, self._has_present, self._guess = step, ratio, False, None
         self._evaluate()
@@ -74,8 +72,7 @@ class TrialStepper(Stepper):
         self._has_present, self._guess = True, guess
         newest, middle = float(self._present.flat[0]), float(self.history.flat[0])
         defect = newest - middle - self._ratio * (middle - oldest)
-        before = self._mean_before[0] if self._carries_mean else self._before.flat[0]
-        mean = MeanStep(self.local_mean() - float(before), newest - middle, defect)
+        mean = MeanStep(self.local_mean() - self._mean_of(self._before), newest - middle, defect)
         return [*self._sums.tolist(), *(mean if self.layout.holds_mean else MeanStep())]
 
     def take_back(self) -> bool:
@@ -83,19 +80,13 @@ class TrialStepper(Stepper):
 
         It costs no FFT. The state returns to the bit, and the history to round-off.
         """
-        self.state, self._before = self._before, self.state
-        self._mean, self._mean_before = self._mean_before, self._mean
+        self._now, self._before = self._before, self._now
         self.history, self._present, self._guess = self._present, self.history, None
         if not self._ratio:
             self.history[...] = 0  # the step may have left values that are not finite
             return False
-        self._run(
-            updates.recover_history,
-            equation=self.term.spectral,
-            fields=Fields(self.state, self.history, self._before, self._present),
-            step=self._step,
-            ratio=self._ratio,
-        )
+        fields = self._fields(self._before, self._present)
+        self._run(self._recovery, fields=fields, step=self._step, ratio=self._ratio)
         if self.layout.holds_mean:  # the mean may have changed by less than the state can show
             self.history.flat[0] = self._oldest_mean_term
         return True
@@ -105,27 +96,42 @@ class TrialStepper(Stepper):
 
         The term in flight is still that of the old one.
         """
-        new = self.term.spectral
-        old = new._replace(code=new.code._replace(constants=new.code.constants.copy()))
+        old = self.code._replace(program=self.passes.update.frozen())
         self.split = split
-        self.term.set_split(split)
+        self.passes.set_split(split)
         if with_history:
-            fields = Fields(self._before, self.history, self._before, self.history)
-            self._run(updates.resplit_history, old=old, new=new, fields=fields)
+            self._run(self._resplitting, old=old, state=self._before.modes, history=self.history)
 
-    def _run(self, update: Callable[..., Routine], **arguments: Any) -> None:
-        """An update of all this rank's modes that needs no transform."""
-        if update not in self._routines:
-            self._routines[update] = update(self.layout.dtype, **arguments)
-        self._routines[update].set(**arguments)
-        self._routines[update](self.state.ctypes.data, 0, self.layout.tile_count)
+    @cached_property
+    def _recovery(self) -> Routine:
+        zero = Real.given(0)
+        return updates.recover_history(
+            self.layout.dtype, equation=self.code, fields=self._in_place(), step=zero, ratio=zero
+        )
+
+    @cached_property
+    def _resplitting(self) -> Routine:
+        state, history = Memory.given(self.state), Memory.given(self.history)
+        return updates.resplit_history(
+            self.layout.dtype, old=self.code, new=self.code, state=state, history=history
+        )
+
+    def _run(self, update: Routine, **arguments: object) -> None:
+        """Update all this rank's modes, without a transform."""
+        update.set(**arguments)
+        update(self.state.ctypes.data, 0, 0, self.layout.tile_count)
 
     def _pass(self, step: float, ratio: float, *, takes: bool, sends: bool, judges: bool) -> None:
-        judge = Judgement(self._step, self._ratio, self._before, self._sums) if judges else None
-        if (key := (takes, sends, judges)) not in self._visits:
-            self._visits[key] = self._extrapolating(takes=takes, sends=sends, judge=judge)
-        visit, means = self._visits[key], self._means(self._mean_ahead)
-        fields = Fields(self.state, self.history, self._ahead, self._present, means)
-        visit.work.set(fields=fields, step=step, ratio=ratio, judge=judge)
-        visit.will_read(self.state, self.history)
+        """One pass over the modes, which may judge the last step and may take the next."""
+        judge = None
+        if judges:
+            before, sums = Memory.given(self._before.modes), Memory.given(self._sums)
+            judge = LastStep(Real.given(self._step), Real.given(self._ratio), before, sums)
+        # The arrays take turns in their roles, and each arrangement of them is bound only once.
+        key = takes, sends, judges, id(self._now), id(self._ahead), id(self.history)
+        if key not in self._visits:
+            fields = self._fields(self._ahead, self._present)
+            self._visits[key] = self._extrapolating(fields, takes=takes, sends=sends, judge=judge)
+        visit = self._visits[key]
+        visit.work.set(step=step, ratio=ratio, judge=judge)
         self.engine.visit_modes(visit)

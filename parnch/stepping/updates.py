@@ -1,53 +1,36 @@
-"""The spectral half of a step, as vector code (see `parnch.vector`).
-
-The equation is û' = −weight·(stiffness·û + f̂), where f̂ is its nonlinear term. With
-a = τ·weight·stiffness, e⁻ᵃ = 1 − aφ₀. So every scheme is an increment with the multipliers
-gⱼ = −τ·weight·φⱼ(a), a form that keeps the mean and every steady state exactly.
+"""The spectral half of a step, as vector code. `parnch.stepping.formulas` has the notation.
 
 Each routine is the work of a `Visit`. It loops over the entries of the tables, works out what an
 entry's modes share, and then updates each of their vectors. `place.of(field)[0]` is that vector.
 """
 
 import operator
-from collections.abc import Iterator
 from functools import reduce
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
-from parnch.grid.modes import BATCH, Batch, Entry, Place, Walker
+from parnch.expressions.quantities import KernelSymbol
+from parnch.grid.mode_loop import Entry, Place
 from parnch.grid.sums import Total
-from parnch.stepping.phi import phi
-from parnch.vector import Integer, Memory, Real, Table, Variable, joined, routine
-from parnch.vector.programs import Code
-
-_ABREAST = 32  # numbers: four chains of instructions with AVX-512
+from parnch.stepping.formulas import Formulas, ModeCode, Multipliers
+from parnch.vector import Integer, Memory, Real, Table, Variable, routine
 
 
-class Spectral(NamedTuple):
-    """An equation on the modes: its weight, stiffness and term, and all that they read."""
-
-    modes: Walker
-    code: Code
-    arrives: str  # the name under which the term knows the transform in flight
-    kept: dict[str, Any]
-    tiny: Any  # dying modes become zero below this, before they turn subnormal and slow
-
-
-class Mean(NamedTuple):
+class ExactMean(NamedTuple):
     """The mean in double precision, which takes increments that a single-precision state loses."""
 
-    tile: Any  # 0 on the rank that holds k = 0, and −1 on the others
-    old: Any
-    new: Any
+    tile: Integer  # It is 0 on the rank that holds k = 0, and −1 on the others.
+    old: Memory
+    new: Memory
 
 
 class Fields(NamedTuple):
-    """A new one may be the old."""
+    """The arrays of an update. `new_state` may be `state`, and `present` may be `history`."""
 
-    state: Any
-    history: Any  # f̂ of the step before
-    new_state: Any
-    present: Any  # f̂ of `state`
-    mean: Mean | None = None
+    state: Memory
+    history: Memory  # This is f̂ of the step before,
+    new_state: Memory
+    present: Memory  # and this is f̂ of `state`.
+    mean: ExactMean | None = None
 
     def moved(self, place: Place, u: Real, *increments: Real) -> Real:
         """u plus some increments, in vector code."""
@@ -55,9 +38,8 @@ class Fields(NamedTuple):
             return reduce(operator.add, increments, u)
         increment = reduce(operator.add, increments).rounded()
         result = Variable(u + increment)
-        is_mean = place.entry.tile.compare("==", self.mean.tile) & place.k.compare("==", 0)
         if place.part == 0:
-            with is_mean.holds():
+            with place.starts_tile(self.mean.tile).holds():
                 mean = self.mean.old.single(0) + increment.lane(0).to(8)
                 self.mean.new.set_single(0, mean)
                 rounded = mean.to(u.size).spread(u.lanes)
@@ -65,13 +47,13 @@ class Fields(NamedTuple):
         return result.get()
 
 
-class Judgement(NamedTuple):
+class LastStep(NamedTuple):
     """The step that led to `state`, the state before it, and where to add up its `StepSums`."""
 
-    step: Any
-    ratio: Any
-    before: Any
-    sums: Any
+    step: Real
+    ratio: Real
+    before: Memory
+    sums: Memory
 
 
 class StepSums(NamedTuple):
@@ -91,84 +73,6 @@ class StepSums(NamedTuple):
     inertia: float  # (1 − φ₀)·(f̂ⁿ⁺¹ − f̂ⁿ)·δ
 
 
-class Multipliers(NamedTuple):
-    stiffness: Real
-    g0: Real
-    g1: Real
-
-    @classmethod
-    def of(cls, entry: Entry, scratch: Memory) -> Self:
-        return cls(*(scratch[(entry.slot + 2 * BATCH * i) * scratch.lanes] for i in range(3)))
-
-    def increment(self, u: Real, f: Real) -> Real:
-        """That of ETD1."""
-        return self.g0 * (self.stiffness * u + f)
-
-
-class Formulas:
-    """Evaluates a `Spectral` for the tiles that an engine shows."""
-
-    def __init__(self, equation: Spectral, tiles: Memory, offsets: Table) -> None:
-        self._equation, self._result = equation, equation.code.load()
-        self._tiles, self._offsets = tiles, offsets
-        self._size = tiles[0].size
-        self._tiny = equation.tiny.to(self._size)
-
-    def new_scratch(self) -> Memory:
-        return self._tiles.scratch(3 * 2 * BATCH)
-
-    def work_out(self, batch: Batch, step: Real, scratch: Memory) -> None:
-        """Put a batch's multipliers, found in double precision, into scratch memory."""
-        lanes = scratch.lanes
-        for entries in batch.abreast(_ABREAST // lanes):
-
-            def lookup(name: str, entries: list[Entry] = entries) -> Real:
-                return joined([entry.value(name).spread(lanes) for entry in entries])
-
-            for entry in entries:
-                entry.fetch_next_tile("symbol")
-            weight, stiffness = (self._result(name, lookup, 8) for name in ("weight", "stiffness"))
-            rate = (step * weight).rounded()
-            g0, g1 = (-rate * each for each in phi(rate * stiffness, self._size))
-            for i, each in enumerate((stiffness, g0, g1)):
-                scratch.in_lanes(lanes * len(entries))[
-                    (entries[0].slot + 2 * BATCH * i) * lanes
-                ] = each.to(self._size)
-
-    def walk(
-        self, first: Integer, count: Integer, step: Real
-    ) -> Iterator[tuple[Entry, Multipliers]]:
-        """A loop over the entries of some tiles, with their multipliers."""
-        scratch = self.new_scratch()
-        for batch in self._equation.modes.batches(first, count):
-            self.work_out(batch, step, scratch)
-            for entry in batch.entries():
-                yield entry, Multipliers.of(entry, scratch)
-
-    def linear_part(self, entry: Entry) -> tuple[Real, Real]:
-        """The weight and the stiffness, in double precision."""
-        weight, stiffness = (
-            self._result(name, entry.value, 8).spread(self._tiles.lanes)
-            for name in ("weight", "stiffness")
-        )
-        return weight, stiffness
-
-    def value(self, name: str, place: Place, state: Memory) -> Real:
-        def lookup(symbol: str) -> Real:
-            if symbol == self._equation.arrives:
-                return place.held(self._tiles, self._offsets)[0]
-            field = state if symbol == "state" else self._equation.kept.get(symbol)
-            return place.of(field)[0] if field else place.entry.value(symbol, place.k)
-
-        return self._result(name, lookup, self._size)
-
-    def send(self, place: Place, value: Real) -> None:
-        place.held(self._tiles, self._offsets)[0] = value
-
-    def flushed(self, u: Real) -> Real:
-        return abs(u).compare("<", self._tiny).choose(u.constant(0), u)
-
-
 @routine
 def extrapolate(
     tiles: Memory,
@@ -176,22 +80,25 @@ def extrapolate(
     first: Integer,
     count: Integer,
     *,
-    equation: Spectral,
+    equation: ModeCode,
     fields: Fields,
     step: Real,
     ratio: Real,
+    tiny: Real,
     takes: bool,
     sends: bool,
-    judge: Judgement | None,
+    judge: LastStep | None,
 ) -> None:
     """û += g₀(stiffness·û + f̂) + ratio·g₁(f̂ − history), if it `sends`.
 
     If it `takes` f̂ from the engine, it stores that in `present`; if not, it finds it there. To
     `judge` the step before, it first reads from `present` the f̂ that came before the history.
+    Dying modes become zero below `tiny`, before they turn subnormal and slow.
     """
     formulas, size = Formulas(equation, tiles, offsets), tiles[0].size
+    tiny = tiny.to(size)
     now, before = formulas.new_scratch(), formulas.new_scratch()
-    verdict = _Verdict(judge, tiles, first) if judge else None
+    totals = _StepTotals(judge, tiles, first) if judge else None
     for batch in equation.modes.batches(first, count):
         formulas.work_out(batch, step, now)
         if judge:
@@ -201,31 +108,31 @@ def extrapolate(
         for entry in batch.entries():
             m = Multipliers.of(entry, now)
             slope = (m.g1 * ratio.to(size)).rounded()
-            if verdict:
+            if totals:
                 g1 = differs.choose(Multipliers.of(entry, before).g1, m.g1)
             for place in entry.places():
                 u, history = place.of(fields.state)[0], place.of(fields.history)[0]
                 present = place.of(fields.present)
-                f = formulas.value("term", place, fields.state) if takes else present[0]
-                if verdict:
-                    verdict.add_vector(place, u, g1, f - history, history - present[0])
+                f = formulas.term(place, u) if takes else present[0]
+                if totals:
+                    totals.add_vector(place, u, g1, f - history, history - present[0])
                 if takes:
                     present[0] = f
                 if sends:
                     u = fields.moved(place, u, m.increment(u, f), slope * (f - history))
-                    u = formulas.flushed(u)
+                    u = abs(u).compare("<", tiny).choose(u.constant(0), u)
                     place.of(fields.new_state)[0] = u
                     formulas.send(place, u)
-            if verdict:
-                verdict.close_entry(entry, m.stiffness, g1, formulas.linear_part(entry)[0])
-    if verdict:
-        verdict.hand_in()
+            if totals:
+                totals.close_entry(entry, m.stiffness, g1, formulas.linear_part(entry)[0])
+    if totals:
+        totals.add_to_sums()
 
 
-class _Verdict:
-    """Adds up the `StepSums` of a `Judgement`."""
+class _StepTotals:
+    """Adds up the `StepSums` of a `LastStep`."""
 
-    def __init__(self, judge: Judgement, like: Memory, zero: Integer) -> None:
+    def __init__(self, judge: LastStep, like: Memory, zero: Integer) -> None:
         self._judge = judge
         self._products = [Total(like, zero) for _ in range(5)]
         self._sums = [Total(like, zero) for _ in StepSums._fields]
@@ -240,8 +147,8 @@ class _Verdict:
             total.add(a * b)
 
     def close_entry(self, entry: Entry, stiffness: Real, g1: Real, weight: Real) -> None:
-        has_waves = entry.value("k2").compare(">", 0)
-        share = has_waves.choose(entry.value("weight"), 0)
+        is_wave = entry.k2().compare(">", 0)
+        share = is_wave.choose(entry.multiplicity(), 0)
         error, variance, change, hidden, response = (
             (total.take() * share).rounded() for total in self._products
         )
@@ -249,9 +156,9 @@ class _Verdict:
         terms = (
             error,
             variance,
-            variance * entry.value("symbol").to(8),
+            variance * entry.value(KernelSymbol()).to(8),
             change,
-            has_waves.choose(change / weight, 0),
+            is_wave.choose(change / weight, 0),
             change * stiffness,
             hidden * stiffness,
             response,
@@ -260,7 +167,7 @@ class _Verdict:
         for total, term in zip(self._sums, terms, strict=True):
             total.add(term)
 
-    def hand_in(self) -> None:
+    def add_to_sums(self) -> None:
         for i, total in enumerate(self._sums):
             total.add_to(self._judge.sums, i)
 
@@ -272,15 +179,16 @@ def correct(
     first: Integer,
     count: Integer,
     *,
-    equation: Spectral,
+    equation: ModeCode,
     fields: Fields,
     step: Real,
 ) -> None:
     """û += g₁(f̂ − history)."""
     formulas = Formulas(equation, tiles, offsets)
-    for entry, m in formulas.walk(first, count, step):
+    for entry, m in formulas.with_multipliers(first, count, step):
         for place in entry.places():
-            f, state = formulas.value("term", place, fields.state), place.of(fields.state)
+            state = place.of(fields.state)
+            f = formulas.term(place, state[0])
             u = fields.moved(place, state[0], m.g1 * (f - place.of(fields.history)[0]))
             state[0] = u
             formulas.send(place, u)
@@ -290,9 +198,10 @@ def correct(
 def recover_history(
     tiles: Memory,
     offsets: Table,
+    first: Integer,
     count: Integer,
     *,
-    equation: Spectral,
+    equation: ModeCode,
     fields: Fields,
     step: Real,
     ratio: Real,
@@ -302,7 +211,7 @@ def recover_history(
     The division magnifies round-off only where the next, shorter step shrinks it again.
     """
     formulas = Formulas(equation, tiles, offsets)
-    for entry, m in formulas.walk(count.constant(0), count, step):
+    for entry, m in formulas.with_multipliers(first, count, step):
         slope = (m.g1 * ratio.to(m.g1.size)).rounded()
         for place in entry.places():
             u, f = place.of(fields.state)[0], place.of(fields.present)[0]
@@ -312,17 +221,25 @@ def recover_history(
 
 @routine
 def resplit_history(
-    tiles: Memory, offsets: Table, count: Integer, *, old: Spectral, new: Spectral, fields: Fields
+    tiles: Memory,
+    offsets: Table,
+    first: Integer,
+    count: Integer,
+    *,
+    old: ModeCode,
+    new: ModeCode,
+    state: Memory,
+    history: Memory,
 ) -> None:
     """Turn the f̂ of a state into that of another split. It needs no engine.
 
     The whole rate, −weight·(stiffness·û + f̂), is the same for every split.
     """
     splits = [Formulas(equation, tiles, offsets) for equation in (old, new)]
-    for entry in new.modes.walk(count.constant(0), count):
+    for entry in new.modes.entries(first, count):
         (old_weight, old_stiffness), (weight, stiffness) = (s.linear_part(entry) for s in splits)
         ratio = weight.compare(">", 0).choose(old_weight / weight, 1)
         shift = ratio * old_stiffness - stiffness
         for place in entry.places():
-            u, f = place.of(fields.state)[0], place.of(fields.history)
+            u, f = place.of(state)[0], place.of(history)
             f[0] = (ratio * f[0].to(8) + shift * u.to(8)).to(u.size)

@@ -1,1 +1,1 @@
-"""The files of a run directory. The only user of h5py."""
+"""The files of a run directory."""

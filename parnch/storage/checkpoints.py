@@ -8,12 +8,13 @@ import zlib
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import h5py
 import numpy as np
 
 from parnch._version import __version__
+from parnch.case.tables import Table
 from parnch.errors import ParnchError
 from parnch.grid.box import chunks
 from parnch.ranks import on_root
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 
     from parnch.grid.layout import Layout
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 ARRAYS = ("u_hat", "history")
 
 
@@ -35,7 +36,7 @@ class DamagedError(ParnchError):
 
 
 @dataclass
-class Ledger:
+class Recorded:
     """What the run had recorded when the checkpoint was taken."""
 
     covered: float = -1.0  # scheduled times up to this one are dealt with
@@ -50,23 +51,22 @@ class Ledger:
 
 @dataclass(frozen=True)
 class Header:
-    case: dict[str, Any]
+    """All that a checkpoint holds beside its two arrays."""
+
+    case: Table
     clock: Clock
-    ledger: Ledger
+    recorded: Recorded
     energy: float
-    fingerprints: dict[str, Any] | None = None  # None in format 1
+    fingerprints: dict[str, str | int | list[float]] | None = None  # None in format 1
     is_gradient_flow: bool = True
     mean: float | None = None  # in double precision; None before format 3
     kappa_is_given: bool | None = None  # None before format 3, which saved a default like any κ
-
-    @property
-    def is_before_format_3(self) -> bool:
-        return self.kappa_is_given is None
+    format_version: int = FORMAT_VERSION
 
     @property
     def finished(self) -> bool:
         """Whether the state here went out as the last row and snapshot, as at the end of a run."""
-        return self.ledger.row_time == self.ledger.snapshot_time == self.clock.time
+        return self.recorded.row_time == self.recorded.snapshot_time == self.clock.time
 
 
 def checkpoint_path(folder: Path, step: int) -> Path:
@@ -81,7 +81,9 @@ def list_checkpoints(folder: Path) -> list[Path]:
 
 def write_checkpoint(path: Path, layout: Layout, header: Header, *fields: np.ndarray) -> None:
     """Write the state and the history. Collective."""
-    text = json.dumps(asdict(header)).encode()
+    saved = asdict(header)
+    saved["ledger"] = saved.pop("recorded")  # The files call it that.
+    text = json.dumps(saved).encode()
 
     def describe(file: h5py.File) -> None:
         file.attrs["format_version"] = FORMAT_VERSION
@@ -143,8 +145,9 @@ def read_header(path: Path) -> tuple[Header, dict[str, int]]:
         cause = "it is truncated" if "truncated" in str(error) else str(error).strip("'\"")
         raise DamagedError(f"{path} is damaged: {cause}") from None
     saved = json.loads(text)
-    saved |= {"clock": Clock(**saved["clock"]), "ledger": Ledger(**saved["ledger"])}
-    return Header(**saved), sums
+    saved |= {"clock": Clock(**saved["clock"]), "format_version": version}
+    recorded = Recorded(**saved.pop("ledger"))
+    return Header(recorded=recorded, **saved), sums
 
 
 def prune(folder: Path, keep: int) -> None:

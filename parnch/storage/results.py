@@ -5,13 +5,12 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from parnch.case.loading import load_case
 from parnch.errors import InputError, ParnchError
-from parnch.parameters import Reals
+from parnch.parameters import Index, Reals
 from parnch.storage import diagnostics, snapshots
 from parnch.storage.directory import RunDirectory
 from parnch.storage.snapshots import Snapshot
@@ -46,7 +45,7 @@ class Run:
         grid = self.case.grid
         return tuple(grid.coordinates(axis) for axis in range(grid.dimension))
 
-    def snapshot(self, time: float | None = None, index: Any = ()) -> Reals:
+    def snapshot(self, time: float | None = None, index: Index = ()) -> Reals:
         """u[z, y, x] at a time, by default the last. With an `index`, only u[index] is read."""
         return self.read(self._find(time), index)
 
@@ -63,7 +62,7 @@ class Run:
         paths = snapshots.numbered_paths(self._directory().snapshots)
         return [snapshots.open_snapshot(path) for path in paths.values()]
 
-    def read(self, snapshot: Snapshot, index: Any = ()) -> Reals:
+    def read(self, snapshot: Snapshot, index: Index = ()) -> Reals:
         """The field of one of `snapshots`, or only the part u[index]."""
         return self._located(snapshot).read(index)
 

@@ -5,14 +5,14 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import h5py
 import numpy as np
 
 from parnch.errors import ParnchError
 from parnch.grid.box import AXES, Grid
-from parnch.parameters import Reals
+from parnch.parameters import Index, Reals
 from parnch.stepping.clock import Clock
 from parnch.storage import hdf5
 
@@ -31,7 +31,7 @@ class Snapshot:
     reach: float | None  # it stands for times this close; format 1 did not say
     checksum: bytes | None = None  # of the field when it was opened
 
-    def read(self, index: Any = ()) -> Reals:
+    def read(self, index: Index = ()) -> Reals:
         """The field, or only the part u[index]."""
         with hdf5.open_file(self.path) as file:
             return np.asarray(self._checked(file)["u"][index])

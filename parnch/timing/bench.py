@@ -8,14 +8,15 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from parnch.case.loading import load_case
 from parnch.case.schema import Case
-from parnch.engines.engine import Phase
+from parnch.case.tables import Table
+from parnch.engines.timer import Phase
 from parnch.errors import InputError, ParnchError
 from parnch.grid.layout import Layout
 from parnch.physics.initial import Random
@@ -23,19 +24,18 @@ from parnch.physics.kernels import Gaussian
 from parnch.ranks import node_of, on_root
 from parnch.running.recorder import Recorder
 from parnch.solver.solver import Solver
-from parnch.storage.checkpoints import Ledger
+from parnch.storage.checkpoints import Recorded
 from parnch.storage.directory import RunDirectory
 from parnch.timing.floor import fftw_pairs, in_cache, own_pairs
 from parnch.timing.footprint import Footprint
 from parnch.timing.plain import PlainStep
 from parnch.timing.stopwatch import Stopwatch
 
-PHASES: tuple[Phase, ...] = get_args(Phase)
 _SAMPLE_SECONDS = 0.02
 _SPACING = 0.157  # that of coarsening-3d
 
 
-def bench_case(points: list[int], overrides: dict[str, Any]) -> Case:
+def bench_case(points: list[int], overrides: Table) -> Case:
     """The physics of coarsening-3d on any grid."""
     size = [_SPACING * n for n in points]
     grid = {"domain.points": points, "domain.size": size, "time.end": 1e6, "output.diagnostics": {}}
@@ -75,12 +75,12 @@ def bench(
 def _time_phases(case: Case, comm: MPI.Intracomm, steps: int) -> dict[str, float]:
     """Each phase's share of a step, averaged over the ranks."""
     stopwatch = Stopwatch()
-    with Solver(case, comm, watch=stopwatch) as solver:
+    with Solver(case, comm, timer=stopwatch) as solver:
         _take_steps(solver, 2)
         stopwatch.take()
         total = _timed(comm, partial(_take_steps, solver, steps)) * comm.size * 1e9
     spent = stopwatch.take()
-    shares = {phase: comm.allreduce(spent[phase]) / total for phase in PHASES}
+    shares = {phase.value: comm.allreduce(spent[phase]) / total for phase in Phase}
     return {f"{k}_share": v for k, v in (shares | {"other": 1 - sum(shares.values())}).items()}
 
 
@@ -89,7 +89,7 @@ def _time_output(solver: Solver, scratch: Path) -> dict[str, float]:
     path = Path(on_root(comm, lambda: tempfile.mkdtemp(prefix="parnch-bench-", dir=scratch)))
     try:
         on_root(comm, RunDirectory(path).create)
-        recorder = Recorder(solver, RunDirectory(path), None, Ledger(), {})
+        recorder = Recorder(solver, RunDirectory(path), None, Recorded(), {})
         return {
             "snapshot": _timed(comm, recorder.write_snapshot),
             "checkpoint": _timed(comm, recorder.write_checkpoint),

@@ -21,7 +21,7 @@ _FFTW_VALUES = 6144  # 96 KiB in and 96 KiB out
 def in_cache(layout: Layout, pairs: Pairs) -> Work:
     """This rank's transforms, with two real rows to a complex one."""
     planes, rows, nx = layout.real_extent_3d
-    calls = pairs(layout.sheets * layout.columns, layout.line_length) + pairs(
+    calls = pairs(layout.mode_planes * layout.columns, layout.line_length) + pairs(
         planes * ((rows + 1) // 2), nx
     )
     if layout.grid.dimension == 3:
@@ -52,16 +52,16 @@ def own_pairs(lines: int, n: int) -> list[Work]:
     lanes = lanes_of(float)
     there = line_plan(n, "fourier", -1, 2 * lanes)
     tile = aligned_zeros(there.tile_size, float)
-    ways = [
+    routines = [
         _repeatedly(
             float,
             fft=prepare(plan, tile),
-            reads=plan.passes[0].places,
-            writes=plan.passes[-1].places,
+            reads=Table.given(plan.passes[0].places),
+            writes=Table.given(plan.passes[-1].places),
         )
         for plan in (there, line_plan(n, "fourier", +1, 2 * lanes))
     ]
-    return [partial(way, -(-lines // lanes)) for way in ways]
+    return [partial(each, -(-lines // lanes)) for each in routines]
 
 
 @routine

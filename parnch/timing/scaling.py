@@ -56,7 +56,7 @@ def grown(points: Sequence[int], factor: float) -> tuple[int, ...]:
     return tuple(grid)
 
 
-def claim(folder: Path, settings: Sequence[str]) -> None:
+def reserve_folder(folder: Path, settings: Sequence[str]) -> None:
     """Record a study's settings, so that points measured with others are never taken for its."""
     record = folder / "settings.json"
     if record.exists() and (old := json.loads(record.read_text())) != sorted(settings):

@@ -3,29 +3,30 @@
 import ctypes
 import time
 from collections import Counter
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
-from parnch.engines.engine import Phase
+from parnch.engines.timer import Arguments, Phase, Result, Timer
 from parnch.vector import Callee, Integer, Memory, Routine, Table, routine
 
 
-class Stopwatch:
-    """A `Watch`. Pointwise work is called from compiled code, so compiled code times it."""
+class Stopwatch(Timer):
+    """Pointwise work is called from compiled code, so compiled code times it."""
 
     def __init__(self) -> None:
-        self._nanoseconds: Counter[str] = Counter()
+        self._nanoseconds: Counter[Phase] = Counter()
         self._pointwise = np.zeros(3, dtype=int)  # nanoseconds, and room for the clock's reading
 
-    def __call__(self, phase: Phase, work: Any) -> Any:
-        if isinstance(work, Routine) and phase == "pointwise":
-            address = ctypes.cast(ctypes.CDLL(None).clock_gettime, ctypes.c_void_p).value
-            return _timed(
-                work.dtype, work=work, clock=(address, time.CLOCK_MONOTONIC), total=self._pointwise
-            )
+    def pointwise(self, work: Routine) -> Routine:
+        address = ctypes.cast(ctypes.CDLL(None).clock_gettime, ctypes.c_void_p).value or 0
+        clock = Integer.given(address), Integer.given(time.CLOCK_MONOTONIC)
+        return _timed(
+            work.dtype, work=Callee.given(work), clock=clock, total=Table.given(self._pointwise)
+        )
 
-        def timed(*arguments: Any, **keywords: Any) -> Any:
+    def timed(self, phase: Phase, work: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        def timed(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
             start = time.perf_counter_ns()
             result = work(*arguments, **keywords)
             self._nanoseconds[phase] += time.perf_counter_ns() - start
@@ -33,11 +34,11 @@ class Stopwatch:
 
         return timed
 
-    def take(self) -> Counter[str]:
+    def take(self) -> Counter[Phase]:
         """Nanoseconds by phase, since the last call."""
         spent, self._nanoseconds = self._nanoseconds, Counter()
-        spent["pointwise"], self._pointwise[0] = int(self._pointwise[0]), 0
-        spent["fft"] -= spent["pointwise"]  # which is done within the passes
+        spent[Phase.POINTWISE], self._pointwise[0] = int(self._pointwise[0]), 0
+        spent[Phase.FFT] -= spent[Phase.POINTWISE]  # which is done within the passes
         return spent
 
 

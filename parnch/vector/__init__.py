@@ -10,6 +10,9 @@ code on short arrays, with three rules:
   and branches of run time are `for i in n.range():` and `with condition.holds():`. A value cannot
   be carried out of either, except through a `Variable` or memory.
 - `Memory` checks no bounds. Test a change on odd and tiny grids.
+
+A routine's keyword arguments are bound from Python, as in `Memory.given(array)`. `given` changes no
+value. It says which stand-in the routine will see, so that mypy can check both sides.
 """
 
 from parnch.vector.memory import Memory, Table, Variable, aligned_zeros, lanes_of

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cache as remember
-from typing import Any
 
 from llvmlite import binding, ir
 
@@ -29,7 +28,7 @@ def register_bytes() -> int:
     return target().register_bytes
 
 
-def _machine() -> Any:
+def _machine() -> binding.TargetMachine:
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     family = binding.Target.from_triple(binding.get_process_triple())
@@ -39,7 +38,7 @@ def _machine() -> Any:
 
 
 @remember
-def _engine() -> Any:
+def _engine() -> binding.ExecutionEngine:
     return binding.create_mcjit_compiler(binding.parse_assembly(""), _machine())
 
 

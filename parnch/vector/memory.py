@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Generic, Self, TypeVar
+from typing import Generic, Self, TypeVar, cast
 
 import numpy as np
 from llvmlite import ir
 from numpy.typing import DTypeLike
 
+from parnch.parameters import Indices, Reals
 from parnch.vector.values import INDEX, POINTER, WORD, Integer, Real, StandIn, call, shaped
 
 LINE = 64  # bytes in a cache line, and in a vector
@@ -26,8 +27,8 @@ class _Array(Generic[_Item]):
     """Flat and unchecked. `array + i` starts i numbers on, and `array[i]` is the vector there."""
 
     code: ir.IRBuilder
-    address: Any
-    element: Any
+    address: ir.Value
+    element: ir.Type
     lanes: int
 
     def __add__(self, offset: Integer | int) -> Self:
@@ -68,19 +69,29 @@ class _Array(Generic[_Item]):
         call(self.code, "llvm.prefetch.p0", ir.VoidType(), arguments)
 
     @property
-    def _vector(self) -> Any:
+    def _vector(self) -> ir.Type:
         return shaped(self.element, self.lanes)
 
-    def _item(self, value: Any) -> Any:
-        return (Integer if self.element == INDEX else Real)(self.code, value)
+    def _item(self, value: ir.Value) -> _Item:
+        return cast(_Item, (Integer if self.element == INDEX else Real)(self.code, value))
 
 
 class Memory(_Array[Real]):
     """An array of reals."""
 
+    @classmethod
+    def given(cls, array: Reals) -> Memory:
+        """An array as the argument of a routine, which reads and writes it in place."""
+        return cast(Memory, array)
+
 
 class Table(_Array[Integer]):
     """An array of 64-bit integers."""
+
+    @classmethod
+    def given(cls, array: Indices) -> Table:
+        """An array as the argument of a routine."""
+        return cast(Table, array)
 
 
 class Variable(Generic[_Item]):
@@ -99,7 +110,7 @@ class Variable(Generic[_Item]):
         item.code.store(item.plain, self._place)
 
 
-def _on_stack(code: ir.IRBuilder, kind: Any, count: int | None = None) -> Any:
+def _on_stack(code: ir.IRBuilder, kind: ir.Type, count: int | None = None) -> ir.Value:
     with code.goto_entry_block():
         room = code.alloca(kind, count)
     room.type = POINTER  # llvmlite may still give it a pointer with a type

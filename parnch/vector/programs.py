@@ -9,13 +9,14 @@ import operator
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from parnch.expressions import Expression, apply, evaluate
+from parnch.expressions import Expression, Name, apply, evaluate
 from parnch.expressions.tree import UNDERFLOW, as_tree, in_order
 from parnch.vector import elementary
+from parnch.vector.memory import Memory
 from parnch.vector.values import Real
 
 _HIGHEST_POWER = 16  # whole powers up to this one are multiplied out
@@ -58,75 +59,93 @@ _OPERATIONS: dict[str, Callable[..., Real]] = {
 }
 
 
+class _Line(NamedTuple):
+    """One operation on the values of earlier lines, or else a symbol or a constant."""
+
+    operation: str
+    operands: tuple[int, ...]
+    name: Name = None  # This is that of a symbol.
+
+
 @dataclass(frozen=True)
 class _Listing:
-    """Lines of (operation, numbers of earlier lines…), and the line of each result."""
+    """A program's lines, and the line of each result. This is all that gets compiled."""
 
-    lines: tuple[tuple[Any, ...], ...]
-    results: tuple[tuple[str, int], ...]
+    lines: tuple[_Line, ...]
+    results: tuple[tuple[Name, int], ...]
 
 
 class Code(NamedTuple):
     """A program as the argument of a routine."""
 
     listing: _Listing
-    constants: Any
+    constants: Memory
 
-    def load(self) -> Callable[..., Real]:
-        """In vector code, before the loops. Gives `result(name, lookup, size, values=None)`.
+    @property
+    def results(self) -> list[Name]:
+        return [name for name, _ in self.listing.results]
 
-        `lookup` gives the value of a symbol, and `size` is the bytes of the precision to work in.
-        Results for one place share their common parts if each is given the same dict as `values`.
-        """
-        lines, results = self.listing.lines, dict(self.listing.results)
-        constants = {
-            line[1]: self.constants.single(line[1]) for line in lines if line[0] == "constant"
-        }
+    def load(self, size: int) -> "Evaluator":
+        """In vector code, before the loops. `size` is the bytes of the precision to work in."""
+        places = [i for i, line in enumerate(self.listing.lines) if line.operation == "constant"]
+        constants = {i: self.constants.single(n).to(size) for n, i in enumerate(places)}
+        return Evaluator(self.listing, size, constants)
 
-        def result(
-            name: str,
-            lookup: Callable[[str], Real],
-            size: int,
-            values: dict[int, Real] | None = None,
-        ) -> Real:
-            needed, values = {results[name]}, {} if values is None else values
-            for i in reversed(range(len(lines))):
-                if i in needed and lines[i][0] not in ("constant", "symbol"):
-                    needed.update(lines[i][1:])
-            for i in sorted(needed - values.keys()):
-                operation, *operands = lines[i]
-                if operation in ("constant", "symbol"):
-                    source = lookup if operation == "symbol" else constants.__getitem__
-                    values[i] = source(operands[0]).to(size)
-                else:
-                    values[i] = _carry_out(operation, *(values[j] for j in operands))
-            return values[results[name]].rounded()
 
-        return result
+class Evaluator:
+    """Writes the vector code of a program's results. A line that is known is not written again."""
+
+    def __init__(self, listing: _Listing, size: int, known: Mapping[int, Real]) -> None:
+        self._listing, self._size, self._known = listing, size, dict(known)
+
+    def result(self, name: Name, lookup: Callable[[Name], Real]) -> Real:
+        """`lookup` gives the value of a symbol."""
+        lines, last = self._listing.lines, dict(self._listing.results)[name]
+        needed = {last}
+        for i in reversed(range(last + 1)):
+            if i in needed and i not in self._known:
+                needed.update(lines[i].operands)
+        for i in sorted(needed - self._known.keys()):
+            operation, operands, symbol = lines[i]
+            values = (self._known[j] for j in operands)
+            self._known[i] = (
+                _carry_out(operation, *values) if operands else lookup(symbol).to(self._size)
+            )
+        return self._known[last].rounded()
+
+    def elsewhere(self, changes: Callable[[Name], bool] = lambda name: True) -> "Evaluator":
+        """For another place, where it still knows all that holds no symbol which `changes`."""
+        changed: set[int] = set()
+        for i, (operation, operands, name) in enumerate(self._listing.lines):
+            if changed.intersection(operands) or (operation == "symbol" and changes(name)):
+                changed.add(i)
+        known = {i: value for i, value in self._known.items() if i not in changed}
+        return Evaluator(self._listing, self._size, known)
 
 
 class Program:
     """Named trees. `uniform` are the symbols that have one value everywhere, such as the time."""
 
-    def __init__(self, results: Mapping[str, Any], uniform: Collection[str] = ()) -> None:
+    def __init__(self, results: Mapping[Name, Expression], uniform: Collection[Name] = ()) -> None:
         def varies(tree: Expression) -> bool:
             return bool(tree.names.difference(uniform))
 
-        trees = {name: _cheaper(as_tree(tree), varies) for name, tree in results.items()}
+        trees = {name: _cheaper(tree, varies) for name, tree in results.items()}
         nodes = in_order(trees.values(), varies)
         number = {node: i for i, node in enumerate(nodes)}
-        self._constants = [node for node in nodes if not varies(node)]
-        lines = [
-            ("constant", self._constants.index(node))
-            if not varies(node)
-            else (node.operation, *([number[each] for each in node.operands] or [node.value]))
+        lines = tuple(
+            _Line(node.operation, tuple(number[each] for each in node.operands), node.value)
+            if varies(node)
+            else _Line("constant", ())
             for node in nodes
-        ]
-        listing = _Listing(tuple(lines), tuple((name, number[trees[name]]) for name in trees))
-        values = [0.0 if each.names else each.value for each in self._constants]
-        self.code = Code(listing, np.array(values, dtype=float))
+        )
+        self._listing = _Listing(lines, tuple((name, number[trees[name]]) for name in trees))
+        self._constants = [node for node in nodes if not varies(node)]
+        self._values = np.array([0.0 if each.names else each.number for each in self._constants])
+        self.code = Code(self._listing, Memory.given(self._values))
         self.names = frozenset().union(*(tree.names for tree in trees.values()))
-        self._uniform = dict.fromkeys(self.names.intersection(uniform), math.nan)
+        self.uniform = dict.fromkeys(self.names.intersection(uniform), math.nan)
+        """The uniform symbols that it holds, with their present values."""
         self.needs_range = any(
             node.operation == "sqrt" or (node.operands and node.operation not in _OPERATIONS)
             for node in nodes
@@ -135,19 +154,23 @@ class Program:
         """Whether it has an exponential, a root or the like. Their arguments may rightly lie
         beyond the range of single precision, although the result is of ordinary size."""
 
-    def refresh(self, uniform: Mapping[str, float]) -> None:
+    def refresh(self, uniform: Mapping[Name, float]) -> None:
         """Give the uniform symbols new values."""
-        changed = {name for name, old in self._uniform.items() if uniform[name] != old}
+        changed = {name for name, old in self.uniform.items() if uniform[name] != old}
         if changed:
-            self._uniform.update((name, uniform[name]) for name in changed)
+            self.uniform.update((name, uniform[name]) for name in changed)
             for i, tree in enumerate(self._constants):
                 if not changed.isdisjoint(tree.names):
-                    self.code.constants[i] = evaluate(tree, uniform)
+                    self._values[i] = evaluate(tree, uniform)
+
+    def frozen(self) -> Code:
+        """The code with its present constants, which a later `refresh` leaves alone."""
+        return Code(self._listing, Memory.given(self._values.copy()))
 
 
 def is_slow(tree: Expression) -> bool:
     """Whether it calls C's library, which takes the lanes one at a time."""
-    nodes = in_order([_cheaper(tree, lambda each: bool(each.names))], lambda _: True)
+    nodes = in_order([_cheaper(tree, lambda each: bool(each.names))])
     return any(node.operands and node.operation not in _OPERATIONS for node in nodes)
 
 
@@ -166,14 +189,14 @@ def _cheaper(tree: Expression, varies: Callable[[Expression], bool]) -> Expressi
         if node.operation == "divide" and operands and not varies(operands[1]):
             new[node] = operands[0] * (1 / operands[1])
         elif node.operation == "power" and operands and _is_small_whole(operands[1]):
-            new[node] = _power(operands[0], int(operands[1].value))
+            new[node] = _power(operands[0], int(operands[1].number))
         else:
             new[node] = apply(node.operation, *operands) if operands else node
     return new[tree]
 
 
 def _is_small_whole(tree: Expression) -> bool:
-    return not tree.names and abs(tree.value) <= _HIGHEST_POWER and tree.value % 1 == 0
+    return not tree.names and abs(tree.number) <= _HIGHEST_POWER and tree.number % 1 == 0
 
 
 def _power(base: Expression, n: int) -> Expression:

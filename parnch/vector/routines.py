@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import count
-from typing import Any
+from typing import Concatenate, ParamSpec, TypeAlias, cast, overload
 
 import numpy as np
 from llvmlite import ir
@@ -18,7 +18,25 @@ from parnch.vector.compiler import compiled
 from parnch.vector.memory import Memory, Table, lanes_of
 from parnch.vector.values import INDEX, POINTER, REALS, Integer, Real
 
+_Bound = ParamSpec("_Bound")
+_Maker: TypeAlias = "Callable[Concatenate[DTypeLike, _Bound], Routine]"
 
+
+# One overload for each list of positional parameters lets mypy check the keyword parameters.
+@overload
+def routine(
+    body: Callable[Concatenate[Memory, Table, Memory, Table, Memory, Table, _Bound], None],
+) -> _Maker[_Bound]: ...
+@overload
+def routine(
+    body: Callable[Concatenate[Memory, Table, Integer, Integer, _Bound], None],
+) -> _Maker[_Bound]: ...
+@overload
+def routine(body: Callable[Concatenate[Integer, Integer, _Bound], None]) -> _Maker[_Bound]: ...
+@overload
+def routine(body: Callable[Concatenate[Integer, _Bound], None]) -> _Maker[_Bound]: ...
+@overload
+def routine(body: Callable[_Bound, None]) -> _Maker[_Bound]: ...
 def routine(body: Callable[..., None]) -> Callable[..., Routine]:
     """Makes `body(dtype, **arguments)` give a `Routine` that works in that precision.
 
@@ -33,7 +51,7 @@ def routine(body: Callable[..., None]) -> Callable[..., Routine]:
 class Routine:
     """Called from Python, it takes its positional arguments as integers and addresses."""
 
-    def __init__(self, body: Callable[..., None], dtype: DTypeLike, /, **arguments: Any) -> None:
+    def __init__(self, body: Callable[..., None], dtype: DTypeLike, /, **arguments: object) -> None:
         self.dtype = np.dtype(dtype)
         self._arguments = arguments  # keeps the arrays alive
         kinds, constants = _parameters(body)
@@ -41,12 +59,12 @@ class Routine:
             name: [] if name in constants else list(_leaves(value))
             for name, value in arguments.items()
         }
-        ends = np.cumsum([len(each) for each in leaves.values()]).tolist()
-        self._slots = {
-            name: end - len(leaves[name]) for name, end in zip(leaves, ends, strict=True)
-        }
         self._block = np.zeros(sum(map(len, leaves.values())) + 1, dtype=np.int64)
-        self._integers, self._reals = self._block.data, self._block.view(float).data
+        integers, reals, slots = self._block.data, self._block.view(float).data, count()
+        self._slots = {
+            name: [(reals if isinstance(leaf, float) else integers, next(slots)) for leaf in words]
+            for name, words in leaves.items()
+        }
         self.set(**{name: arguments[name] for name in leaves if leaves[name]})
 
         forms = [
@@ -62,12 +80,12 @@ class Routine:
     def __call__(self, *arguments: int) -> None:
         self._call(*arguments)
 
-    def set(self, **arguments: Any) -> None:
-        """Bind other values of the same kinds. In place of an array, 0 lets go of it."""
+    def set(self, **arguments: object) -> None:
+        """Bind other values of the same form. In place of an array, 0 lets go of it."""
         self._arguments |= arguments
         for name, value in arguments.items():
-            for slot, leaf in enumerate(_leaves(value), self._slots[name]):
-                (self._reals if isinstance(leaf, float) else self._integers)[slot] = leaf  # type: ignore[assignment]
+            for (words, slot), leaf in zip(self._slots[name], _leaves(value), strict=True):
+                words[slot] = leaf  # type: ignore[assignment]
 
     def _write(self, body: Callable[..., None], name: str) -> ir.Module:
         kinds, constants = _parameters(body)
@@ -77,13 +95,13 @@ class Routine:
         ir.IRBuilder(entry).branch(start)
         code, lanes = ir.IRBuilder(start), lanes_of(self.dtype)
 
-        def array(address: Any, dtype: np.dtype) -> Any:
+        def array(address: ir.Value, dtype: np.dtype) -> Memory | Table:
             kind, element = (Memory, REALS[dtype.itemsize]) if dtype.kind == "f" else (Table, INDEX)
             return kind(code, code.inttoptr(address, POINTER), element, lanes)
 
-        block, slots = array(function.args[0], np.dtype(np.int64)), count()
+        block, slots = Table(code, code.inttoptr(function.args[0], POINTER), INDEX, lanes), count()
 
-        def stand_in(value: Any) -> Any:
+        def stand_in(value: object) -> object:
             if isinstance(value, dict):
                 return {key: stand_in(item) for key, item in value.items()}
             if isinstance(value, tuple):
@@ -93,7 +111,9 @@ class Routine:
                 return array(words[0].value, value.dtype)
             if isinstance(value, Routine):
                 return Callee(*words)
-            return words[0].as_bits_of_real() if isinstance(value, float) else (words or [value])[0]
+            if isinstance(value, float):
+                return words[0].as_bits_of_real()
+            return words[0] if words else value
 
         dtypes = {"Memory": self.dtype, "Table": np.dtype(np.int64)}
         positional = [
@@ -115,10 +135,15 @@ class Callee:
     address: Integer
     block: Integer
 
+    @classmethod
+    def given(cls, other: Routine) -> Callee:
+        """A routine as the argument of another."""
+        return cast(Callee, other)
+
     def __call__(self, *arguments: Memory | Table | Integer | int) -> None:
         code = self.address.code
 
-        def word(argument: Memory | Table | Integer | int) -> Any:
+        def word(argument: Memory | Table | Integer | int) -> ir.Value:
             if isinstance(argument, Memory | Table):
                 return code.ptrtoint(argument.address, INDEX)
             return INDEX(argument) if isinstance(argument, int) else argument.value
@@ -148,7 +173,7 @@ def _parameters(body: Callable[..., None]) -> tuple[list[str], set[str]]:
     return positional, {each.name for each, kind in kinds.items() if kind == "int"}
 
 
-def _leaves(value: Any) -> Iterator[int | float]:
+def _leaves(value: object) -> Iterator[int | float]:
     """The words that carry an argument."""
     if isinstance(value, float) or (isinstance(value, int) and not isinstance(value, bool)):
         yield value
@@ -163,7 +188,7 @@ def _leaves(value: Any) -> Iterator[int | float]:
             yield from _leaves(item)
 
 
-def _form(value: Any) -> Any:
+def _form(value: object) -> object:
     """All about an argument that the compiled code depends on."""
     if isinstance(value, dict):
         return {key: _form(item) for key, item in value.items()}

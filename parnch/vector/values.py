@@ -5,11 +5,12 @@ A Python number, or a single value, spreads over the lanes of whatever it is com
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar, cast
 
 from llvmlite import ir
 
@@ -22,10 +23,10 @@ class StandIn:
     """A value known only at run time, and the code that is being written with it."""
 
     code: ir.IRBuilder
-    value: Any
+    value: ir.Value
 
     @property
-    def plain(self) -> Any:
+    def plain(self) -> ir.Value:
         return self.value
 
     @property
@@ -34,7 +35,7 @@ class StandIn:
         return getattr(self.value.type, "count", 0)
 
     @property
-    def element(self) -> Any:
+    def element(self) -> ir.Type:
         return getattr(self.value.type, "element", self.value.type)
 
     def spread(self, lanes: int) -> Self:
@@ -70,7 +71,9 @@ class StandIn:
             return self, self.constant(other)
         return self.spread(other.lanes), other.spread(self.lanes)
 
-    def _apply(self, instruction: Callable[..., Any], other: Self | float) -> Self:
+    def _apply(
+        self, instruction: Callable[[ir.Value, ir.Value], ir.Value], other: Self | float
+    ) -> Self:
         a, b = self._with(other)
         return type(self)(self.code, instruction(a.plain, b.plain))
 
@@ -91,12 +94,17 @@ class Condition(StandIn):
         mask = self.code.bitcast(self.value, ir.IntType(self.lanes))
         return Condition(self.code, self.code.icmp_unsigned("!=", mask, mask.type(0)))
 
-    def holds(self) -> AbstractContextManager[Any]:
+    def holds(self) -> AbstractContextManager[object]:
         """A branch, for a single condition."""
         return self.code.if_then(self.value)
 
 
 class Integer(StandIn):
+    @classmethod
+    def given(cls, number: int) -> Integer:
+        """A whole number as the argument of a routine."""
+        return cast(Integer, operator.index(number))
+
     def __add__(self, other: Integer | int) -> Integer:
         return self._apply(self.code.add, other)
 
@@ -154,10 +162,15 @@ class Integer(StandIn):
 class Real(StandIn):
     """value·factor. The product waits, so as to fuse with the next sum, and only ever with that."""
 
-    factor: Any = None
+    factor: ir.Value | None = None
+
+    @classmethod
+    def given(cls, number: float) -> Real:
+        """A number as the argument of a routine, which sees it in double precision."""
+        return cast(Real, float(number))
 
     @property
-    def plain(self) -> Any:
+    def plain(self) -> ir.Value:
         return self.value if self.factor is None else self.code.fmul(self.value, self.factor)
 
     @property
@@ -241,7 +254,7 @@ class Real(StandIn):
         x, last = self.rounded(), self.constant(coefficients[-1])
         return reduce(lambda total, c: total * x + c, coefficients[-2::-1], last)
 
-    def _intrinsic(self, name: str, *values: Any) -> Any:
+    def _intrinsic(self, name: str, *values: ir.Value) -> ir.Value:
         kind = f"v{self.lanes}" * bool(self.lanes) + f"f{8 * self.size}"
         return call(self.code, f"llvm.{name}.{kind}", self.value.type, values)
 
@@ -267,10 +280,10 @@ def transposed(rows: Sequence[Real]) -> list[Real]:
     return rows
 
 
-def shaped(element: Any, lanes: int) -> Any:
+def shaped(element: ir.Type, lanes: int) -> ir.Type:
     return ir.VectorType(element, lanes) if lanes else element
 
 
-def call(code: ir.IRBuilder, name: str, result: Any, values: Sequence[Any]) -> Any:
+def call(code: ir.IRBuilder, name: str, result: ir.Type, values: Sequence[ir.Value]) -> ir.Value:
     kind = ir.FunctionType(result, [value.type for value in values])
     return code.call(code.module.globals.get(name) or ir.Function(code.module, kind, name), values)

@@ -93,6 +93,7 @@ def test_rays_meet_a_sphere_where_they_should(towards):
     assert np.mean(errors < 0.02) > 0.98
 
 
+@pytest.mark.slow
 def test_figures_are_drawn_side_by_side_and_long_work_shows_its_progress(tmp_path):
     finished(tmp_path / "a")
     impatient = "import parnch.cli.plot as plot; plot._QUIET_SECONDS = 0"

@@ -25,6 +25,7 @@ COMMANDS = [
 
 def test_the_bare_command_prefers_parnch_toml(cli, tmp_path):
     assert "quickstart: 64 x 64 x 64" in cli("--dry-run")[1]
+    assert "2 passes, 1 transform each way, 1 work array\n" in cli("--dry-run")[1]
     (tmp_path / "parnch.toml").write_text(SMALL)
     status, output, _ = cli()
     assert status == 0
@@ -118,6 +119,7 @@ def test_every_help_has_an_example_that_parses(capsys, command):
         assert _parse(words[words.index("parnch") + 1 :]).execute
 
 
+@pytest.mark.slow
 def test_doctor(tmp_path):
     status, output, _ = run_job(["doctor"], tmp_path)
     assert status == 0

@@ -7,7 +7,8 @@ import parnch
 from parnch.engines.fused import exchange, workspace
 from parnch.grid import box as boxes
 from parnch.grid import points as tiles
-from parnch.solver.space import Space
+from parnch.solver.distributed_grid import DistributedGrid
+from parnch.solver.solver import Solver
 from support import LAYOUTS, layout_id, reference_solution, small_case, solve
 
 pytestmark = pytest.mark.mpi
@@ -47,7 +48,7 @@ def test_transforms_are_numpy_s(comm, points, layout):
         boundary = walls if isinstance(walls, str) else walls[: len(points)]
         case, eps = small_case(points, layout | {"domain.boundary": boundary}), np.finfo(dtype).eps
         u = np.random.default_rng(0).normal(size=case.grid.shape)
-        space = Space(case.grid, case.parallel, comm, dtype)
+        space = DistributedGrid(case.grid, case.parallel, comm, dtype)
         modes = space.engine.transform(u.__getitem__)
         expected = coefficients(u, case.grid)[space.layout.mode_box]
         np.testing.assert_allclose(space.layout.block(modes), expected, rtol=0, atol=4.5 * eps)
@@ -85,7 +86,7 @@ def test_what_is_not_of_a_real_field_is_dropped_as_numpy_drops_it(comm, points, 
     shape = case.grid.spectral_shape
     modes = np.random.default_rng(0).normal(size=(*shape, 2)).view(complex)[..., 0]
     expected = np.fft.irfftn(modes, case.grid.shape, range(len(shape)), norm="forward")
-    space = Space(case.grid, case.parallel, comm)
+    space = DistributedGrid(case.grid, case.parallel, comm)
     field = space.layout.new_field()
     space.layout.set_block(field, modes[space.layout.mode_box])
     for box, values in space.engine.backward(field):
@@ -99,6 +100,22 @@ def test_the_smallest_axes(points):
     case = small_case(points)
     expected = reference_solution(case, solve(case, 0), [0.01] * 20)
     np.testing.assert_allclose(solve(case), expected, rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS, ids=layout_id)
+@pytest.mark.parametrize("points", [[12, 14, 10], [34, 17]], ids=str)
+@pytest.mark.parametrize("boundary", WALLS[:2])
+def test_no_slot_remembers_a_field_that_was_not_finite(comm, points, boundary, layout):
+    """A step that is taken back may have left such values anywhere in the work arrays."""
+    model = {"model.source": "u^2", "model.mobility": "1 - u^2/2", "domain.boundary": boundary}
+    case = small_case(points, layout | model)
+    with Solver(case, comm) as clean, Solver(case, comm) as spoilt:
+        spoilt.stepper.state[clean.stepper.state != 0] = np.nan
+        spoilt.stepper.prime()
+        spoilt.replace_state(clean.stepper.state)
+        for solver in (clean, spoilt):
+            solver.advance(0.03)
+        np.testing.assert_array_equal(spoilt.stepper.state, clean.stepper.state)
 
 
 def test_pfft_refuses_two_points_along_x():

@@ -29,6 +29,7 @@ def words(folder, ranks, command, points):
     return [*launcher(ranks), sys.executable, "-m", "parnch", command, write_case(folder), *size]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("megabytes", "fits"), [(24, True), (16, False)])
 def test_a_run_asks_only_for_what_it_uses(tmp_path, megabytes, fits):
     """The work array of 128³ points has 18 MiB."""
@@ -37,6 +38,7 @@ def test_a_run_asks_only_for_what_it_uses(tmp_path, megabytes, fits):
     assert ("shared memory (/dev/shm) is too small" in errors) != fits
 
 
+@pytest.mark.slow
 def test_the_groups_of_a_sweep_do_not_count_the_same_room(tmp_path):
     """Each would fit alone, with its 4.7 MiB."""
     sweep = [*words(tmp_path, 8, "sweep", 80), "--vary=initial.seed=1..4", "--ranks-per-run=2"]

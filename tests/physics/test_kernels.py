@@ -83,10 +83,10 @@ def test_operator_and_energy_equal_the_convolution_sum(comm, changes, function, 
     with Solver(case, comm) as solver:
         energy = case.grid.cell_volume * ((u**2 - 1) ** 2 / 4 + 0.045 * u * applied).sum()
         assert solver.measure().energy == pytest.approx(energy, rel=1e-13)
-        table, k = solver.stepper.equation.tables["symbol"], np.arange(9)
+        table, k = solver.stepper.equation.kernel_symbol, np.arange(9)
         symbol = solver.modes.values(table, slice(None))
         symbol = symbol[:, np.minimum(k, 9 - k)] if solver.modes.width < 9 else symbol
-        for box, values in solver.space.engine.backward(
+        for box, values in solver.engine.backward(
             np.ascontiguousarray(symbol * solver.stepper.state)
         ):
             np.testing.assert_allclose(values / 0.09, applied[box], rtol=0, atol=1e-12)

@@ -4,7 +4,8 @@ from scipy.optimize import brentq
 
 import parnch
 from parnch.expressions import evaluate
-from parnch.physics.potentials import POTENTIALS, FloryHuggins, Landscape, U
+from parnch.expressions.quantities import U
+from parnch.physics.potentials import POTENTIALS, BulkEnergy, FloryHuggins
 from support import LAYOUTS, layout_id, small_case, solve
 
 FLORY_HUGGINS = {"potential.type": "flory-huggins", "potential.theta": 1, "potential.theta_c": 1.6}
@@ -13,7 +14,7 @@ FLORY_HUGGINS = {"potential.type": "flory-huggins", "potential.theta": 1, "poten
 @pytest.mark.parametrize("kind", POTENTIALS)
 def test_slope_curvature_and_phases_belong_to_the_density(kind):
     potential = kind(lambda u: np.cosh(u * u - 1)) if kind.type == "formula" else kind()
-    bulk, h = Landscape(potential, small_case().grid, 0), 1e-6
+    bulk, h = BulkEnergy(potential, small_case().grid, 0), 1e-6
     low, high = potential.phases
     for u in np.linspace(low, high, 9):
         below, here, above = (density_and_slope(potential, u + d) for d in (-h, 0, h))

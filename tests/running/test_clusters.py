@@ -28,6 +28,7 @@ from support import (
 )
 
 
+@pytest.mark.slow
 def test_a_run_across_two_hosts_survives_the_loss_of_one(tmp_path):
     changes = {"domain.points": [21, 20, 19], "domain.size": 4, "time.tolerance": 1e-4}
     changes |= {"time.end": 10, "checkpoint.every": 1, "output.snapshots": {}}
@@ -77,6 +78,7 @@ def test_each_write_is_of_whole_rows(comm, shared, dimension, monkeypatch):
     assert whole and all(whole)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", ["ompio", "^ompio"])
 def test_long_paths_and_colons(tmp_path, library):
     out = Path("T=1:30 " + "x" * 201, "y" * 200)

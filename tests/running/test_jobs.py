@@ -53,6 +53,7 @@ def messages(errors):
     return [line for line in errors.splitlines() if line.startswith("parnch: error")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stepping", [[], sets(time__tolerance=1e-3)], ids=["fixed", "adaptive"])
 def test_kills_in_the_middle_of_writing_lose_nothing(tmp_path, words, out, stepping):
     words += [*sets(time__end=2.4, checkpoint__every=0.23), *stepping]
@@ -73,6 +74,7 @@ def _signal_a_rank(number):
     return lambda process, out: os.kill(descendants(process.pid)[-1], number)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("reason", "request_stop"),
     [
@@ -97,6 +99,7 @@ def test_clean_stops(tmp_path, words, out, reason, request_stop, cli):
     np.testing.assert_allclose(parnch.open_run(out).snapshot(), expected, rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_ctrl_c_through_the_script_checkpoints(tmp_path, words, out):
     with started([ROOT / "scripts/parnch", "-n", "2", *words, *ENDLESS], tmp_path) as process:
         wait_for(is_under_way(out), process)
@@ -132,6 +135,7 @@ def test_a_terminal_gets_a_progress_bar(tmp_path, words):
     assert shown.count(b"\r[--") >= 2
 
 
+@pytest.mark.slow
 def test_a_second_live_job_is_refused(tmp_path, words, out):
     with job(words + ENDLESS, tmp_path) as first:
         wait_for(is_under_way(out), first)
@@ -228,6 +232,7 @@ def test_all_to_all_over_tcp(tmp_path, words, out):
     )
 
 
+@pytest.mark.slow
 def test_compiled_code_is_kept_and_made_again_if_damaged(tmp_path, words, out):
     cache = tmp_path / "cache"
     env = {"PARNCH_CACHE_DIR": str(cache)}

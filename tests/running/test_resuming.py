@@ -4,7 +4,7 @@ import pytest
 
 import parnch
 from parnch.ranks import first_ranks, on_root
-from parnch.running.pace import Pace
+from parnch.running.wall_clock import WallClock
 from parnch.storage.checkpoints import list_checkpoints
 from support import (
     LAYOUTS,
@@ -182,9 +182,11 @@ def test_a_newer_format_is_refused(tmp_path):
 
 def test_the_budget_allows_for_a_checkpoint(comm, tmp_path, monkeypatch):
     clock = iter([0.0, 50.0, 51.0])
-    monkeypatch.setattr("parnch.running.pace.time", type("Time", (), {"monotonic": clock.__next__}))
-    pace = Pace(comm, started=0, budget=100, stop_file=tmp_path / "STOP")
+    monkeypatch.setattr(
+        "parnch.running.wall_clock.time", type("Time", (), {"monotonic": clock.__next__})
+    )
+    wall_clock = WallClock(comm, started=0, budget=100, stop_file=tmp_path / "STOP")
     for steps in (0, 0, 1):
-        pace.poll(steps)
-    assert pace.reason_to_stop(checkpoint_seconds=1) is None
-    assert pace.reason_to_stop(checkpoint_seconds=25) == "wall time"
+        wall_clock.poll(steps)
+    assert wall_clock.reason_to_stop(checkpoint_seconds=1) is None
+    assert wall_clock.reason_to_stop(checkpoint_seconds=25) == "wall time"

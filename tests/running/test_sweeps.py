@@ -18,6 +18,7 @@ def summary(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("extra", [[], ["--ranks-per-run=2"]], ids=str)
 def test_groups_share_the_runs_and_a_failure_stops_no_other(tmp_path, extra):
     words = ["sweep", write_case(tmp_path), *VARIED, "--vary=time.kappa=3,-1", "--out=s", *extra]

@@ -48,8 +48,8 @@ def test_rejected_steps_leave_no_trace_and_ranks_agree(comm, monkeypatch):
 def test_guessing_the_next_step_changes_no_bit_and_is_mostly_right(comm, monkeypatch):
     case, passes, judge = coarsening({"time.end": 20}), [], TrialStepper.judge
     with Solver(case, comm) as solver:
-        visit = solver.space.engine.visit_modes
-        monkeypatch.setattr(solver.space.engine, "visit_modes", lambda v: passes.append(visit(v)))
+        visit = solver.engine.visit_modes
+        monkeypatch.setattr(solver.engine, "visit_modes", lambda v: passes.append(visit(v)))
         steps = accepted_steps(solver)
     assert len(passes) < 1.15 * len(steps)
     monkeypatch.setattr(TrialStepper, "judge", lambda stepper, guess: judge(stepper, None))

@@ -53,6 +53,7 @@ def test_every_mode_has_its_share_of_energy(points, changes, every):
     assert ratios.mean() == pytest.approx(1, abs=0.025)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", ["periodic", "no-flux"])
 def test_the_structure_factor_and_the_energy_are_those_of_equilibrium(tmp_path, boundary):
     setup = {"domain.size": 8, "domain.boundary": boundary, "time.step": 1, "time.end": 140}

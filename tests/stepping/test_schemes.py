@@ -72,10 +72,8 @@ def test_a_step_is_one_fft_pair_and_allocates_nothing_large(comm, changes, monke
     with Solver(small_case([48, 48, 48], grid | changes), comm) as solver:
         solver.advance(0.3)
         first = solver.clock.step
-        cycles, cycle = [], solver.space.engine.visit_points
-        monkeypatch.setattr(
-            solver.space.engine, "visit_points", lambda *a: cycles.append(cycle(*a))
-        )
+        cycles, cycle = [], solver.engine.visit_points
+        monkeypatch.setattr(solver.engine, "visit_points", lambda *a: cycles.append(cycle(*a)))
         tracemalloc.start()
         for _ in range(5):
             solver.step_towards(10, 1)

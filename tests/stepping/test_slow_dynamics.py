@@ -197,6 +197,7 @@ def test_a_faint_instability_of_a_pattern_grows_on_time():
     assert [np.count_nonzero(each * np.roll(each, 1) < 0) for each in fields] == [4, 2]
 
 
+@pytest.mark.slow
 def test_a_slow_motion_keeps_time_where_the_mobility_differs_fiftyfold():
     case = line_case(KINKS, 64, 32, 1, {"model.mobility": "exp(2*u)", "time.end": 2000})
     laplacian = dense.derivatives(case.grid)[1]

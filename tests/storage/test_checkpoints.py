@@ -90,6 +90,19 @@ def test_format_version_3_opens_and_resumes(comm, shared):
         np.testing.assert_allclose(run.snapshot(time), solve(longer, time), atol=1e-5)
 
 
+@pytest.mark.mpi
+@pytest.mark.parametrize("name", ["format-2-source", "format-4"])
+def test_a_mean_that_a_source_moves_goes_on_to_round_off(comm, shared, name):
+    """Formats before 4 hold the history of that mean in another scale."""
+    path = shared / "run"
+    on_root(comm, lambda: shutil.copytree(ROOT / "tests/fixtures" / name, path))
+    longer = parnch.load_case(path / "case.toml", {"time.end": 0.2})
+    parnch.run(longer, path, comm=comm, quiet=True)
+    run = parnch.open_run(path)
+    for time in (0.1, 0.2):
+        np.testing.assert_allclose(run.snapshot(time), solve(longer, time), rtol=0, atol=1e-14)
+
+
 def test_the_command_that_made_a_run_of_format_2_still_knows_it(tmp_path):
     """Its case gave no κ, but was saved with the default as if it had."""
     path = shutil.copytree(ROOT / "tests/fixtures/format-2", tmp_path / "run")

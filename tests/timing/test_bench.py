@@ -27,6 +27,7 @@ def test_the_plain_step_is_the_same_step(comm, kind):
         plain.close()
 
 
+@pytest.mark.slow
 def test_memory_of_fixed_and_adaptive_steps(tmp_path):
     sizes = []
     for extra in ([], sets(time__tolerance=1), sets(solver__precision="float32")):
@@ -58,6 +59,7 @@ def test_efficiency(tmp_path):
     np.testing.assert_allclose([row["efficiency"] for row in gather(tmp_path)], [1, 0.5, np.nan])
 
 
+@pytest.mark.slow
 def test_a_scaling_study_marks_oversubscribed_points(tmp_path):
     core = min(os.sched_getaffinity(0))
     one_core = " ".join([*launcher("{ranks}"), "taskset", "-c", str(core)])

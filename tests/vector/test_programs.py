@@ -29,7 +29,7 @@ def test_values_and_slopes(text):
     program.refresh({"t": 1.5})
 
     def both(u, code):
-        return [code.load()(name, lambda _: u, u.size) for name in ("value", "slope")]
+        return [code.load(u.size).result(name, lambda _: u) for name in ("value", "slope")]
 
     below, here, above = (evaluate(tree, {"u": U + d, "t": 1.5}) for d in (-1e-6, 0, 1e-6))
     for dtype, tolerance in [(np.float64, 1e-14), (np.float32, 3e-6)]:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib import figure as figures
 from matplotlib import ticker
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
@@ -37,14 +38,14 @@ class Figure(figures.Figure):
         return picture.getvalue()
 
 
-def single(width: float = 5.0, height: float = 3.6) -> tuple[Figure, Any]:
+def single(width: float = 5.0, height: float = 3.6) -> tuple[Figure, Axes]:
     figure = Figure((width, height), layout="constrained")
     axes = figure.add_subplot()
     axes.tick_params(which="both", direction="in", top=True, right=True)
     return figure, axes
 
 
-def panels(count: int, size: tuple[float, float]) -> tuple[Figure, list[Any]]:
+def panels(count: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
     rows, columns = _rows_and_columns(count)
     figure = Figure((size[0] * columns + 0.6, size[1] * rows), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
@@ -61,7 +62,7 @@ class Margins(NamedTuple):
 
 def picture_panels(
     count: int, size: tuple[float, float], margins: Margins
-) -> tuple[Figure, list[Any]]:
+) -> tuple[Figure, list[Axes]]:
     """Panels of a size in inches, each with room for a title.
 
     matplotlib's own layout is slow, and cuts off the titles of panels whose shape is fixed.
@@ -89,7 +90,7 @@ def _rows_and_columns(count: int) -> tuple[int, int]:
     return math.ceil(count / columns), columns
 
 
-def label_logarithmic_axes(axes: Any) -> None:
+def label_logarithmic_axes(axes: Axes) -> None:
     """With plain numbers: 300 and 10⁻⁵. Typeset ones would take most of a figure's time."""
     for axis in (axes.xaxis, axes.yaxis):
         if axis.get_scale() == "log":
@@ -146,7 +147,7 @@ def some_times(times: Reals) -> list[float]:
     return times[picks.round().astype(int)].tolist()
 
 
-def band(axes: Any, curves: Sequence[tuple[Reals, Reals]], **style: Any) -> Any:
+def band(axes: Axes, curves: Sequence[tuple[Reals, Reals]], **style: Any) -> Any:
     """Draw the mean of some curves where all have values, within one standard deviation."""
     x = min((x for x, _ in curves), key=lambda x: x.max(initial=0))
     values = np.array([np.interp(x, *curve) if len(curves) > 1 else curve[1] for curve in curves])

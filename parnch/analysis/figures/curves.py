@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from parnch.analysis.coarsening import PowerLaw, Window, fit, separation_time
@@ -88,8 +89,8 @@ def _mean_law(group: Ensemble, column: str, window: Window) -> PowerLaw:
     return PowerLaw(exponent, np.exp(logarithm))
 
 
-def _finish(axes: Any, depth: float, xlabel: str, ylabel: str) -> None:
-    if (top := max(line.get_ydata().max() for line in axes.lines)) > 0:
+def _finish(axes: Axes, depth: float, xlabel: str, ylabel: str) -> None:
+    if (top := max(np.asarray(line.get_ydata()).max() for line in axes.lines)) > 0:
         axes.set(xscale="log", yscale="log", ylim=(top * depth, top * 3))
     axes.set(xlabel=xlabel, ylabel=ylabel)
     label_logarithmic_axes(axes)

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Affine2D, Bbox
 
@@ -17,7 +18,7 @@ from parnch.analysis.figures.rays import Sight, Volume, look_at_zero
 from parnch.case.schema import Case
 from parnch.errors import ParnchError
 from parnch.grid.box import AXES
-from parnch.parameters import Reals
+from parnch.parameters import Index, Reals
 from parnch.storage.results import Run
 
 MOST_PIXELS = 1024  # along an axis of an image
@@ -45,7 +46,7 @@ class Still:
     case: Case
     u: Reals
 
-    def snapshot(self, time: float, index: Any = ()) -> Reals:
+    def snapshot(self, time: float, index: Index = ()) -> Reals:
         return self.u[index]
 
 
@@ -121,7 +122,7 @@ def movie(run: Run, times: Sequence[float], path: Path, progress: Progress = sil
     return path
 
 
-def _add_colour_bar(figure: Figure, image: Any) -> None:
+def _add_colour_bar(figure: Figure, image: AxesImage) -> None:
     width, panels = (
         figure.get_figwidth(),
         Bbox.union([each.get_position(original=True) for each in figure.axes]),
@@ -130,19 +131,19 @@ def _add_colour_bar(figure: Figure, image: Any) -> None:
     figure.colorbar(image, figure.add_axes(place), label="$u$", ticks=MaxNLocator(_MOST_TICKS))
 
 
-def _set_title(axes: Any, time: float, place: str = "") -> None:
+def _set_title(axes: Axes, time: float, place: str = "") -> None:
     """Told where it goes, matplotlib need not measure every tick to find room for it."""
     axes.set_title(f"{place}$t$ = {time:.5g}", y=1)
 
 
-def _draw_line(axes: Any, run: Run | Still, time: float) -> None:
+def _draw_line(axes: Axes, run: Run | Still, time: float) -> None:
     low, high = run.case.potential.phases
     margin = 0.1 * (high - low)
     axes.plot(run.case.grid.coordinates(0), run.snapshot(time))
     axes.set(xlabel="$x$", ylabel="$u$", ylim=(low - margin, high + margin))
 
 
-def _draw_plane(axes: Any, run: Run | Still, time: float, normal: int = 2) -> Any:
+def _draw_plane(axes: Axes, run: Run | Still, time: float, normal: int = 2) -> AxesImage:
     grid = run.case.grid
     strides = [math.ceil(n / MOST_PIXELS) for n in grid.points]
     index = [
@@ -161,10 +162,12 @@ def _draw_plane(axes: Any, run: Run | Still, time: float, normal: int = 2) -> An
     axes.set(xlabel=f"${AXES[across]}$", ylabel=f"${AXES[up]}$")
     axes.locator_params(nbins=_MOST_TICKS)
     values = run.snapshot(time, tuple(index))
-    return axes.imshow(values, "RdBu_r", vmin=low, vmax=high, origin="lower", extent=edges)
+    left, right, bottom, top = edges
+    extent = left, right, bottom, top
+    return axes.imshow(values, "RdBu_r", vmin=low, vmax=high, origin="lower", extent=extent)
 
 
-def _draw_surface(axes: Any, run: Run, time: float, pixels: int) -> None:
+def _draw_surface(axes: Axes, run: Run, time: float, pixels: int) -> None:
     """`pixels` is about how many the panel has along its longer side."""
     grid, level = run.case.grid, run.case.potential.middle
     strides = np.ceil(np.array(grid.points) / MOST_VOXELS).astype(int)
@@ -207,7 +210,7 @@ def _shaded(sight: Sight) -> np.ndarray:
     return words[..., None].view(np.uint8)
 
 
-def _draw_box(axes: Any, size: np.ndarray) -> None:
+def _draw_box(axes: Axes, size: np.ndarray) -> None:
     hidden_corner = _TOWARDS_VIEWER < 0
     for corner in np.ndindex(2, 2, 2):
         for axis in np.flatnonzero(np.array(corner) == 0):

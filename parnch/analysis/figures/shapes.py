@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from parnch.analysis.ensembles import Ensemble
 from parnch.analysis.figures.canvas import band, labels, panels
+from parnch.export.tables import Rows
 from parnch.parameters import Reals
-from parnch.storage.tabulation import Rows
 
 _COLUMNS = {
     "volume_fraction": "volume fraction",
@@ -54,6 +54,6 @@ def morphology(groups: Sequence[Ensemble], measured: Mapping[Path, Measured]) ->
     grid[0].legend(fontsize=7, frameon=False)
     edges = np.histogram_bin_edges(np.concatenate(volumes), 15)
     for each in volumes:
-        sizes.hist(each, edges, histtype="step", linewidth=1.3)
+        sizes.hist(each, edges.tolist(), histtype="step", linewidth=1.3)
     sizes.set(xlabel="volume of a domain, at the last time", ylabel="count")
     return figure

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from parnch.analysis.figures.canvas import panels, single
-from parnch.storage.tabulation import Rows
+from parnch.export.tables import Rows
 
 _NORMS = {
     "h_minus_1_error": "$H^{-1}$",
@@ -47,9 +47,9 @@ def scaling(rows: Rows) -> Figure:
         ranks = np.array([row["ranks"] for row in points])
         crowded = np.array([row["oversubscribed"] for row in points])
         for axes, column in columns.items():
-            values, style = np.array([row[column] for row in points]), {"color": f"C{number}"}
-            axes.plot(ranks[~crowded], values[~crowded], "o-", label=name, **style)
-            axes.plot(ranks[crowded], values[crowded], "x", **style)
+            values, colour = np.array([row[column] for row in points]), f"C{number}"
+            axes.plot(ranks[~crowded], values[~crowded], "o-", label=name, color=colour)
+            axes.plot(ranks[crowded], values[crowded], "x", color=colour)
     if any(row["oversubscribed"] for row in rows):
         step.plot([], [], "x", color="black", label="oversubscribed: not a measure of speed")
     counts = sorted({row["ranks"] for row in rows})

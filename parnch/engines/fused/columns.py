@@ -1,110 +1,150 @@
-"""The y and z stages of the fused engine: FFTs down the columns of *sheets* in the work array.
+"""The y and z stages of the fused engine: FFTs down the columns of matrices in the work array.
 
-A sheet is a matrix whose rows may lie anywhere: in a send buffer, or in another rank's memory.
-rows[sheet, j] is the offset of row j. A row is a series of blocks, and the blocks above each other
-make one tile. Both stages are called with the number of the first tile, and a count.
+A matrix here is one plane of the grid. Its rows may lie anywhere: in a send buffer, or in another
+rank's memory. rows[plane, j] is the offset of row j. A row is a series of blocks, and the blocks
+above each other make one tile. Both stages are called with the first tile's number, and a count.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from parnch.engines.engine import Visit
+from parnch.engines.engine import STREAMS, slot_offsets
 from parnch.fft.bases import line_plan
 from parnch.fft.passes import FFT, Blocks, prepare
+from parnch.fft.plans import Plan
 from parnch.grid.layout import Layout
 from parnch.parameters import Indices
 from parnch.vector import Callee, Integer, Memory, Routine, Table, routine
 
 
-class Sheets(NamedTuple):
-    """Where an FFT finds, or leaves, the blocks of each tile in the work array."""
+class Columns(NamedTuple):
+    """Where an FFT finds, or leaves, the blocks of each tile in a slot of the work array."""
 
-    work: Any
-    table: Any  # [sheet, block], in the order of the FFT's pass
-    starts: Any  # [tile, 2]: its column, and its sheet's place in the table
+    rows: Table  # [plane, block], in the order of the FFT's pass
+    starts: Table  # [tile, 2]: its column, and its plane's place in `rows`
 
-    def tile(self, number: Integer) -> Blocks:
+    def tile(self, work: Memory, number: Integer) -> Blocks:
         start = self.starts + number * 2
-        return Blocks(self.work + start.single(0), self.table + start.single(1))
+        return Blocks(work + start.single(0), self.rows + start.single(1))
 
 
-def _sheets(layout: Layout, work: np.ndarray, table: Indices) -> Sheets:
-    tiles = np.arange(len(table) * layout.tiles_in_sheet + 1)
-    tiles[-1] = 0  # so that the last tile has a next one to fetch
-    sheet, column = np.divmod(tiles, layout.tiles_in_sheet)
-    return Sheets(work, table, np.column_stack([2 * layout.lanes * column, table.shape[1] * sheet]))
+def _columns(layout: Layout, rows: Indices) -> Columns:
+    tiles = np.arange(len(rows) * layout.tiles_in_plane + 1)
+    tiles[-1] = 0  # The last tile then has a next one to fetch.
+    plane, column = np.divmod(tiles, layout.tiles_in_plane)
+    starts = np.column_stack([2 * layout.lanes * column, rows.shape[1] * plane])
+    return Columns(Table.given(np.ascontiguousarray(rows)), Table.given(starts))
 
 
 def middle_stage(
     layout: Layout, work: np.ndarray, source: Indices, target: Indices, sign: int, odd: bool
 ) -> Routine:
-    """Along y, from one set of sheets to another, which may be the same."""
+    """Along y in one slot, from one set of rows to another, which may be the same."""
     plan = line_plan(source.shape[1], layout.grid.basis(1), sign, 2 * layout.lanes, odd=odd)
     # On the way back from the x stage, a slab's plane is still in cache.
     from_memory = sign > 0 or layout.decomposition.kind == "pencil"
-    return _between_sheets(
+    return _between_rows(
         layout.dtype,
         fft=prepare(plan, layout.new_array(plan.tile_size), fetches=range(2 * from_memory)),
-        source=_sheets(layout, work, plan.reading(source)),
-        target=_sheets(layout, work, plan.writing(target)),
-        soon=_sheets(layout, work, np.ascontiguousarray(source)),
+        work=Memory.given(work),
+        source=_columns(layout, plan.reading(source)),
+        target=_columns(layout, plan.writing(target)),
+        in_order=_columns(layout, source),
     )
 
 
 @routine
-def _between_sheets(
-    first: Integer, count: Integer, *, fft: FFT, source: Sheets, target: Sheets, soon: Sheets
+def _between_rows(
+    first: Integer,
+    count: Integer,
+    *,
+    fft: FFT,
+    work: Memory,
+    source: Columns,
+    target: Columns,
+    in_order: Columns,
 ) -> None:
     for i in count.range():
-        fft.run(source.tile(first + i), target.tile(first + i), soon.tile(first + i + 1))
+        tile = first + i
+        fft.run(source.tile(work, tile), target.tile(work, tile), in_order.tile(work, tile + 1))
 
 
-class Way(NamedTuple):
-    """An FFT between the work array and the tile, in one direction."""
+class LineTransform(NamedTuple):
+    """An FFT along the last axis, between the work array and a tile, in one direction."""
 
     fft: FFT
-    sheets: Sheets
-    in_tile: Any
+    columns: Columns
+    in_tile: Table
 
 
 class LastStage:
-    """Forward along the last axis, through a visit while the tile is in cache, and back."""
+    """Forward along the last axis, through a visit while the tiles are in cache, and back.
+
+    `work` is [slot, number].
+    """
 
     def __init__(self, layout: Layout, work: np.ndarray, rows: Indices) -> None:
         self._layout, self._work, self._rows = layout, work, np.ascontiguousarray(rows)
         self._plain = self._plan(-1, odd=False)
-        self._tile = layout.new_array(self._plain.tile_size)
-        self._ways: dict[tuple[int, bool], Way] = {}
-        self._soon = _sheets(layout, work, self._rows)
-        self._in_order = 2 * layout.lanes * np.arange(layout.line_length)
+        self._tiles = layout.new_array((len(work), self._plain.tile_size))
+        self._transforms: dict[tuple[int, bool], LineTransform] = {}
+        self._in_order = _columns(layout, self._rows)
 
-    def around(self, visit: Visit, work: Routine, odd_in: bool, odd_out: bool) -> Routine:
+    def around(
+        self, work: Routine, takes: Sequence[bool], sends: Sequence[bool], streams: Indices
+    ) -> Routine:
+        """`takes` and `sends` say for each quantity whether its basis here is the odd one."""
+        layout, block = self._layout, 2 * self._layout.lanes
+        slots = self._work[: max(len(takes), len(sends), 1)]
+        offsets = slot_offsets(self._plain.result_slots, len(slots), self._plain.tile_size)
         return _around(
-            self._layout.dtype,
-            there=self._way(-1, odd_in) if visit.takes else None,
-            work=work,
-            back=self._way(+1, odd_out) if visit.sends else None,
-            tile=(self._tile, self._plain.result_slots),
-            soon=self._soon,
-            streams=(visit.streams, self._in_order, self._in_order.size * 2 * self._layout.lanes),
+            layout.dtype,
+            analysis=tuple(self._transform(*each, -1) for each in enumerate(takes)),
+            work=Callee.given(work),
+            synthesis=tuple(self._transform(*each, +1) for each in enumerate(sends)),
+            slots=tuple(map(Memory.given, slots)),
+            tiles=Memory.given(self._tiles),
+            offsets=Table.given(offsets),
+            in_order=self._in_order,
+            streams=Streams(
+                Table.given(streams),
+                Table.given(block * np.arange(layout.line_length)),
+                Integer.given(block * layout.line_length),
+            ),
         )
 
-    def _plan(self, sign: int, *, odd: bool) -> Any:
+    def _plan(self, sign: int, *, odd: bool) -> Plan:
         layout = self._layout
         basis, after = layout.grid.basis(-1), self._plain if sign > 0 else None
         return line_plan(layout.line_length, basis, sign, 2 * layout.lanes, odd=odd, after=after)
 
-    def _way(self, sign: int, odd: bool) -> Way:
-        if (sign, odd) not in self._ways:
+    def _transform(self, slot: int, odd: bool, sign: int) -> LineTransform:
+        """All slots share the tables, and each has its own tile."""
+        if (sign, odd) not in self._transforms:
             plan = self._plan(sign, odd=odd)
             if sign < 0:
-                table, in_tile = plan.reading(self._rows), plan.writing(plan.result_slots)
+                rows, in_tile = plan.reading(self._rows), plan.writing(plan.result_slots)
             else:
-                table, in_tile = plan.writing(self._rows), plan.reading(plan.slots)
-            fft = prepare(plan, self._tile, fetches=(0, 1, 2 if sign < 0 else 3))
-            self._ways[sign, odd] = Way(fft, _sheets(self._layout, self._work, table), in_tile)
-        return self._ways[sign, odd]
+                rows, in_tile = plan.writing(self._rows), plan.reading(plan.slots)
+            fft = prepare(plan, self._tiles[0], fetches=(0, 1, 2 if sign < 0 else 3))
+            columns = _columns(self._layout, rows)
+            self._transforms[sign, odd] = LineTransform(fft, columns, Table.given(in_tile))
+        shared = self._transforms[sign, odd]
+        return shared._replace(fft=shared.fft._replace(tile=Memory.given(self._tiles[slot])))
+
+
+class Streams(NamedTuple):
+    """The spectral fields that a visit will read."""
+
+    addresses: Table
+    blocks: Table  # These are the offsets of the blocks of one tile.
+    tile_size: Integer
+
+    def tile(self, i: int, like: Memory, number: Integer) -> Blocks:
+        field = like.moved_to(self.addresses.single(i))
+        return Blocks(field + number * self.tile_size, self.blocks)
 
 
 @routine
@@ -112,22 +152,27 @@ def _around(
     first: Integer,
     count: Integer,
     *,
-    there: Way | None,
+    analysis: tuple[LineTransform, ...],
     work: Callee,
-    back: Way | None,
-    tile: tuple[Memory, Table],
-    soon: Sheets,
-    streams: tuple[Table, Table, Integer],
+    synthesis: tuple[LineTransform, ...],
+    slots: tuple[Memory, ...],
+    tiles: Memory,
+    offsets: Table,
+    in_order: Columns,
+    streams: Streams,
 ) -> None:
-    """The first FFT fetches what the visit will read, and the second starts on the next tile."""
-    addresses, in_order, size = streams
+    """Each FFT fetches from memory what the next FFT or the visit will need."""
     for i in count.range():
         number = first + i
-        fields = (tile[0].moved_to(addresses.single(j)) + number * size for j in range(2))
-        ahead = [Blocks(field, in_order) for field in fields]
-        if there:
-            there.fft.run(there.sheets.tile(number), Blocks(tile[0], there.in_tile), *ahead)
-        work(*tile, number, 1)
-        if back:
-            ends = Blocks(tile[0], back.in_tile), back.sheets.tile(number)
-            back.fft.run(*ends, soon.tile(number + 1), Blocks(ahead[1].array + size, in_order))
+        fields = [streams.tile(j, tiles, number) for j in range(STREAMS)]
+        columns = [in_order.tile(slot, number) for slot in slots]
+        for slot, each in enumerate(analysis):
+            is_last = slot == len(analysis) - 1
+            ahead = fields[:2] if is_last else [columns[slot + 1], fields[2]]
+            ends = each.columns.tile(slots[slot], number), Blocks(each.fft.tile, each.in_tile)
+            each.fft.run(*ends, *ahead)
+        work(tiles, offsets, number, 1)
+        for slot, each in enumerate(synthesis):
+            next_tile = in_order.tile(slots[slot], number + 1)
+            ends = Blocks(each.fft.tile, each.in_tile), each.columns.tile(slots[slot], number)
+            each.fft.run(*ends, next_tile, streams.tile(1, tiles, number + 1))

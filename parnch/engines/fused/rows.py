@@ -5,11 +5,12 @@ stage turns squares of numbers over on its way in and out. A row's modes may com
 from each rank: piece p of row r starts at starts[p, r].
 """
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from parnch.engines.engine import slot_offsets
 from parnch.fft.bases import RowPlans
 from parnch.fft.passes import FFT, Blocks, prepare
 from parnch.grid.layout import Layout
@@ -21,72 +22,91 @@ from parnch.vector import Callee, Integer, Memory, Routine, Table, routine, tran
 class Rows(NamedTuple):
     """Where the modes of each tile's rows lie in the work array."""
 
-    work: Any
-    starts: Any  # [piece, tile, lane]
-    blocks: Any  # [block of a row, 2]: its piece's place in `starts`, and its offset in the piece
-    count: Any  # of blocks in a row
+    starts: Table  # [piece, tile, lane]
+    blocks: Table  # [block of a row, 2]: its piece's place in `starts`, and its offset in the piece
+    length: Integer  # of a row, in blocks
 
-    def squares(self, tile: Integer) -> Iterator[tuple[Integer, Blocks]]:
+    def squares(self, work: Memory, tile: Integer) -> Iterator[tuple[Integer, Blocks]]:
         """A loop over the blocks of a row: the number of its first mode, and it in each row."""
-        lanes = self.work.lanes
-        for i in self.count.range():
+        lanes = work.lanes
+        for i in self.length.range():
             piece, offset = (self.blocks.single(i * 2 + j) for j in range(2))
-            yield i * lanes, Blocks(self.work + offset, self.starts + piece + tile * lanes)
+            yield i * lanes, Blocks(work + offset, self.starts + piece + tile * lanes)
 
 
-class Way(NamedTuple):
-    """An FFT in place in the tile, and the place there of each mode of a row's blocks."""
+class RowTransform(NamedTuple):
+    """The FFT of one quantity, in place in its tile."""
 
     fft: FFT
-    reads: Any
-    writes: Any
-    slots: Any
+    reads: Table
+    writes: Table
+    work: Memory  # This is the quantity's slot of the work array.
+    modes: Table  # It gives the place in the tile of each mode of a row's blocks.
 
     def run(self) -> None:
         self.fft.run(Blocks(self.fft.tile, self.reads), Blocks(self.fft.tile, self.writes))
 
 
 class RowStage:
+    """Makes the routines that go from the modes of rows, through work on their points, and back.
+
+    `work` is [slot, number], and `pieces` gives the number of modes in each piece of a row.
+    """
+
     def __init__(
         self, layout: Layout, points: Points, work: np.ndarray, starts: Indices, pieces: Indices
     ) -> None:
-        self._layout, lanes = layout, layout.lanes
-        rows = np.vstack([points.rows, points.rows[:1]])  # so that the last tile has a next one
+        self._layout, self._work, lanes = layout, work, layout.lanes
+        rows = np.vstack([points.rows, points.rows[:1]])  # The last tile then has a next one.
         blocks = [
             (i * rows.size, 2 * at) for i, n in enumerate(pieces) for at in range(0, n, lanes)
         ]
         self._rows = Rows(
-            work, np.ascontiguousarray(starts[:, rows]), np.array(blocks), len(blocks)
+            Table.given(np.ascontiguousarray(starts[:, rows])),
+            Table.given(np.array(blocks)),
+            Integer.given(len(blocks)),
         )
         self._padding = np.repeat(np.cumsum(pieces), -pieces % lanes)
+        self._plans: dict[bool, RowPlans] = {}
 
-    def around(self, work: Routine, *, inward: bool, outward: bool, odd: bool) -> Routine:
-        """From the modes if `inward`, through some work, and back to them if `outward`."""
-        layout, block = self._layout, 2 * self._layout.lanes
-        plans = RowPlans(layout.grid.points[0], layout.grid.basis(0), block, odd=odd)
-        tile = layout.new_array(plans.tile_size + 2 * block)
-        # Padding is thrown into one spare block, and filled from another that stays zero.
-        ways = [
-            Way(
-                prepare(plan, tile),
-                plan.reading(plan.slots) if plan is plans.analysis else plan.passes[0].places,
-                plan.passes[-1].places,
-                np.insert(slots, self._padding, plans.tile_size + spare),
-            )
-            for plan, slots, spare in [
-                (plans.synthesis, plans.synthesis.slots, 0),
-                (plans.analysis, plans.analysis.result_slots, block),
-            ]
-        ]
+    def around(self, work: Routine, takes: Sequence[bool], sends: Sequence[bool]) -> Routine:
+        """`takes` and `sends` say for each quantity whether its basis along x is the odd one."""
+        layout, plans = self._layout, self._plans_for(odd=False)
+        slots = max(len(takes), len(sends), 1)
+        tiles = layout.new_array((slots, plans.tile_size + 4 * layout.lanes))
         return _around(
             layout.dtype,
             rows=self._rows,
-            there=ways[0] if inward else None,
-            work=work,
-            back=ways[1] if outward else None,
-            tile=(tile, plans.points),
-            blank=(plans.blank, len(plans.blank)),
+            synthesis=tuple(self._transform(tiles, *each, +1) for each in enumerate(takes)),
+            work=Callee.given(work),
+            analysis=tuple(self._transform(tiles, *each, -1) for each in enumerate(sends)),
+            tiles=Memory.given(tiles),
+            offsets=Table.given(slot_offsets(plans.points, slots, tiles.shape[1])),
+            blank=(Table.given(plans.blank), Integer.given(len(plans.blank))),
             in_cache=layout.grid.dimension == 3 and layout.decomposition.kind == "slab",
+        )
+
+    def _plans_for(self, *, odd: bool) -> RowPlans:
+        if odd not in self._plans:
+            grid, block = self._layout.grid, 2 * self._layout.lanes
+            self._plans[odd] = RowPlans(grid.points[0], grid.basis(0), block, odd=odd)
+        return self._plans[odd]
+
+    def _transform(self, tiles: np.ndarray, slot: int, odd: bool, sign: int) -> RowTransform:
+        """A row's padding is thrown into one spare block, and filled from one that stays zero."""
+        plans = self._plans_for(odd=odd)
+        if sign > 0:
+            plan, spare = plans.synthesis, plans.tile_size
+            reads, modes = plan.passes[0].places, plan.slots
+        else:
+            plan, spare = plans.analysis, plans.tile_size + 2 * self._layout.lanes
+            reads, modes = plan.reading(plan.slots), plan.result_slots
+        return RowTransform(
+            prepare(plan, tiles[slot]),
+            Table.given(reads),
+            Table.given(plan.passes[-1].places),
+            Memory.given(self._work[slot]),
+            Table.given(np.insert(modes, self._padding, spare)),
         )
 
 
@@ -96,27 +116,30 @@ def _around(
     count: Integer,
     *,
     rows: Rows,
-    there: Way | None,
+    synthesis: tuple[RowTransform, ...],
     work: Callee,
-    back: Way | None,
-    tile: tuple[Memory, Table],
+    analysis: tuple[RowTransform, ...],
+    tiles: Memory,
+    offsets: Table,
     blank: tuple[Table, Integer],
     in_cache: bool,
 ) -> None:
-    values, lanes = tile[0], tile[0].lanes
+    """`blank` lists the numbers of a tile that must be zero before an analysis."""
+    lanes = tiles.lanes
     for i in count.range():
-        if there:
-            for k, square in rows.squares(first + i):
-                _turn_over(square, Blocks(values, there.slots + k))
-            there.run()
-        work(*tile, first + i, 1)
-        if back:
+        for each in synthesis:
+            for k, square in rows.squares(each.work, first + i):
+                _turn_over(square, Blocks(each.fft.tile, each.modes + k))
+            each.run()
+        work(tiles, offsets, first + i, 1)
+        for each in analysis:
             for j in blank[1].range():
-                values[blank[0].single(j)] = values[0].constant(0)
-            back.run()
-            for k, square in rows.squares(first + i):
-                _turn_over(Blocks(values, back.slots + k), square)
-                for lane in () if in_cache else range(lanes, 2 * lanes):  # the next tile's rows
+                each.fft.tile[blank[0].single(j)] = tiles[0].constant(0)
+            each.run()
+            for k, square in rows.squares(each.work, first + i):
+                _turn_over(Blocks(each.fft.tile, each.modes + k), square)
+                # The lanes beyond a tile's own are the rows of the next tile.
+                for lane in () if in_cache else range(lanes, 2 * lanes):
                     square.at(lane).prefetch()
                     (square.at(lane) + lanes).prefetch()
 

@@ -34,17 +34,23 @@ Transposes = tuple[Transpose | None, Transpose | None]
 
 
 class Workspace:
-    """One flat array of bytes for a *group*: the ranks that reach each other's memory directly.
+    """One array [slot, byte] for a *group* of ranks, which reach each other's memory directly.
 
-    A group is a node, or `group_size` ranks of one. Where shared memory is too short for it, each
-    rank is a group of its own. `plan` makes the transposes, given a number that tells this rank's
-    group from the others, and they are then given their places. Every method is collective.
+    It has a slot for each quantity in flight, and all slots are laid out alike. A group is a node,
+    or `group_size` ranks of one. Where shared memory is too short for it, each rank is a group of
+    its own. `plan` makes the transposes, given a number that tells this rank's group from the
+    others, and they are then given their places. Every method is collective.
     """
 
     def __init__(
-        self, comm: MPI.Intracomm, group_size: int | None, plan: Callable[[int], Transposes]
+        self,
+        comm: MPI.Intracomm,
+        slots: int,
+        group_size: int | None,
+        plan: Callable[[int], Transposes],
     ) -> None:
         self._window: MPI.Win | None = None
+        self._slots = slots
         with node_of(comm) as node:
             size = min(group_size or node.size, node.size)
             missing = comm.allreduce(size > 1 and not _has_windows(node), MPI.LOR)
@@ -57,7 +63,7 @@ class Workspace:
             self._group = MPI.COMM_SELF.Dup()
         if short:  # a group that has its array needs no more or less of it when another splits
             self.transposes = plan(self._group.bcast(comm.rank))
-        self.doubts = [_NO_WINDOWS] if missing else [_SHORT] * short
+        self.why_not_shared = _NO_WINDOWS if missing else _SHORT if short else None
         self.array, own = allocation or self._allocate_alone()
         starts = self._starts()
         for i, transpose in enumerate(self.transposes):
@@ -88,25 +94,30 @@ class Workspace:
         return np.cumsum([0, *near, *line, max(cross)]).tolist()
 
     def _allocate_alone(self) -> tuple[np.ndarray, int]:
-        return aligned_zeros(BLOCK * self._starts()[-1], np.uint8), 0
+        return aligned_zeros((self._slots, BLOCK * self._starts()[-1]), np.uint8), 0
 
     def _allocate(self) -> tuple[np.ndarray, int] | None:
         """The group's array, and the offset in it of this rank's blocks; None if it cannot fit."""
         group, blocks = self._group, self._starts()[-1]
         if group.size == 1:
             return self._allocate_alone()
-        counts = group.allgather(blocks + 1)  # one to spare for alignment
+        counts = group.allgather(blocks)
+        total, offset = self._slots * sum(counts), sum(counts[: group.rank])
         with _turn(group.rank == 0):
-            needed = BLOCK * sum(counts) * (1 + _SPARE_SHARE) + _SPARE_BYTES
+            needed = BLOCK * total * (1 + _SPARE_SHARE) + _SPARE_BYTES
             if group.bcast(group.rank == 0 and needed > _free_bytes()):
                 return None
-            self._window = MPI.Win.Allocate_shared(BLOCK * (blocks + 1), 1, comm=group)
+            # Each rank asks for one block more, which leaves room to align the array.
+            self._window = MPI.Win.Allocate_shared(
+                BLOCK * (self._slots * blocks + 1), 1, comm=group
+            )
             self._window.Lock_all(MPI.MODE_NOCHECK)
             address = self._window.Shared_query(0)[0].address
             # An implementation may start the window at any multiple of 8 bytes.
-            memory = MPI.buffer.fromaddress(address + -address % BLOCK, BLOCK * (sum(counts) - 1))
-            array, offset = np.asarray(memory), sum(counts[: group.rank])
-            if not group.allreduce(_reserve(array[BLOCK * offset :][: BLOCK * blocks]), MPI.LAND):
+            memory = MPI.buffer.fromaddress(address + -address % BLOCK, BLOCK * total)
+            array = np.asarray(memory).reshape(self._slots, -1)
+            own = array[:, BLOCK * offset : BLOCK * (offset + blocks)]
+            if not group.allreduce(all(map(_reserve, own)), MPI.LAND):
                 return None
         self.synchronise()
         return array, offset

@@ -4,61 +4,83 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from parnch.engines.engine import Engine, Field, Visit, Watch, unwatched
+from parnch.engines.engine import Engine, Field, Visit, slot_offsets
 from parnch.engines.pfft.periodic import Periodic
 from parnch.engines.pfft.walled import Walled
+from parnch.engines.timer import UNTIMED, Phase, Timer
 from parnch.grid.box import Box, chunks, within
 from parnch.grid.layout import Layout
-from parnch.parameters import Reals
-from parnch.vector import Routine
+from parnch.parameters import Indices, Reals
+from parnch.planning.plan import Parity
 
 
 class PfftEngine(Engine):
-    def __init__(self, layout: Layout, watch: Watch = unwatched) -> None:
-        super().__init__(layout, watch)
-        self._arrays = arrays = (Walled if layout.grid.has_walls else Periodic)(layout)
-        self._forward, self._backward = watch("fft", arrays.forward), watch("fft", arrays.backward)
-        self._tiles, self._chunk = layout.new_field(), self.points.new_chunk()
-        self._offsets = layout.lanes * np.arange(max(layout.grid.points))
-        self._mode_offsets = 2 * self._offsets
+    """The library has one pair of arrays, so the quantities of a group go through it in turn."""
+
+    def __init__(self, layout: Layout, slots: int = 1, timer: Timer = UNTIMED) -> None:
+        super().__init__(layout, slots, timer)
+        self._library = library = (Walled if layout.grid.has_walls else Periodic)(layout)
+        self._forward = timer.timed(Phase.FFT, library.forward)
+        self._backward = timer.timed(Phase.FFT, library.backward)
+        # The first slot's values stay in the library's own array.
+        self._values = [library.values, *(np.zeros_like(library.values) for _ in range(1, slots))]
+        self._tiles = layout.new_array((slots, *layout.field_shape))
+        self._chunks = layout.new_array((slots, *self.points.new_chunk().shape))
+        self._mode_offsets = slot_offsets(
+            2 * layout.lanes * np.arange(layout.line_length), slots, self._tiles[0].size
+        )
+        self._point_offsets = slot_offsets(
+            layout.lanes * np.arange(self.points.length), slots, self._chunks[0].size
+        )
         box = layout.mode_box
         self._spans = [part[0] for part in chunks(box)] if box[1:] else [box[0]]
-        self._odd: int | None = None
 
     def visit_modes(self, visit: Visit) -> None:
-        layout, modes = self.layout, self._arrays.modes
-        for span in self._spans if visit.takes else ():
-            layout.set_block(self._tiles, modes[span], span)
-        self._run(visit.work, self._tiles, self._mode_offsets, range(layout.tile_count))
-        if visit.sends:
-            self._odd = visit.odd
-            for span in self._spans:
-                modes[span] = layout.block(self._tiles, span)
+        self._run(visit, self._tiles, self._mode_offsets, range(self.layout.tile_count))
 
-    def visit_points(self, work: Routine) -> None:
-        self._backward(self._odd)
+    def visit_points(self, visit: Visit) -> None:
+        for slot, parity in reversed(list(enumerate(visit.takes))):
+            self._to_points(slot, parity)
         for _, tiles, box in self.points.chunks():
-            self.points.to_tiles(self._values(box), tiles, self._chunk)
-            self._run(work, self._chunk, self._offsets, tiles)
-            self._values(box)[...] = self.points.from_tiles(self._chunk, tiles, box)
-        self._forward(self._odd)
+            for slot in range(len(visit.takes)):
+                self.points.to_tiles(self._in(slot, box), tiles, self._chunks[slot])
+            self._run(visit, self._chunks, self._point_offsets, tiles)
+            for slot in range(len(visit.sends)):
+                self._in(slot, box)[...] = self.points.from_tiles(self._chunks[slot], tiles, box)
+        for slot, parity in enumerate(visit.sends):
+            self._to_modes(slot, parity)
 
     def forward(self, field: Field) -> None:
         for _, _, box in self.points.chunks():
-            self._values(box)[...] = field(box)
-        self._forward(None)
+            self._in(0, box)[...] = field(box)
+        self._to_modes(0, None)
 
     def arrivals(self) -> Iterator[tuple[Box, Reals]]:
-        self._backward(None)
+        self._to_points(0, None)
         for _, _, box in self.points.chunks():
-            yield box, self._values(box).copy()
+            yield box, self._in(0, box).copy()
 
     def close(self) -> None:
-        self._arrays.close()
+        self._library.close()
 
-    def _run(self, work: Routine, data: np.ndarray, offsets: np.ndarray, tiles: range) -> None:
-        call = self.watch("fft", self.watch("pointwise", work))
+    def _to_points(self, slot: int, parity: Parity) -> None:
+        for span in self._spans:
+            self._library.modes[span] = self.layout.block(self._tiles[slot], span)
+        self._backward(parity)
+        if slot:
+            self._values[slot][...] = self._library.values
+
+    def _to_modes(self, slot: int, parity: Parity) -> None:
+        if slot:
+            self._library.values[...] = self._values[slot]
+        self._forward(parity)
+        for span in self._spans:
+            self.layout.set_block(self._tiles[slot], self._library.modes[span], span)
+
+    def _run(self, visit: Visit, data: np.ndarray, offsets: Indices, tiles: range) -> None:
+        call = self.timer.timed(Phase.FFT, self.timer.pointwise(visit.work))
         call(data.ctypes.data, offsets.ctypes.data, tiles.start, len(tiles))
 
-    def _values(self, box: Box) -> Reals:
-        return self._arrays.values[within(box, self.layout.real_box)]
+    def _in(self, slot: int, box: Box) -> Reals:
+        """A view of one quantity's values in a box."""
+        return self._values[slot][within(box, self.layout.real_box)]

@@ -4,13 +4,21 @@
 """
 
 from itertools import pairwise
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 from mpi4py_fft import fftw
 
 from parnch.grid.box import extent
 from parnch.grid.layout import Layout
+
+
+class _Plan(Protocol):
+    """What is used here of a serial transform of mpi4py-fft."""
+
+    input_array: np.ndarray
+
+    def __call__(self) -> np.ndarray: ...
 
 
 class Walled:
@@ -24,7 +32,7 @@ class Walled:
         self._values = np.zeros(layout.real_extent_3d, layout.dtype)
         self.values = self._values.reshape(extent(layout.real_box))
         self.modes = self._stages[-1].reshape(extent(layout.mode_box))
-        self._plans: dict[tuple[int, bool], Any] = {}
+        self._plans: dict[tuple[int, bool], _Plan] = {}
         kx = np.arange(self._stages[0].shape[-1])
         self._paired = kx[kx != -kx % self._grid.points[0]]
 
@@ -53,18 +61,18 @@ class Walled:
             transfer.destroy()
 
     def _along(self, axis: int, array: np.ndarray, odd: int | None, *, forward: bool) -> None:
-        """Transform a real array in place, one sheet of lines at a time."""
-        sheets = np.moveaxis(array, 2 - axis, -1)
-        plan, cosine = self._plan(axis, sheets.shape[1:], forward), self._grid.walls[axis]
-        numbers = -np.arange(n := sheets.shape[-1]) % n if odd == axis else slice(None)
-        for lines in sheets:
+        """Transform a real array in place, one plane of lines at a time."""
+        planes = np.moveaxis(array, 2 - axis, -1)
+        plan, cosine = self._plan(axis, planes.shape[1:], forward), self._grid.walls[axis]
+        numbers = -np.arange(n := planes.shape[-1]) % n if odd == axis else slice(None)
+        for lines in planes:
             plan.input_array[...] = lines if forward else lines[:, numbers]
             result = plan()
             if not cosine:
                 result = result.real - result.imag  # Hartley's transform is its own inverse
             lines[...] = result[:, numbers] / (1 + cosine) if forward else result
 
-    def _plan(self, axis: int, shape: tuple[int, ...], forward: bool) -> Any:
+    def _plan(self, axis: int, shape: tuple[int, ...], forward: bool) -> _Plan:
         if (axis, forward) not in self._plans:
             cosine = self._grid.walls[axis]
             lines = fftw.aligned(shape, dtype=self._dtype if cosine else self._stages[0].dtype)

@@ -1,0 +1,144 @@
+"""Checking a case at its start, and a run for signs that its steps or precision will not do."""
+
+import math
+from collections.abc import Callable
+from enum import Enum, auto
+
+from parnch.advice.growth import GOOD, adaptive_advice, growth_warning
+from parnch.advice.initial_field import is_far_off, is_too_stiff, misfit
+from parnch.advice.resolution import resolution_warnings
+from parnch.case.schema import Case
+from parnch.errors import InputError
+from parnch.physics.kernels import Operator
+from parnch.stepping.control import Control
+from parnch.stepping.lag import LagMonitor, Loss
+from parnch.stepping.schemes import SCHEMES
+
+_SETTLING_STEPS = 10
+_LEAST_CHANGE = 4  # of u in a step, in units of its last place, below which much of it is lost
+
+
+class _Trouble(Enum):
+    BEYOND_LOGARITHM = auto()
+    LOST_TIME = auto()
+    EARLY_RISE = auto()
+    RISING_ENERGY = auto()
+    FAINT_START = auto()
+    LOST_STEPS = auto()
+
+
+class Adviser:
+    """Warns once of each kind of trouble. Its verdicts are the same on every rank."""
+
+    def __init__(self, case: Case, warn: Callable[[str], None]) -> None:
+        self._case, self._warn = case, warn
+        self._warned: set[_Trouble] = set()
+        self._edge = case.potential.exact_below
+        self.likely_cause: str | None = None
+        """Of any breakdown, if the initial field is on another scale than the potential."""
+
+    def check_resolution(self, operator: Operator) -> None:
+        for message in resolution_warnings(self._case, operator):
+            self._warn(message)
+
+    def check_start(
+        self, control: Control, lag: LagMonitor, lowest: float, highest: float, mean: float
+    ) -> None:
+        """Judge an initial field. One that a fixed step cannot take is refused. Collective."""
+        case, stepper = self._case, control.stepper
+        self._check_faintness(control, lowest, highest)
+        message = misfit(case, lowest, highest, mean)
+        self.likely_cause = message if is_far_off(case, lowest, highest) else None
+        is_refused = self.likely_cause and not case.time.tolerance
+        if is_refused and is_too_stiff(case, stepper.equation.form, lowest, highest):
+            raise InputError(self.likely_cause)
+        if message:
+            self._warn(message)
+        elif slow := growth_warning(case, stepper, lowest, highest, mean):
+            self._warn(slow)
+            lag.stop()
+
+    def check_range(self, control: Control) -> None:
+        """Whether u has left the range in which the potential is exact."""
+        if control.peak > self._edge:
+            self._warn_once(
+                _Trouble.BEYOND_LOGARITHM,
+                f"|u| reached {control.peak:.7g} by t = {control.clock.time:g}. Beyond "
+                f"{self._edge:g} the logarithmic potential is continued as a parabola, and that "
+                "was used. Check the initial field, or use a smaller step or a finer grid.",
+            )
+
+    def report_loss(self, loss: Loss) -> None:
+        """Say that fixed steps fell behind, and which step would not."""
+        timing = self._case.time
+        # The time lost, over the time kept, falls with the scheme's order.
+        shorter = (GOOD * (1 - loss.share) / loss.share) ** (1 / SCHEMES[timing.scheme].order)
+        self._warn_once(
+            _Trouble.LOST_TIME,
+            f"time.step = {timing.step:g} is too long for the dynamics at t = {loss.time:g}: the "
+            f"steps lose about {min(loss.share, 0.99):.0%} of their time there, so what follows "
+            f"comes too late. Try time.step = {shorter * timing.step:.1g}"
+            f"{adaptive_advice(timing.scheme)}.",
+        )
+
+    def check_energy(self, control: Control, before: float, now: float) -> None:
+        """Whether the energy of a gradient flow rose by more than round-off."""
+        stepper, clock = control.stepper, control.clock
+        slack = max(4e-12, 16 * stepper.round_off) * stepper.energy_terms(now, control.peak)
+        if now - before <= slack or not stepper.equation.is_gradient_flow:
+            return
+        rise = f"the energy rose by {now - before:.3g}, to {now:.8g}, at step {clock.step}"
+        rise += f", t = {clock.time:g}."
+        mend = (
+            f"time.step (now {self._case.time.step:g}), {stepper.equation.stabilising}, or set "
+            "time.tolerance."
+        )
+        if clock.step <= _SETTLING_STEPS:
+            self._warn_once(
+                _Trouble.EARLY_RISE,
+                f"{rise} Noisy data overshoot at first. If it matters, lower {mend}",
+            )
+        else:
+            self._warn_once(_Trouble.RISING_ENERGY, f"{rise} Lower {mend}")
+
+    def _check_faintness(self, control: Control, lowest: float, highest: float) -> None:
+        """Whether the variation of an initial field is too small for the precision."""
+        case, stepper = self._case, control.stepper
+        tree = getattr(getattr(case.initial, "formula", None), "tree", None)
+        if getattr(case.initial, "amplitude", 1) == 0 or (tree is not None and not tree.names):
+            return  # it is meant to be uniform
+        single = case.solver.precision == "float32"
+        level = max(-lowest, highest, stepper.equation.rounding_level)
+        least = max(100 * stepper.round_off * level * single, 1e6 * stepper.tiny)
+        if highest - lowest < least and level:
+            mend = 'Set solver.precision = "float64".' if single else "Give it a larger amplitude."
+            self._warn_once(
+                _Trouble.FAINT_START,
+                f"the initial field varies by only {highest - lowest:.2g}. Below {least:.1g}, "
+                f"{case.solver.precision} keeps two digits of that or fewer. {mend}",
+            )
+
+    def check_precision(self, control: Control, length: float) -> None:
+        """In single precision: whether a step's change of u nears round-off."""
+        case, clock, round_off = self._case, control.clock, control.stepper.round_off
+        if case.solver.precision != "float32":
+            return
+        if clock.step == 0 or not math.isfinite(length) or case.noise.temperature:
+            return
+        # A pattern changes no faster than its main mode relaxes, and as it coarsens, as 1/(3t).
+        form = control.stepper.equation.form
+        weight = form.usual.mobility * float(form.flow_at((2 * math.pi / length) ** 2))
+        rate = min(weight * control.stepper.equation.curvature, 1 / (3 * clock.time))
+        step = clock.proposal or case.time.step
+        if step * rate < _LEAST_CHANGE * round_off:
+            self._warn_once(
+                _Trouble.LOST_STEPS,
+                f"by t = {clock.time:g}, a step of {step:.2g} changes u by about {step * rate:.1g} "
+                "of itself, so single precision is starting to lose steps in round-off. Take "
+                'longer steps, or set solver.precision = "float64"; a resume may do either.',
+            )
+
+    def _warn_once(self, kind: _Trouble, message: str) -> None:
+        if kind not in self._warned:
+            self._warned.add(kind)
+            self._warn(message)

@@ -1,0 +1,91 @@
+"""The operators in which an equation is written: grad, div, laplacian, convolve and mean.
+
+Each only makes a node of a tree. `parnch.planning` decides later how to work it out.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import StrEnum, auto
+
+from parnch.expressions.quantities import K2, KernelSymbol, Wavenumber
+from parnch.expressions.tree import Expression, Operand, as_tree, in_order, symbol
+
+
+class Operator(StrEnum):
+    """The kinds of node whose value at a point depends on other points, with their operands."""
+
+    DIAGONAL = auto()  # (symbol, f) multiplies each mode of f by the symbol.
+    REFLECTED = auto()  # (kernel's symbol, f) does so for an odd extension of f.
+    PARTIAL = auto()  # (wavenumber, f) is the derivative along that wavenumber's axis.
+    DIVERGENCE = auto()  # (−|k|², three components) is their divergence.
+    MEAN = auto()  # (|k|², f, weight) is the weighted mean of f over the box.
+    EXPLICIT = auto()  # (|k|², f) is f itself, kept out of the linear part.
+
+
+@dataclass(frozen=True)
+class VectorField:
+    """Always of three components. Nothing varies along an axis that the grid does not have."""
+
+    components: tuple[Expression, ...]
+
+    __array_ufunc__ = None  # This makes `scalar * vector` come to the methods below.
+
+    def __add__(self, other: VectorField) -> VectorField:
+        pairs = zip(self.components, other.components, strict=True)
+        return VectorField(tuple(a + b for a, b in pairs))
+
+    def __mul__(self, factor: Operand) -> VectorField:
+        return VectorField(tuple(factor * each for each in self.components))
+
+    __rmul__ = __mul__
+
+
+def grad(f: Expression) -> VectorField:
+    """∇f."""
+    return VectorField(tuple(partial(f, axis) for axis in range(3)))
+
+
+def partial(f: Expression, axis: int) -> Expression:
+    """The derivative of f along x, y or z, which are the axes 0, 1 and 2."""
+    return Expression(Operator.PARTIAL, (symbol(Wavenumber(axis)), f))
+
+
+def div(flux: VectorField) -> Expression:
+    """∇·flux. Nothing flows through a wall."""
+    return Expression(Operator.DIVERGENCE, (-K2, *flux.components))
+
+
+def dot(a: VectorField, b: VectorField) -> Expression:
+    """The scalar product, as in dot(grad(u), grad(u))."""
+    return sum((p * q for p, q in zip(a.components, b.components, strict=True)), as_tree(0))
+
+
+def laplacian(f: Expression) -> Expression:
+    """Δf."""
+    return Expression(Operator.DIAGONAL, (-K2, f))
+
+
+def convolve(f: Operand, odd_across: tuple[int, ...] = ()) -> Expression:
+    """ε²𝓛f, where 𝓛f = (J∗1)f − J∗f for the case's kernel J.
+
+    Beyond a wall the kernel sees the mirror image of f. Across the walls of the axes `odd_across`,
+    it sees that image with the opposite sign.
+    """
+    operator = Operator.REFLECTED if odd_across else Operator.DIAGONAL
+    return Expression(operator, (symbol(KernelSymbol(odd_across)), as_tree(f)))
+
+
+def mean(f: Expression, weight: Operand = 1) -> Expression:
+    """∫ weight·f / ∫ weight over the box, or zero if the weight vanishes everywhere."""
+    return Expression(Operator.MEAN, (K2, f, as_tree(weight)))
+
+
+def explicit(f: Expression) -> Expression:
+    """f, as a whole and at the points, so that no part of it is treated implicitly."""
+    return Expression(Operator.EXPLICIT, (K2, f))
+
+
+def holds_operator(tree: Expression) -> bool:
+    """Whether it is more than a pointwise formula."""
+    return any(isinstance(node.operation, Operator) for node in in_order([tree]))

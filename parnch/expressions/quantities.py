@@ -1,0 +1,58 @@
+"""The symbols that an equation is written in, and those that stand for its parts on a grid."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from parnch.expressions.tree import symbol
+
+
+class Quantity(Enum):
+    """Names that no user's formula can hold."""
+
+    CHEMICAL_POTENTIAL = auto()
+    MOBILITY = auto()
+    STATE = auto()
+    WAVENUMBER_SQUARED = auto()
+    STABILISER = auto()
+    LINEAR_MOBILITY = auto()
+
+
+U, TIME = symbol("u"), symbol("t")
+COORDINATES = symbol("x"), symbol("y"), symbol("z")
+
+MU, M = symbol(Quantity.CHEMICAL_POTENTIAL), symbol(Quantity.MOBILITY)
+"""The chemical potential and the mobility, which an `Equation` defines."""
+
+STATE, K2 = symbol(Quantity.STATE), symbol(Quantity.WAVENUMBER_SQUARED)
+"""û and |k|², which have a value for each mode."""
+
+KAPPA, LINEAR_MOBILITY = symbol(Quantity.STABILISER), symbol(Quantity.LINEAR_MOBILITY)
+"""κ and the mobility in the linear part, where step control changes them during a run."""
+
+
+@dataclass(frozen=True)
+class KernelSymbol:
+    """ε²λ(k), for a field that is continued as an odd function across the walls of some axes."""
+
+    odd_axes: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class Wavenumber:
+    """The k of a first derivative along an axis. It is zero for the Nyquist mode."""
+
+    axis: int
+
+
+@dataclass(frozen=True)
+class Nyquist:
+    """The part of k² along an axis that two first derivatives miss: all of it at that mode."""
+
+    axis: int
+
+
+@dataclass(frozen=True)
+class Alternating:
+    """(−1)ʲ at point j of an axis."""
+
+    axis: int

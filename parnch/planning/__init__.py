@@ -1,0 +1,5 @@
+"""From an equation in mathematics to passes over the modes and the points. It needs no MPI.
+
+`splitting` takes out the linear part. `transforms` finds the transforms that the rest needs.
+`scheduling` sorts those into passes, and gives the `plan.Plan` that a stepper carries out.
+"""

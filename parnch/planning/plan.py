@@ -1,0 +1,115 @@
+"""A plan: what is worked out in each pass, and what travels between the passes. It is plain data.
+
+Passes alternate. Pass 0 is over the modes and starts from û, pass 1 is over the points, and so on.
+Whatever one pass *sends* is transformed, and the next pass *takes* it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import TypeAlias
+
+from parnch.expressions import Expression, Name
+
+Parity: TypeAlias = int | None
+"""The axis along which a quantity is transformed as a derivative is, or None. See `transforms`."""
+
+
+class Space(Enum):
+    """Where a pass works. The value is the remainder of the pass's number, divided by two."""
+
+    MODES = 0
+    POINTS = 1
+
+
+@dataclass(frozen=True)
+class InFlight:
+    """One of the group that an engine carries: read, it is what arrived; written, what leaves."""
+
+    slot: int
+
+
+@dataclass(frozen=True)
+class Kept:
+    """An array in which a pass leaves a value for a later pass in the same space."""
+
+    space: Space
+    number: int
+
+
+@dataclass(frozen=True)
+class Constant:
+    """An array over the points that is filled once, because its formula holds neither u nor t."""
+
+    number: int
+
+
+@dataclass(frozen=True)
+class Mean:
+    """The coefficient at k = 0 of a result. Later passes know it as a number."""
+
+    number: int
+
+
+@dataclass(frozen=True)
+class EnergyDensity:
+    """A result that is summed over the points."""
+
+    number: int
+
+
+class Output(Enum):
+    """The other results that a plan can be asked for."""
+
+    WEIGHT = auto()  # The first three are those of û' = −weight·(stiffness·û + term).
+    STIFFNESS = auto()
+    TERM = auto()
+    FIELD = auto()  # This is u at the points, of which the least and the largest are wanted.
+    CURVATURE = auto()  # Of F'' and of M, only the largest value is wanted.
+    MOBILITY = auto()
+    VALUES = auto()  # This is any field that is to be stored at the points.
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One sweep through the modes or the points. All its results are found before any is stored."""
+
+    space: Space
+    takes: tuple[Parity, ...]
+    sends: tuple[Parity, ...]
+    results: dict[Name, Expression]
+
+    @property
+    def reads(self) -> frozenset[Name]:
+        return frozenset().union(*(tree.names for tree in self.results.values()))
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The passes of one evaluation, and the formula of each `Constant` that they read."""
+
+    passes: tuple[Pass, ...]
+    constants: dict[Constant, Expression]
+
+    def __str__(self) -> str:
+        """The last pass of a step and the first of the next are done as one."""
+        back, forward = (self.transforms(space) for space in Space)
+        counts = f"{back} transform{'s' * (back != 1)}"
+        counts += " each way" if back == forward else f" to the points and {forward} back"
+        arrays = self.group_size + len(self.kept) + len(self.constants)
+        return f"{len(self.passes) - 1} passes, {counts}, {arrays} work array{'s' * (arrays != 1)}"
+
+    def transforms(self, start: Space) -> int:
+        """How many quantities leave a space."""
+        return sum(len(each.sends) for each in self.passes if each.space is start)
+
+    @property
+    def group_size(self) -> int:
+        """The most quantities that are in flight at once."""
+        return max(len(each.sends) for each in self.passes)
+
+    @property
+    def kept(self) -> list[Kept]:
+        names = (name for each in self.passes for name in each.results)
+        return list(dict.fromkeys(name for name in names if isinstance(name, Kept)))

@@ -1,0 +1,145 @@
+"""Sorting transforms into passes, and finding the arrays that carry values from pass to pass."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import count
+
+from parnch.expressions import Expression, Name, substitute, symbol
+from parnch.expressions.tree import in_order
+from parnch.planning.plan import InFlight, Kept, Mean, Output, Pass, Plan, Space
+from parnch.planning.transforms import Transform, Transforms
+
+LARGEST_GROUP = 3
+"""Each quantity in flight needs a work array. This many let a gradient travel together."""
+
+Results = dict[Name, Expression]
+
+
+@dataclass(frozen=True)
+class _Earlier:
+    """A value that an earlier pass works out, before it has been given an array."""
+
+    formula: Expression
+
+
+def plan_values(
+    tree: Expression, walls: tuple[bool, ...], largest_group: int, *, is_constant: bool = False
+) -> Plan:
+    """A plan that ends at the points, where it stores an expression as `Output.VALUES`."""
+    transforms = Transforms(walls)
+    values = transforms.points(tree, stores_constants=not is_constant)
+    return schedule(transforms, {Output.VALUES: values}, {}, largest_group)
+
+
+def schedule(
+    transforms: Transforms,
+    at_points: Results,
+    at_modes: Results,
+    largest_group: int = LARGEST_GROUP,
+) -> Plan:
+    """Work out each result as early as possible, except that those `at_modes` come last."""
+    timetable = _Timetable(transforms.means, largest_group)
+    for name, tree in at_points.items():
+        number = timetable.first_pass(tree, Space.POINTS)
+        timetable.results[number][name] = tree
+    if at_modes:
+        last = max(timetable.first_pass(tree, Space.MODES) for tree in at_modes.values())
+        timetable.results[max(last, _next_pass(max(timetable.results), Space.MODES))] |= at_modes
+
+    numbers = range(max(timetable.results) + 1)
+    for number in reversed(numbers):
+        timetable.keep_earlier_values(number)
+    passes = []
+    for number, results in enumerate(_with_arrays([timetable.results[i] for i in numbers])):
+        arrivals, departures = timetable.groups[number - 1], timetable.groups[number]
+        slots = {symbol(each): symbol(InFlight(slot)) for slot, each in enumerate(arrivals)}
+        results = {name: substitute(tree, slots) for name, tree in results.items()}
+        takes, sends = (tuple(each.parity for each in group) for group in (arrivals, departures))
+        passes.append(Pass(Space(number % 2), takes, sends, results))
+    return Plan(tuple(passes), transforms.constants)
+
+
+class _Timetable:
+    """The results of each pass, and the group of transforms that follows it."""
+
+    def __init__(self, means: Mapping[Mean, Expression], largest_group: int) -> None:
+        self.results: dict[int, Results] = defaultdict(dict)
+        self.groups: dict[int, list[Transform]] = defaultdict(list)
+        self._means, self._largest_group = means, largest_group
+        self._known_from: dict[Name, int] = {}
+
+    def first_pass(self, tree: Expression, space: Space) -> int:
+        """The first pass that can work out a formula. Whatever that needs is scheduled now."""
+        names = [node.value for node in in_order([tree]) if not node.operands]
+        return _next_pass(max(map(self._arrival, names)), space)
+
+    def keep_earlier_values(self, number: int) -> None:
+        """Have earlier passes work out, and keep, what this one needs from their arrivals.
+
+        They keep the largest parts that they can, since one array can stand for several
+        ingredients. A factor that is always at hand is left out, so that k·μ̂ needs only μ̂.
+        """
+        space = Space(number % 2)
+
+        def has_arrivals(tree: Expression) -> bool:
+            return any(isinstance(name, Transform) for name in tree.names)
+
+        def is_kept(tree: Expression) -> bool:
+            is_multiple = tree.operation == "multiply" and not all(map(has_arrivals, tree.operands))
+            if is_multiple or not has_arrivals(tree):
+                return False
+            return _next_pass(max(map(self._arrival, tree.names)), space) < number
+
+        results = self.results[number]
+        nodes = in_order(results.values(), lambda node: has_arrivals(node) and not is_kept(node))
+        kept = {node: symbol(_Earlier(node)) for node in nodes if is_kept(node)}
+        self.results[number] = {name: substitute(tree, kept) for name, tree in results.items()}
+        for node in kept:
+            self.results[self.first_pass(node, space)][_Earlier(node)] = node
+
+    def _arrival(self, name: Name) -> int:
+        """The first pass that knows a symbol."""
+        if name in self._known_from:
+            return self._known_from[name]
+        if isinstance(name, Transform):
+            number = self.first_pass(name.formula, name.start)
+            while len(self.groups[number]) == self._largest_group:
+                number += 2
+            self.results[number][InFlight(len(self.groups[number]))] = name.formula
+            self.groups[number].append(name)
+        elif isinstance(name, Mean):
+            # Pass 0 is part of the scheme's update, which can only send.
+            number = max(self.first_pass(self._means[name], Space.MODES), 2)
+            self.results[number][name] = self._means[name]
+        else:
+            return 0
+        self._known_from[name] = number + 1
+        return number + 1
+
+
+def _next_pass(number: int, space: Space) -> int:
+    """The first pass in a space, from this one on."""
+    return number + (number - space.value) % 2
+
+
+def _with_arrays(passes: list[Results]) -> list[Results]:
+    """Give each kept value an array. One whose value is read for the last time can be reused."""
+    last_use = {
+        name: number
+        for number, results in enumerate(passes)
+        for tree in results.values()
+        for name in tree.names
+    }
+    arrays: dict[Name, Kept] = {}
+    renamed = []
+    for number, results in enumerate(passes):
+        for name in (name for name in results if isinstance(name, _Earlier)):
+            busy = {array for value, array in arrays.items() if last_use[value] > number}
+            candidates = (Kept(Space(number % 2), i) for i in count())
+            arrays[name] = next(array for array in candidates if array not in busy)
+        symbols = {symbol(value): symbol(array) for value, array in arrays.items()}
+        renamed.append(
+            {arrays.get(name, name): substitute(tree, symbols) for name, tree in results.items()}
+        )
+    return renamed

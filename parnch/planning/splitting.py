@@ -1,0 +1,149 @@
+"""Splitting an equation into a diagonal linear part and a nonlinear term:
+
+    û' = −weight·(stiffness·û + term)
+
+For the plain Cahn-Hilliard equation this is Zhang and Wang's (2.13), with weight = M|k|²,
+stiffness = ε²λ + κ, and term = FFT(F'(u) − κu). Any other model only adds to the term. A scheme
+that keeps this factored form keeps the mean and every steady state exactly.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parnch.expressions import Expression, Name, derivative, substitute, symbol, where
+from parnch.expressions.equation import Equation
+from parnch.expressions.operators import Operator, mean
+from parnch.expressions.quantities import K2, KAPPA, LINEAR_MOBILITY, MU, STATE, M, Nyquist, U
+from parnch.expressions.tree import Numbers, apply, as_tree, evaluate, in_order
+from parnch.planning.plan import EnergyDensity, Output, Plan
+from parnch.planning.scheduling import schedule
+from parnch.planning.transforms import ZERO, Transforms
+
+
+class Split(NamedTuple):
+    """The two numbers that decide how much of the equation is in the linear part."""
+
+    kappa: float
+    mobility: float
+
+
+@dataclass(frozen=True)
+class SplitEquation:
+    """An equation in the factored form above, and the plan that works out its term."""
+
+    plan: Plan
+    usual: Split
+    """The split that the wells call for, or the user."""
+    flow_symbol: Expression
+    """What multiplies −Mμ̂ in û' if M is uniform, as a function of |k|²."""
+
+    @property
+    def weight(self) -> Expression:
+        return self.plan.passes[-1].results[Output.WEIGHT]
+
+    @property
+    def stiffness(self) -> Expression:
+        return self.plan.passes[-1].results[Output.STIFFNESS]
+
+    @cached_property
+    def mean_relaxes(self) -> bool:
+        """Whether μ and the noise move the mean. Otherwise only a source does."""
+        return _moves_mean(self.flow_symbol)
+
+    def flow_at(self, k2: ArrayLike) -> Numbers:
+        """The flow's symbol at some |k|²."""
+        return np.broadcast_to(evaluate(self.flow_symbol, {K2.value: k2}), np.shape(k2))
+
+
+def split_equation(
+    equation: Equation,
+    usual: Split,
+    walls: tuple[bool, ...],
+    watched: Mapping[Output, Expression] | None = None,
+) -> SplitEquation:
+    """The `usual` κ and mobility go into the linear part, as numbers.
+
+    If something is `watched`, its largest value over the points is found too. κ and a variable
+    mobility's part then stay symbols, so that step control can let them follow the field.
+    """
+    transforms, is_variable = Transforms(walls), bool(equation.mobility.names)
+    kappa = KAPPA if watched else as_tree(usual.kappa)
+    mobility = LINEAR_MOBILITY if watched and is_variable else as_tree(usual.mobility)
+    flow, source = _flow_and_source(equation.rate)
+    flow_symbol = -derivative(transforms.modes(substitute(flow, {M: 1})), MU.value)
+
+    # What linear operators make of u is implicit, and so is κu. The rest of μ is explicit.
+    linear, nonlinear = transforms.terms(equation.mu)
+    stiffness = derivative(linear, STATE.value) + kappa
+    term = substitute(linear, {STATE: 0}) + transforms.modes(nonlinear - kappa * U)
+    transforms.mu = stiffness * STATE + term
+
+    # The weight is the mobility in the linear part times this symbol.
+    relative_weight = flow_symbol
+    if mobility.names:
+        relative_weight += (usual.mobility / mobility - 1) * _nyquist_part(flow_symbol, len(walls))
+    weight, inverse = mobility * relative_weight, where(flow_symbol > 0, 1 / relative_weight, 0)
+
+    source_modes = transforms.modes(source)
+    term -= source_modes * (inverse / mobility)
+    if source_modes is not ZERO and not _moves_mean(flow_symbol):
+        # The flow leaves the mean alone, so its whole equation is û' = ŝ.
+        flows = flow_symbol > 0
+        weight, stiffness = where(flows, weight, 1), where(flows, stiffness, 0)
+        term = where(flows, term, -source_modes)
+    if is_variable:
+        term -= transforms.modes(_excess(flow, equation.mobility / mobility)) * inverse
+
+    densities = [each for each in equation.energy_densities if each is not ZERO]
+    at_points: dict[Name, Expression] = {Output.FIELD: U}
+    at_points |= {EnergyDensity(i): each for i, each in enumerate(densities)}
+    at_points.update((watched or {}).items())
+    plan = schedule(
+        transforms,
+        at_points={name: transforms.points(tree) for name, tree in at_points.items()},
+        at_modes={Output.WEIGHT: weight, Output.STIFFNESS: stiffness, Output.TERM: term},
+    )
+    return SplitEquation(plan, usual, flow_symbol)
+
+
+def _moves_mean(flow_symbol: Expression) -> bool:
+    return bool(evaluate(flow_symbol, {K2.value: 0.0}))
+
+
+def _flow_and_source(rate: Expression) -> tuple[Expression, Expression]:
+    """The terms of a sum that hold μ, and the others."""
+    if MU.value not in rate.names:
+        return ZERO, rate
+    if rate.operation not in ("add", "subtract"):
+        return rate, ZERO
+    flows, sources = zip(*map(_flow_and_source, rate.operands), strict=True)
+    return apply(rate.operation, *flows), apply(rate.operation, *sources)
+
+
+def _excess(flow: Expression, ratio: Expression) -> Expression:
+    """The flow with the mobility `ratio`, less the flow with the mobility 1.
+
+    The flow is proportional to M, so this is the flow with ratio − 1. Only where M weights a mean
+    does it stay whole.
+    """
+    means = {
+        node: mean(node.operands[1], substitute(node.operands[2], {M: ratio}))
+        for node in in_order([flow])
+        if node.operation == Operator.MEAN
+    }
+    return substitute(flow, means | {M: ratio - 1})
+
+
+def _nyquist_part(flow_symbol: Expression, dimension: int) -> Expression:
+    """The part of a flow's symbol that no flux on the grid can give.
+
+    A Nyquist mode has no first derivative, so the term cannot make up for the mobility that the
+    linear part leaves out. It keeps the usual one, or the equation would change with the split.
+    """
+    nyquist = sum(symbol(Nyquist(axis)) for axis in range(dimension))
+    return derivative(flow_symbol, K2.value) * nyquist

@@ -1,0 +1,247 @@
+"""Rewriting an expression with operators as pointwise formulas, joined by transforms.
+
+A linear operator is a product over the modes, and any other function is worked out at the points.
+Where one needs the other, a symbol stands for the result of a transform.
+
+A first derivative takes a field to another basis: cosines to sines between walls, and eⁱᵏˣ to
+i·eⁱᵏˣ otherwise. A transform whose parity is an axis uses that basis along it. So k·f̂ arrives at
+the points as ∂f, and a flux q arrives at the modes as a q̂ for which ∂q has the coefficients −k·q̂.
+"""
+
+from dataclasses import dataclass
+from math import prod
+from operator import xor
+
+from parnch.expressions.operators import Operator, holds_operator, partial
+from parnch.expressions.quantities import (
+    COORDINATES,
+    K2,
+    KAPPA,
+    LINEAR_MOBILITY,
+    MU,
+    STATE,
+    Alternating,
+    KernelSymbol,
+    U,
+    Wavenumber,
+)
+from parnch.expressions.tree import (
+    Expression,
+    apply,
+    as_tree,
+    in_order,
+    substitute,
+    symbol,
+    where,
+)
+from parnch.planning.plan import Constant, Mean, Parity, Space
+from parnch.vector.programs import is_slow
+
+ZERO = as_tree(0)
+_SUMS = ("add", "subtract", "negative")
+_PLACE = {each.value for each in COORDINATES}
+
+
+@dataclass(frozen=True)
+class Transform:
+    """The name of what arrives when a formula in one space is transformed to the other."""
+
+    formula: Expression
+    start: Space
+    parity: Parity = None
+
+
+class Transforms:
+    """Gives the formula of any expression over the modes or over the points of a grid.
+
+    `walls` says for each axis whether it has them. The same transform is never made twice.
+    """
+
+    def __init__(self, walls: tuple[bool, ...]) -> None:
+        self._walls = walls
+        self.mu = MU
+        """The formula over the modes that the symbol MU stands for."""
+        self.means: dict[Mean, Expression] = {}
+        self.constants: dict[Constant, Expression] = {}
+        self._odd_across: dict[Expression, frozenset[int]] = {}
+
+    def modes(self, tree: Expression) -> Expression:
+        """Its coefficients. All the pointwise terms of a sum share one transform."""
+        spectral, pointwise = self.terms(tree)
+        if _is_multiple_of_u(pointwise):
+            return spectral + substitute(pointwise, {U: STATE})
+        return spectral + self._forward(self.points(pointwise))
+
+    def terms(self, tree: Expression) -> tuple[Expression, Expression]:
+        """The coefficients of those terms that linear operators give, and the other terms."""
+        operation, operands = tree.operation, tree.operands
+        if tree is MU:
+            return self.mu, ZERO
+        if _is_pointwise(tree):
+            return ZERO, tree
+        if operation in _SUMS:
+            spectral, pointwise = zip(*map(self.terms, operands), strict=True)
+            return apply(operation, *spectral), apply(operation, *pointwise)
+        if scaled := _scaled(tree):
+            first, second = (scaled[0] * each for each in self.terms(scaled[1]))
+            return first, second
+        if (linear := self._linear_operator(tree)) is not None:
+            return linear, ZERO
+        return ZERO, tree
+
+    def points(self, tree: Expression, *, stores_constants: bool = True) -> Expression:
+        """Its values. A costly part that never changes becomes a `Constant`."""
+
+        def is_opened(node: Expression) -> bool:
+            is_stored = stores_constants and _is_costly_constant(node)
+            return not isinstance(node.operation, Operator) and not is_stored
+
+        found: dict[Expression, Expression] = {}
+        for node in in_order([tree], is_opened):
+            if stores_constants and _is_costly_constant(node):
+                found[node] = self._constant(node)
+            elif node is U or node is MU:
+                found[node] = self._backward(self.modes(node))
+            elif isinstance(node.operation, Operator):
+                found[node] = self._operator_at_points(node)
+        return substitute(tree, found)
+
+    def _linear_operator(self, tree: Expression) -> Expression | None:
+        """The coefficients of an operator's result; None if it is found at the points."""
+        match tree.operation, tree.operands:
+            case Operator.DIAGONAL, (multiplier, f):
+                return multiplier * self.modes(f)
+            case Operator.DIVERGENCE, (minus_k2, *flux):
+                if gradient := _uniform_gradient(flux):
+                    return gradient[0] * minus_k2 * self.modes(gradient[1])
+                return sum((self.modes(partial(q, axis)) for axis, q in enumerate(flux)), ZERO)
+            case Operator.PARTIAL, (k, f):
+                if (axis := _axis(k)) >= len(self._walls):
+                    return ZERO
+                return -k * self._forward(self.points(f), axis)
+            case Operator.MEAN, (_, f, weight) if _is_uniform(weight):
+                return (K2 <= 0) * self.modes(f)
+        return None
+
+    def _operator_at_points(self, tree: Expression) -> Expression:
+        match tree.operation, tree.operands:
+            case Operator.PARTIAL, (k, f):
+                axis = _axis(k)
+                return self._backward(k * self.modes(f), axis) if axis < len(self._walls) else ZERO
+            case Operator.REFLECTED, (kernel, f):
+                # A sine series is the cosine series of (−1)ʲf, backwards. The kernel's table for
+                # these axes is stored backwards too.
+                assert isinstance(kernel.value, KernelSymbol)
+                signs = as_tree(prod(symbol(Alternating(axis)) for axis in kernel.value.odd_axes))
+                return signs * self._backward(kernel * self._forward(signs * self.points(f)))
+            case Operator.MEAN, (_, f, weight):
+                if _is_uniform(weight):
+                    return self._mean(f)
+                moment, total = self._mean(weight * f), self._mean(weight)
+                return where(total > 0, moment / total, 0)
+            case Operator.EXPLICIT, (_, f):
+                return self.points(f)
+        return self._backward(self.modes(tree))
+
+    def _mean(self, f: Expression) -> Expression:
+        """It is read from a transform, since a sum would round differently on other ranks."""
+        coefficients = self.modes(f)
+        known = (name for name, tree in self.means.items() if tree is coefficients)
+        self.means[name := next(known, Mean(len(self.means)))] = coefficients
+        return symbol(name)
+
+    def _constant(self, node: Expression) -> Expression:
+        known = (name for name, tree in self.constants.items() if tree is node)
+        self.constants[name := next(known, Constant(len(self.constants)))] = node
+        return symbol(name)
+
+    def _backward(self, coefficients: Expression, parity: Parity = None) -> Expression:
+        if coefficients is ZERO:
+            return ZERO
+        arrival = symbol(Transform(coefficients, Space.MODES, parity))
+        self._odd_across[arrival] = self._walls_of(parity)
+        return arrival
+
+    def _forward(self, values: Expression, parity: Parity = None) -> Expression:
+        if values is ZERO:
+            return ZERO
+        if self._reflection_of(values) != self._walls_of(parity):
+            raise ValueError(
+                "a term has the wrong symmetry at a wall. A scalar must be even there, and a flux "
+                "odd across the wall that it points at, as a gradient is."
+            )
+        return symbol(Transform(values, Space.POINTS, parity))
+
+    def _walls_of(self, parity: Parity) -> frozenset[int]:
+        return frozenset([parity] if parity is not None and self._walls[parity] else [])
+
+    def _reflection_of(self, values: Expression) -> frozenset[int] | None:
+        """The axes across whose walls a formula changes sign; None if it has no such symmetry."""
+        even = frozenset[int]()
+        found: dict[Expression, frozenset[int]] = {}
+        for node in in_order([values]):
+            operands = [found[each] for each in node.operands]
+            if not operands:
+                found[node] = self._odd_across.get(node, even)
+            elif node.operation in ("multiply", "vanishing_product", "divide"):
+                found[node] = xor(*operands)
+            elif node.operation == "power" and node.operands[1].value in range(-99, 100):
+                found[node] = operands[0] if node.operands[1].number % 2 else even
+            elif node.operation in _SUMS and len(set(operands)) == 1:
+                found[node] = operands[0]
+            elif any(operands):
+                return None
+            else:
+                found[node] = even
+        return found[values]
+
+
+def _axis(wavenumber: Expression) -> int:
+    assert isinstance(wavenumber.value, Wavenumber)
+    return wavenumber.value.axis
+
+
+def _is_pointwise(tree: Expression) -> bool:
+    return MU.value not in tree.names and not holds_operator(tree)
+
+
+def _is_uniform(tree: Expression) -> bool:
+    """Whether it is one number throughout an evaluation, and so commutes with a transform."""
+    return tree.names <= {KAPPA.value, LINEAR_MOBILITY.value}
+
+
+def _is_costly_constant(tree: Expression) -> bool:
+    """Whether it depends on the position alone, and needs a transform or a library function."""
+    variables = {name for name in tree.names if isinstance(name, str)}
+    if not variables <= _PLACE or tree.names & {MU.value, KAPPA.value, LINEAR_MOBILITY.value}:
+        return False
+    return holds_operator(tree) or is_slow(tree)
+
+
+def _scaled(tree: Expression) -> tuple[Expression, Expression] | None:
+    """(c, f) if the tree is c·f for a uniform c."""
+    match tree.operation, tree.operands:
+        case "multiply", (a, b) if _is_uniform(a) or _is_uniform(b):
+            return (a, b) if _is_uniform(a) else (b, a)
+        case "divide", (a, b) if _is_uniform(b):
+            return 1 / b, a
+    return None
+
+
+def _is_multiple_of_u(tree: Expression) -> bool:
+    multiples = {U, ZERO}
+    for node in in_order([tree]):
+        is_sum = node.operation in _SUMS and multiples.issuperset(node.operands)
+        if is_sum or ((scaled := _scaled(node)) and scaled[1] in multiples):
+            multiples.add(node)
+    return tree in multiples
+
+
+def _uniform_gradient(flux: list[Expression]) -> tuple[Expression, Expression] | None:
+    """(c, f) if the flux is c∇f for a uniform c. Its divergence then keeps the Nyquist mode."""
+    factor, first = _scaled(flux[0]) or (as_tree(1), flux[0])
+    if first.operation != Operator.PARTIAL:
+        return None
+    f = first.operands[1]
+    is_gradient = all(q is factor * partial(f, axis) for axis, q in enumerate(flux))
+    return (factor, f) if is_gradient else None

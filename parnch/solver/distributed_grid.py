@@ -1,0 +1,71 @@
+"""A grid divided among some ranks, with the engine that transforms fields on it."""
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import DTypeLike
+
+from parnch.case.schema import Parallel
+from parnch.engines.engine import Engine, Field
+from parnch.engines.fused.engine import FusedEngine
+from parnch.engines.line import LineEngine
+from parnch.engines.pfft.engine import PfftEngine
+from parnch.engines.timer import UNTIMED, Timer
+from parnch.errors import ParnchError
+from parnch.grid.box import Box, Grid, extent
+from parnch.grid.decomposition import decompose
+from parnch.grid.layout import Layout
+from parnch.parameters import Reals
+from parnch.ranks import node_of, together
+from parnch.vector import cache
+from parnch.vector.target import target
+
+
+class DistributedGrid:
+    """Its engine carries up to `slots` quantities at once. Every method is collective."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        parallel: Parallel,
+        comm: MPI.Intracomm,
+        dtype: DTypeLike = float,
+        slots: int = 1,
+        timer: Timer = UNTIMED,
+    ) -> None:
+        decomposition = decompose(grid, comm.size, parallel.decomposition)
+        self.grid, self.parallel = grid, parallel
+        self.comm = MPI.Intracomm(comm.Split())  # our messages never meet the caller's
+        with node_of(self.comm) as node:
+            cache.saves = node.rank == 0
+        with together(self.comm):
+            target()  # it may be refused on some nodes only
+        self.layout = Layout(decomposition, self.comm, dtype)
+        self.engine: Engine
+        if parallel.engine == "pfft" or (grid.dimension == 1 and grid.has_walls):
+            self.engine = PfftEngine(self.layout, slots, timer)
+        elif grid.dimension == 1:
+            self.engine = LineEngine(self.layout, slots, timer)
+        else:
+            self.engine = FusedEngine(self.layout, slots, timer, parallel.group_size)
+
+    def coefficients(self, field: Field) -> np.ndarray:
+        """The transform of a field that may fail on some ranks; then all ranks raise."""
+        failures: list[Exception] = []
+
+        def guarded(box: Box) -> Reals:
+            try:
+                return np.zeros(extent(box)) if failures else field(box)
+            except (ParnchError, OSError) as error:
+                failures.append(error)
+                return guarded(box)
+
+        modes = self.engine.transform(guarded)
+        with together(self.comm):
+            if failures:
+                raise failures[0]
+        return modes
+
+    def close(self) -> None:
+        self.engine.close()
+        self.layout.close()
+        self.comm.Free()
