@@ -36,7 +36,8 @@ FEATURES: dict[str, dict[str, Any]] = {
     "double well as a formula": {"potential.type": "formula", "potential.formula": "(u^2-1)^2/4"},
     "Flory-Huggins": {"potential.type": "flory-huggins", "time.step": 1e-3},
     "noise": {"noise.temperature": 1e-4},
-    "source": {"model.source": "-0.01*u"},
+    "linear source": {"model.source": "-0.01*u"},
+    "other source": {"model.source": "0.01*(1 - u^2)"},
     "variable mobility": {"model.mobility": "1 - u^2"},
     "cut walls": WALLS | {"kernel.walls": "cut"},
 }
@@ -154,7 +155,7 @@ STUDIES = {study.__name__: study for study in (release, features, lengths, ranks
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
-    parser.add_argument("--release", default="7ba9a7e", metavar="COMMIT")
+    parser.add_argument("--release", default="439e1d5", metavar="COMMIT")
     parser.add_argument("--points", type=int, default=256, help="along each axis")
     parser.add_argument("--repeats", type=int, default=25)
     parser.add_argument("--most", type=int, help="only so many rows of each study")

@@ -27,6 +27,7 @@ def pages_with(language):
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
+@pytest.mark.slow
 @pages_with("console")
 def test_commands_run(cli, page):
     for line in "".join(blocks(page, "console")).splitlines():

@@ -78,6 +78,7 @@ def test_a_rising_energy_is_reported():
             run.energy()
 
 
+@pytest.mark.slow
 def test_a_script_that_fails_on_one_rank_does_not_hang(tmp_path):
     script = """
 import parnch

@@ -62,6 +62,7 @@ def test_coarse_grids_start_from_the_fine_grid_s_random_field(comm):
     assert error == pytest.approx(np.sqrt(case.grid.volume) * np.linalg.norm(tail), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_command_prints_and_writes(cli, tmp_path):
     words = ["converge", "convergence-2d", *sets(domain__points=24), "--theorem", "--out=study"]
     status, output, _ = cli(*words, "--levels=3")

@@ -15,6 +15,7 @@ def finished(path, dimension=3, changes=None):
     return parnch.open_run(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dimension", "names"),
     [(1, {"profiles"}), (2, {"fields"}), (3, {"fields", "slices", "surfaces"})],
@@ -28,6 +29,7 @@ def test_plot_draws_what_suits_the_run(cli, tmp_path, dimension, names):
     assert Image.open(tmp_path / "a/plots/movie.gif").n_frames == 3
 
 
+@pytest.mark.slow
 def test_overlays_are_labelled_by_what_differs(cli, tmp_path):
     stripes = {"initial.type": "formula", "initial.formula": "cos(2*pi*x/2.6)"}
     runs = [
@@ -41,6 +43,7 @@ def test_overlays_are_labelled_by_what_differs(cli, tmp_path):
     assert {path.stem for path in tmp_path.glob("plots/*.pdf")} == CURVES
 
 
+@pytest.mark.slow
 def test_a_movie_of_one_frame_says_how_to_get_more(cli, tmp_path):
     finished(tmp_path / "a", 1, {"output.snapshots": {}})
     assert "output.snapshots = { per_decade" in cli("plot", "a", "--movie")[2]

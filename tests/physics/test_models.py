@@ -114,6 +114,7 @@ COMBINED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.parametrize("layout", LAYOUTS[::3], ids=layout_id)
 @pytest.mark.parametrize("name", COMBINED)

@@ -119,6 +119,7 @@ def test_growth_rate_length_and_norms_of_a_cosine(comm):
     assert converge_in_space(case, comm, [6]).errors["l2"][0] < 1e-20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("walls", ["mirror", "cut"])
 def test_mass_stays_and_the_energy_falls(walls):
     setup = {"kernel.walls": walls, "domain.size": [4, 3], "time.tolerance": 1e-3, "time.end": 30}

@@ -91,6 +91,7 @@ def test_long_paths_and_colons(tmp_path, library):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("component", ["ucx", "rdma"])
 def test_an_mpi_without_shared_windows_falls_back(tmp_path, component):
     words, env = ["run", write_case(tmp_path)], {"OMPI_MCA_osc": component}

@@ -110,6 +110,7 @@ def test_ctrl_c_through_the_script_checkpoints(tmp_path, words, out):
     assert "stopped" in output
 
 
+@pytest.mark.slow
 def test_wall_time(tmp_path, words, out):
     status, output, _ = run_job([*words, *ENDLESS, "--wall-time=0:03"], tmp_path, ranks=2)
     assert status == 75
@@ -118,6 +119,7 @@ def test_wall_time(tmp_path, words, out):
     assert verify(list_checkpoints(out / "checkpoints")[0]).clock.step > 0
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar(tmp_path, words):
     reader, writer = pty.openpty()
     command = [*launcher(2), sys.executable, "-m", "parnch", *words, *ENDLESS]
@@ -146,6 +148,7 @@ def test_a_second_live_job_is_refused(tmp_path, words, out):
     assert f"in use by process {first.pid}" in message
 
 
+@pytest.mark.slow
 def test_a_blow_up_keeps_a_good_checkpoint(tmp_path, words, out):
     unstable = sets(time__kappa=0, time__step=0.5, time__end=100, domain__size=3.3)
     keep_one = sets(checkpoint__every=0.5, checkpoint__keep=1)
@@ -159,6 +162,7 @@ def test_a_blow_up_keeps_a_good_checkpoint(tmp_path, words, out):
     assert list(out.glob("checkpoints/*.unstable"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "error", "text"),
     [
@@ -179,6 +183,7 @@ if MPI.COMM_WORLD.rank == 1: parnch.{target} = fail"""
     assert text in errors
 
 
+@pytest.mark.slow
 def test_a_full_disk_gets_one_message_and_loses_nothing(tmp_path, words, out):
     assert run_job(words, tmp_path, ranks=2)[0] == 0
     prelude = """
@@ -216,6 +221,7 @@ def test_the_wrong_mpirun_is_refused(tmp_path, words, out):
     assert not out.exists()
 
 
+@pytest.mark.slow
 def test_all_to_all_over_tcp(tmp_path, words, out):
     loopback = {
         "OMPI_MCA_pml": "ob1",

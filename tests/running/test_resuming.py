@@ -21,6 +21,7 @@ def run(path, changes=None, dimension=3, **options):
     return parnch.run(small_case(dimension, changes), path, quiet=True, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.parametrize("layout", LAYOUTS[::3], ids=layout_id)
 @pytest.mark.parametrize(
@@ -63,6 +64,7 @@ def test_a_change_of_step_uses_the_variable_step_formula(tmp_path):
     np.testing.assert_allclose(result.snapshot(), expected, rtol=0, atol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ratio", "kappa"), [(0.5, 3), (2, 3), (10, 3), (1, 4)])
 def test_second_order_across_a_change(tmp_path, ratio, kappa):
     smooth = {"initial.type": "formula", "initial.formula": "0.5 * sin(4*pi*x/5)"}

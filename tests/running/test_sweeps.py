@@ -40,6 +40,7 @@ def test_groups_share_the_runs_and_a_failure_stops_no_other(tmp_path, extra):
             assert float(row["energy"]) == run.diagnostics["energy"][-1]
 
 
+@pytest.mark.slow
 def test_the_same_command_resumes_and_the_tools_take_the_directory(cli, tmp_path):
     words = ["sweep", write_case(tmp_path), *VARIED, "--out=s"]
     words += sets(

@@ -68,6 +68,7 @@ def test_equals_the_variable_step_formula():
     )
 
 
+@pytest.mark.slow
 def test_error_falls_steadily_with_the_tolerance():
     grid = {"domain.size": 3.1, "time.end": 1}
     exact = solve(small_case(2, grid | {"time.step": 1e-5}))
@@ -78,6 +79,7 @@ def test_error_falls_steadily_with_the_tolerance():
     assert (np.divide(errors[:-1], errors[1:]) > 2.5).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-4])
 def test_energy_never_rises_even_at_a_steady_state(tolerance):
     stripe = {"initial.type": "formula", "initial.formula": "cos(pi*x/5 + 0.5*sin(pi*y/5))"}
@@ -101,6 +103,7 @@ def test_outputs_are_met_exactly_without_slivers(tmp_path):
     assert 0.002 < run.diagnostics["dt"][1:].min() < run.diagnostics["dt"].max() <= 0.4
 
 
+@pytest.mark.slow
 def test_frequent_diagnostics_keep_the_gain(tmp_path):
     rare = parnch.run(coarsening({"output.diagnostics": {}}), tmp_path / "rare", quiet=True)
     often = parnch.run(

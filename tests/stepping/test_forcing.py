@@ -20,6 +20,7 @@ def mean_and_steps(case):
         return simulation.diagnostics()["mean"], simulation.step
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["0.9 + 0.01*cos(2*pi*x/32)", SEPARATED, "-1"])
 @pytest.mark.parametrize(
     ("source", "added"),

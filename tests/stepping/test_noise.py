@@ -66,6 +66,7 @@ def test_the_structure_factor_and_the_energy_are_those_of_equilibrium(tmp_path, 
     )
 
 
+@pytest.mark.slow
 def test_a_seed_is_one_history_in_both_precisions():
     noisy = {"noise.temperature": 1e-3}
     first = solve(small_case(2, noisy))

@@ -6,6 +6,7 @@ from parnch.stepping.phi import phi
 from support import on_vectors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "dtype", "ulp"), [(8, np.float64, 3), (4, np.float32, 0.5)])
 def test_a_few_ulp_everywhere(size, dtype, ulp):
     arguments = [5e-324, *np.logspace(-300, 300, 121), *np.logspace(-3, 2, 800), 1 - 1e-16, 1.0]

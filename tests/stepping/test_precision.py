@@ -27,6 +27,7 @@ def test_the_mean_does_not_drift():
         assert simulation.gather().mean() == pytest.approx(0.1, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tolerance", [1e-4, 1e-9])
 def test_adaptive_steps_take_round_off_neither_for_error_nor_for_a_rise(tolerance):
     stripe = {"initial.type": "formula", "initial.formula": "cos(pi*x/5 + 0.03 + 0.5*sin(pi*y/5))"}
@@ -85,6 +86,7 @@ def test_scales_that_it_cannot_hold_are_refused():
         solve(small_case(2, SINGLE | {"potential.coefficient": 1e20}))
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     "changes",

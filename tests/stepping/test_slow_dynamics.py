@@ -28,6 +28,7 @@ def collapse(changes, steps_at_once=1):
         return solver.clock.time, solver.stepper.pairs, warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes", [{}, {"time.kappa": 3}, {"time.kappa": 30}, {"solver.precision": "float32"}], ids=str
 )
@@ -85,6 +86,7 @@ def test_stiff_wells_that_the_field_has_not_reached_cost_nothing(mean, changes, 
     assert np.ptp(exact) > 2 * np.ptp(start)
 
 
+@pytest.mark.slow
 def test_kappa_and_the_mobility_follow_the_field_unless_kappa_is_given():
     def splits(changes):
         case = line_case(WAVES, 64, 6.4, 0.15, {"model.mobility": "2 + u"} | changes)
@@ -101,6 +103,7 @@ def test_kappa_and_the_mobility_follow_the_field_unless_kappa_is_given():
     assert splits({"time.kappa": 3})[:2] == ((3, 3.1), (3, 3.1))
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 def test_a_run_stopped_at_every_step_has_the_same_bits(comm, shared, precision):
@@ -135,6 +138,7 @@ def test_a_default_kappa_is_not_taken_for_a_given_one(cli, tmp_path):
     assert "and kappa 3," in cli("resume", "b", *adaptive)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "short", "long"), [("etd1", 0.3, 3), ("etd2", 5, 100), ("etdrk2", 1, 3)]
 )
@@ -174,6 +178,7 @@ def test_a_rough_start_and_a_field_at_rest_lose_no_time():
     assert solve(line_case("cos(x)", 32, 2 * np.pi, 0.4, at_rest)).max() > 0.9
 
 
+@pytest.mark.slow
 def test_a_faint_instability_of_a_pattern_grows_on_time():
     """Four equal domains are at rest, but unstable. The pattern sets the scale of the error."""
     start = "tanh(1.6*sin(pi*x/7)) + 1e-7*cos(pi*x/14)"

@@ -43,6 +43,7 @@ def test_vtk_reads_a_moved_run_with_x_along_x(tmp_path, dimension, precision):
     )
 
 
+@pytest.mark.slow
 def test_a_live_run_can_be_read(tmp_path, cli):
     words = [
         "run",

@@ -68,6 +68,7 @@ def test_no_pointer_has_a_type(tmp_path):
     assert run_with(tmp_path, {"PARNCH_CACHE_DIR": str(tmp_path / "cache")}, prelude)[0] == 0
 
 
+@pytest.mark.slow
 def test_code_is_not_cached_under_sources_that_changed_after_the_import(tmp_path):
     shutil.copytree(ROOT / "parnch", tmp_path / "parnch", ignore=shutil.ignore_patterns("*.o"))
     script = """
