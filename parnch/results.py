@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 
 class Results(Run):
+    """A run directory, open for reading. `open_run` makes one."""
+
     def __repr__(self) -> str:
         times = self.diagnostics["time"]
         reached = f"t = {times[-1]:g} of {self.case.time.end:g}" if len(times) else "not begun"

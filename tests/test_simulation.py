@@ -1,12 +1,15 @@
+import gc
 import os
 import shutil
 import signal
 import sys
 import threading
+import tracemalloc
 
 import nbformat
 import numpy as np
 import pytest
+from mpi4py import MPI
 from nbclient import NotebookClient
 
 import dense
@@ -242,3 +245,17 @@ def test_a_dataset_stays_with_its_run(tmp_path, monkeypatch):
     parnch.run(parnch.load_case(other, {"initial.seed": 3}), tmp_path / "a", quiet=True)
     with pytest.raises(parnch.ParnchError, match=r"since it.* was opened"):
         data.u[-1].to_numpy()
+
+
+@pytest.mark.parametrize("engine", ["fused", "pfft"])
+def test_asking_for_the_chemical_potential_again_and_again_keeps_no_arrays(engine):
+    case = small_case([40, 40, 40], {"domain.size": 8, "parallel.engine": engine})
+    with parnch.Simulation(case, MPI.COMM_SELF) as simulation:
+        size = simulation.chemical_potential().nbytes
+        tracemalloc.start()
+        for _ in range(4):
+            simulation.chemical_potential()
+        gc.collect()
+        kept = tracemalloc.get_traced_memory()[0]
+        tracemalloc.stop()
+    assert kept < size

@@ -51,6 +51,7 @@ def built_in_names() -> list[str]:
 
 
 def built_in_path(name: str) -> Path:
+    """The file of a built-in case; or a refusal that suggests the nearest name."""
     names = built_in_names()
     for known in names:
         if plain(known) == plain(name):

@@ -13,6 +13,7 @@ UNIT = re.compile(r"[-+\d.]+(e[-+]?\d+)?\s*(?!pi\b|e\b)[a-zA-Zµμå°%][\w/^°*
 
 
 def repaired_line(line: str) -> str:
+    """The TOML that a line which is not valid was most likely meant as."""
     text = re.sub("[‘’‚]", "'", re.sub("[“”„«»]", '"', line)).strip()
     if text.startswith(("%", ";", "!", "//")):
         return ""
@@ -33,6 +34,7 @@ def repaired_line(line: str) -> str:
 
 
 def repaired_value(text: str, *, is_duration: bool = False) -> str | None:
+    """Likewise for the value of a key; None if there is no safe guess."""
     text = re.sub("[‘’]", "'", re.sub("[“”]", '"', text)).strip().rstrip("; ")
     if re.fullmatch(_QUOTED, text):
         return text

@@ -24,6 +24,8 @@ MOST_OUTPUTS = 1e8
 
 @dataclass(frozen=True)
 class Domain:
+    """The [domain] section: the box and its points. Every tuple is in x, y, z order."""
+
     points: tuple[Annotated[int, Bound(2, inclusive=True)], ...]
     size: tuple[Positive, ...]
     origin: tuple[float, ...] | None = None
@@ -51,11 +53,15 @@ class Domain:
 
 @dataclass(frozen=True)
 class Arithmetic:
+    """The [solver] section."""
+
     precision: Literal["float64", "float32"] = "float64"
 
 
 @dataclass(frozen=True)
 class Output:
+    """The [output] section: when rows and snapshots are written."""
+
     diagnostics: Schedule = field(default_factory=lambda: Schedule(per_decade=20))
     snapshots: Schedule = field(default_factory=Schedule)
     precision: Literal["float64", "float32"] = "float64"
@@ -63,6 +69,8 @@ class Output:
 
 @dataclass(frozen=True)
 class Checkpointing:
+    """The [checkpoint] section. `every_wall` counts wall time, and `every` the equation's time."""
+
     every_wall: Duration | None = None
     every: Positive | None = None
     keep: Count = 2
@@ -74,6 +82,8 @@ class Checkpointing:
 
 @dataclass(frozen=True)
 class Parallel:
+    """The [parallel] section. `group_size` is the most ranks that share their memory."""
+
     decomposition: Kind = "auto"
     engine: Literal["fused", "pfft"] = "fused"
     group_size: Count | None = None

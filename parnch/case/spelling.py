@@ -10,6 +10,7 @@ def plain(name: str) -> str:
 
 
 def closest(name: str, choices: Iterable[str]) -> str | None:
+    """The choice that a name is likely a misspelling or an abbreviation of, if any is."""
     names = list(choices)
     matches = difflib.get_close_matches(name, names, n=1, cutoff=0.65)
     matches += [choice for choice in names if len(name) > 2 and choice.startswith(name)]
@@ -17,6 +18,7 @@ def closest(name: str, choices: Iterable[str]) -> str | None:
 
 
 def suggest(name: str, choices: Iterable[str]) -> str:
+    """The part of a message that offers the closest choice, or else all of them."""
     names = list(choices)
     match = closest(name, names)
     return f"Did you mean {match}?" if match else f"Choose from {', '.join(names)}"

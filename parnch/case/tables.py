@@ -33,6 +33,7 @@ _OTHER_NAMES = {"dt": "step", "tau": "step", "n": "points", "length": "size", "t
 
 
 def build_case(name: str, tables: Table) -> Case:
+    """Check and convert every key, and fill in the defaults. Raises `InputError`."""
     for section, table in tables.items():
         if section not in SECTIONS:
             home = _home_of(section) if not isinstance(table, dict) else None
@@ -69,6 +70,7 @@ def given_tables(case: Case) -> Table:
 
 
 def section_class(section: str, table: Table) -> type:
+    """The dataclass that a section's `type` key chooses."""
     options = SECTIONS[section]
     if len(options) == 1 or "type" not in table:
         return options[0]

@@ -63,6 +63,7 @@ def convert(value: object, kind: object, dimension: int = 3) -> object:
 
 
 def choose(value: object, choices: tuple[str, ...]) -> str:
+    """The choice that a value spells, however it is capitalised or hyphenated."""
     for choice in choices:
         if isinstance(value, str) and plain(value) == plain(choice):
             return choice

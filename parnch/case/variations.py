@@ -18,6 +18,8 @@ MOST_RUNS = 100_000
 
 
 class Member(NamedTuple):
+    """One run of a sweep: the values of the varied keys, and its case or why it has none."""
+
     name: str  # of its directory
     values: dict[str, object]
     case: Case | InputError

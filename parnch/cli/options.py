@@ -56,6 +56,7 @@ def add_wall_time(parser: argparse.ArgumentParser) -> None:
 
 
 def overrides(arguments: argparse.Namespace) -> "Table":
+    """The keys and values of all the --set arguments."""
     from parnch.case.text import parse_setting
 
     return dict(map(parse_setting, arguments.settings))

@@ -18,6 +18,8 @@ from parnch.vector import Integer, Memory, Real, Routine, Table, routine
 Field = Callable[[Box], Reals]
 """Gives a real field's values in a box."""
 
+Call = Callable[[], object]
+
 ONE: tuple[Parity, ...] = (None,)
 """A group that is just one field, in the usual basis."""
 
@@ -31,6 +33,7 @@ class Visit:
     `work(tiles, offsets, first, count)` is given `count` tiles, numbered from `first`. Element k of
     a tile's lines lies at `offsets[slot * length + k]` for the quantity in each slot. The first
     slots hold what it `takes`, and it overwrites the first slots with what it `sends`.
+    At the points, a pair `IN_PLANE` has two slots; see `parnch.planning.plan.at_points`.
     """
 
     work: Routine
@@ -38,10 +41,8 @@ class Visit:
     sends: tuple[Parity, ...]
     streams: Indices = field(default_factory=lambda: np.zeros(STREAMS, dtype=int))
     """The addresses of spectral fields that `work` reads, which the engine may fetch ahead."""
-
-    @property
-    def slots(self) -> int:
-        return max(len(self.takes), len(self.sends), 1)
+    calls: list[Call] = field(default_factory=list)
+    """What its engine made of it at its first use. They are kept here so as to go when it goes."""
 
     def will_read(self, *fields: np.ndarray) -> None:
         self.streams[:] = [each.ctypes.data for each in (fields * STREAMS)[:STREAMS]]
@@ -62,13 +63,27 @@ class Engine(ABC):
         self.why_not_shared: str | None = None
         """A warning, if ranks that should share their memory have to send messages."""
 
-    @abstractmethod
     def visit_modes(self, visit: Visit) -> None:
         """Its tiles are those of the layout's spectral fields."""
+        if not visit.calls:
+            visit.calls.extend(self._calls_at_modes(visit))
+        for call in visit.calls:
+            call()
 
-    @abstractmethod
     def visit_points(self, visit: Visit) -> None:
         """Its tiles are those of `points`."""
+        if not visit.calls:
+            visit.calls.extend(self._calls_at_points(visit))
+        for call in visit.calls:
+            call()
+
+    @abstractmethod
+    def _calls_at_modes(self, visit: Visit) -> Iterator[Call]:
+        """The calls that carry out a visit to the modes. They must not refer to the visit."""
+
+    @abstractmethod
+    def _calls_at_points(self, visit: Visit) -> Iterator[Call]:
+        """Likewise for the transforms to the points, the work there, and the transforms back."""
 
     @abstractmethod
     def forward(self, field: Field) -> None:

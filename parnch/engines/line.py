@@ -1,12 +1,12 @@
 """The fused engine in periodic 1D, where the whole field stays in cache and FFTW transforms it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 from mpi4py_fft import fftw
 
-from parnch.engines.engine import Engine, Field, Visit, slot_offsets
+from parnch.engines.engine import Call, Engine, Field, Visit, slot_offsets
 from parnch.engines.timer import UNTIMED, Phase, Timer
 from parnch.grid.box import Box
 from parnch.grid.layout import Layout
@@ -18,11 +18,8 @@ from parnch.vector import Callee, Integer, Memory, Table, routine
 FLAGS = (fftw.FFTW_ESTIMATE, fftw.FFTW_DESTROY_INPUT)
 
 
-Call = Callable[[], object]
-
-
 class LineEngine(Engine):
-    """A step here takes microseconds, so each visit is prepared once as a list of plain calls."""
+    """A line has a single mode here, and a row a single point, so that tiles run along x."""
 
     def __init__(self, layout: Layout, slots: int = 1, timer: Timer = UNTIMED) -> None:
         super().__init__(layout, slots, timer)
@@ -44,29 +41,6 @@ class LineEngine(Engine):
             slot_offsets(np.zeros(1, dtype=int), slots, each.shape[1])
             for each in (self._values, self._tiles)
         )
-        self._at_modes: dict[Visit, Call] = {}
-        self._at_points: dict[Visit, list[Call]] = {}
-
-    def visit_modes(self, visit: Visit) -> None:
-        if visit not in self._at_modes:
-            around = _around(
-                self.layout.dtype,
-                work=Callee.given(self.timer.pointwise(visit.work)),
-                pairs=Memory.given(self._pairs),
-                tiles=Memory.given(self._tiles),
-                offsets=Table.given(self._mode_offsets),
-                count=Integer.given(self.layout.tile_count),
-                takes=len(visit.takes),
-                sends=len(visit.sends),
-            )
-            self._at_modes[visit] = self.timer.timed(Phase.FFT, around)
-        self._at_modes[visit]()
-
-    def visit_points(self, visit: Visit) -> None:
-        if visit not in self._at_points:
-            self._at_points[visit] = list(self._calls(visit))
-        for call in self._at_points[visit]:
-            call()
 
     def forward(self, field: Field) -> None:
         self._values[0, : self.layout.grid.count] = field(self.layout.real_box)
@@ -79,8 +53,20 @@ class LineEngine(Engine):
     def close(self) -> None:
         """Nothing is shared."""
 
-    def _calls(self, visit: Visit) -> Iterator[Call]:
-        """The transforms to the points, the work there, and the transforms back."""
+    def _calls_at_modes(self, visit: Visit) -> Iterator[Call]:
+        around = _around(
+            self.layout.dtype,
+            work=Callee.given(self.timer.pointwise(visit.work)),
+            pairs=Memory.given(self._pairs),
+            tiles=Memory.given(self._tiles),
+            offsets=Table.given(self._mode_offsets),
+            count=Integer.given(self.layout.tile_count),
+            takes=len(visit.takes),
+            sends=len(visit.sends),
+        )
+        yield self.timer.timed(Phase.FFT, around)
+
+    def _calls_at_points(self, visit: Visit) -> Iterator[Call]:
         n = self.layout.grid.count
         for slot, parity in enumerate(visit.takes):
             yield from self._turn(slot, parity, 1j)

@@ -11,6 +11,8 @@ Result = TypeVar("Result")
 
 
 class Phase(StrEnum):
+    """What a step spends its time on. `WAITING` is for the other ranks of a node."""
+
     FFT = auto()
     POINTWISE = auto()
     EXCHANGE = auto()

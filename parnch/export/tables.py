@@ -10,6 +10,7 @@ Rows = Sequence[Mapping[str, Any]]
 
 
 def format_table(rows: Rows) -> str:
+    """Aligned columns under the names of the first row."""
     names = list(rows[0])
     cells = [names, *([_cell(name, row[name]) for name in names] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
@@ -21,6 +22,7 @@ def format_table(rows: Rows) -> str:
 
 
 def write_csv(path: Path, rows: Rows, names: Sequence[str] = ()) -> None:
+    """`names` are the columns, by default those of the first row."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, names or list(rows[0]), lineterminator="\n")

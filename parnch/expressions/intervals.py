@@ -18,6 +18,8 @@ Ends = NDArray[np.float64] | float
 
 
 class Interval(NamedTuple):
+    """The numbers from `low` to `high`, both included."""
+
     low: Ends
     high: Ends
 

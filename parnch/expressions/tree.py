@@ -122,14 +122,17 @@ Operand: TypeAlias = Expression | float
 
 
 def symbol(name: Name) -> Expression:
+    """The tree that stands for a variable."""
     return Expression("symbol", (), name)
 
 
 def where(condition: Operand, yes: Operand, no: Operand) -> Expression:
+    """`yes` where the condition is not zero, and `no` elsewhere, as numpy.where gives."""
     return apply("where", condition, yes, no)
 
 
 def as_tree(value: object) -> Expression:
+    """A tree as it is, or a real number as a tree."""
     if isinstance(value, Expression):
         return value
     if not isinstance(number := np.asarray(value)[()], Real | np.bool_):

@@ -62,12 +62,17 @@ class RowPlans:
     Neighbouring points share a complex number, which halves the FFT and keeps each row to itself.
     An odd length goes as a complex row. Point x lies at `points[x]`. Before an analysis, the
     numbers at `blank` must be zero: the imaginary parts of an odd length, or else the place of the
-    last mode.
+    last mode. Real `factors`, one for each coefficient, multiply the modes in either direction.
     """
 
-    def __init__(self, n: int, basis: Basis, block: int, *, odd: bool = False) -> None:
+    def __init__(
+        self, n: int, basis: Basis, block: int, *, odd: bool = False, factors: Reals | None = None
+    ) -> None:
         length, modes = n if n % 2 else n // 2, np.arange(n // 2 + 1)
         packing, unpacking = _packing(n, basis, odd)
+        if factors is not None:
+            of_parts = factors[np.column_stack([modes, modes if basis == "fourier" else -modes])]
+            packing, unpacking = of_parts[:, :, None] * packing, unpacking * of_parts[:, None, :]
         pairs, there, back = (
             _odd_length(n, packing, unpacking) if n % 2 else _even_length(n, packing, unpacking)
         )

@@ -17,6 +17,8 @@ from parnch.vector import Real
 
 @dataclass(frozen=True)
 class Complex:
+    """A complex number in each lane, as two vectors."""
+
     real: Real
     imag: Real
 

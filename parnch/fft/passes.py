@@ -88,7 +88,7 @@ def prepare(plan: Plan, tile: np.ndarray, *, fetches: Sequence[int] = ()) -> FFT
     span = max((each.span for each in plan.passes if each.span <= L1_BLOCKS), default=0)
     pieces = max(each.span for each in plan.passes) // span if span else 1
     steps = []
-    for i, (places, twiddles, matrices, own_span) in enumerate(plan.passes):
+    for i, (places, twiddles, matrices, own_span, adds) in enumerate(plan.passes):
         late = 0 < own_span <= span
         lines = [
             line
@@ -108,6 +108,7 @@ def prepare(plan: Plan, tile: np.ndarray, *, fetches: Sequence[int] = ()) -> FFT
                 tile.dtype,
                 radix=places.shape[1],
                 sign=plan.sign,
+                adds=adds,
                 lines=[line % 2 for line in lines],
                 lanes=compiler.register_bytes() // tile.itemsize,
                 groups=Integer.given(len(places) // (pieces if late else 1)),
@@ -129,6 +130,7 @@ def _butterflies(
     *,
     radix: int,
     sign: int,
+    adds: bool,
     lines: list[int],
     lanes: int,
     groups: Integer,
@@ -156,6 +158,8 @@ def _butterflies(
                     if radix == 1:  # Padding has the factor zero, and may hold anything, even NaN.
                         is_data = (abs(cosine) + abs(sine)).compare(">", 0)
                         y = Complex(is_data.choose(y.real, 0), is_data.choose(y.imag, 0))
+                if adds:
+                    y = y + Complex(results[r][real], results[r][imag])
                 results[r][real], results[r][imag] = y.real, y.imag
 
 

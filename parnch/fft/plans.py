@@ -33,6 +33,7 @@ class Pass(NamedTuple):
     twiddles: Complexes | None = None
     matrices: Reals | None = None
     span: int = 0  # the elements in each of the separate transforms that are left at this pass
+    adds: bool = False  # whether its results are added to what the target holds
 
 
 class Plan:
@@ -48,12 +49,24 @@ class Plan:
             """A gap now and then keeps the members of a group out of each other's cache sets."""
             return np.ascontiguousarray(block * (positions + positions // 32))
 
+        self._unplaced, self._start, self._block = passes, start, block
         self.results, self.sign = results, sign
         self.slots, self.result_slots = slots(start), slots(results)
         self.passes = [each._replace(places=slots(each.places)) for each in passes]
         self.tile_size = max(int(each.places.max()) for each in self.passes) + block
         self._inputs = _numbers(start, passes[0].places.ravel())
         self._outputs = _numbers(results, passes[-1].places.ravel())
+
+    def scaled(self, factors: Reals) -> "Plan":
+        """With real factors on the modes: before a synthesis, or after an analysis.
+
+        Such an analysis adds its results to the target, as the terms of a divergence need.
+        """
+        if self.sign > 0:
+            passes = [_scaling(self._start, factors + 0j), *self._unplaced]
+        else:
+            passes = [*self._unplaced, _scaling(self.results, factors + 0j)._replace(adds=True)]
+        return Plan(passes, self._start, self.results, self.sign, self._block)
 
     def reading(self, offsets: Indices) -> Indices:
         """The table of a source with x[j] at offsets[..., j]."""

@@ -98,6 +98,11 @@ class Grid:
             return np.arange(self.points[axis]) * (math.pi / self.size[axis])
         return self._signed_indices(axis) * (2 * math.pi / self.size[axis])
 
+    def derivative_wavenumbers(self, axis: int) -> Reals:
+        """The same, but zero for a Nyquist mode, which has no first derivative on the grid."""
+        n = self.points[axis]
+        return self.wavenumbers(axis) * (self.walls[axis] | (2 * np.arange(n) != n))
+
     def mesh(self, box: Box, values: Callable[[int], Reals] | None = None) -> list[Reals]:
         """x, y, z in a box, or other `values` of each axis, shaped to broadcast together."""
         values = values or self.coordinates
@@ -109,6 +114,7 @@ class Grid:
 
 
 def along(axis: int, values: np.ndarray, dimension: int) -> np.ndarray:
+    """Values for one axis, shaped to broadcast against an array [z, y, x]."""
     return values.reshape([1] * (dimension - 1 - axis) + [-1] + [1] * axis)
 
 
@@ -118,6 +124,7 @@ def extent(box: Box) -> tuple[int, ...]:
 
 
 def whole(shape: tuple[int, ...]) -> Box:
+    """The box that is all of an array."""
     return tuple(slice(0, n) for n in shape)
 
 

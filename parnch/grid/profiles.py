@@ -22,8 +22,7 @@ def profiles(grid: Grid, names: Iterable[Name]) -> dict[Name, Profile]:
     """Those among some names, always in the same order."""
     every: dict[Name, Profile] = {}
     for axis, n in enumerate(grid.points):
-        k = grid.wavenumbers(axis)
-        slopes = k * (grid.walls[axis] | (2 * np.arange(n) != n))
+        k, slopes = grid.wavenumbers(axis), grid.derivative_wavenumbers(axis)
         every[COORDINATES[axis].value] = Profile(axis, grid.coordinates(axis))
         every[Wavenumber(axis)] = Profile(axis, slopes)
         every[Nyquist(axis)] = Profile(axis, k**2 - slopes**2)

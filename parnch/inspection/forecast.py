@@ -8,6 +8,7 @@ from parnch.solver.memory import INTERPRETER, bytes_per_rank, format_bytes
 
 
 def forecast(case: Case, ranks: int) -> str:
+    """The text of --dry-run, for so many ranks."""
     grid, timing = case.grid, case.time
     decomposition = decompose(grid, ranks, case.parallel.decomposition)
     plan = plan_case(case).plan

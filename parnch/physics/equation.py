@@ -38,13 +38,18 @@ def cut_correction(grid: Grid) -> Expression:
     Let Af be ε²𝓛 of a field f that is zero outside the box. The integral over the box is then
     Au − u·A1.
     """
-    return explicit(zero_padded(U, grid) - convolve(U) - U * zero_padded(1, grid))
+    return explicit(sum(zero_padded(U, grid), start=-convolve(U) - U * wall_deficit(grid)))
 
 
-def zero_padded(f: Operand, grid: Grid) -> Expression:
-    """ε²𝓛 of f continued by zero, which is the mean of f's even and odd continuations."""
-    terms = [convolve(f, odd_across=axes) for axes in sets_of_walls(grid)]
-    return sum(terms, as_tree(0)) / len(terms)
+def wall_deficit(grid: Grid) -> Expression:
+    """A1, which is the part of ε²(J∗1) that lies beyond the walls."""
+    return sum(zero_padded(1, grid), start=as_tree(0))
+
+
+def zero_padded(f: Operand, grid: Grid) -> list[Expression]:
+    """The terms of Af. A field continued by zero is the mean of its even and odd continuations."""
+    walls = sets_of_walls(grid)
+    return [convolve(f, odd_across=axes) / len(walls) for axes in walls]
 
 
 def sets_of_walls(grid: Grid) -> list[tuple[int, ...]]:

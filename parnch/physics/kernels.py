@@ -62,6 +62,8 @@ class Operator:
 
 @dataclass(frozen=True)
 class Kernel(ABC):
+    """The [kernel] section. A subclass gives the symbol of its 𝓛 on any grid."""
+
     type: ClassVar[str]
     has_reach: ClassVar[bool] = True
     """Whether there is a J in real space, which a wall could cut."""

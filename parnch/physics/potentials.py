@@ -18,6 +18,8 @@ from parnch.physics.sampling import trace
 
 
 class Potential(ABC):
+    """The [potential] section. A subclass gives F, from which F' and F'' follow."""
+
     type: ClassVar[str]
     exact_below: ClassVar[float] = math.inf
     """F is regularised where |u| exceeds this."""

@@ -8,12 +8,25 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import TypeAlias
+from typing import Final, TypeAlias
 
 from parnch.expressions import Expression, Name
 
-Parity: TypeAlias = int | None
+Parity: TypeAlias = int | tuple[int, int] | None
 """The axis along which a quantity is transformed as a derivative is, or None. See `transforms`."""
+
+IN_PLANE: Final = (0, 1)
+"""The parity of a transform that differentiates along x and y itself, on a grid in 3D.
+
+It takes one f̂ to the two fields ∂f/∂x and ∂f/∂y. It takes two fields p and q back to one, whose
+coefficients are those of −(∂p/∂x + ∂q/∂y). So the pair needs only one transform along z.
+"""
+
+
+def at_points(group: tuple[Parity, ...]) -> tuple[Parity, ...]:
+    """The fields that a group has at the points. The y component of each pair comes at the end."""
+    first = tuple(0 if parity == IN_PLANE else parity for parity in group)
+    return first + (1,) * group.count(IN_PLANE)
 
 
 class Space(Enum):
@@ -97,17 +110,27 @@ class Plan:
         back, forward = (self.transforms(space) for space in Space)
         counts = f"{back} transform{'s' * (back != 1)}"
         counts += " each way" if back == forward else f" to the points and {forward} back"
-        arrays = self.group_size + len(self.kept) + len(self.constants)
+        arrays = self.arrays
         return f"{len(self.passes) - 1} passes, {counts}, {arrays} work array{'s' * (arrays != 1)}"
 
     def transforms(self, start: Space) -> int:
-        """How many quantities leave a space."""
-        return sum(len(each.sends) for each in self.passes if each.space is start)
+        """How many fields are transformed from a space to the other."""
+        return sum(len(at_points(each.sends)) for each in self.passes if each.space is start)
 
     @property
     def group_size(self) -> int:
-        """The most quantities that are in flight at once."""
+        """The most quantities that are in flight at once, as the modes see them."""
         return max(len(each.sends) for each in self.passes)
+
+    def slots(self, *, for_pencils: bool) -> int:
+        """The work arrays of an engine. Only pencils store both fields of a pair whole."""
+        widths = (len(at_points(each.sends)) for each in self.passes)
+        return max(widths) if for_pencils else self.group_size
+
+    @property
+    def arrays(self) -> int:
+        """How many arrays of the size of a field it needs, beside those of the scheme."""
+        return self.group_size + len(self.kept) + len(self.constants)
 
     @property
     def kept(self) -> list[Kept]:

@@ -7,11 +7,11 @@ from itertools import count
 
 from parnch.expressions import Expression, Name, substitute, symbol
 from parnch.expressions.tree import in_order
-from parnch.planning.plan import InFlight, Kept, Mean, Output, Pass, Plan, Space
-from parnch.planning.transforms import Transform, Transforms
+from parnch.planning.plan import IN_PLANE, InFlight, Kept, Mean, Output, Pass, Plan, Space
+from parnch.planning.transforms import Transform, Transforms, YComponent
 
 LARGEST_GROUP = 3
-"""Each quantity in flight needs a work array. This many let a gradient travel together."""
+"""Each field in flight needs a work array. This many let a gradient travel together."""
 
 Results = dict[Name, Expression]
 
@@ -53,8 +53,11 @@ def schedule(
     passes = []
     for number, results in enumerate(_with_arrays([timetable.results[i] for i in numbers])):
         arrivals, departures = timetable.groups[number - 1], timetable.groups[number]
-        slots = {symbol(each): symbol(InFlight(slot)) for slot, each in enumerate(arrivals)}
-        results = {name: substitute(tree, slots) for name, tree in results.items()}
+        read = {symbol(name): symbol(slot) for name, slot in _slots(arrivals).items()}
+        written = _slots(departures)
+        results = {
+            written.get(name, name): substitute(tree, read) for name, tree in results.items()
+        }
         takes, sends = (tuple(each.parity for each in group) for group in (arrivals, departures))
         passes.append(Pass(Space(number % 2), takes, sends, results))
     return Plan(tuple(passes), transforms.constants)
@@ -83,7 +86,7 @@ class _Timetable:
         space = Space(number % 2)
 
         def has_arrivals(tree: Expression) -> bool:
-            return any(isinstance(name, Transform) for name in tree.names)
+            return any(isinstance(name, Transform | YComponent) for name in tree.names)
 
         def is_kept(tree: Expression) -> bool:
             is_multiple = tree.operation == "multiply" and not all(map(has_arrivals, tree.operands))
@@ -102,11 +105,18 @@ class _Timetable:
         """The first pass that knows a symbol."""
         if name in self._known_from:
             return self._known_from[name]
+        if isinstance(name, YComponent):
+            return self._arrival(name.of)
         if isinstance(name, Transform):
-            number = self.first_pass(name.formula, name.start)
-            while len(self.groups[number]) == self._largest_group:
+            formulas: Results = {name: name.formula}
+            if name.y_component is not None:
+                formulas[YComponent(name)] = name.y_component
+            number = max(self.first_pass(tree, name.start) for tree in formulas.values())
+            while (group := self.groups[number]) and len(
+                _slots([*group, name])
+            ) > self._largest_group:
                 number += 2
-            self.results[number][InFlight(len(self.groups[number]))] = name.formula
+            self.results[number] |= formulas
             self.groups[number].append(name)
         elif isinstance(name, Mean):
             # Pass 0 is part of the scheme's update, which can only send.
@@ -116,6 +126,12 @@ class _Timetable:
             return 0
         self._known_from[name] = number + 1
         return number + 1
+
+
+def _slots(group: list[Transform]) -> dict[Name, InFlight]:
+    """The slot of each field of a group, in the order of `plan.at_points`."""
+    pairs = (YComponent(each) for each in group if each.parity == IN_PLANE)
+    return {name: InFlight(slot) for slot, name in enumerate([*group, *pairs])}
 
 
 def _next_pass(number: int, space: Space) -> int:

@@ -65,13 +65,16 @@ def split_equation(
     usual: Split,
     walls: tuple[bool, ...],
     watched: Mapping[Output, Expression] | None = None,
+    *,
+    in_plane: bool = False,
 ) -> SplitEquation:
     """The `usual` κ and mobility go into the linear part, as numbers.
 
     If something is `watched`, its largest value over the points is found too. κ and a variable
     mobility's part then stay symbols, so that step control can let them follow the field.
+    `in_plane` says whether the engine has transforms of the parity `plan.IN_PLANE`.
     """
-    transforms, is_variable = Transforms(walls), bool(equation.mobility.names)
+    transforms, is_variable = Transforms(walls, in_plane=in_plane), bool(equation.mobility.names)
     kappa = KAPPA if watched else as_tree(usual.kappa)
     mobility = LINEAR_MOBILITY if watched and is_variable else as_tree(usual.mobility)
     flow, source = _flow_and_source(equation.rate)

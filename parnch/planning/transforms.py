@@ -34,7 +34,7 @@ from parnch.expressions.tree import (
     symbol,
     where,
 )
-from parnch.planning.plan import Constant, Mean, Parity, Space
+from parnch.planning.plan import IN_PLANE, Constant, Mean, Parity, Space
 from parnch.vector.programs import is_slow
 
 ZERO = as_tree(0)
@@ -49,16 +49,26 @@ class Transform:
     formula: Expression
     start: Space
     parity: Parity = None
+    y_component: Expression | None = None
+    """The second formula of a pair that leaves the points `IN_PLANE`."""
+
+
+@dataclass(frozen=True)
+class YComponent:
+    """The name of the second field at the points, of a transform `IN_PLANE`."""
+
+    of: Transform
 
 
 class Transforms:
     """Gives the formula of any expression over the modes or over the points of a grid.
 
-    `walls` says for each axis whether it has them. The same transform is never made twice.
+    `walls` says for each axis whether it has them. The same transform is never made twice. With
+    `in_plane`, derivatives along x and y go in pairs; see `parnch.planning.plan.IN_PLANE`.
     """
 
-    def __init__(self, walls: tuple[bool, ...]) -> None:
-        self._walls = walls
+    def __init__(self, walls: tuple[bool, ...], *, in_plane: bool = False) -> None:
+        self._walls, self._in_plane = walls, in_plane and len(walls) == 3
         self.mu = MU
         """The formula over the modes that the symbol MU stands for."""
         self.means: dict[Mean, Expression] = {}
@@ -114,7 +124,7 @@ class Transforms:
             case Operator.DIVERGENCE, (minus_k2, *flux):
                 if gradient := _uniform_gradient(flux):
                     return gradient[0] * minus_k2 * self.modes(gradient[1])
-                return sum((self.modes(partial(q, axis)) for axis, q in enumerate(flux)), ZERO)
+                return self._divergence(flux)
             case Operator.PARTIAL, (k, f):
                 if (axis := _axis(k)) >= len(self._walls):
                     return ZERO
@@ -126,8 +136,7 @@ class Transforms:
     def _operator_at_points(self, tree: Expression) -> Expression:
         match tree.operation, tree.operands:
             case Operator.PARTIAL, (k, f):
-                axis = _axis(k)
-                return self._backward(k * self.modes(f), axis) if axis < len(self._walls) else ZERO
+                return self._derivative(f, _axis(k))
             case Operator.REFLECTED, (kernel, f):
                 # A sine series is the cosine series of (−1)ʲf, backwards. The kernel's table for
                 # these axes is stored backwards too.
@@ -143,6 +152,24 @@ class Transforms:
                 return self.points(f)
         return self._backward(self.modes(tree))
 
+    def _derivative(self, f: Expression, axis: int) -> Expression:
+        """Its values at the points."""
+        if axis >= len(self._walls):
+            return ZERO
+        if not (self._in_plane and axis in IN_PLANE):
+            return self._backward(symbol(Wavenumber(axis)) * self.modes(f), axis)
+        pair = Transform(self.modes(f), Space.MODES, IN_PLANE)
+        arrival = symbol(YComponent(pair) if axis else pair)
+        self._odd_across[arrival] = self._walls_of(axis)
+        return arrival
+
+    def _divergence(self, flux: list[Expression]) -> Expression:
+        """Its coefficients."""
+        if not self._in_plane:
+            return sum((self.modes(partial(q, axis)) for axis, q in enumerate(flux)), ZERO)
+        p, q = (self._checked(self.points(flux[axis]), axis) for axis in IN_PLANE)
+        return self.modes(partial(flux[2], 2)) - symbol(Transform(p, Space.POINTS, IN_PLANE, q))
+
     def _mean(self, f: Expression) -> Expression:
         """It is read from a transform, since a sum would round differently on other ranks."""
         coefficients = self.modes(f)
@@ -155,24 +182,27 @@ class Transforms:
         self.constants[name := next(known, Constant(len(self.constants)))] = node
         return symbol(name)
 
-    def _backward(self, coefficients: Expression, parity: Parity = None) -> Expression:
+    def _backward(self, coefficients: Expression, parity: int | None = None) -> Expression:
         if coefficients is ZERO:
             return ZERO
         arrival = symbol(Transform(coefficients, Space.MODES, parity))
         self._odd_across[arrival] = self._walls_of(parity)
         return arrival
 
-    def _forward(self, values: Expression, parity: Parity = None) -> Expression:
+    def _forward(self, values: Expression, parity: int | None = None) -> Expression:
         if values is ZERO:
             return ZERO
-        if self._reflection_of(values) != self._walls_of(parity):
+        return symbol(Transform(self._checked(values, parity), Space.POINTS, parity))
+
+    def _checked(self, values: Expression, parity: int | None) -> Expression:
+        if values is not ZERO and self._reflection_of(values) != self._walls_of(parity):
             raise ValueError(
                 "a term has the wrong symmetry at a wall. A scalar must be even there, and a flux "
                 "odd across the wall that it points at, as a gradient is."
             )
-        return symbol(Transform(values, Space.POINTS, parity))
+        return values
 
-    def _walls_of(self, parity: Parity) -> frozenset[int]:
+    def _walls_of(self, parity: int | None) -> frozenset[int]:
         return frozenset([parity] if parity is not None and self._walls[parity] else [])
 
     def _reflection_of(self, values: Expression) -> frozenset[int] | None:

@@ -27,6 +27,8 @@ _UNEVEN = 0.1  # of the spacing: how far a coordinate may lie from an even one
 
 
 class Dimension(NamedTuple):
+    """One axis of a stored array, with all that the file says about it."""
+
     name: str
     size: int
     coordinates: np.ndarray | None = None

@@ -20,6 +20,7 @@ _COUNTERS = ("", "i", "j", "k", "id", "index", "n", "no", "node")
 
 
 def axis_of(name: str) -> str | None:
+    """The coordinate that a column's heading names, if it names one."""
     match = _AXIS.fullmatch(name.strip("#% ").lower())
     return match and (match[1] or AXES[int(match[2])])
 

@@ -71,4 +71,5 @@ def check_disk(needs: Outputs, path: Path) -> None:
 
 
 def fixed_steps(case: Case, now: float) -> int:
+    """How many steps of `time.step` lead from a time to the end."""
     return max(1, math.ceil((case.time.end - now) / case.time.step - 1e-6))

@@ -62,6 +62,7 @@ def take_fingerprints(case: Case, comm: MPI.Intracomm, *, of_file: bool = True) 
 
 
 def changed_keys(old: Fingerprints, new: Fingerprints) -> list[str]:
+    """Those that have a fingerprint on both sides, and not the same one."""
     return [key for key in new if key in old and not _same(old[key], new[key])]
 
 

@@ -27,6 +27,7 @@ def mpi_library() -> str:
 
 
 def introduce(report: Report, solver: Solver, resumption: Resumption | None) -> None:
+    """Say what is being run, on what, and from where."""
     case, timing = solver.case, solver.case.time
     report.note(
         f"start on {platform.node()}: Python {platform.python_version()}, {mpi_library()}, "
@@ -79,6 +80,7 @@ def expectation(report: Report, solver: Solver, step_seconds: float) -> None:
 
 
 def throughput(report: Report, solver: Solver, steps: int, stepping: float, elapsed: float) -> None:
+    """Say what the steps of this job cost. `stepping` is the seconds that they took."""
     speed = f", {1e3 * stepping / steps:.3g} ms each" if steps else ""
     rejected = f"; {solver.clock.rejected} rejected so far" if solver.clock.rejected else ""
     report.say(

@@ -83,6 +83,7 @@ def _just_before(time: float) -> float:
 
 
 def budget_seconds(wall_time: float | str | None) -> float:
+    """A limit on wall time as the user gave it, in seconds; infinite if there is none."""
     try:
         if isinstance(wall_time, str):
             return parse_duration(wall_time)

@@ -23,6 +23,8 @@ _COLUMNS = ("time", "step", "energy", "mean", "u_min", "u_max", "length_scale", 
 
 
 class Result(NamedTuple):
+    """How one run of a sweep ended."""
+
     status: str = "waiting"  # or finished, stopped, failed
     message: str = ""
     exit_status: int = 0

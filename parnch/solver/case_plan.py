@@ -8,6 +8,7 @@ from parnch.planning.splitting import Split, SplitEquation, split_equation
 
 
 def equation_of(case: Case) -> Equation:
+    """The case's equation, as mathematics."""
     return equation(case.model, case.bulk_energy, case.kernel, case.grid)
 
 
@@ -18,4 +19,5 @@ def plan_case(case: Case) -> SplitEquation:
         watched[Output.CURVATURE] = case.bulk_energy.second_derivative
         watched[Output.MOBILITY] = mathematics.mobility
     usual = Split(case.kappa, case.model.largest_mobility(case.potential.phases))
-    return split_equation(mathematics, usual, case.grid.walls, watched)
+    in_plane = case.parallel.engine == "fused"
+    return split_equation(mathematics, usual, case.grid.walls, watched, in_plane=in_plane)

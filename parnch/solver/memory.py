@@ -25,7 +25,7 @@ def bytes_per_rank(
         engine = 5 + 2 * plan.group_size
     else:
         shared = decomposition.ranks == 1 or (one_node and not case.parallel.group_size)
-        engine = plan.group_size * (1 + pencil if shared else 2 + pencil)
+        engine = plan.slots(for_pencils=pencil) * (1 + pencil if shared else 2 + pencil)
     stepper = 5 if case.time.tolerance else 2
     directional = isinstance(case.kernel, Symbol | FromFormula)
     tables = 1 if grid.has_walls else 0.5 if directional else 0.25

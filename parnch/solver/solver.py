@@ -21,7 +21,7 @@ from parnch.grid.box import Box
 from parnch.grid.decomposition import decompose
 from parnch.grid.sums import Shells, Spectrum
 from parnch.parameters import Reals
-from parnch.physics.equation import zero_padded
+from parnch.physics.equation import wall_deficit
 from parnch.physics.kernels import Operator
 from parnch.planning.scheduling import plan_values
 from parnch.planning.splitting import Split, SplitEquation
@@ -84,7 +84,7 @@ class Solver:
         with node_of(comm) as node, together(comm):
             form, ranks_here = plan_case(case), node.size
             check_memory(case, form.plan, decomposition, ranks_here, shares=True)
-        self.case, slots = case, form.plan.group_size
+        self.case, slots = case, form.plan.slots(for_pencils=decomposition.kind == "pencil")
         self.distributed = DistributedGrid(
             case.grid, case.parallel, comm, case.solver.precision, slots, timer
         )
@@ -267,7 +267,7 @@ class Solver:
             return operator
         constants, wanted = (
             self.stepper.equation.form.plan.constants,
-            zero_padded(1, self.case.grid),
+            wall_deficit(self.case.grid),
         )
         (name,) = (name for name, tree in constants.items() if tree is wanted)
         deficit = self.comm.allreduce(float(self.stepper.passes.arrays[name].max()), max)

@@ -68,6 +68,8 @@ class Lag(NamedTuple):
 
 
 class Assessment(NamedTuple):
+    """What the error of a step says about its length."""
+
     factor: float  # the step could have been this many times as long
     fault: str | None  # why it has to be taken again
     stands_out: bool  # whether the error estimate is more than round-off
@@ -75,6 +77,8 @@ class Assessment(NamedTuple):
 
 
 class Accuracy:
+    """Judges each step of a run that began at the time `start`. It needs no communication."""
+
     def __init__(self, stepper: Stepper, clock: Clock, tolerance: float, start: float) -> None:
         self._stepper, self._clock, self._start = stepper, clock, start
         self._tolerance = tolerance

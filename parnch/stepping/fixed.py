@@ -22,6 +22,8 @@ class _Failure(NamedTuple):
 
 
 class FixedSteps(Control):
+    """Takes steps in batches, and checks for a blow-up only after each batch."""
+
     def __init__(self, stepper: Stepper, timing: Timing, clock: Clock, lag: LagMonitor) -> None:
         super().__init__(stepper, timing, clock)
         self._lag = lag

@@ -40,6 +40,8 @@ def etd2(u: Moves, step: float, previous: float) -> None:
 
 @dataclass(frozen=True)
 class Scheme:
+    """`take_step(stepper, step, previous)` advances by `step`. `previous` is 0 at a start."""
+
     take_step: Callable[[Moves, float, float], None]
     order: int
     kappa_factor: float  # the default κ, in units of F'' at the wells

@@ -26,6 +26,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def sync(path: Path) -> None:
+    """Wait until a file, or a directory's list of files, is on the disk."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

@@ -169,6 +169,7 @@ def retreat(folder: Path) -> float:
 
 
 def set_aside(path: Path, why: str) -> None:
+    """Rename a checkpoint so that no run resumes from it. `why` becomes its suffix."""
     path.replace(path.with_name(f"{path.name}.{why}"))
 
 

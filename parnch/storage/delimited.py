@@ -13,6 +13,8 @@ _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf(inity)?)")
 
 
 class Line(NamedTuple):
+    """The cells of one line of a file, with that line's number from 1."""
+
     number: int
     cells: list[str]
 

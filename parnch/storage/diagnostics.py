@@ -13,6 +13,8 @@ from parnch.storage.delimited import Line, Sheet, read_sheet
 
 
 class Row(NamedTuple):
+    """One line of the file. `dt` is the step that led to it."""
+
     step: int
     time: float
     dt: float

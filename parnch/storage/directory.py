@@ -16,6 +16,8 @@ from parnch.storage import atomic, snapshots
 
 @dataclass(frozen=True)
 class RunDirectory:
+    """Knows the name of every file that a run writes."""
+
     path: Path
 
     @property

@@ -50,10 +50,12 @@ class Array(NamedTuple):
 
 
 def is_parallel() -> bool:
+    """Whether h5py was built with MPI."""
     return bool(h5py.get_config().mpi)
 
 
 def writes_at_once(comm: MPI.Intracomm) -> bool:
+    """Whether the ranks write a file together. Otherwise they take turns."""
     return is_parallel() and comm.size > 1
 
 

@@ -53,11 +53,13 @@ def snapshot_path(folder: Path, number: int) -> Path:
 
 
 def numbered_paths(folder: Path) -> dict[int, Path]:
+    """The snapshots in a folder, in the order of their numbers."""
     matches = ((re.fullmatch(r"u_(\d+)", path.stem), path) for path in folder.glob("*.h5"))
     return dict(sorted((int(match[1]), path) for match, path in matches if match))
 
 
 def open_snapshot(path: Path) -> Snapshot:
+    """Read what describes a snapshot, and leave its field on disk."""
     path.open("rb").close()  # being forbidden to read a file is not damage
     try:
         with hdf5.open_file(path) as file:

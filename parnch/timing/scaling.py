@@ -18,6 +18,8 @@ from parnch.grid.decomposition import Kind, decompose
 
 @dataclass(frozen=True)
 class Point:
+    """One measurement of a scaling study. `base` is the grid on the fewest ranks."""
+
     mode: str
     decomposition: Kind
     ranks: int

@@ -32,6 +32,7 @@ def read(name: str) -> bytes | None:
 
 
 def save(name: str, data: bytes) -> bytes:
+    """Store some data where it can be written, and return it."""
     for folder in _folders() if saves else ():
         with suppress(OSError):  # with nowhere to write, every start compiles
             folder.mkdir(parents=True, exist_ok=True)

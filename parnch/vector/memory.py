@@ -19,6 +19,7 @@ _Item = TypeVar("_Item", bound=StandIn)
 
 
 def lanes_of(dtype: DTypeLike) -> int:
+    """How many numbers of a type fill one vector."""
     return LINE // np.dtype(dtype).itemsize
 
 

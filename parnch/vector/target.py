@@ -16,6 +16,8 @@ _PROBE_SECONDS = 300
 
 
 class Target(NamedTuple):
+    """A processor as LLVM names it, and the width of its vector registers."""
+
     name: str
     features: str
     register_bytes: int

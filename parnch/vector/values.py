@@ -82,6 +82,8 @@ _Choice = TypeVar("_Choice", bound=StandIn)
 
 
 class Condition(StandIn):
+    """The outcome of a comparison, which is known only at run time."""
+
     def __and__(self, other: Condition) -> Condition:
         return self._apply(self.code.and_, other)
 
@@ -100,6 +102,8 @@ class Condition(StandIn):
 
 
 class Integer(StandIn):
+    """Whole numbers of 64 bits, for counting and for addresses."""
+
     @classmethod
     def given(cls, number: int) -> Integer:
         """A whole number as the argument of a routine."""
@@ -281,9 +285,11 @@ def transposed(rows: Sequence[Real]) -> list[Real]:
 
 
 def shaped(element: ir.Type, lanes: int) -> ir.Type:
+    """LLVM's type for so many lanes of an element. With none, it is the element itself."""
     return ir.VectorType(element, lanes) if lanes else element
 
 
 def call(code: ir.IRBuilder, name: str, result: ir.Type, values: Sequence[ir.Value]) -> ir.Value:
+    """Call one of LLVM's intrinsics, or a function of the C library."""
     kind = ir.FunctionType(result, [value.type for value in values])
     return code.call(code.module.globals.get(name) or ir.Function(code.module, kind, name), values)

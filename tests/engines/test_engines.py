@@ -118,6 +118,22 @@ def test_no_slot_remembers_a_field_that_was_not_finite(comm, points, boundary, l
         np.testing.assert_array_equal(spoilt.stepper.state, clean.stepper.state)
 
 
+@pytest.mark.parametrize(
+    "layout", [each for each in LAYOUTS if "fused" in each.values()], ids=layout_id
+)
+@pytest.mark.parametrize("walls", WALLS, ids=str)
+@pytest.mark.parametrize("points", POINTS[:4], ids=str)
+def test_a_group_goes_through_both_engines_alike(comm, points, walls, layout):
+    """Only the fused engine shares a transform along z between two components of a gradient."""
+    model = {"model.source": "u^2", "model.mobility": "1 - u^2/2", "domain.boundary": walls}
+    model |= {"domain.size": [n / 5 for n in points], "time.end": 0.03}
+    actual = solve(small_case(points, layout | model), comm=comm)
+    if comm.rank == 0:
+        np.testing.assert_array_equal(actual, solve(small_case(points, model)))
+        reference = solve(small_case(points, model | {"parallel.engine": "pfft"}))
+        np.testing.assert_allclose(actual, reference, rtol=0, atol=1e-14)
+
+
 def test_pfft_refuses_two_points_along_x():
     with pytest.raises(parnch.InputError, match=r"2 points along x\. Use at least 3"):
         solve(small_case([2, 5, 4], {"parallel.engine": "pfft"}))

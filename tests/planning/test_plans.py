@@ -32,7 +32,7 @@ from parnch.expressions.quantities import (
     Wavenumber,
 )
 from parnch.expressions.tree import as_tree
-from parnch.planning.plan import InFlight, Mean, Output, Space
+from parnch.planning.plan import IN_PLANE, InFlight, Mean, Output, Space
 from parnch.planning.scheduling import plan_values
 from parnch.planning.splitting import Split, split_equation
 
@@ -190,6 +190,23 @@ def test_a_flux_is_formed_while_its_factors_are_in_flight_together():
     ).plan.passes
     assert set(first.sends) == set(last.takes) == {None, 0, 1}
     assert all(isinstance(name, InFlight) for name in points.reads)
+
+
+def test_the_x_and_y_components_of_a_gradient_share_their_transform_along_z():
+    equation = Equation(FLOWS["conserved"], POTENTIAL, 1 - U * U, ())
+    plan = split_equation(equation, USUAL, (True, False, True), in_plane=True).plan
+    assert str(plan) == "4 passes, 4 transforms each way, 4 work arrays"
+    assert set(plan.passes[2].sends) == set(plan.passes[3].sends) == {IN_PLANE, 2}
+    assert (plan.slots(for_pencils=False), plan.slots(for_pencils=True)) == (2, 3)
+
+
+def test_more_transforms_than_a_group_holds_wait_for_the_next():
+    tree = sum(U * laplacian(U**n) for n in range(2, 9))
+    plan, values = plan_values(tree, PERIODIC, largest_group=3), 0
+    for n in range(2, 9):
+        values += FIELD * times(-SQUARES, FIELD**n)
+    np.testing.assert_allclose(carried_out(plan)[0][Output.VALUES], values, rtol=0, atol=1e-13)
+    assert [len(each.sends) for each in plan.passes] == [1, 3, 3, 3, 3, 1, 1, 0]
 
 
 def test_arrays_are_reused():

@@ -28,10 +28,12 @@ Progress = Callable[[int, int], None]
 
 
 def silent(done: int, parts: int) -> None:
-    pass
+    """A `Progress` that shows nothing."""
 
 
 class Figure(figures.Figure):
+    """A figure that belongs to no window, and that a notebook can show."""
+
     def _repr_png_(self) -> bytes:
         """A notebook shows this, with no need for pyplot."""
         self.savefig(picture := io.BytesIO(), format="png", dpi=100)
@@ -39,6 +41,7 @@ class Figure(figures.Figure):
 
 
 def single(width: float = 5.0, height: float = 3.6) -> tuple[Figure, Axes]:
+    """A figure with one pair of axes. Sizes are in inches."""
     figure = Figure((width, height), layout="constrained")
     axes = figure.add_subplot()
     axes.tick_params(which="both", direction="in", top=True, right=True)
@@ -46,6 +49,7 @@ def single(width: float = 5.0, height: float = 3.6) -> tuple[Figure, Axes]:
 
 
 def panels(count: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
+    """A figure with so many pairs of axes in a grid, each of a size in inches."""
     rows, columns = _rows_and_columns(count)
     figure = Figure((size[0] * columns + 0.6, size[1] * rows), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
@@ -115,6 +119,7 @@ class _PlainLogarithms(ticker.LogFormatter):
 
 
 def save(figure: figures.Figure, path: Path, dpi: int = DPI) -> Path:
+    """Write a figure so that its file appears whole, and return the path."""
     path.parent.mkdir(parents=True, exist_ok=True)
     # Under a launcher, several processes may be drawing the same picture.
     own = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
@@ -134,6 +139,7 @@ def save(figure: figures.Figure, path: Path, dpi: int = DPI) -> Path:
 
 
 def labels(groups: Sequence[ensembles.Ensemble]) -> list[str]:
+    """A legend's entry for each ensemble, made safe for matplotlib."""
     texts = [
         label + f" ({len(group)} seeds)" * (len(group) > 1)
         for group, label in zip(groups, ensembles.labels(groups), strict=True)
@@ -143,6 +149,7 @@ def labels(groups: Sequence[ensembles.Ensemble]) -> list[str]:
 
 
 def some_times(times: Reals) -> list[float]:
+    """As many of the times as there are panels, spread evenly through the list."""
     picks = np.linspace(0, len(times) - 1, min(len(times), MOST_PANELS))
     return times[picks.round().astype(int)].tolist()
 

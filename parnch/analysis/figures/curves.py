@@ -46,6 +46,7 @@ def history(groups: Sequence[Ensemble], column: str, window: Window | None) -> F
 
 
 def structure_factors(groups: Sequence[Ensemble], times: Sequence[float]) -> Figure:
+    """S(k) at some times, on logarithmic axes."""
     figure, axes = single()
     for group, time, style in _series(groups, times):
         band(axes, [run.structure_factor(time) for run in group], **style)
@@ -73,6 +74,7 @@ def scaled_structure_factors(groups: Sequence[Ensemble], times: Sequence[float])
 
 
 def profiles(groups: Sequence[Ensemble], times: Sequence[float]) -> Figure:
+    """u(x) of 1D runs at some times."""
     figure, axes = single(6.0)
     for (run,), time, style in _series(groups, times):
         axes.plot(run.coordinates[0], run.snapshot(time), linewidth=1.2, **style)

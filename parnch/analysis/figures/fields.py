@@ -77,6 +77,7 @@ def images(run: Run, times: Sequence[float]) -> Figure:
 
 
 def orthogonal_slices(run: Run | Still, time: float) -> Figure:
+    """The three planes through the middle of a 3D field."""
     figure, grid = picture_panels(3, (2.3, 2.3), Margins(0.9, _BAR, 0.55, 0.9))
     for axes, normal in zip(grid, (2, 1, 0), strict=True):
         image = _draw_plane(axes, run, time, normal)

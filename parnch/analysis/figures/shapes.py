@@ -22,6 +22,8 @@ _COLUMNS = {
 
 
 class Measured(NamedTuple):
+    """A run's morphology: a row for each snapshot, and the domains' volumes in the last."""
+
     rows: Rows
     last_volumes: Reals
 

@@ -18,6 +18,7 @@ _NORMS = {
 
 
 def convergence(rows: Rows, order: int) -> Figure:
+    """The errors of a convergence study, against the step or the number of points."""
     figure, axes = single()
     in_time = "step" in rows[0]
     values = np.array([row["step" if in_time else "points"] for row in rows])
@@ -37,6 +38,7 @@ def convergence(rows: Rows, order: int) -> Figure:
 
 
 def scaling(rows: Rows) -> Figure:
+    """A step's time, the efficiency and a checkpoint's time, against the number of ranks."""
     figure, (step, efficiency, checkpoint) = panels(3, (3.4, 3.4))
     columns = {step: "step_ms", efficiency: "efficiency", checkpoint: "checkpoint_s"}
     series = groupby(

@@ -38,20 +38,24 @@ def _columns(layout: Layout, rows: Indices) -> Columns:
     return Columns(Table.given(np.ascontiguousarray(rows)), Table.given(starts))
 
 
+class Storage(NamedTuple):
+    """Where one quantity lies: an array, and the offset there of each row [plane, y]."""
+
+    array: np.ndarray
+    rows: Indices
+
+
 def middle_stage(
-    layout: Layout, work: np.ndarray, source: Indices, target: Indices, sign: int, odd: bool
+    layout: Layout, plan: Plan, source: Storage, target: Storage, *, from_memory: bool
 ) -> Routine:
-    """Along y in one slot, from one set of rows to another, which may be the same."""
-    plan = line_plan(source.shape[1], layout.grid.basis(1), sign, 2 * layout.lanes, odd=odd)
-    # On the way back from the x stage, a slab's plane is still in cache.
-    from_memory = sign > 0 or layout.decomposition.kind == "pencil"
+    """Along y, from one storage to another, which may be the same."""
     return _between_rows(
         layout.dtype,
         fft=prepare(plan, layout.new_array(plan.tile_size), fetches=range(2 * from_memory)),
-        work=Memory.given(work),
-        source=_columns(layout, plan.reading(source)),
-        target=_columns(layout, plan.writing(target)),
-        in_order=_columns(layout, source),
+        arrays=(Memory.given(source.array), Memory.given(target.array)),
+        source=_columns(layout, plan.reading(source.rows)),
+        target=_columns(layout, plan.writing(target.rows)),
+        in_order=_columns(layout, source.rows),
     )
 
 
@@ -61,14 +65,15 @@ def _between_rows(
     count: Integer,
     *,
     fft: FFT,
-    work: Memory,
+    arrays: tuple[Memory, Memory],
     source: Columns,
     target: Columns,
     in_order: Columns,
 ) -> None:
     for i in count.range():
         tile = first + i
-        fft.run(source.tile(work, tile), target.tile(work, tile), in_order.tile(work, tile + 1))
+        ends = source.tile(arrays[0], tile), target.tile(arrays[1], tile)
+        fft.run(*ends, in_order.tile(arrays[0], tile + 1))
 
 
 class LineTransform(NamedTuple):

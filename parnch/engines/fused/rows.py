@@ -22,16 +22,17 @@ from parnch.vector import Callee, Integer, Memory, Routine, Table, routine, tran
 class Rows(NamedTuple):
     """Where the modes of each tile's rows lie in the work array."""
 
+    array: Memory
     starts: Table  # [piece, tile, lane]
     blocks: Table  # [block of a row, 2]: its piece's place in `starts`, and its offset in the piece
     length: Integer  # of a row, in blocks
 
-    def squares(self, work: Memory, tile: Integer) -> Iterator[tuple[Integer, Blocks]]:
+    def squares(self, tile: Integer) -> Iterator[tuple[Integer, Blocks]]:
         """A loop over the blocks of a row: the number of its first mode, and it in each row."""
-        lanes = work.lanes
+        lanes = self.array.lanes
         for i in self.length.range():
             piece, offset = (self.blocks.single(i * 2 + j) for j in range(2))
-            yield i * lanes, Blocks(work + offset, self.starts + piece + tile * lanes)
+            yield i * lanes, Blocks(self.array + offset, self.starts + piece + tile * lanes)
 
 
 class RowTransform(NamedTuple):
@@ -40,61 +41,70 @@ class RowTransform(NamedTuple):
     fft: FFT
     reads: Table
     writes: Table
-    work: Memory  # This is the quantity's slot of the work array.
+    rows: Rows
     modes: Table  # It gives the place in the tile of each mode of a row's blocks.
 
     def run(self) -> None:
         self.fft.run(Blocks(self.fft.tile, self.reads), Blocks(self.fft.tile, self.writes))
 
 
+class RowField(NamedTuple):
+    """One quantity, as the x stage finds it or leaves it."""
+
+    array: np.ndarray
+    starts: Indices  # [piece, row]
+    is_odd: bool  # This chooses the basis.
+    differentiates: bool  # If so, its modes are multiplied by kx.
+
+
 class RowStage:
     """Makes the routines that go from the modes of rows, through work on their points, and back.
 
-    `work` is [slot, number], and `pieces` gives the number of modes in each piece of a row.
+    `pieces` gives the number of modes in each piece of a row.
     """
 
-    def __init__(
-        self, layout: Layout, points: Points, work: np.ndarray, starts: Indices, pieces: Indices
-    ) -> None:
-        self._layout, self._work, lanes = layout, work, layout.lanes
-        rows = np.vstack([points.rows, points.rows[:1]])  # The last tile then has a next one.
-        blocks = [
-            (i * rows.size, 2 * at) for i, n in enumerate(pieces) for at in range(0, n, lanes)
-        ]
-        self._rows = Rows(
-            Table.given(np.ascontiguousarray(starts[:, rows])),
-            Table.given(np.array(blocks)),
-            Integer.given(len(blocks)),
+    def __init__(self, layout: Layout, points: Points, pieces: Indices) -> None:
+        self._layout, lanes = layout, layout.lanes
+        self._rows = np.vstack([points.rows, points.rows[:1]])  # The last tile then has a next one.
+        self._blocks = np.array(
+            [
+                (i * self._rows.size, 2 * at)
+                for i, n in enumerate(pieces)
+                for at in range(0, n, lanes)
+            ]
         )
         self._padding = np.repeat(np.cumsum(pieces), -pieces % lanes)
-        self._plans: dict[bool, RowPlans] = {}
+        self._plans: dict[tuple[bool, bool], RowPlans] = {}
 
-    def around(self, work: Routine, takes: Sequence[bool], sends: Sequence[bool]) -> Routine:
-        """`takes` and `sends` say for each quantity whether its basis along x is the odd one."""
-        layout, plans = self._layout, self._plans_for(odd=False)
+    def around(
+        self, work: Routine, takes: Sequence[RowField], sends: Sequence[RowField], *, in_cache: bool
+    ) -> Routine:
+        """`in_cache` says whether the rows are there already, so that fetching them is a waste."""
+        layout, plans = self._layout, self._plans_for(False, False)
         slots = max(len(takes), len(sends), 1)
         tiles = layout.new_array((slots, plans.tile_size + 4 * layout.lanes))
         return _around(
             layout.dtype,
-            rows=self._rows,
             synthesis=tuple(self._transform(tiles, *each, +1) for each in enumerate(takes)),
             work=Callee.given(work),
             analysis=tuple(self._transform(tiles, *each, -1) for each in enumerate(sends)),
             tiles=Memory.given(tiles),
             offsets=Table.given(slot_offsets(plans.points, slots, tiles.shape[1])),
             blank=(Table.given(plans.blank), Integer.given(len(plans.blank))),
-            in_cache=layout.grid.dimension == 3 and layout.decomposition.kind == "slab",
+            in_cache=in_cache,
         )
 
-    def _plans_for(self, *, odd: bool) -> RowPlans:
-        if odd not in self._plans:
+    def _plans_for(self, odd: bool, differentiates: bool) -> RowPlans:
+        if (odd, differentiates) not in self._plans:
             grid, block = self._layout.grid, 2 * self._layout.lanes
-            self._plans[odd] = RowPlans(grid.points[0], grid.basis(0), block, odd=odd)
-        return self._plans[odd]
+            factors = grid.derivative_wavenumbers(0) if differentiates else None
+            plans = RowPlans(grid.points[0], grid.basis(0), block, odd=odd, factors=factors)
+            self._plans[odd, differentiates] = plans
+        return self._plans[odd, differentiates]
 
-    def _transform(self, tiles: np.ndarray, slot: int, odd: bool, sign: int) -> RowTransform:
+    def _transform(self, tiles: np.ndarray, slot: int, field: RowField, sign: int) -> RowTransform:
         """A row's padding is thrown into one spare block, and filled from one that stays zero."""
-        plans = self._plans_for(odd=odd)
+        plans = self._plans_for(field.is_odd, field.differentiates)
         if sign > 0:
             plan, spare = plans.synthesis, plans.tile_size
             reads, modes = plan.passes[0].places, plan.slots
@@ -105,7 +115,12 @@ class RowStage:
             prepare(plan, tiles[slot]),
             Table.given(reads),
             Table.given(plan.passes[-1].places),
-            Memory.given(self._work[slot]),
+            Rows(
+                Memory.given(field.array),
+                Table.given(np.ascontiguousarray(field.starts[:, self._rows])),
+                Table.given(self._blocks),
+                Integer.given(len(self._blocks)),
+            ),
             Table.given(np.insert(modes, self._padding, spare)),
         )
 
@@ -115,7 +130,6 @@ def _around(
     first: Integer,
     count: Integer,
     *,
-    rows: Rows,
     synthesis: tuple[RowTransform, ...],
     work: Callee,
     analysis: tuple[RowTransform, ...],
@@ -128,7 +142,7 @@ def _around(
     lanes = tiles.lanes
     for i in count.range():
         for each in synthesis:
-            for k, square in rows.squares(each.work, first + i):
+            for k, square in each.rows.squares(first + i):
                 _turn_over(square, Blocks(each.fft.tile, each.modes + k))
             each.run()
         work(tiles, offsets, first + i, 1)
@@ -136,7 +150,7 @@ def _around(
             for j in blank[1].range():
                 each.fft.tile[blank[0].single(j)] = tiles[0].constant(0)
             each.run()
-            for k, square in rows.squares(each.work, first + i):
+            for k, square in each.rows.squares(first + i):
                 _turn_over(Blocks(each.fft.tile, each.modes + k), square)
                 # The lanes beyond a tile's own are the rows of the next tile.
                 for lane in () if in_cache else range(lanes, 2 * lanes):

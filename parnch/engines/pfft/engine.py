@@ -1,10 +1,11 @@
 """Whole local arrays go through a library's transform, and are copied to tiles for each visit."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from parnch.engines.engine import Engine, Field, Visit, slot_offsets
+from parnch.engines.engine import Call, Engine, Field, Visit, slot_offsets
 from parnch.engines.pfft.periodic import Periodic
 from parnch.engines.pfft.walled import Walled
 from parnch.engines.timer import UNTIMED, Phase, Timer
@@ -12,6 +13,7 @@ from parnch.grid.box import Box, chunks, within
 from parnch.grid.layout import Layout
 from parnch.parameters import Indices, Reals
 from parnch.planning.plan import Parity
+from parnch.vector import Routine
 
 
 class PfftEngine(Engine):
@@ -35,21 +37,6 @@ class PfftEngine(Engine):
         box = layout.mode_box
         self._spans = [part[0] for part in chunks(box)] if box[1:] else [box[0]]
 
-    def visit_modes(self, visit: Visit) -> None:
-        self._run(visit, self._tiles, self._mode_offsets, range(self.layout.tile_count))
-
-    def visit_points(self, visit: Visit) -> None:
-        for slot, parity in reversed(list(enumerate(visit.takes))):
-            self._to_points(slot, parity)
-        for _, tiles, box in self.points.chunks():
-            for slot in range(len(visit.takes)):
-                self.points.to_tiles(self._in(slot, box), tiles, self._chunks[slot])
-            self._run(visit, self._chunks, self._point_offsets, tiles)
-            for slot in range(len(visit.sends)):
-                self._in(slot, box)[...] = self.points.from_tiles(self._chunks[slot], tiles, box)
-        for slot, parity in enumerate(visit.sends):
-            self._to_modes(slot, parity)
-
     def forward(self, field: Field) -> None:
         for _, _, box in self.points.chunks():
             self._in(0, box)[...] = field(box)
@@ -62,6 +49,26 @@ class PfftEngine(Engine):
 
     def close(self) -> None:
         self._library.close()
+
+    def _calls_at_modes(self, visit: Visit) -> Iterator[Call]:
+        work, tiles = self.timer.pointwise(visit.work), range(self.layout.tile_count)
+        yield partial(self._run, work, self._tiles, self._mode_offsets, tiles)
+
+    def _calls_at_points(self, visit: Visit) -> Iterator[Call]:
+        for slot, parity in reversed(list(enumerate(visit.takes))):
+            yield partial(self._to_points, slot, parity)
+        work = self.timer.pointwise(visit.work)
+        yield partial(self._work_on_points, work, len(visit.takes), len(visit.sends))
+        for slot, parity in enumerate(visit.sends):
+            yield partial(self._to_modes, slot, parity)
+
+    def _work_on_points(self, work: Routine, takes: int, sends: int) -> None:
+        for _, tiles, box in self.points.chunks():
+            for slot in range(takes):
+                self.points.to_tiles(self._in(slot, box), tiles, self._chunks[slot])
+            self._run(work, self._chunks, self._point_offsets, tiles)
+            for slot in range(sends):
+                self._in(slot, box)[...] = self.points.from_tiles(self._chunks[slot], tiles, box)
 
     def _to_points(self, slot: int, parity: Parity) -> None:
         for span in self._spans:
@@ -77,8 +84,8 @@ class PfftEngine(Engine):
         for span in self._spans:
             self.layout.set_block(self._tiles[slot], self._library.modes[span], span)
 
-    def _run(self, visit: Visit, data: np.ndarray, offsets: Indices, tiles: range) -> None:
-        call = self.timer.timed(Phase.FFT, self.timer.pointwise(visit.work))
+    def _run(self, work: Routine, data: np.ndarray, offsets: Indices, tiles: range) -> None:
+        call = self.timer.timed(Phase.FFT, work)
         call(data.ctypes.data, offsets.ctypes.data, tiles.start, len(tiles))
 
     def _in(self, slot: int, box: Box) -> Reals:

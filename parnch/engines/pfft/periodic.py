@@ -6,6 +6,7 @@ from mpi4py_fft.pencil import Subcomm
 from parnch.errors import InputError
 from parnch.grid.box import Grid
 from parnch.grid.layout import Layout
+from parnch.planning.plan import Parity
 
 
 class Periodic:
@@ -28,12 +29,12 @@ class Periodic:
             for array in (self._fft.forward.input_array, self._fft.forward.output_array)
         )
 
-    def forward(self, odd: int | None) -> None:
+    def forward(self, odd: Parity) -> None:
         self._fft.forward(normalize=False)
         if odd is not None:
             self.modes *= -1j
 
-    def backward(self, odd: int | None) -> None:
+    def backward(self, odd: Parity) -> None:
         if odd is not None:
             self.modes *= 1j
         self._fft.backward()

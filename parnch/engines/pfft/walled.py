@@ -11,6 +11,7 @@ from mpi4py_fft import fftw
 
 from parnch.grid.box import extent
 from parnch.grid.layout import Layout
+from parnch.planning.plan import Parity
 
 
 class _Plan(Protocol):
@@ -36,7 +37,7 @@ class Walled:
         kx = np.arange(self._stages[0].shape[-1])
         self._paired = kx[kx != -kx % self._grid.points[0]]
 
-    def forward(self, odd: int | None) -> None:
+    def forward(self, odd: Parity) -> None:
         self._along(0, self._values, odd, forward=True)
         rows = self._stages[0]
         rows[...] = self._values[..., : rows.shape[-1]]
@@ -46,7 +47,7 @@ class Walled:
             for part in (stage.real, stage.imag):
                 self._along(axis, part, odd, forward=True)
 
-    def backward(self, odd: int | None) -> None:
+    def backward(self, odd: Parity) -> None:
         for axis, transfer in reversed(list(enumerate(self._transfers, 1))):
             for part in ((stage := self._stages[axis]).real, stage.imag):
                 self._along(axis, part, odd, forward=False)
@@ -60,7 +61,7 @@ class Walled:
         for transfer in self._transfers:
             transfer.destroy()
 
-    def _along(self, axis: int, array: np.ndarray, odd: int | None, *, forward: bool) -> None:
+    def _along(self, axis: int, array: np.ndarray, odd: Parity, *, forward: bool) -> None:
         """Transform a real array in place, one plane of lines at a time."""
         planes = np.moveaxis(array, 2 - axis, -1)
         plan, cosine = self._plan(axis, planes.shape[1:], forward), self._grid.walls[axis]
