@@ -118,6 +118,37 @@ def test_units_change_neither_the_answer_nor_the_steps(u, x, t, energy):
     np.testing.assert_allclose(actual[1] / u, expected[1], rtol=0, atol=1e-9)
 
 
+@pytest.mark.parametrize(("precision", "atol"), [("float64", 1e-13), ("float32", 3e-6)])
+@pytest.mark.parametrize("dynamics", ["conserved", "fixed-mean"])
+@pytest.mark.parametrize(("u", "x", "t", "energy"), [(1, 1e-9, 1e3, 1e8), (3e4, 2e6, 7e-12, 1)])
+def test_units_change_neither_a_flux_nor_a_source(u, x, t, energy, dynamics, precision, atol):
+    def case(u, x, t, energy, precision):
+        mobility = u**2 / t / energy * (x**2 if dynamics == "conserved" else 1)
+        return small_case(
+            [12, 9, 8],
+            {
+                "domain.size": [2.4 * x, 2 * x, 1.8 * x],
+                "model.epsilon": 0.3 * x / u * energy**0.5,
+                "model.mobility": f"{mobility}*(1 - (u/{u})^2/2)",
+                "model.source": f"{u / t}*(1 - (u/{u})^2)",
+                "model.dynamics": dynamics,
+                "kernel.delta": 0.3 * x,
+                "potential.wells": [-u, u],
+                "potential.coefficient": 0.25 * energy / u**4,
+                "initial.mean": 0.1 * u,
+                "initial.amplitude": 0.4 * u,
+                "time.step": 0.01 * t,
+                "time.end": 0.2 * t,
+                "output": {},
+                "solver.precision": precision,
+            },
+        )
+
+    expected = solve(case(1, 1, 1, 1, "float64"))
+    actual = solve(case(u, x, t, energy, precision))
+    np.testing.assert_allclose(actual / u, expected, rtol=0, atol=atol)
+
+
 @pytest.mark.parametrize(
     ("mean", "amplitude", "most"), [(0, 0, 80), (0.8, 0, 80), (0.8, 0.1, 2000), (0, 0.1, 2000)]
 )
