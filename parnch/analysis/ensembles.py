@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
-from parnch.case.tables import case_tables
+from parnch.case.tables import written_tables
 from parnch.storage.results import Run
 
 Ensemble = Sequence[Run]
 _SEEDS = (("initial", "seed"), ("noise", "seed"))
-_SYMBOLS = {"epsilon": "ε", "delta": "δ", "kappa": "κ", "step": "τ", "points": "N"}
+_SYMBOLS = {"epsilon": "ε", "delta": "δ", "kappa": "κ", "step": "τ", "points": "N", "chi": "χ"}
 
 
 def ensembles(runs: Sequence[Run]) -> list[list[Run]]:
@@ -15,8 +15,8 @@ def ensembles(runs: Sequence[Run]) -> list[list[Run]]:
     groups: dict[str, list[Run]] = {}
     seen: set[str] = set()
     for number, run in enumerate(runs):
-        keys = _keys(run)
-        whole, common = repr(keys), repr({k: v for k, v in keys.items() if k not in _SEEDS})
+        keys, seeds = _keys(run), _seeds(run)
+        whole, common = repr(keys), repr({k: v for k, v in keys.items() if k not in seeds})
         groups.setdefault(str(number) if whole in seen else common, []).append(run)
         seen.add(whole)
     return list(groups.values())
@@ -24,7 +24,7 @@ def ensembles(runs: Sequence[Run]) -> list[list[Run]]:
 
 def labels(groups: Sequence[Ensemble]) -> list[str]:
     """The keys in which ensembles differ; or, failing that, the names of their directories."""
-    ignored = _SEEDS if any(len(group) > 1 for group in groups) else ()
+    ignored = _seeds(groups[0][0]) if any(len(group) > 1 for group in groups) else set()
     cases = [{k: v for k, v in _keys(group[0]).items() if k not in ignored} for group in groups]
     differing = [
         key
@@ -56,11 +56,19 @@ def labels(groups: Sequence[Ensemble]) -> list[str]:
 def _keys(run: Run) -> dict[tuple[str, str], object]:
     return {
         (section, key): value
-        for section, table in case_tables(run.case).items()
+        for section, table in written_tables(run.case).items()
         if section not in ("output", "checkpoint", "parallel")
         for key, value in table.items()
         if key != "end"
     }
+
+
+def _seeds(run: Run) -> set[tuple[str, str]]:
+    """The keys that only choose a sample: the seeds, and any parameter that is only a seed."""
+    parameters, keys = run.case.parameters, _keys(run)
+    seeds = [keys.pop(key, None) for key in _SEEDS]
+    names = parameters.named_in(seeds) - parameters.named_in(keys)
+    return {*_SEEDS, *(("parameters", name) for name in names)}
 
 
 def _says(key: tuple[str, str], case: dict[tuple[str, str], object]) -> bool:

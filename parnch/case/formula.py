@@ -4,6 +4,7 @@ import ast
 import math
 import re
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import reduce
 
@@ -11,10 +12,11 @@ from numpy.typing import ArrayLike
 
 from parnch.case.spelling import suggest
 from parnch.expressions import Expression, apply, evaluate, substitute, symbol
-from parnch.expressions.tree import Numbers, as_tree
+from parnch.expressions.tree import Numbers, as_tree, in_order
 
 LONGEST = 2000
 DEEPEST = 100
+MOST_OPERATIONS = 5000  # Only parameters can make a formula as large as this.
 
 CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
 _UNARY = "sin cos tan sinh cosh tanh arcsin arccos arctan exp expm1 log log1p log2 log10 sqrt"
@@ -44,6 +46,7 @@ _OPERATORS: dict[type, str] = {
     ast.Gt: "greater",
     ast.GtE: "greater_equal",
 }
+_ESCAPE = "__name"  # It lets a parameter be called lambda, which Python keeps for itself.
 # What Fortran, MATLAB and word processors write.
 _RESPELLINGS = (
     (r"(?<![\w.])(\d+\.?\d*|\.\d+)d([-+−]?\d)", r"\1e\2"),
@@ -54,25 +57,33 @@ _RESPELLINGS = (
     ("²", "**2"),
     ("³", "**3"),
     (r";\s*$", ""),
+    (r"\blambda\b", f"lambda{_ESCAPE}"),
 )
 
 
 @dataclass(frozen=True)
 class Formula:
-    """A function of the named variables. Making one raises ValueError, which says what is wrong."""
+    """A function of the named variables. Making one raises ValueError, which says what is wrong.
+
+    `parameters` are the trees that other names in its text stand for.
+    """
 
     text: str
     variables: tuple[str, ...] = ()
+    parameters: Mapping[str, Expression] = field(default_factory=dict, repr=False, compare=False)
     tree: Expression = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "tree", self._build(_parse(self.text), 0))
+        size = sum(bool(node.operands) for node in in_order([self.tree])) if self.parameters else 0
+        if size > MOST_OPERATIONS:
+            raise ValueError(
+                f"has {size} operations once its parameters are written out, and may have "
+                f"{MOST_OPERATIONS}. Simplify it"
+            )
 
     def __str__(self) -> str:
         return f'"{self.text}"'
-
-    def __reduce__(self) -> tuple[type, tuple[str, tuple[str, ...]]]:
-        return Formula, (self.text, self.variables)
 
     def __call__(self, *values: ArrayLike | Expression) -> Numbers | Expression:
         """On numbers or arrays, in the order of its variables; or on other trees."""
@@ -93,7 +104,7 @@ class Formula:
             case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
                 return _finite(as_tree(float(number) if abs(number) < 1e308 else math.inf), node)
             case ast.Name(id=name):
-                return self._named(name)
+                return self._named(name.removesuffix(_ESCAPE))
             case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
                 return apply(_OPERATORS[type(op)], *built(operand))
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
@@ -114,18 +125,40 @@ class Formula:
             return symbol(name)
         if name in CONSTANTS:
             return as_tree(CONSTANTS[name])
-        raise ValueError(f"uses the unknown name {name}. {suggest(name, [*self.variables, 'pi'])}")
+        if name not in self.parameters:
+            known = [*self.variables, *self.parameters, "pi"]
+            raise ValueError(f"uses the unknown name {name}. {suggest(name, known)}")
+        if absent := sorted(map(str, self.parameters[name].names.difference(self.variables))):
+            mend = f"Use only {', '.join(self.variables)}" if self.variables else "Use a number"
+            raise ValueError(f"uses {name}, which depends on {absent[0]}. {mend} here")
+        return self.parameters[name]
+
+
+def names_in(text: str) -> set[str]:
+    """The names of variables and parameters in a formula; none if the text is no formula."""
+    try:
+        nodes = list(ast.walk(_parse(text)))
+    except ValueError:
+        return set()
+    functions = {node.func for node in nodes if isinstance(node, ast.Call)}
+    names = (node for node in nodes if isinstance(node, ast.Name) and node not in functions)
+    return {node.id.removesuffix(_ESCAPE) for node in names}
+
+
+def spelt_for_python(text: str) -> str:
+    """A formula as Python's parser can take it."""
+    source = " ".join(text.lower().split())
+    for pattern, spelling in _RESPELLINGS:
+        source = re.sub(pattern, spelling, source)
+    return source
 
 
 def _parse(text: str) -> ast.expr:
     if len(text) > LONGEST:
         raise ValueError(f"is longer than {LONGEST} characters. Read the field from a file instead")
-    source = " ".join(text.lower().split())
-    for pattern, spelling in _RESPELLINGS:
-        source = re.sub(pattern, spelling, source)
     try:
         with warnings.catch_warnings(action="ignore"):
-            return ast.parse(source, mode="eval").body
+            return ast.parse(spelt_for_python(text), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise ValueError(
             "is not a number or a formula. Check its brackets, and write products with *, "

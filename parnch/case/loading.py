@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from parnch.case.schema import Case
-from parnch.case.spelling import closest, plain
+from parnch.case.spelling import closest, plain, sentence, suggest
 from parnch.case.tables import (
     SECTIONS,
     Table,
@@ -43,7 +43,17 @@ def load_case(source: Source, overrides: Mapping[str, object] | None = None) -> 
         initial = tables.get("initial")
         if isinstance(initial, dict) and isinstance(initial.get("path"), str):
             initial["path"] = str(path.parent / os.path.expanduser(initial["path"]))
-    return build_case(name, _overridden(tables, overrides or {}))
+    own = tables.get("parameters")
+    before = list(own) if isinstance(own, dict) else []
+    case = build_case(name, tables := _overridden(tables, overrides or {}))
+    # A misspelt override would otherwise only define a new name, and change nothing.
+    added = [each for each in case.parameters if each not in before]
+    for unused in (each for each in added if each not in case.parameters.named_in(tables)):
+        mend = suggest(unused, before) if before else "Use it in a formula, or leave it out"
+        raise InputError(
+            sentence(f"parameters.{unused} is set, but the case has no use for it. {mend}")
+        )
+    return case
 
 
 def built_in_names() -> list[str]:

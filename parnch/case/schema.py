@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Literal
 
+from parnch.case.named import Parameters
 from parnch.case.schedule import Schedule
 from parnch.case.values import FromPython
 from parnch.errors import InputError
@@ -106,6 +107,7 @@ class Case:
     noise: Thermal
     solver: Arithmetic
     given: dict | None = field(default=None, compare=False)  # the tables that it was made from
+    parameters: Parameters = field(default_factory=Parameters)
 
     def __repr__(self) -> str:
         time, walls = self.time, " with walls" * self.grid.has_walls

@@ -5,10 +5,12 @@ from typing import Any, get_type_hints
 
 import numpy as np
 
+from parnch.case.formula import Formula
+from parnch.case.named import Parameters
 from parnch.case.schedule import Schedule
-from parnch.case.schema import Case
+from parnch.case.schema import PHYSICS, Case
 from parnch.case.spelling import closest, plain, sentence, suggest
-from parnch.case.values import choose, convert, saved_form, show
+from parnch.case.values import Scope, choose, convert, saved_form, show
 from parnch.errors import InputError
 from parnch.physics.initial import INITIAL_FIELDS
 from parnch.physics.kernels import KERNELS
@@ -21,7 +23,7 @@ SECTIONS: dict[str, tuple[type, ...]] = {
     **{
         name: (kind,)
         for name, kind in get_type_hints(Case).items()
-        if name not in ("name", "given")
+        if name not in ("name", "given", "parameters")
     },
     "kernel": KERNELS,
     "potential": POTENTIALS,
@@ -35,23 +37,24 @@ _OTHER_NAMES = {"dt": "step", "tau": "step", "n": "points", "length": "size", "t
 def build_case(name: str, tables: Table) -> Case:
     """Check and convert every key, and fill in the defaults. Raises `InputError`."""
     for section, table in tables.items():
-        if section not in SECTIONS:
+        if section not in (known := [*SECTIONS, "parameters"]):
             home = _home_of(section) if not isinstance(table, dict) else None
-            mend = f"Did you mean {home}?" if home else suggest(section, SECTIONS)
+            mend = f"Did you mean {home}?" if home else suggest(section, known)
             raise InputError(sentence(f"a case has no section [{section}]. {mend}"))
         if not isinstance(table, dict):
             raise InputError(
                 f"{section} = {show(table)} must be a section: [{section}], and then its keys."
             )
     sections: Table = {}
+    parameters = Parameters(tables.get("parameters"))
     for section in SECTIONS:
         table = dict(tables.get(section, {}))
         kind = section_class(section, table)
         if len(SECTIONS[section]) > 1:
             table.pop("type", None)
         dimension = len(sections["domain"].points) if sections else 3
-        sections[section] = _build(section, kind, table, dimension)
-    return Case(name, **sections, given=tables)
+        sections[section] = _build(section, kind, table, Scope(dimension, parameters.trees))
+    return Case(name, **sections, given=tables, parameters=parameters)
 
 
 def given_tables(case: Case) -> Table:
@@ -62,10 +65,11 @@ def given_tables(case: Case) -> Table:
     tables = case_tables(case)
     if case.given and case_tables(build_case(case.name, case.given)) == tables:
         return case.given
-    for section, table in tables.items():
+    for section in SECTIONS:
         for key, value in vars(getattr(case, section)).items():
-            if callable(value) or isinstance(value, np.ndarray):
-                table[key] = value
+            is_function = callable(value) and not isinstance(value, Formula)
+            if is_function or isinstance(value, np.ndarray):
+                tables[section][key] = value
     return tables
 
 
@@ -93,16 +97,43 @@ def case_tables(case: Case) -> Table:
     if case.checkpoint.every_wall:
         seconds = f"{case.checkpoint.every_wall:.9f}".rstrip("0").rstrip(".")
         tables["checkpoint"]["every_wall"] = "unlimited" if seconds == "inf" else seconds + "s"
-    return tables
+    return {"parameters": dict(case.parameters.written)} | tables if case.parameters else tables
+
+
+def written_tables(case: Case) -> Table:
+    """`case_tables`, but with the formula of each number that was given in terms of parameters.
+
+    A case that is read from these still follows a change of its parameters.
+    """
+
+    def merged(value: object, given: object) -> object:
+        if not case.parameters.named_in(given) or isinstance(value, str):
+            return value
+        if isinstance(value, dict) and isinstance(given, dict):
+            return {key: merged(item, given.get(key)) for key, item in value.items()}
+        if isinstance(value, list) and isinstance(given, list | tuple):
+            return list(map(merged, value, given))
+        return given
+
+    given = given_tables(case) if case.parameters else {}
+    return {name: merged(table, given.get(name)) for name, table in case_tables(case).items()}
+
+
+def physical_parameters(case: Case) -> set[str]:
+    """Those that a formula of the physics depends on. A number shows its own changes."""
+    values = (value for section in PHYSICS for value in vars(getattr(case, section)).values())
+    formulas = (value for value in values if isinstance(value, Formula))
+    return set().union(*map(case.parameters.behind, formulas))
 
 
 def differences(old: Table, new: Table, sections: tuple[str, ...]) -> list[str]:
     """One line for each key that differs within some sections of two `case_tables`."""
+    pairs = {section: (old.get(section, {}), new.get(section, {})) for section in sections}
     return [
-        f"{section}.{key}: {show(old[section].get(key))} -> {show(new[section].get(key))}"
-        for section in sections
-        for key in old[section] | new[section]
-        if old[section].get(key) != new[section].get(key)
+        f"{section}.{key}: {show(before.get(key))} -> {show(after.get(key))}"
+        for section, (before, after) in pairs.items()
+        for key in before | after
+        if before.get(key) != after.get(key)
     ]
 
 
@@ -118,7 +149,7 @@ def normalised(tables: Any, path: str = "") -> Any:
     return result
 
 
-def _build(path: str, kind: type, table: Table, dimension: int) -> object:
+def _build(path: str, kind: type, table: Table, scope: Scope) -> object:
     hints = get_type_hints(kind, include_extras=True)
     values = {}
     for key, value in table.items():
@@ -126,13 +157,13 @@ def _build(path: str, kind: type, table: Table, dimension: int) -> object:
             raise InputError(sentence(f"{path}.{key} = {show(value)} {_unknown(path, kind, key)}"))
         try:
             if hints[key] is Schedule:
-                values[key] = _build(f"{path}.{key}", Schedule, _schedule_table(value), dimension)
+                values[key] = _build(f"{path}.{key}", Schedule, _schedule_table(value), scope)
             elif key == "dataset" and type(value) is int:  # the number of a channel or a time
                 values[key] = str(value)
             elif key == "scheme":
                 values[key] = choose(value, tuple(SCHEMES))
             else:
-                values[key] = convert(value, hints[key], dimension)
+                values[key] = convert(value, hints[key], scope)
         except ValueError as error:
             raise InputError(sentence(f"{path}.{key} = {show(value)} {error}")) from None
     for field in fields(kind):

@@ -5,11 +5,11 @@ import math
 import os
 import re
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Annotated, Literal, NoReturn, cast, get_args, get_origin
+from typing import Annotated, Literal, NamedTuple, NoReturn, cast, get_args, get_origin
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +19,7 @@ from parnch.case.formula import Formula
 from parnch.case.repair import UNIT, split_outside_brackets
 from parnch.case.spelling import plain, suggest
 from parnch.errors import InputError
+from parnch.expressions import Expression
 from parnch.parameters import Bound, Variables
 
 NO_UNITS = "Write a plain number, such as 200e-9, in the units that the whole case uses"
@@ -41,16 +42,23 @@ class FromPython:
     __array__ = __call__
 
 
-def convert(value: object, kind: object, dimension: int = 3) -> object:
+class Scope(NamedTuple):
+    """What decides the names that a formula may use: the grid's dimension, and the parameters."""
+
+    dimension: int
+    parameters: Mapping[str, Expression]
+
+
+def convert(value: object, kind: object, scope: Scope) -> object:
     """`value` as the annotation `kind` asks. Raises ValueError, which says what is wrong."""
     origin, arguments = get_origin(kind), get_args(kind)
     if isinstance(value, np.generic | np.ndarray) and not value.ndim:
         value = value.item()
     if type(None) in arguments:
         absent = value is None or value is False or str(value).lower() in ("none", "off")
-        return None if absent else convert(value, arguments[0], dimension)
+        return None if absent else convert(value, arguments[0], scope)
     if origin is Annotated:
-        return _marked(value, arguments[0], arguments[1], dimension)
+        return _marked(value, arguments[0], arguments[1], scope)
     if origin is Literal:
         return choose(value, arguments)
     if origin is tuple:
@@ -58,7 +66,9 @@ def convert(value: object, kind: object, dimension: int = 3) -> object:
             value = _listed(value, arguments[0])
         is_list = isinstance(value, list | tuple | range) or np.ndim(cast(ArrayLike, value))
         items = cast(Iterable, value) if is_list else [value]
-        return tuple(convert(item, arguments[0]) for item in items)
+        return tuple(convert(item, arguments[0], scope) for item in items)
+    if kind in (float, int):
+        return (real_number if kind is float else _whole)(value, scope.parameters)
     return _CONVERTERS[kind](value)
 
 
@@ -102,15 +112,17 @@ def _listed(text: str, kind: object) -> list[str]:
     return split_outside_brackets(text, ",")
 
 
-def _marked(value: object, base: object, mark: object, dimension: int) -> object:
+def _marked(value: object, base: object, mark: object, scope: Scope) -> object:
     if isinstance(mark, Variables):
-        absent = {prefix + axis for prefix in ("", "k") for axis in "xyz"[dimension:]}
-        function = _function(value, tuple(name for name in mark.names if name not in absent))
+        absent = {prefix + axis for prefix in ("", "k") for axis in "xyz"[scope.dimension :]}
+        function = _function(
+            value, tuple(name for name in mark.names if name not in absent), scope.parameters
+        )
         if mark.or_number and isinstance(function, Formula) and not function.tree.names:
-            return convert(function.tree.number, mark.or_number)
+            return convert(function.tree.number, mark.or_number, scope)
         return function
     if isinstance(mark, Bound):
-        number = cast(float, convert(value, base))
+        number = cast(float, convert(value, base, scope))
         if number < mark.lowest or (number == mark.lowest and not mark.inclusive):
             limit = "at least" if mark.inclusive else "greater than"
             raise ValueError(f"must be {limit} {mark.lowest:g}")
@@ -122,19 +134,24 @@ def _marked(value: object, base: object, mark: object, dimension: int) -> object
     return parse_duration(value)
 
 
-def _real(value: object) -> float:
+def formula_of(
+    text: str, variables: tuple[str, ...], parameters: Mapping[str, Expression]
+) -> Formula:
+    """For text that may well be meant as a number, with advice on how to write one."""
+    if re.fullmatch(r"\s*[-−]?\d+,\d+(e-?\d+)?\s*", text, re.IGNORECASE):
+        raise ValueError(f"has a decimal comma. Write {text.strip().replace(',', '.')}")
+    try:
+        return Formula(text, variables, parameters)
+    except ValueError:
+        if UNIT.fullmatch(text.strip()):
+            raise ValueError(f"seems to have a unit. {NO_UNITS}. Write products with *") from None
+        raise
+
+
+def real_number(value: object, parameters: Mapping[str, Expression]) -> float:
+    """A number, or the value of a formula that has no variables."""
     if isinstance(value, str):
-        if re.fullmatch(r"\s*[-−]?\d+,\d+(e-?\d+)?\s*", value, re.IGNORECASE):
-            raise ValueError(f"has a decimal comma. Write {value.strip().replace(',', '.')}")
-        try:
-            formula = Formula(value)
-        except ValueError:
-            if UNIT.fullmatch(value.strip()):
-                raise ValueError(
-                    f"seems to have a unit. {NO_UNITS}. Write products with *"
-                ) from None
-            raise
-        value = formula.tree.number
+        value = formula_of(value, (), parameters).tree.number
     if isinstance(value, bool) or not isinstance(value, Real):
         raise ValueError('must be a number, or a formula such as "4*pi"')
     if not -_EXTREME <= value <= _EXTREME:  # type: ignore[operator]
@@ -142,8 +159,8 @@ def _real(value: object) -> float:
     return float(value)
 
 
-def _whole(value: object) -> int:
-    number = _real(value)
+def _whole(value: object, parameters: Mapping[str, Expression]) -> int:
+    number = real_number(value, parameters)
     if number != math.floor(number):
         raise ValueError("must be a whole number")
     return int(value) if isinstance(value, Integral) else int(number)
@@ -163,12 +180,18 @@ def _text(value: object) -> str:
     return str(value)
 
 
-def _function(value: object, variables: tuple[str, ...]) -> object:
+def _function(
+    value: object, variables: tuple[str, ...], parameters: Mapping[str, Expression]
+) -> object:
     if callable(value):
         return value
     if isinstance(value, str):
-        return FromPython(value) if value.startswith(_PYTHON) else Formula(value, variables)
-    return Formula(repr(_real(value)), variables)
+        return (
+            FromPython(value)
+            if value.startswith(_PYTHON)
+            else Formula(value, variables, parameters)
+        )
+    return Formula(repr(real_number(value, parameters)), variables)
 
 
 def _array(value: object) -> object:
@@ -180,8 +203,6 @@ def _array(value: object) -> object:
 
 
 _CONVERTERS: dict[object, Callable[[object], object]] = {
-    float: _real,
-    int: _whole,
     bool: _flag,
     str: _text,
     Path: lambda value: Path(os.path.abspath(os.path.expanduser(_text(value)))),

@@ -89,7 +89,7 @@ def _solution(case: Case, arguments: Namespace) -> Function:
     if arguments.reference_step:
         raise InputError("--exact takes the place of --reference-step. Leave one of them out.")
     try:
-        return Formula(arguments.exact, (*"xyz"[: case.grid.dimension], "t"))
+        return Formula(arguments.exact, (*"xyz"[: case.grid.dimension], "t"), case.parameters.trees)
     except ValueError as error:
         raise InputError(sentence(f'--exact "{arguments.exact}" {error}')) from None
 

@@ -85,6 +85,13 @@ class Expression:
             tree.names = frozenset(own).union(*(each.names for each in operands))
         return tree
 
+    def __reduce__(self) -> tuple[Callable, tuple]:
+        """As a flat list of nodes, since a tree may be deeper than pickle can follow."""
+        nodes = in_order([self])
+        number = {node: i for i, node in enumerate(nodes)}
+        lines = [(n.operation, [number[each] for each in n.operands], n.value) for n in nodes]
+        return _from_lines, (lines,)
+
     @property
     def number(self) -> float:
         """The value of a tree that holds no symbol."""
@@ -119,6 +126,13 @@ class Expression:
 
 
 Operand: TypeAlias = Expression | float
+
+
+def _from_lines(lines: list[tuple[str, list[int], Name]]) -> Expression:
+    nodes: list[Expression] = []
+    for operation, operands, value in lines:
+        nodes.append(Expression(operation, tuple(nodes[i] for i in operands), value))
+    return nodes[-1]
 
 
 def symbol(name: Name) -> Expression:

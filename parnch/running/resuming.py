@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from parnch.case.loading import load_case
 from parnch.case.schema import PHYSICS, Case
-from parnch.case.tables import Table, build_case, case_tables, differences
+from parnch.case.tables import Table, build_case, case_tables, differences, physical_parameters
 from parnch.errors import InputError, ParnchError, start_again
 from parnch.grid.layout import Layout
 from parnch.physics.initial import FromFile
@@ -50,7 +50,9 @@ class Resumption:
 
     def changes(self, case: Case) -> list[str]:
         """A line for each setting that differs from the saved one, among those that may."""
-        return self._differences(case, ("time", "output", "checkpoint", "parallel", "solver"))
+        return self._differences(
+            case, ("parameters", "time", "output", "checkpoint", "parallel", "solver")
+        )
 
     def restart(self, case: Case) -> Restart:
         """What a solver needs to go on from here."""
@@ -156,6 +158,9 @@ def _physics_changed(
     """A line for each thing that defines the run and has changed. Collective."""
     changed = differences(header.case, case_tables(case), (*PHYSICS, "time"))
     changed = [line for line in changed if not line.startswith("time.") or "time.start" in line]
+    physical = tuple(f"parameters.{name}:" for name in physical_parameters(case))
+    lines = differences(header.case, case_tables(case), ("parameters",))
+    changed += [line for line in lines if line.startswith(physical)]
     if any(not line.startswith("initial.path:") for line in changed):
         return changed
     has_file = header.fingerprints is None or "initial.path" in header.fingerprints

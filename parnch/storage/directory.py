@@ -9,7 +9,7 @@ from pathlib import Path
 import tomli_w
 
 from parnch.case.schema import Case
-from parnch.case.tables import case_tables
+from parnch.case.tables import written_tables
 from parnch.errors import InputError, start_again
 from parnch.storage import atomic, snapshots
 
@@ -93,7 +93,7 @@ class RunDirectory:
         return path.rename(next(name for name in names if not name.exists()))
 
     def save_case(self, case: Case) -> None:
-        text = tomli_w.dumps(case_tables(case))
+        text = tomli_w.dumps(written_tables(case))
         atomic.write_text(self.case_file, f"# The case of this run, with every default.\n\n{text}")
 
     def remove_partial_files(self) -> None:
