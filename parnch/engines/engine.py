@@ -93,9 +93,11 @@ class Engine(ABC):
     def arrivals(self) -> Iterator[tuple[Box, Reals]]:
         """One field that was sent to the points, in chunks. Only the first is collective."""
 
-    @abstractmethod
     def close(self) -> None:
         """Free communicators and shared memory."""
+        # The engine's own visits refer back to it, which would keep its arrays until a collection.
+        for name in ("_take", "_send"):
+            vars(self).pop(name, None)
 
     def transform(self, field: Field) -> np.ndarray:
         """The normalised coefficients of a real field."""

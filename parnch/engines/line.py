@@ -50,9 +50,6 @@ class LineEngine(Engine):
         self._backward[0]()
         yield self.layout.real_box, self._values[0, : self.layout.grid.count].copy()
 
-    def close(self) -> None:
-        """Nothing is shared."""
-
     def _calls_at_modes(self, visit: Visit) -> Iterator[Call]:
         around = _around(
             self.layout.dtype,

@@ -9,8 +9,9 @@ from parnch.expressions.tree import Expression
 class Equation:
     """u_t = rate, where the rate is written in the symbols MU and M that the other fields define.
 
-    The rate is a sum. Its terms that hold MU are the *flow*, which is linear in μ and proportional
-    to M. Its other terms are the *source*, which may be anything.
+    The rate is a sum. Those of its terms that hold both symbols, and neither u nor the place or the
+    time, are the *flow*. It must be linear in μ and proportional to M, as ∇·(M∇μ) is. The other
+    terms are the *source*, which may be anything.
     """
 
     rate: Expression

@@ -112,9 +112,7 @@ class _Timetable:
             if name.y_component is not None:
                 formulas[YComponent(name)] = name.y_component
             number = max(self.first_pass(tree, name.start) for tree in formulas.values())
-            while (group := self.groups[number]) and len(
-                _slots([*group, name])
-            ) > self._largest_group:
+            while not self._has_room(self.groups[number], name):
                 number += 2
             self.results[number] |= formulas
             self.groups[number].append(name)
@@ -126,6 +124,9 @@ class _Timetable:
             return 0
         self._known_from[name] = number + 1
         return number + 1
+
+    def _has_room(self, group: list[Transform], transform: Transform) -> bool:
+        return not group or len(_slots([*group, transform])) <= self._largest_group
 
 
 def _slots(group: list[Transform]) -> dict[Name, InFlight]:

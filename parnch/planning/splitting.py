@@ -78,7 +78,7 @@ def split_equation(
     kappa = KAPPA if watched else as_tree(usual.kappa)
     mobility = LINEAR_MOBILITY if watched and is_variable else as_tree(usual.mobility)
     flow, source = _flow_and_source(equation.rate)
-    flow_symbol = -derivative(transforms.modes(substitute(flow, {M: 1})), MU.value)
+    flow_symbol = _symbol_of(flow, walls)
 
     # What linear operators make of u is implicit, and so is κu. The rest of μ is explicit.
     linear, nonlinear = transforms.terms(equation.mu)
@@ -92,7 +92,7 @@ def split_equation(
         relative_weight += (usual.mobility / mobility - 1) * _nyquist_part(flow_symbol, len(walls))
     weight, inverse = mobility * relative_weight, where(flow_symbol > 0, 1 / relative_weight, 0)
 
-    source_modes = transforms.modes(source)
+    source_modes = transforms.modes(substitute(source, {M: equation.mobility}))
     term -= source_modes * (inverse / mobility)
     if source_modes is not ZERO and not _moves_mean(flow_symbol):
         # The flow leaves the mean alone, so its whole equation is û' = ŝ.
@@ -114,16 +114,27 @@ def split_equation(
     return SplitEquation(plan, usual, flow_symbol)
 
 
+def _symbol_of(flow: Expression, walls: tuple[bool, ...]) -> Expression:
+    """What multiplies −Mμ̂ in a flow's coefficients, if M is uniform."""
+    once, twice = (Transforms(walls).modes(substitute(flow, {M: m})) for m in (1, 2))
+    sample = {K2.value: 3.0, MU.value: 1.0}
+    is_diagonal = MU.value in once.names and once.names <= sample.keys()
+    if not is_diagonal or evaluate(twice, sample) != 2 * evaluate(once, sample):
+        raise ValueError("the rate needs a flow that is linear in MU and proportional to M.")
+    return -derivative(once, MU.value)
+
+
 def _moves_mean(flow_symbol: Expression) -> bool:
     return bool(evaluate(flow_symbol, {K2.value: 0.0}))
 
 
 def _flow_and_source(rate: Expression) -> tuple[Expression, Expression]:
-    """The terms of a sum that hold μ, and the others."""
-    if MU.value not in rate.names:
+    """The terms of a sum that make up the flow, and the others. See `Equation`."""
+    if not rate.names >= {M.value, MU.value}:
         return ZERO, rate
     if rate.operation not in ("add", "subtract"):
-        return rate, ZERO
+        holds_variables = any(isinstance(name, str) for name in rate.names)
+        return (ZERO, rate) if holds_variables else (rate, ZERO)
     flows, sources = zip(*map(_flow_and_source, rate.operands), strict=True)
     return apply(rate.operation, *flows), apply(rate.operation, *sources)
 

@@ -19,6 +19,7 @@ from parnch.engines.timer import UNTIMED, Timer
 from parnch.errors import InputError, ParnchError
 from parnch.grid.box import Box
 from parnch.grid.decomposition import decompose
+from parnch.grid.layout import Layout
 from parnch.grid.sums import Shells, Spectrum
 from parnch.parameters import Reals
 from parnch.physics.equation import wall_deficit
@@ -61,7 +62,7 @@ class Restart(NamedTuple):
     """A clock, and a function that fills the state and the history which go with it."""
 
     clock: Clock
-    fill: Callable[..., None]
+    fill: Callable[[Layout, np.ndarray, np.ndarray], None]
     mean: float | None = None  # in double precision
 
 
@@ -263,12 +264,10 @@ class Solver:
 
     def _where_least(self, operator: Operator) -> Operator:
         """With J∗1 as low as a cut makes it anywhere."""
+        grid = self.case.grid
         if self.case.kernel.walls != "cut" or operator.mass is None:
             return operator
-        constants, wanted = (
-            self.stepper.equation.form.plan.constants,
-            wall_deficit(self.case.grid),
-        )
+        constants, wanted = self.stepper.equation.form.plan.constants, wall_deficit(grid)
         (name,) = (name for name, tree in constants.items() if tree is wanted)
         deficit = self.comm.allreduce(float(self.stepper.passes.arrays[name].max()), max)
         return replace(operator, mass=operator.mass - deficit / self.case.model.epsilon**2)

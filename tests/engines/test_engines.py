@@ -1,3 +1,5 @@
+import weakref
+
 import numpy as np
 import pytest
 import scipy.fft
@@ -48,17 +50,19 @@ def test_transforms_are_numpy_s(comm, points, layout):
         boundary = walls if isinstance(walls, str) else walls[: len(points)]
         case, eps = small_case(points, layout | {"domain.boundary": boundary}), np.finfo(dtype).eps
         u = np.random.default_rng(0).normal(size=case.grid.shape)
-        space = DistributedGrid(case.grid, case.parallel, comm, dtype)
-        modes = space.engine.transform(u.__getitem__)
-        expected = coefficients(u, case.grid)[space.layout.mode_box]
-        np.testing.assert_allclose(space.layout.block(modes), expected, rtol=0, atol=4.5 * eps)
+        distributed = DistributedGrid(case.grid, case.parallel, comm, dtype)
+        modes = distributed.engine.transform(u.__getitem__)
+        expected = coefficients(u, case.grid)[distributed.layout.mode_box]
+        np.testing.assert_allclose(
+            distributed.layout.block(modes), expected, rtol=0, atol=4.5 * eps
+        )
 
         covered = np.zeros(u.shape)
-        for box, values in space.engine.backward(modes):
+        for box, values in distributed.engine.backward(modes):
             np.testing.assert_allclose(values, u[box], rtol=0, atol=45 * eps)
             covered[box] += 1
         assert (comm.allreduce(covered) == 1).all()
-        space.close()
+        distributed.close()
 
 
 @pytest.mark.parametrize("layout", LAYOUTS, ids=layout_id)
@@ -86,12 +90,12 @@ def test_what_is_not_of_a_real_field_is_dropped_as_numpy_drops_it(comm, points, 
     shape = case.grid.spectral_shape
     modes = np.random.default_rng(0).normal(size=(*shape, 2)).view(complex)[..., 0]
     expected = np.fft.irfftn(modes, case.grid.shape, range(len(shape)), norm="forward")
-    space = DistributedGrid(case.grid, case.parallel, comm)
-    field = space.layout.new_field()
-    space.layout.set_block(field, modes[space.layout.mode_box])
-    for box, values in space.engine.backward(field):
+    distributed = DistributedGrid(case.grid, case.parallel, comm)
+    field = distributed.layout.new_field()
+    distributed.layout.set_block(field, modes[distributed.layout.mode_box])
+    for box, values in distributed.engine.backward(field):
         np.testing.assert_allclose(values, expected[box], rtol=0, atol=1e-12)
-    space.close()
+    distributed.close()
 
 
 @pytest.mark.filterwarnings("ignore:the grid does not resolve")
@@ -132,6 +136,18 @@ def test_a_group_goes_through_both_engines_alike(comm, points, walls, layout):
         np.testing.assert_array_equal(actual, solve(small_case(points, model)))
         reference = solve(small_case(points, model | {"parallel.engine": "pfft"}))
         np.testing.assert_allclose(actual, reference, rtol=0, atol=1e-14)
+
+
+@pytest.mark.parametrize("engine", ["fused", "pfft"])
+def test_a_closed_engine_goes_at_once(comm, engine):
+    """Set-up makes engines for a moment, and a sweep one for each run."""
+    case = small_case(3, {"parallel.engine": engine})
+    distributed = DistributedGrid(case.grid, case.parallel, comm)
+    list(distributed.engine.backward(distributed.engine.transform(lambda box: np.ones(1))))
+    reference = weakref.ref(distributed.engine)
+    distributed.close()
+    del distributed
+    assert reference() is None
 
 
 def test_pfft_refuses_two_points_along_x():

@@ -123,6 +123,7 @@ TERMS = {
         div(U * grad(convolve(U)) + grad(U**3)),
         sum(d(FIELD * d(times(np.tanh(SQUARES), FIELD), i) + d(FIELD**3, i), i) for i in range(3)),
     ),
+    "reaction driven by μ": (-U * MU, -FIELD * MU_VALUES),
     "feedback": (U * mean(U * U) - mean(U), FIELD * np.mean(FIELD**2) - np.mean(FIELD)),
     "nested": (
         U * laplacian(U * laplacian(U)) / 99,
@@ -154,6 +155,18 @@ def test_the_split_does_not_change_the_equation(dynamics):
 @pytest.mark.parametrize("dynamics", ["conserved", "fixed-mean"])
 def test_a_conserved_mean_has_no_weight_at_all(dynamics):
     assert carried_out(planned(FLOWS[dynamics], 1 - U * U).plan)[1][Output.WEIGHT].flat[0] == 0
+
+
+def test_a_source_may_hold_the_mobility_and_the_chemical_potential():
+    form, m = planned(FLOWS["conserved"] + M * U * MU - M, 1 - U * U), 1 - FIELD**2
+    expected = flow_of("conserved", m, MU_VALUES) + m * FIELD * MU_VALUES - m
+    np.testing.assert_allclose(rate_of(form), expected, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("rate", [laplacian(U), -M * MU * MU, div(M * M * grad(MU))])
+def test_a_rate_without_a_proper_flow_is_refused(rate):
+    with pytest.raises(ValueError, match="linear in MU and proportional to M"):
+        planned(rate)
 
 
 def test_linear_operators_of_u_are_implicit_unless_they_are_marked():

@@ -111,6 +111,7 @@ class FusedEngine(Engine):
         self._copy_out.work.set(array=0)
 
     def close(self) -> None:
+        super().close()
         for exchange in self._exchanges.values():
             exchange.close()
         self._workspace.close()
@@ -140,9 +141,9 @@ class FusedEngine(Engine):
 
     def _x_pass(self, sweep: Sweep, sends: tuple[Parity, ...]) -> Pass:
         """The pass that holds the x stage, and the work on the points."""
-        route, group = (
-            (Route.Y_TO_Z, sends) if self._has_whole_planes else (Route.X_TO_Y, at_points(sends))
-        )
+        route, group = Route.X_TO_Y, at_points(sends)
+        if self._has_whole_planes:
+            route, group = Route.Y_TO_Z, sends
         return self._pass(sweep, self.points.groups, self.points.layers, route, len(group))
 
     def _y_pass(self, group: tuple[Parity, ...], sign: int) -> list[Pass]:

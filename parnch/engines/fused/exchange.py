@@ -1,5 +1,6 @@
 """Sending each finished part of a pass to other nodes while the next is computed."""
 
+import operator
 from collections.abc import Callable
 from functools import partial
 from itertools import chain
@@ -46,21 +47,24 @@ class Exchange:
         self._groups = [_Requests([], [[] for _ in self._ends], [])]
         """Those of a group of no quantity, of one, and so on."""
         for slot, memory in enumerate(work.view(np.uint8)):
-            first_tag, fewer = slot * MOST_PARTS, self._groups[-1]
-            receives = fewer.receives + [
-                comm.Recv_init(self._message(memory, segment, span), segment.peer, first_tag + part)
+            fewer = self._groups[-1]
+            request = partial(self._request, memory, slot * MOST_PARTS)
+            receives = [
+                request(comm.Recv_init, segment, part, span)
                 for segment in transpose.far(received)
                 for part, span in self._spans(segment)
             ]
             sends = [
-                earlier
-                + [
-                    comm.Send_init(self._message(memory, s, span), s.peer, first_tag + part)
-                    for s in peers
-                ]
-                for earlier, (part, span) in zip(fewer.sends, self._spans(sent[0]), strict=True)
+                [request(comm.Send_init, segment, part, span) for segment in peers]
+                for part, span in self._spans(sent[0])
             ]
-            self._groups.append(_Requests(receives, sends, list(chain(receives, *sends))))
+            self._groups.append(
+                _Requests(
+                    fewer.receives + receives,
+                    list(map(operator.add, fewer.sends, sends)),
+                    [*fewer.every, *chain(receives, *sends)],
+                )
+            )
         self._start = timer.timed(Phase.EXCHANGE, MPI.Prequest.Startall)
         self._poll = timer.timed(Phase.EXCHANGE, MPI.Request.Testall)
         self._wait = timer.timed(Phase.EXCHANGE, MPI.Request.Waitall)
@@ -101,7 +105,15 @@ class Exchange:
         ends = [segment.shape[self._axis] * i // self._parts for i in range(self._parts + 1)]
         return [(i, span) for i, span in enumerate(map(range, ends, ends[1:])) if span]
 
-    def _message(self, memory: np.ndarray, segment: Segment, span: range) -> list[object]:
+    def _request(
+        self,
+        memory: np.ndarray,
+        first_tag: int,
+        make: Callable[..., MPI.Prequest],
+        segment: Segment,
+        part: int,
+        span: range,
+    ) -> MPI.Prequest:
         """The padding between rows goes along where that keeps a message in long runs."""
         (planes, rows, _), (plane, row, _) = segment.shape, segment.strides
         count, length, stride = [
@@ -113,4 +125,4 @@ class Exchange:
         kind = MPI.INT64_T.Create_vector(count, length * words, stride * words).Commit()
         self._types.append(kind)
         start = segment.offset + span.start * segment.strides[self._axis]
-        return [memory[BLOCK * start :], 1, kind]
+        return make([memory[BLOCK * start :], 1, kind], segment.peer, first_tag + part)

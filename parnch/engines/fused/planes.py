@@ -48,10 +48,8 @@ class PlaneStages:
         self._layout, self._points, self._timer, self._work = layout, points, timer, work
         pieces = np.array(layout.y_comm.allgather(layout.columns))
         self._y_modes, self._y_values = y_modes, y_values
-        self._x_rows, self._x_stage = (
-            x_rows.reshape(len(pieces), -1),
-            RowStage(layout, points, pieces),
-        )
+        self._x_rows = x_rows.reshape(len(pieces), -1)
+        self._x_stage = RowStage(layout, points, pieces)
         self._is_slab = layout.grid.dimension == 3 and layout.decomposition.kind == "slab"
         self._y_stages: dict[tuple[_Field, int, bool], Sweep] = {}
         self._scratch: dict[int, Storage] = {}

@@ -48,6 +48,7 @@ class PfftEngine(Engine):
             yield box, self._in(0, box).copy()
 
     def close(self) -> None:
+        super().close()
         self._library.close()
 
     def _calls_at_modes(self, visit: Visit) -> Iterator[Call]:
