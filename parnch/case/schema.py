@@ -1,6 +1,7 @@
 """The sections and keys of a case. docs/case-files.md describes each."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Annotated, Literal
 
 from parnch.case.named import Parameters
@@ -134,7 +135,7 @@ class Case:
         walls = tuple(each == "no-flux" for each in domain.boundary)
         return Grid(domain.points, domain.size, domain.origin or (), walls)
 
-    @property
+    @cached_property
     def bulk_energy(self) -> BulkEnergy:
         return BulkEnergy(self.potential, self.grid, self.time.start)
 

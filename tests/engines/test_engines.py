@@ -23,6 +23,7 @@ WALLS = [
     ["no-flux", "periodic", "periodic"],
     ["periodic", "no-flux", "no-flux"],
 ]
+REFERENCES = {}
 
 
 @pytest.fixture(autouse=True)
@@ -31,6 +32,13 @@ def many_parts(monkeypatch):
     monkeypatch.setattr(tiles, "GROUP_VALUES", 300)
     monkeypatch.setattr(boxes, "CHUNK_VALUES", 600)
     monkeypatch.setattr(exchange, "MESSAGE_BYTES", 300)
+
+
+def on_one_rank(points, changes):
+    """A reference that the variants for several layouts share."""
+    if (key := repr((points, changes))) not in REFERENCES:
+        REFERENCES[key] = solve(small_case(points, changes))
+    return REFERENCES[key]
 
 
 def coefficients(u, grid):
@@ -74,7 +82,7 @@ def test_transforms_are_numpy_s(comm, points, layout):
 )
 def test_ranks_and_layouts_change_no_bit(comm, points, layout, stepping):
     alone = {
-        engine: solve(small_case(points, stepping | {"parallel.engine": engine}))
+        engine: on_one_rank(points, stepping | {"parallel.engine": engine})
         for engine in ("fused", "pfft")
     }
     actual = solve(small_case(points, stepping | layout), comm=comm)
@@ -133,8 +141,8 @@ def test_a_group_goes_through_both_engines_alike(comm, points, walls, layout):
     model |= {"domain.size": [n / 5 for n in points], "time.end": 0.03}
     actual = solve(small_case(points, layout | model), comm=comm)
     if comm.rank == 0:
-        np.testing.assert_array_equal(actual, solve(small_case(points, model)))
-        reference = solve(small_case(points, model | {"parallel.engine": "pfft"}))
+        np.testing.assert_array_equal(actual, on_one_rank(points, model))
+        reference = on_one_rank(points, model | {"parallel.engine": "pfft"})
         np.testing.assert_allclose(actual, reference, rtol=0, atol=1e-14)
 
 
