@@ -34,6 +34,11 @@ class Variables:
     or_number: object = None  # the type of the key's value, if it uses none of them
 
 
+class Unlimited:
+    """Marks a number that may be infinite."""
+
+
+Limit = Annotated[float, Unlimited]
 Positive = Annotated[float, Bound(0)]
 NonNegative = Annotated[float, Bound(0, inclusive=True)]
 Count = Annotated[int, Bound(1, inclusive=True)]

@@ -2,7 +2,7 @@
 
 The suite takes a few draws. For a longer search:
 
-    python tests/random_models.py FIRST_SEED LAST_SEED
+    python tests/random_models.py FIRST_SEED LAST_SEED [SCHEME]
 """
 
 import re
@@ -183,9 +183,10 @@ def case_of(model, tolerance, u=1, x=1, t=1, energy=1):
     return parnch.load_case({}, keys)
 
 
-def errors(seed):
+def errors(seed, scheme):
     """For each tolerance, the largest error over what is allowed, and the number of steps."""
     model = draw(seed)
+    model.keys["time.scheme"] = scheme
     plain, units = case_of(model, None), model.units
     grid, start = plain.grid, model.keys["initial.array"]
     operator = -dense.derivatives(grid)[1]
@@ -222,7 +223,7 @@ if __name__ == "__main__":
     seeds, failed = range(int(sys.argv[1]), int(sys.argv[2]) + 1), []
     for seed in seeds:
         try:
-            found = errors(seed).values()
+            found = errors(seed, sys.argv[3] if sys.argv[3:] else "etd2").values()
             print(seed, *(f"  {share:.2g} in {steps} steps" for share, steps in found), flush=True)
             failed += [seed] * (not all(share <= 1 for share, _ in found))
         except parnch.ParnchError as error:

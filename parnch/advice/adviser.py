@@ -13,6 +13,7 @@ from parnch.physics.kernels import Operator
 from parnch.stepping.control import Control
 from parnch.stepping.lag import LagMonitor, Loss
 from parnch.stepping.schemes import SCHEMES
+from parnch.stepping.solution import Solution
 
 _SETTLING_STEPS = 10
 _LEAST_CHANGE = 4  # of u in a step, in units of its last place, below which much of it is lost
@@ -33,7 +34,6 @@ class Adviser:
     def __init__(self, case: Case, warn: Callable[[str], None]) -> None:
         self._case, self._warn = case, warn
         self._warned: set[_Trouble] = set()
-        self._edge = case.potential.exact_below
         self.likely_cause: str | None = None
         """Of any breakdown, if the initial field is on another scale than the potential."""
 
@@ -42,30 +42,50 @@ class Adviser:
             self._warn(message)
 
     def check_start(
-        self, control: Control, lag: LagMonitor, lowest: float, highest: float, mean: float
+        self, control: Control, lag: LagMonitor | None, lowest: float, highest: float, mean: float
     ) -> None:
         """Judge an initial field. One that a fixed step cannot take is refused. Collective."""
         case, stepper = self._case, control.stepper
         self._check_faintness(control, lowest, highest)
         message = misfit(case, lowest, highest, mean)
         self.likely_cause = message if is_far_off(case, lowest, highest) else None
-        is_refused = self.likely_cause and not case.time.tolerance
+        is_refused = self.likely_cause and not (case.time.tolerance or case.time.is_implicit)
         if is_refused and is_too_stiff(case, stepper.equation.form, lowest, highest):
             raise InputError(self.likely_cause)
         if message:
             self._warn(message)
-        elif slow := growth_warning(case, stepper, lowest, highest, mean):
+        elif lag and (slow := growth_warning(case, stepper, lowest, highest, mean)):
             self._warn(slow)
             lag.stop()
 
+    def check_overshoot(self, stepper: Solution) -> None:
+        """Whether the field that a scheme started from had to be moved within the bounds."""
+        if stepper.overshoot:
+            (lowest, highest), (low, high) = stepper.overshoot, stepper.equation.bounds
+            self._warn(
+                f"the initial field lies in [{lowest:.7g}, {highest:.7g}], but the potential holds "
+                f"u between {low:g} and {high:g}. It was moved within those bounds, with its mean "
+                "kept. If that is not meant, change the start."
+            )
+
     def check_range(self, control: Control) -> None:
-        """Whether u has left the range in which the potential is exact."""
-        if control.peak > self._edge:
+        """Whether u has left the range in which the potential is exact. Collective."""
+        if not control.may_pass_bounds or _Trouble.BEYOND_LOGARITHM in self._warned:
+            return
+        low, high = self._case.bulk_energy.exact_within
+        mine = max(
+            (low - control.lowest, control.lowest, low),
+            (control.highest - high, control.highest, high),
+        )
+        excess, reached, edge = control.stepper.layout.comm.allreduce(mine, max)
+        if excess > 0:
             self._warn_once(
                 _Trouble.BEYOND_LOGARITHM,
-                f"|u| reached {control.peak:.7g} by t = {control.clock.time:g}. Beyond "
-                f"{self._edge:g} the logarithmic potential is continued as a parabola, and that "
-                "was used. Check the initial field, or use a smaller step or a finer grid.",
+                f"u reached {reached:.7g} by t = {control.clock.time:g}, since time.scheme = "
+                f'"{self._case.time.scheme}" cannot keep it within its bounds. Beyond {edge:.7g} '
+                "the potential is continued as a parabola, and that was used. "
+                + ("Check" if self._case.noise.temperature else 'Set time.scheme = "bdf", check')
+                + " the initial field, or use a smaller step or a finer grid.",
             )
 
     def report_loss(self, loss: Loss) -> None:
@@ -79,6 +99,15 @@ class Adviser:
             f"steps lose about {min(loss.share, 0.99):.0%} of their time there, so what follows "
             f"comes too late. Try time.step = {shorter * timing.step:.1g}"
             f"{adaptive_advice(timing.scheme)}.",
+        )
+
+    def report_error(self, time: float, error: float) -> None:
+        """Say that fixed implicit steps are too long."""
+        self._warn_once(
+            _Trouble.LOST_TIME,
+            f"time.step = {self._case.time.step:g} is too long for the dynamics at t = {time:g}: "
+            f"each step has an error of about {error:.2g} of the field's variation. Lower it, or "
+            "set time.tolerance = 1e-4.",
         )
 
     def check_energy(self, control: Control, before: float, now: float) -> None:

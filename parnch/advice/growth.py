@@ -12,7 +12,7 @@ import numpy as np
 from parnch.case.schema import Case
 from parnch.stepping.lag import TOLERATED
 from parnch.stepping.schemes import SCHEMES
-from parnch.stepping.stepper import Stepper
+from parnch.stepping.solution import Solution
 
 GOOD = 0.02  # the relative error in a rate that a suggested step keeps to
 
@@ -54,7 +54,7 @@ def scheme_rate(scheme: str, step: float, rate: float, damping: float) -> float:
 
 
 def growth_warning(
-    case: Case, stepper: Stepper, lowest: float, highest: float, mean: float
+    case: Case, stepper: Solution, lowest: float, highest: float, mean: float
 ) -> str | None:
     """A warning if a fixed step will slow the growth from a nearly uniform field. Collective."""
     fixed, (low, high) = not case.time.tolerance, case.potential.phases
@@ -65,7 +65,7 @@ def growth_warning(
     return _slow_growth(case.time.scheme, case.time.step, rate, damping, noisy=noisy)
 
 
-def _fastest_mode(case: Case, stepper: Stepper, mean: float) -> tuple[float, float]:
+def _fastest_mode(case: Case, stepper: Solution, mean: float) -> tuple[float, float]:
     """Its rate of growth about a uniform field, and its L."""
     modes, form, best = stepper.modes, stepper.equation.form, (0.0, 0.0)
     curvature = case.bulk_energy.curvature(mean, np.min)

@@ -169,12 +169,12 @@ class _Comparison:
                 coarse.advance(time)
         fine.advance(time)
         if coarse and coarse.case.grid == fine.case.grid:
-            error = coarse.stepper.state.copy()
+            error = coarse.state().copy()
         else:
             error = fine.layout.new_field()
-            held = (coarse.layout, coarse.stepper.state) if coarse else None
+            held = (coarse.layout, coarse.state()) if coarse else None
             resample(self._comm, held, (fine.layout, error))
-        error -= fine.stepper.state
+        error -= fine.state()
 
         self._record(error, time)
 
@@ -205,7 +205,7 @@ class _Exact(_Comparison):
             f"the solution {self._exact}",
         )
         error = solver.coefficients(field)
-        error -= solver.stepper.state
+        error -= solver.state()
         self._record(error, time)
 
 
@@ -228,15 +228,15 @@ def _coarse_solver(stack: ExitStack, fine: Solver, points_along_x: int) -> Solve
     count = usable_ranks(coarse.grid, comm.size, case.parallel.decomposition)
     ranks = stack.enter_context(first_ranks(comm, count))
 
-    def truncate(layout: Layout, state: np.ndarray, history: np.ndarray) -> None:
-        resample(comm, (fine.layout, fine.stepper.state), (layout, state))
+    def truncate(layout: Layout, arrays: list[np.ndarray]) -> None:
+        resample(comm, (fine.layout, fine.state()), (layout, arrays[0]))
 
     sampled = isinstance(case.initial, FromFormula)
     if ranks:
         restart = None if sampled else Restart(Clock(time=case.time.start), truncate)
         return stack.enter_context(Solver(coarse, ranks, restart=restart))
     if not sampled:
-        resample(comm, (fine.layout, fine.stepper.state), None)
+        resample(comm, (fine.layout, fine.state()), None)
     return None
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Annotated, Literal
 
+from parnch.case.choice import DefaultScheme, needs_implicit, suitable_scheme
 from parnch.case.named import Parameters
 from parnch.case.schedule import Schedule
 from parnch.case.values import FromPython
@@ -11,10 +12,13 @@ from parnch.errors import InputError
 from parnch.grid.box import Grid
 from parnch.grid.decomposition import Kind
 from parnch.parameters import Bound, Count, Duration, Positive
+from parnch.physics.bulk import BulkEnergy, centre_of, place_of
+from parnch.physics.degenerate import Degeneracy, degeneracy
 from parnch.physics.initial import Initial
 from parnch.physics.kernels import Kernel
 from parnch.physics.model import Model, Thermal
-from parnch.physics.potentials import BulkEnergy, Potential
+from parnch.physics.phases import EVERYWHERE
+from parnch.physics.potentials import DefaultWells, FromFormula, Potential
 from parnch.stepping.clock import DefaultKappa, Timing
 from parnch.stepping.schemes import SCHEMES
 
@@ -120,11 +124,18 @@ class Case:
         )
 
     def __post_init__(self) -> None:
+        # A saved case has lost its Python functions, and with them all that follows from F.
+        has_potential = not isinstance(getattr(self.potential, "formula", None), FromPython)
+        is_whole = has_potential and not isinstance(self.model.mobility, FromPython)
         check_combinations(self)
-        scheme = self.time.scheme or ("etd1" if self.noise.temperature else "etd2")
-        object.__setattr__(self, "time", replace(self.time, scheme=scheme))
-        # A saved case has lost its Python functions, and with them the curvature of their wells.
-        if not isinstance(getattr(self.potential, "formula", None), FromPython):
+        if has_potential:
+            self._find_wells()
+            self._choose_scheme()
+        if is_whole:
+            check_scheme(self)
+        if not self.time.kappa_is_given and self.time.is_implicit:
+            object.__setattr__(self, "time", replace(self.time, kappa=None))
+        elif is_whole:
             object.__setattr__(self, "time", replace(self.time, kappa=self.kappa))
         schedules = {key: self._resolved(key) for key in ("diagnostics", "snapshots")}
         object.__setattr__(self, "output", Output(**schedules, precision=self.output.precision))
@@ -136,16 +147,51 @@ class Case:
         return Grid(domain.points, domain.size, domain.origin or (), walls)
 
     @cached_property
-    def bulk_energy(self) -> BulkEnergy:
+    def exact_energy(self) -> BulkEnergy:
         return BulkEnergy(self.potential, self.grid, self.time.start)
+
+    @cached_property
+    def bulk_energy(self) -> BulkEnergy:
+        """As the scheme sees it. For one that may pass the bounds, F is continued beyond them."""
+        exact = self.exact_energy
+        if self.time.is_implicit or not exact.is_bounded:
+            return exact
+        has_bounds = self.potential.interval != EVERYWHERE
+        return exact.continued() if has_bounds or self.degeneracy else exact
+
+    @cached_property
+    def degeneracy(self) -> Degeneracy | None:
+        return degeneracy(self.model, self.exact_energy)
+
+    @cached_property
+    def stabilised_curvature(self) -> float:
+        """What κ has to hold: F'' at the wells, or M·F'' there over the largest M."""
+        bulk = self.bulk_energy
+        if not self.degeneracy:
+            return bulk.well_curvature
+        stiffness = max(bulk.sampled(self.degeneracy.stiffness, u).max() for u in bulk.phases)
+        stiffness = max(float(stiffness), self.degeneracy.largest_diffusivity)
+        return stiffness / self.model.largest_mobility(bulk.phases) or abs(bulk.least_curvature)
 
     @property
     def kappa(self) -> float:
         if self.time.kappa is not None:
             return self.time.kappa
-        return DefaultKappa(
-            SCHEMES[self.time.scheme].kappa_factor * self.bulk_energy.well_curvature
-        )
+        if self.time.is_implicit:
+            return DefaultKappa(0)
+        return DefaultKappa(SCHEMES[self.time.scheme].kappa_factor * self.stabilised_curvature)
+
+    def _find_wells(self) -> None:
+        potential, grid = self.potential, self.grid
+        if isinstance(potential, FromFormula) and isinstance(potential.wells, DefaultWells):
+            found = potential.with_wells_found(place_of(grid), centre_of(grid, self.time.start))
+            object.__setattr__(self, "potential", found)
+
+    def _choose_scheme(self) -> None:
+        timing, is_noisy = self.time, self.noise.temperature > 0
+        if not timing.scheme or isinstance(timing.scheme, DefaultScheme):
+            scheme = suitable_scheme(self.potential, self.exact_energy, timing, is_noisy=is_noisy)
+            object.__setattr__(self, "time", replace(timing, scheme=scheme))
 
     def _resolved(self, key: str) -> Schedule:
         schedule: Schedule = getattr(self.output, key)
@@ -194,6 +240,22 @@ def check_combinations(case: Case) -> None:
     for applies, message in refusals:
         if applies:
             raise InputError(message)
+
+
+def check_scheme(case: Case) -> None:
+    """Refuse ETD for phases that lie on the bounds, or all but."""
+    if case.time.is_implicit or case.potential.interval == EVERYWHERE:
+        return
+    ends = (case.degeneracy or case.bulk_energy).ends
+    if needs_implicit(case.bulk_energy, except_at=tuple(end.is_degenerate for end in ends)):
+        (low, high), bounds = case.potential.phases, case.bulk_energy.bounds
+        mend = "Remove the noise, which only ETD1 can take" if case.noise.temperature else ""
+        raise InputError(
+            f'time.scheme = "{case.time.scheme}" cannot hold phases at u = {low:.9g} and '
+            f"{high:.9g}, which are on or next to the bounds {bounds[0]:g} and {bounds[1]:g}. "
+            + (mend or 'Set time.scheme = "bdf", or remove the key')
+            + "."
+        )
 
 
 def require_case(case: object) -> Case:

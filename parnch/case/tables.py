@@ -15,7 +15,7 @@ from parnch.errors import InputError
 from parnch.physics.initial import INITIAL_FIELDS
 from parnch.physics.kernels import KERNELS
 from parnch.physics.potentials import POTENTIALS
-from parnch.stepping.schemes import SCHEMES
+from parnch.stepping.schemes import ORDERS
 
 Table = dict[str, Any]
 
@@ -115,8 +115,11 @@ def written_tables(case: Case) -> Table:
             return list(map(merged, value, given))
         return given
 
-    given = given_tables(case) if case.parameters else {}
-    return {name: merged(table, given.get(name)) for name, table in case_tables(case).items()}
+    given, tables = given_tables(case) if case.parameters else {}, case_tables(case)
+    is_text = isinstance(getattr(case.potential, "formula", None), Formula)
+    if given and is_text and "wells" not in given["potential"]:
+        del tables["potential"]["wells"]
+    return {name: merged(table, given.get(name)) for name, table in tables.items()}
 
 
 def physical_parameters(case: Case) -> set[str]:
@@ -161,7 +164,7 @@ def _build(path: str, kind: type, table: Table, scope: Scope) -> object:
             elif key == "dataset" and type(value) is int:  # the number of a channel or a time
                 values[key] = str(value)
             elif key == "scheme":
-                values[key] = choose(value, tuple(SCHEMES))
+                values[key] = choose(value, tuple(ORDERS))
             else:
                 values[key] = convert(value, hints[key], scope)
         except ValueError as error:

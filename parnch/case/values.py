@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
 from pathlib import Path
+from types import UnionType
 from typing import Annotated, Literal, NamedTuple, NoReturn, cast, get_args, get_origin
 
 import numpy as np
@@ -20,7 +21,7 @@ from parnch.case.repair import UNIT, split_outside_brackets
 from parnch.case.spelling import plain, suggest
 from parnch.errors import InputError
 from parnch.expressions import Expression
-from parnch.parameters import Bound, Variables
+from parnch.parameters import Bound, Unlimited, Variables
 
 NO_UNITS = "Write a plain number, such as 200e-9, in the units that the whole case uses"
 _PYTHON = "<python "
@@ -57,6 +58,8 @@ def convert(value: object, kind: object, scope: Scope) -> object:
     if type(None) in arguments:
         absent = value is None or value is False or str(value).lower() in ("none", "off")
         return None if absent else convert(value, arguments[0], scope)
+    if origin is UnionType:  # It is a number, or a matrix.
+        return convert(value, arguments[_is_list(value)], scope)
     if origin is Annotated:
         return _marked(value, arguments[0], arguments[1], scope)
     if origin is Literal:
@@ -64,8 +67,7 @@ def convert(value: object, kind: object, scope: Scope) -> object:
     if origin is tuple:
         if isinstance(value, str):
             value = _listed(value, arguments[0])
-        is_list = isinstance(value, list | tuple | range) or np.ndim(cast(ArrayLike, value))
-        items = cast(Iterable, value) if is_list else [value]
+        items = cast(Iterable, value) if _is_list(value) else [value]
         return tuple(convert(item, arguments[0], scope) for item in items)
     if kind in (float, int):
         return (real_number if kind is float else _whole)(value, scope.parameters)
@@ -89,16 +91,20 @@ def saved_form(value: object) -> object:
     if callable(value):
         return f"{_PYTHON}function {getattr(value, '__name__', type(value).__name__)}>"
     if isinstance(value, tuple):
-        return list(value)
+        return list(map(saved_form, value))
     if isinstance(value, float):
         return float(value)
-    return str(value) if isinstance(value, Path) else value
+    return str(value) if isinstance(value, Path | str) else value
 
 
 def show(value: object) -> str:
     """A value as the user would write it, cut short for a message."""
     text = json.dumps(value, ensure_ascii=False, default=str)
     return text if len(text) <= 80 else text[:77] + "..."
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, list | tuple | range) or bool(np.ndim(cast(ArrayLike, value)))
 
 
 def _listed(text: str, kind: object) -> list[str]:
@@ -121,6 +127,9 @@ def _marked(value: object, base: object, mark: object, scope: Scope) -> object:
         if mark.or_number and isinstance(function, Formula) and not function.tree.names:
             return convert(function.tree.number, mark.or_number, scope)
         return function
+    if mark is Unlimited:
+        is_infinite = re.fullmatch(r"[-+]?inf(inity)?", str(value).strip().lower())
+        return float(str(value)) if is_infinite else convert(value, base, scope)
     if isinstance(mark, Bound):
         number = cast(float, convert(value, base, scope))
         if number < mark.lowest or (number == mark.lowest and not mark.inclusive):

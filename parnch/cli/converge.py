@@ -98,12 +98,13 @@ def _present(case: Case, study: Study, stem: Path) -> None:
     from parnch.analysis.convergence import theorem_kappa
     from parnch.cli.study import save_study
     from parnch.export.tables import format_table
-    from parnch.stepping.schemes import SCHEMES
+    from parnch.stepping.schemes import ORDERS
 
     print(f"{case.name}: {case.time.scheme} on {case.grid} points, at t = {case.time.end:g}")
     print(format_table(study.rows()))
     kappa = theorem_kappa(case, study.peak)
     asked = f"asks for at least {kappa:.4g}" if kappa else "does not cover this case"
-    print(f"max|u| = {study.peak:.6g}; kappa is {case.kappa:g}, and the theorem {asked}")
-    rows, order = study.rows(), SCHEMES[case.time.scheme].order
+    stabiliser = "" if case.time.is_implicit else f"kappa is {case.kappa:g}, and "
+    print(f"max|u| = {study.peak:.6g}; {stabiliser}the theorem {asked}")
+    rows, order = study.rows(), ORDERS[case.time.scheme]
     save_study(stem, rows, lambda studies: studies.convergence(rows, order))

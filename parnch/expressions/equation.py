@@ -1,8 +1,27 @@
 """The form in which physics hands an equation to the planner."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from parnch.expressions.tree import Expression
+
+
+class End(NamedTuple):
+    """One end of the interval in which u has to stay."""
+
+    bound: float  # It is infinite if nothing holds u on this side.
+    last: float  # This is the value nearest to it at which the energy can be worked out.
+    is_pole: bool = False  # Whether F' diverges there. Otherwise the end is an obstacle.
+    is_degenerate: bool = False  # Whether the mobility vanishes there.
+
+
+class Restoring(NamedTuple):
+    """The pointwise force that holds u in its wells and within its bounds. It may be very stiff."""
+
+    slope: Expression
+    """F', without the poles of degenerate ends. The symbol SLOPE stands for it."""
+    ends: tuple[End, End]
+    phases: tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -19,3 +38,5 @@ class Equation:
     mobility: Expression
     energy_densities: tuple[Expression, ...]
     """The energy is the integral of these, plus that of ½ u·convolve(u)."""
+    restoring: Restoring | None = None
+    """What SLOPE stands for, if μ holds that symbol."""

@@ -66,6 +66,11 @@ def laplacian(f: Expression) -> Expression:
     return Expression(Operator.DIAGONAL, (-K2, f))
 
 
+def by_modes(f: Expression) -> Expression:
+    """f, with a transform to itself, so that every term which holds f this way can share that."""
+    return Expression(Operator.DIAGONAL, (K2 >= 0, f))
+
+
 def convolve(f: Operand, odd_across: tuple[int, ...] = ()) -> Expression:
     """ε²𝓛f, where 𝓛f = (J∗1)f − J∗f for the case's kernel J.
 

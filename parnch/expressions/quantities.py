@@ -11,10 +11,20 @@ class Quantity(Enum):
 
     CHEMICAL_POTENTIAL = auto()
     MOBILITY = auto()
+    SLOPE = auto()
     STATE = auto()
     WAVENUMBER_SQUARED = auto()
     STABILISER = auto()
     LINEAR_MOBILITY = auto()
+
+
+class Setting(Enum):
+    """Numbers that are the same everywhere, and that the implicit scheme sets as it goes."""
+
+    SHIFT = auto()
+    BULGE = auto()
+    PULL = auto()
+    PULL_TOWARDS = auto()
 
 
 U, TIME = symbol("u"), symbol("t")
@@ -22,6 +32,9 @@ COORDINATES = symbol("x"), symbol("y"), symbol("z")
 
 MU, M = symbol(Quantity.CHEMICAL_POTENTIAL), symbol(Quantity.MOBILITY)
 """The chemical potential and the mobility, which an `Equation` defines."""
+
+SLOPE = symbol(Quantity.SLOPE)
+"""The part of μ that an implicit scheme solves for point by point. An `Equation` defines it."""
 
 STATE, K2 = symbol(Quantity.STATE), symbol(Quantity.WAVENUMBER_SQUARED)
 """û and |k|², which have a value for each mode."""

@@ -145,6 +145,12 @@ def where(condition: Operand, yes: Operand, no: Operand) -> Expression:
     return apply("where", condition, yes, no)
 
 
+def clipped(u: Expression, low: float, high: float) -> Expression:
+    """u held within two values, either of which may be infinite."""
+    u = apply("maximum", u, low) if math.isfinite(low) else u
+    return apply("minimum", u, high) if math.isfinite(high) else u
+
+
 def as_tree(value: object) -> Expression:
     """A tree as it is, or a real number as a tree."""
     if isinstance(value, Expression):
@@ -203,14 +209,15 @@ def substitute(tree: Expression, replacements: Mapping[Expression, Operand]) -> 
         if node in replacements or not node.operands:
             new[node] = as_tree(replacements.get(node, node))
             continue
-        operands = tuple(new[each] for each in node.operands)
-        is_pointwise = node.operation in OPERATIONS
-        new[node] = (
-            apply(node.operation, *operands)
-            if is_pointwise
-            else Expression(node.operation, operands)
-        )
+        new[node] = with_operands(node, [new[each] for each in node.operands])
     return new[tree]
+
+
+def with_operands(node: Expression, operands: Iterable[Expression]) -> Expression:
+    """A node's operation on other operands."""
+    if node.operation in OPERATIONS:
+        return apply(node.operation, *operands)
+    return Expression(node.operation, tuple(operands))
 
 
 def evaluate(

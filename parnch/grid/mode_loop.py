@@ -41,9 +41,12 @@ class ModeLoop(NamedTuple):
     def batches(self, first: Integer, count: Integer) -> Iterator[Batch]:
         """The same, a few entries at a time."""
         for i in count.range():
-            for j in ((self.width + (BATCH - 1)) >> _BATCH_BITS).range():
-                start = j * BATCH
-                yield Batch(self, first + i, i, start, (self.width - start).at_most(BATCH))
+            yield from self.batches_of(first + i, i)
+
+    def batches_of(self, tile: Integer, held_tile: Integer) -> Iterator[Batch]:
+        for j in ((self.width + (BATCH - 1)) >> _BATCH_BITS).range():
+            start = j * BATCH
+            yield Batch(self, tile, held_tile, start, (self.width - start).at_most(BATCH))
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ def forecast(case: Case, ranks: int) -> str:
     """The text of --dry-run, for so many ranks."""
     grid, timing = case.grid, case.time
     decomposition = decompose(grid, ranks, case.parallel.decomposition)
-    plan = plan_case(case).plan
-    memory = bytes_per_rank(case, plan, decomposition, one_node=False)
+    form = plan_case(case)
+    memory = bytes_per_rank(case, form, decomposition, one_node=False)
     if timing.tolerance:
         steps = f"adaptive, at tolerance {timing.tolerance:g}"
     else:
@@ -21,7 +21,7 @@ def forecast(case: Case, ranks: int) -> str:
         f"case     {case.name}: {grid} points, {timing.scheme} to t = {timing.end:g}\n"
         f"layout   {decomposition}, {case.parallel.engine} engine\n"
         f"steps    {steps}\n"
-        f"plan     {plan}\n"
+        f"plan     {form.plan}\n"
         f"memory   at most {format_bytes(memory)} a rank and {format_bytes(memory * ranks)} in all,"
         f" plus about {format_bytes(INTERPRETER)} a rank for Python\n"
         f"disk     {outputs(case)}"

@@ -5,20 +5,26 @@ Nothing here computes. It writes expressions, and `parnch.planning` finds how to
 
 from itertools import product
 
-from parnch.expressions.equation import Equation
-from parnch.expressions.operators import convolve, div, explicit, grad, mean
-from parnch.expressions.quantities import MU, M, U
+from parnch.expressions.equation import Equation, Restoring
+from parnch.expressions.operators import convolve, div, explicit, grad, laplacian, mean
+from parnch.expressions.quantities import COORDINATES, MU, SLOPE, M, U
 from parnch.expressions.tree import Expression, Operand, as_tree
 from parnch.grid.box import Grid
+from parnch.physics.bulk import BulkEnergy
+from parnch.physics.degenerate import Degeneracy
 from parnch.physics.kernels import Kernel
 from parnch.physics.model import Model
-from parnch.physics.potentials import BulkEnergy
 
 
-def equation(model: Model, bulk: BulkEnergy, kernel: Kernel, grid: Grid) -> Equation:
-    """μ = ε²𝓛u + F'(u), and u_t = ∇·(M∇μ) + s or one of its two relatives."""
+def equation(
+    model: Model, bulk: BulkEnergy, kernel: Kernel, grid: Grid, degenerate: Degeneracy | None = None
+) -> Equation:
+    """μ = ε²𝓛u + F'(u), and u_t = ∇·(M∇μ) + s or one of its two relatives.
+
+    With a `degenerate` mobility, the logarithms of F' are terms of their own.
+    """
     cut = cut_correction(grid) if kernel.walls == "cut" else as_tree(0)
-    mu = convolve(U) + bulk.slope + cut
+    mu = convolve(U) + SLOPE + cut
 
     s = model.source_term(grid)
     match model.dynamics:
@@ -29,7 +35,28 @@ def equation(model: Model, bulk: BulkEnergy, kernel: Kernel, grid: Grid) -> Equa
         case "fixed-mean":
             rate = -M * (MU - mean(MU, weight=M)) + s
 
-    return Equation(rate, mu, model.mobility_term, energy_densities=(bulk.density, U * cut / 2))
+    energy = bulk.density, U * cut / 2
+    if not degenerate:
+        restoring = Restoring(bulk.slope, bulk.ends, bulk.phases)
+        return Equation(rate, mu, model.mobility_term, energy, restoring)
+    if model.dynamics == "conserved":
+        rate += entropic_flow(degenerate)
+    else:
+        mu += sum(strength * shape for strength, shape in degenerate.logarithms)
+    restoring = Restoring(degenerate.regular_slope, degenerate.ends, bulk.phases)
+    return Equation(rate, mu, degenerate.mobility, energy, restoring)
+
+
+def entropic_flow(degenerate: Degeneracy) -> Expression:
+    """∇·(M∇(θ·ln p)) = ∇·(D∇u + M·ln p·∇θ), summed over the logarithms."""
+    diffusivity, largest = degenerate.diffusivity, degenerate.largest_diffusivity
+    flow = largest * laplacian(U)  # Unlike two first derivatives, this damps the Nyquist mode.
+    if diffusivity.names:
+        flow += div((diffusivity - largest) * grad(U))
+    for strength, shape in degenerate.logarithms:
+        if any(axis.value in strength.names for axis in COORDINATES):
+            flow += div(degenerate.mobility * shape * grad(strength))
+    return flow
 
 
 def cut_correction(grid: Grid) -> Expression:

@@ -2,27 +2,27 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Annotated, ClassVar
+from dataclasses import dataclass, replace
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
 
 from parnch.errors import InputError
-from parnch.expressions import Expression, apply, derivative, evaluate
-from parnch.expressions.quantities import COORDINATES, TIME, U
-from parnch.grid.box import AXES, Grid, along
-from parnch.parameters import Function, Positive, Variables
+from parnch.expressions import Expression, apply, derivative, substitute
+from parnch.expressions.quantities import U
+from parnch.expressions.tree import as_tree
+from parnch.parameters import Function, Limit, Positive, Variables
+from parnch.physics import phases as search
+from parnch.physics.phases import EVERYWHERE, Pair
 from parnch.physics.sampling import trace
+
+_NEAR = 0.1  # Values within this share of the gap from the phases will do for them.
 
 
 class Potential(ABC):
     """The [potential] section. A subclass gives F, from which F' and F'' follow."""
 
     type: ClassVar[str]
-    exact_below: ClassVar[float] = math.inf
-    """F is regularised where |u| exceeds this."""
 
     @abstractmethod
     def density(self, u: Expression, **place: Expression) -> Expression:
@@ -38,9 +38,18 @@ class Potential(ABC):
         """The two values of u that coexist across a flat interface."""
 
     @property
+    def interval(self) -> Pair:
+        """The bounds of u. Those of a logarithm are found without this; see `BulkEnergy`."""
+        return EVERYWHERE
+
+    @property
     def middle(self) -> float:
         """The level of the interface."""
         return sum(self.phases) / 2
+
+
+class DefaultWells(tuple[float, ...]):
+    """Wells that were worked out from a formula, because the case gave none."""
 
 
 class _WithWells(Potential):
@@ -75,123 +84,167 @@ class DoubleWell(_WithWells):
         return 4 * self.coefficient * v * (v * v - half**2)
 
 
-_EDGE = 1 - 1e-6
+@dataclass(frozen=True)
+class Obstacle(_WithWells):
+    """F = coefficient·(u − a)(b − u) between the wells a and b, and infinite outside them."""
+
+    type = "obstacle"
+    wells: tuple[float, ...] = (-1.0, 1.0)
+    coefficient: Positive = 0.5
+
+    def density(self, u: Expression, **place: Expression) -> Expression:
+        return self.coefficient * (u - self.phases[0]) * (self.phases[1] - u)
+
+    def slope(self, u: Expression, **place: Expression) -> Expression:
+        return -2 * self.coefficient * (u - self.middle)
+
+    @property
+    def interval(self) -> Pair:
+        return self.phases
 
 
 @dataclass(frozen=True)
 class FloryHuggins(Potential):
-    """F = θ/2·[(1 + u)ln(1 + u) + (1 − u)ln(1 − u)] − θc/2·u².
-
-    Beyond |u| = 1 − 10⁻⁶, F goes on as a parabola with the same value and slope, and with the
-    curvature of the wells. So F' is finite everywhere and pushes u back, and its growth is no more
-    than the default κ can hold.
-    """
+    """F = θ/2·[(1 + u)ln(1 + u) + (1 − u)ln(1 − u)] − θc/2·u²."""
 
     type = "flory-huggins"
-    exact_below = _EDGE
     theta: Positive = 0.8
     theta_c: Positive = 1.6
 
     def __post_init__(self) -> None:
-        if not 1 < self.theta_c / self.theta <= 6:
+        if not self.theta_c > self.theta:
             raise InputError(
                 f"potential.theta_c = {self.theta_c:g} with potential.theta = {self.theta:g}: "
-                "there are two phases only if theta_c > theta, and above 6 theta they lie too "
-                "close to ±1 to compute. Choose theta_c between those."
+                "there are two phases only if theta_c > theta. Raise theta_c, or lower theta."
             )
 
     def density(self, u: Expression, **place: Expression) -> Expression:
-        v = apply("clip", u, -_EDGE, _EDGE)
-        entropy = (1 + v) * apply("log1p", v) + (1 - v) * apply("log1p", -v)
-        inside = self.theta / 2 * entropy - self.theta_c / 2 * v * v
-        return inside + (u - v) * (self._slope_inside(v) + self._wall / 2 * (u - v))
+        entropy = (1 + u) * apply("log1p", u) + (1 - u) * apply("log1p", -u)
+        return self.theta / 2 * entropy - self.theta_c / 2 * u * u
 
     def slope(self, u: Expression, **place: Expression) -> Expression:
-        v = apply("clip", u, -_EDGE, _EDGE)
-        return self._slope_inside(v) + self._wall * (u - v)
+        return self.theta / 2 * (apply("log1p", u) - apply("log1p", -u)) - self.theta_c * u
+
+    @property
+    def interval(self) -> Pair:
+        return -1.0, 1.0
 
     @property
     def phases(self) -> tuple[float, float]:
-        low, high = 0.0, 1.0  # bisect for the binodal, u = tanh(θc·u/θ)
+        low, high = 0.0, 1.0  # Bisect for the binodal, u = tanh(θc·u/θ).
         for _ in range(60):
             u = (low + high) / 2
             low, high = (u, high) if u < math.tanh(self.theta_c * u / self.theta) else (low, u)
         return -high, high
 
-    def _slope_inside(self, v: Expression) -> Expression:
-        return self.theta / 2 * (apply("log1p", v) - apply("log1p", -v)) - self.theta_c * v
+
+@dataclass(frozen=True)
+class Mixture(Potential):
+    """F = u·ln(u)/N + (1 − u)·ln(1 − u)/N₀ + χu(1 − u), for the volume fraction u of a polymer.
+
+    `sizes` are the chain lengths N and N₀. `chi` is χ, or the matrix that has it off the diagonal.
+    """
+
+    type = "mixture"
+    chi: float | tuple[tuple[float, ...], ...]
+    sizes: tuple[Positive, ...] = (1.0, 1.0)
+
+    def __post_init__(self) -> None:
+        if len(self.sizes) != 2:
+            raise InputError(
+                f"potential.sizes = {list(self.sizes)} must be two chain lengths, the solvent's "
+                "last, as in [100, 1]."
+            )
+        if isinstance(self.chi, tuple):
+            rows = [list(row) for row in self.chi]
+            if rows != [[0, *rows[0][1:2]], [*rows[0][1:2], 0]] or len(rows[0]) != 2:
+                raise InputError(
+                    f"potential.chi = {rows} must be a number, or a symmetric matrix with a row "
+                    "for each of potential.sizes and zeros on its diagonal, as in [[0, 3], [3, 0]]."
+                )
 
     @property
-    def _wall(self) -> float:
-        return self.theta / (1 - self.phases[1] ** 2) - self.theta_c
+    def interaction(self) -> float:
+        """χ."""
+        return self.chi[0][1] if isinstance(self.chi, tuple) else self.chi
+
+    def density(self, u: Expression, **place: Expression) -> Expression:
+        entropy = u * apply("log", u) / self.sizes[0] + (1 - u) * apply("log1p", -u) / self.sizes[1]
+        return entropy + self.interaction * u * (1 - u)
+
+    def slope(self, u: Expression, **place: Expression) -> Expression:
+        entropy = (apply("log", u) + 1) / self.sizes[0] - (apply("log1p", -u) + 1) / self.sizes[1]
+        return entropy + self.interaction * (1 - 2 * u)
+
+    @property
+    def interval(self) -> Pair:
+        return 0.0, 1.0
+
+    @property
+    def phases(self) -> tuple[float, float]:
+        """The binodal. Below the critical χ there is none, and the quartiles stand in for it."""
+        return _phases_within(self.density(U), self.interval)
 
 
 @dataclass(frozen=True)
 class FromFormula(_WithWells):
-    """Any F(u, x, y, z, t). `wells` only names its phases, for κ's default and for pictures."""
+    """Any F(u, x, y, z, t). `wells` only names its phases, for default values and for pictures."""
 
     type = "formula"
     formula: Annotated[Function, Variables(("u", "x", "y", "z", "t"))]
-    wells: tuple[float, ...] = (-1.0, 1.0)
+    wells: tuple[float, ...] = DefaultWells((-1.0, 1.0))
+    bounds: tuple[Limit, ...] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.bounds is None:
+            return
+        if len(self.bounds) != 2 or not self.bounds[0] < self.bounds[1]:
+            raise InputError(
+                f"potential.bounds = {list(self.bounds)} must be the least and the largest u, as "
+                "in [0, 1] or [0, inf]."
+            )
+        is_inside = self.bounds[0] <= min(self.wells) and max(self.wells) <= self.bounds[1]
+        if not (is_inside or isinstance(self.wells, DefaultWells)):
+            raise InputError(
+                f"potential.wells = {list(self.wells)} must lie within potential.bounds = "
+                f"{list(self.bounds)}. Mend them, or remove the wells to have them worked out."
+            )
 
     def density(self, u: Expression, **place: Expression) -> Expression:
         return trace(self.formula, "potential.formula", u=u, **place)
 
+    @property
+    def interval(self) -> Pair:
+        return (self.bounds[0], self.bounds[1]) if self.bounds else EVERYWHERE
 
-POTENTIALS: tuple[type[Potential], ...] = (DoubleWell, FloryHuggins, FromFormula)
+    def with_wells_found(self, place: dict[str, Expression], at: dict[Expression, float]) -> Self:
+        """With the common tangent's wells, where and when `at` says, unless ±1 will do."""
+        everywhere = self.density(U, **place)
+        density, bounds = (
+            substitute(everywhere, {name: as_tree(at[name]) for name in at}),
+            self.interval,
+        )
+        if not self.bounds and search.has_logarithm(everywhere):
+            bounds = search.interval_between_poles(density, ())
+        ones, inside = np.array([-1.0, 1.0]), search.finite_part(density, bounds)
+        are_valid = inside[0] <= -1 and inside[1] >= 1 and search.is_smooth(density, ones)
+        if are_valid and everywhere is not density:  # No one pair of wells is right everywhere.
+            return replace(self, wells=DefaultWells(ones.tolist()))
+        low, high = wells = _phases_within(density, bounds)
+        if are_valid and np.abs(ones - wells).max() <= _NEAR * (high - low):
+            wells = -1.0, 1.0
+        return replace(self, wells=DefaultWells(wells))
 
 
-class BulkEnergy:
-    """A potential on a grid: F, F' and F'' as expressions, and the numbers that characterise them.
+def _phases_within(density: Expression, bounds: Pair) -> Pair:
+    """Those of the common tangent. An F that has none gets two values that are typical of u."""
+    if found := search.common_tangent(density, search.finite_part(density, bounds)):
+        return found
+    low, high = bounds
+    if math.isfinite(high - low):
+        return low + (high - low) / 4, high - (high - low) / 4
+    return -1.0, 1.0
 
-    Those numbers are taken at the time when a run starts, and on a sample of the grid's points.
-    """
 
-    def __init__(self, potential: Potential, grid: Grid, time: float) -> None:
-        self.phases, self.middle = potential.phases, potential.middle
-        place = dict(zip(AXES[: grid.dimension], COORDINATES, strict=False)) | {"t": TIME}
-        self.density, self.slope = potential.density(U, **place), potential.slope(U, **place)
-        self.second_derivative = derivative(self.slope, U.value)
-        self.changes_in_time = TIME.value in self.density.names
-        self.is_uniform = self.slope.names <= {U.value}
-        self._samples = {"t": np.array(time)}
-        for axis, n in enumerate(grid.points):
-            some = np.unique(np.linspace(0, n - 1, 33).round().astype(int))
-            self._samples[AXES[axis]] = along(axis, grid.coordinates(axis)[some], grid.dimension)
-
-    def curvature(self, u: float, pick: Callable[..., float] = np.max) -> float:
-        """F''(u): its largest over the box, or what `pick` takes."""
-        return float(pick(evaluate(self.second_derivative, self._samples | {"u": np.array(u)})))
-
-    @cached_property
-    def rounding_level(self) -> float:
-        """F' has the round-off of a u of this size, however small u itself is.
-
-        That is the middle, from which a double well measures u. It is the size of the phases if a
-        formula loses a tiny u in a sum, as log(1 + u) does.
-        """
-        size = max(map(abs, self.phases))
-        at_zero, beside = (self._samples | {"u": np.array(u)} for u in (0.0, 1e-20 * size))
-        with np.errstate(all="ignore"):
-            rise = (evaluate(self.slope, beside) - evaluate(self.slope, at_zero)) / beside["u"]
-            is_lost = (
-                np.abs(rise - evaluate(self.second_derivative, at_zero))
-                > 1e-9 * self.well_curvature
-            )
-        return size if np.any(is_lost) else abs(self.middle)
-
-    @cached_property
-    def least_curvature(self) -> float:
-        return min(self.curvature(u, np.min) for u in np.linspace(*self.phases, 33))
-
-    @cached_property
-    def well_curvature(self) -> float:
-        """F'' at the stiffer well. Should F have no well there, the largest |F''| between them."""
-        values = [self.curvature(u) for u in self.phases]
-        ends = {"u": np.reshape(self.phases, [-1] + [1] * len(self._samples))}
-        if not np.isfinite([*values, np.sum(evaluate(self.density, self._samples | ends))]).all():
-            raise InputError(
-                f"F or F'' is not finite at u = {self.phases[0]:g} and {self.phases[1]:g}. Set "
-                "potential.wells to the two phases, which must lie where the formula is smooth."
-            )
-        return max(values) if max(values) > 0 else abs(self.least_curvature)
+POTENTIALS: tuple[type[Potential], ...] = (DoubleWell, FloryHuggins, Mixture, Obstacle, FromFormula)

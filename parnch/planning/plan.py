@@ -81,7 +81,9 @@ class Output(Enum):
     FIELD = auto()  # This is u at the points, of which the least and the largest are wanted.
     CURVATURE = auto()  # Of F'' and of M, only the largest value is wanted.
     MOBILITY = auto()
-    VALUES = auto()  # This is any field that is to be stored at the points.
+    VALUES = auto()  # This is any field that is to be stored at the points,
+    COEFFICIENTS = auto()  # and this is one over the modes.
+    RATE = auto()  # This is the whole of û', for the implicit scheme.
 
 
 @dataclass(frozen=True)

@@ -96,7 +96,11 @@ class _Timetable:
 
         results = self.results[number]
         nodes = in_order(results.values(), lambda node: has_arrivals(node) and not is_kept(node))
-        kept = {node: symbol(_Earlier(node)) for node in nodes if is_kept(node)}
+        parts = [node for node in nodes if is_kept(node)]
+        if space is Space.MODES:  # Formulas are cheap here, so their ingredients may do as well.
+            arrivals = [node for node in in_order(parts) if not node.operands and is_kept(node)]
+            parts = min(parts, arrivals, key=len)
+        kept = {node: symbol(_Earlier(node)) for node in parts}
         self.results[number] = {name: substitute(tree, kept) for name, tree in results.items()}
         for node in kept:
             self.results[self.first_pass(node, space)][_Earlier(node)] = node

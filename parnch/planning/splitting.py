@@ -7,8 +7,8 @@ stiffness = ε²λ + κ, and term = FFT(F'(u) − κu). Any other model only add
 that keeps this factored form keeps the mean and every steady state exactly.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,7 +18,17 @@ from numpy.typing import ArrayLike
 from parnch.expressions import Expression, Name, derivative, substitute, symbol, where
 from parnch.expressions.equation import Equation
 from parnch.expressions.operators import Operator, mean
-from parnch.expressions.quantities import K2, KAPPA, LINEAR_MOBILITY, MU, STATE, M, Nyquist, U
+from parnch.expressions.quantities import (
+    K2,
+    KAPPA,
+    LINEAR_MOBILITY,
+    MU,
+    SLOPE,
+    STATE,
+    M,
+    Nyquist,
+    U,
+)
 from parnch.expressions.tree import Numbers, apply, as_tree, evaluate, in_order
 from parnch.planning.plan import EnergyDensity, Output, Plan
 from parnch.planning.scheduling import schedule
@@ -77,6 +87,42 @@ def split_equation(
     transforms, is_variable = Transforms(walls, in_plane=in_plane), bool(equation.mobility.names)
     kappa = KAPPA if watched else as_tree(usual.kappa)
     mobility = LINEAR_MOBILITY if watched and is_variable else as_tree(usual.mobility)
+    if equation.restoring:
+        equation = replace(equation, mu=substitute(equation.mu, {SLOPE: equation.restoring.slope}))
+    weight, stiffness, term, flow_symbol = factored(
+        equation, transforms, kappa, mobility, usual.mobility
+    )
+    plan = schedule(
+        transforms,
+        at_points=summary(U, equation.energy_densities, transforms, watched),
+        at_modes={Output.WEIGHT: weight, Output.STIFFNESS: stiffness, Output.TERM: term},
+    )
+    return SplitEquation(plan, usual, flow_symbol)
+
+
+def summary(
+    field: Expression,
+    densities: Iterable[Expression],
+    transforms: Transforms,
+    watched: Mapping[Output, Expression] | None = None,
+) -> dict[Name, Expression]:
+    """The results at the points that give a field's range, its energy, and what is watched."""
+    results: dict[Name, Expression] = {Output.FIELD: field}
+    densities = (each for each in densities if each is not ZERO)
+    results |= {EnergyDensity(i): each for i, each in enumerate(densities)}
+    results.update((watched or {}).items())
+    return {name: transforms.points(tree) for name, tree in results.items()}
+
+
+def factored(
+    equation: Equation,
+    transforms: Transforms,
+    kappa: Expression,
+    mobility: Expression,
+    usual_mobility: float,
+) -> tuple[Expression, Expression, Expression, Expression]:
+    """The weight, the stiffness, the term and the flow's symbol, for a κ and a linear mobility."""
+    walls = transforms.walls
     flow, source = _flow_and_source(equation.rate)
     flow_symbol = _symbol_of(flow, walls)
 
@@ -89,7 +135,7 @@ def split_equation(
     # The weight is the mobility in the linear part times this symbol.
     relative_weight = flow_symbol
     if mobility.names:
-        relative_weight += (usual.mobility / mobility - 1) * _nyquist_part(flow_symbol, len(walls))
+        relative_weight += (usual_mobility / mobility - 1) * _nyquist_part(flow_symbol, len(walls))
     weight, inverse = mobility * relative_weight, where(flow_symbol > 0, 1 / relative_weight, 0)
 
     source_modes = transforms.modes(substitute(source, {M: equation.mobility}))
@@ -99,19 +145,9 @@ def split_equation(
         flows = flow_symbol > 0
         weight, stiffness = where(flows, weight, 1), where(flows, stiffness, 0)
         term = where(flows, term, -source_modes)
-    if is_variable:
+    if equation.mobility.names:
         term -= transforms.modes(_excess(flow, equation.mobility / mobility)) * inverse
-
-    densities = [each for each in equation.energy_densities if each is not ZERO]
-    at_points: dict[Name, Expression] = {Output.FIELD: U}
-    at_points |= {EnergyDensity(i): each for i, each in enumerate(densities)}
-    at_points.update((watched or {}).items())
-    plan = schedule(
-        transforms,
-        at_points={name: transforms.points(tree) for name, tree in at_points.items()},
-        at_modes={Output.WEIGHT: weight, Output.STIFFNESS: stiffness, Output.TERM: term},
-    )
-    return SplitEquation(plan, usual, flow_symbol)
+    return weight, stiffness, term, flow_symbol
 
 
 def _symbol_of(flow: Expression, walls: tuple[bool, ...]) -> Expression:

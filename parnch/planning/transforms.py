@@ -22,6 +22,7 @@ from parnch.expressions.quantities import (
     STATE,
     Alternating,
     KernelSymbol,
+    Setting,
     U,
     Wavenumber,
 )
@@ -39,6 +40,7 @@ from parnch.vector.programs import is_slow
 
 ZERO = as_tree(0)
 _SUMS = ("add", "subtract", "negative")
+_UNIFORM = {KAPPA.value, LINEAR_MOBILITY.value, *Setting}
 _PLACE = {each.value for each in COORDINATES}
 
 
@@ -68,7 +70,7 @@ class Transforms:
     """
 
     def __init__(self, walls: tuple[bool, ...], *, in_plane: bool = False) -> None:
-        self._walls, self._in_plane = walls, in_plane and len(walls) == 3
+        self.walls, self._in_plane = walls, in_plane and len(walls) == 3
         self.mu = MU
         """The formula over the modes that the symbol MU stands for."""
         self.means: dict[Mean, Expression] = {}
@@ -126,7 +128,7 @@ class Transforms:
                     return gradient[0] * minus_k2 * self.modes(gradient[1])
                 return self._divergence(flux)
             case Operator.PARTIAL, (k, f):
-                if (axis := _axis(k)) >= len(self._walls):
+                if (axis := _axis(k)) >= len(self.walls):
                     return ZERO
                 return -k * self._forward(self.points(f), axis)
             case Operator.MEAN, (_, f, weight) if _is_uniform(weight):
@@ -154,7 +156,7 @@ class Transforms:
 
     def _derivative(self, f: Expression, axis: int) -> Expression:
         """Its values at the points."""
-        if axis >= len(self._walls):
+        if axis >= len(self.walls):
             return ZERO
         if not (self._in_plane and axis in IN_PLANE):
             return self._backward(symbol(Wavenumber(axis)) * self.modes(f), axis)
@@ -203,7 +205,7 @@ class Transforms:
         return values
 
     def _walls_of(self, parity: int | None) -> frozenset[int]:
-        return frozenset([parity] if parity is not None and self._walls[parity] else [])
+        return frozenset([parity] if parity is not None and self.walls[parity] else [])
 
     def _reflection_of(self, values: Expression) -> frozenset[int] | None:
         """The axes across whose walls a formula changes sign; None if it has no such symmetry."""
@@ -237,13 +239,13 @@ def _is_pointwise(tree: Expression) -> bool:
 
 def _is_uniform(tree: Expression) -> bool:
     """Whether it is one number throughout an evaluation, and so commutes with a transform."""
-    return tree.names <= {KAPPA.value, LINEAR_MOBILITY.value}
+    return tree.names <= _UNIFORM
 
 
 def _is_costly_constant(tree: Expression) -> bool:
     """Whether it depends on the position alone, and needs a transform or a library function."""
     variables = {name for name in tree.names if isinstance(name, str)}
-    if not variables <= _PLACE or tree.names & {MU.value, KAPPA.value, LINEAR_MOBILITY.value}:
+    if not variables <= _PLACE or tree.names & {MU.value, *_UNIFORM}:
         return False
     return holds_operator(tree) or is_slow(tree)
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from parnch.case.schema import Case
 from parnch.errors import ParnchError
 from parnch.solver.memory import format_bytes
+from parnch.storage.checkpoints import ARRAYS
 
 _FILE_BYTES = 8192  # HDF5's own structures, and the rounding up to whole blocks
 _ROW_BYTES = 160
@@ -47,12 +48,13 @@ def outputs(case: Case, now: float | None = None, checkpoints_kept: int = 0) -> 
     if not timing.tolerance:
         most = fixed_steps(case, now or 0) + 1
         snapshots, rows = min(snapshots, most), min(rows, most)
+    coefficient = 8 if case.solver.precision == "float32" else 16
     return Outputs(
         snapshots,
         grid.count * (4 if output.precision == "float32" else 8) + _FILE_BYTES,
         rows,
         max(1, case.checkpoint.keep + 1 - checkpoints_kept),
-        2 * (8 if case.solver.precision == "float32" else 16) * math.prod(grid.spectral_shape)
+        (len(ARRAYS) if timing.is_implicit else 2) * coefficient * math.prod(grid.spectral_shape)
         + _FILE_BYTES,
     )
 

@@ -2,6 +2,7 @@
 
 import math
 import platform
+from collections.abc import Iterator
 from pathlib import Path
 
 import llvmlite
@@ -9,9 +10,11 @@ import numpy as np
 from mpi4py import MPI
 
 from parnch._version import __version__
+from parnch.case.choice import DefaultScheme
 from parnch.case.duration import format_duration
 from parnch.case.schema import Case
 from parnch.errors import start_again
+from parnch.physics.potentials import DefaultWells
 from parnch.running.report import Report
 from parnch.running.resuming import Resumption
 from parnch.solver.solver import Solver
@@ -37,13 +40,14 @@ def introduce(report: Report, solver: Solver, resumption: Resumption | None) -> 
     single = ", single precision" * (case.solver.precision == "float32")
     steps = f"tolerance {timing.tolerance:g}" if timing.tolerance else f"step {timing.step:g}"
     kappa = "that follows the field" if timing.kappa_follows_field else f"{case.kappa:g}"
+    stabiliser = "" if timing.is_implicit else f" and kappa {kappa}"
     report.say(
         f"parnch {__version__}: {case.name}, {case.grid} points on "
         f"{solver.layout.decomposition}, {case.parallel.engine} engine{single}\n"
-        f"{solver.description}; {timing.scheme} with {steps} and kappa {kappa}, "
+        f"{solver.description}; {timing.scheme} with {steps}{stabiliser}, "
         f"to t = {timing.end:g}"
     )
-    for note in solver.notes:
+    for note in (*scheme_notes(case), *solver.notes):
         report.say(note)
     if solver.comm.size > 1 and not hdf5.is_parallel():
         report.warn(hdf5.SERIAL_ADVICE)
@@ -52,6 +56,22 @@ def introduce(report: Report, solver: Solver, resumption: Resumption | None) -> 
         report.say(f"resuming from {resumption.path} at t = {solver.clock.time:g}")
         for change in resumption.changes(case):
             report.say(f"changed {change}")
+
+
+def scheme_notes(case: Case) -> Iterator[str]:
+    """Why a scheme was chosen, and what it cannot do."""
+    timing, bulk = case.time, case.bulk_energy
+    if isinstance(timing.scheme, DefaultScheme) and timing.scheme.reason:
+        yield f"the scheme is {timing.scheme}, because {timing.scheme.reason}"
+    if timing.is_implicit and timing.kappa_is_given:
+        yield "bdf needs no stabiliser, so time.kappa has no effect"
+    if bulk.is_bounded and not timing.is_implicit:
+        other = "" if case.noise.temperature else '; time.scheme = "bdf" does'
+        low, high = bulk.bounds
+        yield f"{timing.scheme} cannot promise that u stays between {low:g} and {high:g}{other}"
+    wells = getattr(case.potential, "wells", None)
+    if isinstance(wells, DefaultWells) and wells != (-1, 1):
+        yield f"potential.wells were worked out from the formula: {wells[0]:.7g} and {wells[1]:.7g}"
 
 
 def already_finished(report: Report, path: Path, resumption: Resumption, case: Case) -> None:

@@ -99,8 +99,7 @@ class Recorder:
                 now.mean,
                 self._case.time.kappa_is_given,
             ),
-            solver.stepper.state,
-            solver.stepper.history,
+            *solver.stepper.arrays,
         )
         on_root(self._comm, lambda: checkpoints.prune(folder, self._case.checkpoint.keep))
 

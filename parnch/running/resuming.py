@@ -9,15 +9,18 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
+from parnch.case.choice import DefaultScheme
 from parnch.case.loading import load_case
 from parnch.case.schema import PHYSICS, Case
 from parnch.case.tables import Table, build_case, case_tables, differences, physical_parameters
 from parnch.errors import InputError, ParnchError, start_again
 from parnch.grid.layout import Layout
 from parnch.physics.initial import FromFile
+from parnch.physics.potentials import DefaultWells
 from parnch.ranks import on_root
 from parnch.running.fingerprints import Fingerprints, changed_keys, last_change, take_fingerprints
 from parnch.solver.solver import Restart, Solver
+from parnch.stepping.clock import Past
 from parnch.storage import checkpoints, diagnostics
 from parnch.storage.checkpoints import DamagedError, Header
 from parnch.storage.directory import RunDirectory
@@ -33,6 +36,8 @@ class Resumption:
     path: Path
     header: Header
     damaged: dict[Path, str]
+    case: Case
+    """The case that was asked for, with what it leaves to parnch as the run has had it."""
 
     def is_complete(self, case: Case) -> bool:
         """Whether the results are this case's. A finished run with other steps is refused."""
@@ -64,10 +69,14 @@ class Resumption:
             )
         if self.header.case["time"].get("kappa") != case_tables(case)["time"].get("kappa"):
             clock.history_step = 0.0  # the history holds F'(u) − κu
+        if self._changes_kind_of_scheme(case):
+            clock.history_step, clock.implicit = 0.0, Past()
         return Restart(clock, partial(self._fill, case), self.header.mean)
 
     def check_energy(self, solver: Solver) -> None:
         """Catch what the keys cannot show: a Python kernel that now computes something else."""
+        if self._changes_kind_of_scheme(solver.case) and solver.case.bulk_energy.is_bounded:
+            return  # The two kinds treat a field that is at its bounds in different ways.
         energy, saved = solver.measure().energy, self.header.energy
         single = "float32" in (
             solver.case.solver.precision,
@@ -80,19 +89,25 @@ class Resumption:
                 "so the model has changed. Restore it, or start afresh."
             )
 
+    def _changes_kind_of_scheme(self, case: Case) -> bool:
+        return (self.header.case["time"]["scheme"] == "bdf") != case.time.is_implicit
+
     def _differences(self, case: Case, sections: tuple[str, ...]) -> list[str]:
         """A default κ is no setting of the user's, so it differs from no other default."""
         tables, header = case_tables(case), self.header
         if header.format_version < 3:  # A default κ was then saved like any other.
             tables["time"]["kappa"] = case.kappa
+            if case.degeneracy and not (case.time.kappa_is_given or case.time.is_implicit):
+                tables["time"]["kappa"] = header.case["time"]["kappa"]
         elif not (header.kappa_is_given or case.time.kappa_is_given):
             tables["time"]["kappa"] = header.case["time"].get("kappa")
         return differences(header.case, tables, sections)
 
-    def _fill(self, case: Case, layout: Layout, state: np.ndarray, history: np.ndarray) -> None:
-        checkpoints.read_fields(self.path, layout, state, history)
-        if self.header.format_version < 4 and layout.holds_mean:
-            history.flat[0] *= _old_weight_of_mean(case)
+    def _fill(self, case: Case, layout: Layout, arrays: list[np.ndarray]) -> None:
+        arrays = arrays[: 1 if self._changes_kind_of_scheme(case) else None]
+        checkpoints.read_fields(self.path, layout, *arrays)
+        if self.header.format_version < 4 and layout.holds_mean and arrays[1:]:
+            arrays[1].flat[0] *= _old_weight_of_mean(case)
 
 
 def _old_weight_of_mean(case: Case) -> float:
@@ -116,6 +131,7 @@ def find_resumption(case: Case, directory: RunDirectory, comm: MPI.Intracomm) ->
             continue
         # Keys that an earlier release did not have take their defaults.
         header = replace(header, case=case_tables(build_case(case.name, header.case)))
+        case = _with_saved_choices(case, header)
         if header.format_version < 3:
             header = _with_file_as_read_now(header, case, fingerprints, path, comm)
         if changed := _physics_changed(header, case, fingerprints, directory, comm):
@@ -123,7 +139,7 @@ def find_resumption(case: Case, directory: RunDirectory, comm: MPI.Intracomm) ->
                 f"{directory.path} holds a run with other physics or another grid "
                 f"({'; '.join(changed)}). Restore that, or {start_again()}."
             )
-        return Resumption(path, header, damaged)
+        return Resumption(path, header, damaged, case)
     has_results = on_root(comm, lambda: directory.checkpoints.is_dir() and directory.has_results())
     if damaged or has_results:
         raise ParnchError(
@@ -131,6 +147,26 @@ def find_resumption(case: Case, directory: RunDirectory, comm: MPI.Intracomm) ->
             + f". Nothing was changed. Restore one from a backup, or {start_again()}."
         )
     return None
+
+
+def _with_saved_choices(case: Case, header: Header) -> Case:
+    """A run keeps the wells and the scheme that parnch chose for it, whatever it would choose now.
+
+    Only where the user turns fixed steps into adaptive ones, or back, is the scheme chosen anew.
+    """
+    saved, potential, changes = header.case, case_tables(case)["potential"], {}
+    if isinstance(getattr(case.potential, "wells", None), DefaultWells):
+        wells = saved["potential"].get("wells")
+        if potential != saved["potential"] == potential | {"wells": wells}:
+            changes["potential.wells"] = wells
+    scheme, was_adaptive = saved["time"]["scheme"], "tolerance" in saved["time"]
+    is_same_kind = was_adaptive == bool(case.time.tolerance)
+    is_chosen_otherwise = {scheme, case.time.scheme} == {"etd2", "bdf"}
+    if isinstance(case.time.scheme, DefaultScheme) and is_same_kind and is_chosen_otherwise:
+        changes["time.scheme"] = scheme
+    with suppress(InputError):  # The physics differs then, and that is refused by its keys.
+        return load_case(case, changes) if changes else case
+    return case
 
 
 def _with_file_as_read_now(

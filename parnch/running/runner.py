@@ -101,6 +101,7 @@ def _run(
         access = WriteAccess(directory, comm)
         stack.callback(access.release)
         resumption = None if fresh else find_resumption(case, directory, comm)
+        case = resumption.case if resumption else case
         if resumption and resumption.is_complete(case):
             narration.already_finished(report, directory.path, resumption, case)
             return Outcome(

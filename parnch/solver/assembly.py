@@ -34,9 +34,9 @@ def assemble(
             "kernel.formula is turned against the grid's axes, so it has no mirror image at a wall "
             'of domain.boundary = "no-flux". Align it with the axes, or use a periodic box.'
         )
-    size = max(map(abs, bulk.phases))
+    size, curvature = max(map(abs, bulk.phases)), _typical_curvature(case)
     if case.solver.precision == "float32":
-        _check_single_range(size, bulk.well_curvature, grid)
+        _check_single_range(size, curvature, grid)
     modes, tables = Modes(distributed.layout, even=even), dict[Name, ModeTable]()
     for axes in reversed(sets_of_walls(grid)) if kernel.walls == "cut" else [()]:
         with together(distributed.comm):
@@ -46,10 +46,13 @@ def assemble(
     # 𝓛 of a constant is zero, whatever a formula gives there. A factored symbol has that built in.
     if isinstance(table := tables[KernelSymbol()], np.ndarray) and distributed.layout.holds_mean:
         table[:1][modes.k2(slice(1)) == 0] = 0
-    usual = SCHEMES["etd2"].kappa_factor * bulk.well_curvature
-    _check_damping(*modes.extremes(table), case.kappa, usual)
+    usual = SCHEMES["etd2"].kappa_factor * curvature
+    stabilising = "check that the potential holds u in"
+    if not case.time.is_implicit:
+        _check_damping(*modes.extremes(table), case.kappa, usual)
+        stabilising = f"raise time.kappa (now {case.kappa:g}; try {max(2 * case.kappa, usual):g})"
 
-    model, noise = case.model, None
+    model, degenerate, noise = case.model, case.degeneracy, None
     if case.noise.temperature:
         noise = Noise(case.noise.temperature, case.noise.seed)
     driven = bool(model.source) or bulk.changes_in_time
@@ -61,17 +64,31 @@ def assemble(
         form,
         tables,
         follows_field=case.time.kappa_follows_field,
-        is_gradient_flow=not driven and not noise,
+        # On a grid, the degenerate form is a gradient flow only as far as it is resolved.
+        is_gradient_flow=not (driven or noise or case.degeneracy),
         is_driven=driven,
         forcing=[(tree, gain) for tree, gain in formulas if TIME.value in tree.names],
         noise=noise,
         size=size,
-        rounding_level=bulk.rounding_level,
-        curvature=bulk.well_curvature,
+        rounding_level=size if degenerate and not degenerate.is_polynomial else bulk.rounding_level,
+        bounds=bulk.bounds,
+        curvature=curvature,
+        concavity=max(-bulk.least_curvature, 0.0),
         mobility_contrast=model.mobility_contrast(bulk.phases),
-        stabilising=f"raise time.kappa (now {case.kappa:g}; try {max(2 * case.kappa, usual):g})",
+        stabilising=stabilising,
     )
     return modes, semilinear, operator
+
+
+def _typical_curvature(case: Case) -> float:
+    """That at the wells. The implicit scheme never meets it, and takes that at the barrier."""
+    if not case.time.is_implicit:
+        return case.stabilised_curvature
+    at_barrier, degenerate = abs(case.bulk_energy.least_curvature), case.degeneracy
+    if not degenerate:
+        return at_barrier or case.bulk_energy.well_curvature
+    mobility = case.model.largest_mobility(case.potential.phases)
+    return max(at_barrier, degenerate.largest_diffusivity / mobility)
 
 
 def _check_damping(lowest: float, highest: float, kappa: float, usual: float) -> None:

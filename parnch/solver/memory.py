@@ -10,39 +10,42 @@ from parnch.case.schema import Case
 from parnch.errors import InputError, if_flag
 from parnch.grid.decomposition import Decomposition
 from parnch.physics.kernels import FromFormula, Symbol
-from parnch.planning.plan import Plan
+from parnch.planning.implicit import ImplicitEquation
+from parnch.planning.splitting import SplitEquation
 
 INTERPRETER = 200e6  # bytes: Python, NumPy, LLVM, MPI and HDF5
 
 
 def bytes_per_rank(
-    case: Case, plan: Plan, decomposition: Decomposition, *, one_node: bool
+    case: Case, form: SplitEquation, decomposition: Decomposition, *, one_node: bool
 ) -> float:
     """The arrays on the most heavily loaded rank, counted in spectral fields."""
     grid, size = case.grid, np.dtype(case.solver.precision).itemsize
-    pencil = decomposition.kind == "pencil"
+    plan, pencil = form.plan, decomposition.kind == "pencil"
     if case.parallel.engine == "pfft":
         engine = 5 + 2 * plan.group_size
     else:
         shared = decomposition.ranks == 1 or (one_node and not case.parallel.group_size)
         engine = plan.slots(for_pencils=pencil) * (1 + pencil if shared else 2 + pencil)
-    stepper = 5 if case.time.tolerance else 2
+    stepper, kept = 5 if case.time.tolerance else 2, len(plan.kept) + len(plan.constants)
+    if isinstance(form, ImplicitEquation):  # It has four states, z, and the iteration's arrays.
+        stepper = 5 + 2 * form.window + 1
+        kept += sum(len(each.kept) + len(each.constants) for each in (form.start, form.observation))
     directional = isinstance(case.kernel, Symbol | FromFormula)
     tables = 1 if grid.has_walls else 0.5 if directional else 0.25
     if case.kernel.type == "local" or getattr(case.kernel, "quadrature", "") == "sampled":
         tables = 0  # the symbol is kept as its factors
-    kept = len(plan.kept) + len(plan.constants)
     if case.kernel.walls == "cut":
         tables *= 2 ** sum(grid.walls)
     return 2 * size * decomposition.block(64 // size) * (engine + stepper + tables + kept)
 
 
 def check_memory(
-    case: Case, plan: Plan, decomposition: Decomposition, ranks_here: int, *, shares: bool
+    case: Case, form: SplitEquation, decomposition: Decomposition, ranks_here: int, *, shares: bool
 ) -> None:
     """Refuse a case whose ranks on this node would not fit, if they `share` their work or not."""
     one_node = shares and ranks_here == decomposition.ranks
-    each = bytes_per_rank(case, plan, decomposition, one_node=one_node)
+    each = bytes_per_rank(case, form, decomposition, one_node=one_node)
     needed, available = ranks_here * each, available_memory()
     if needed > available:
         raise InputError(

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from importlib import import_module
 from types import TracebackType
 from typing import NamedTuple, Self
 
@@ -17,6 +16,8 @@ from parnch.case.schema import Case
 from parnch.engines.engine import Field
 from parnch.engines.timer import UNTIMED, Timer
 from parnch.errors import InputError, ParnchError
+from parnch.expressions import Name
+from parnch.expressions.quantities import Setting
 from parnch.grid.box import Box
 from parnch.grid.decomposition import decompose
 from parnch.grid.layout import Layout
@@ -29,17 +30,18 @@ from parnch.planning.splitting import Split, SplitEquation
 from parnch.ranks import abort_on_uncaught_exception, node_of, together
 from parnch.solver.assembly import assemble
 from parnch.solver.breakdown import explain_breakdown
-from parnch.solver.case_plan import equation_of, plan_case
+from parnch.solver.case_plan import chemical_potential, plan_case
 from parnch.solver.distributed_grid import DistributedGrid
 from parnch.solver.initial_state import Start, initial_state
 from parnch.solver.memory import check_memory
 from parnch.stepping.adaptive import AdaptiveSteps
+from parnch.stepping.choosing import new_control, new_stepper
 from parnch.stepping.clock import Clock
 from parnch.stepping.control import Breakdown, Control
-from parnch.stepping.fixed import FixedSteps
 from parnch.stepping.lag import LagMonitor
 from parnch.stepping.passes import values_of
 from parnch.stepping.schemes import SCHEMES
+from parnch.stepping.solution import Solution
 from parnch.stepping.stepper import Stepper
 from parnch.stepping.trial import TrialStepper
 
@@ -59,10 +61,10 @@ class Measurement(NamedTuple):
 
 
 class Restart(NamedTuple):
-    """A clock, and a function that fills the state and the history which go with it."""
+    """A clock, and a function that fills the scheme's arrays which go with it."""
 
     clock: Clock
-    fill: Callable[[Layout, np.ndarray, np.ndarray], None]
+    fill: Callable[[Layout, list[np.ndarray]], None]
     mean: float | None = None  # in double precision
 
 
@@ -70,6 +72,7 @@ class Solver:
     """Every method is collective. `warn` is called on every rank, once for each kind of trouble."""
 
     control: Control
+    stepper: Solution
 
     def __init__(
         self,
@@ -84,7 +87,7 @@ class Solver:
         decomposition = decompose(case.grid, comm.size, case.parallel.decomposition)
         with node_of(comm) as node, together(comm):
             form, ranks_here = plan_case(case), node.size
-            check_memory(case, form.plan, decomposition, ranks_here, shares=True)
+            check_memory(case, form, decomposition, ranks_here, shares=True)
         self.case, slots = case, form.plan.slots(for_pencils=decomposition.kind == "pencil")
         self.distributed = DistributedGrid(
             case.grid, case.parallel, comm, case.solver.precision, slots, timer
@@ -98,7 +101,7 @@ class Solver:
         try:
             if self.engine.why_not_shared:  # Messages need a second copy of the work array.
                 with together(self.comm):
-                    check_memory(case, form.plan, decomposition, ranks_here, shares=False)
+                    check_memory(case, form, decomposition, ranks_here, shares=False)
             self._start(form, restart)
         except ParnchError:
             self.close()
@@ -154,8 +157,15 @@ class Solver:
                 raise InputError(f"the run cannot go on, because {cause}") from None
             raise explain_breakdown(breakdown, self.case, self.layout) from None
         self._adviser.check_range(self.control)
-        if self._lag.loss:
+        if self._lag and self._lag.loss:
             self._adviser.report_loss(self._lag.loss)
+        if self.control.rough:
+            self._adviser.report_error(*self.control.rough)
+
+    def state(self) -> np.ndarray:
+        """This rank's part of û. The array is the scheme's own, and changes with the next step."""
+        self.stepper.observe()
+        return self.stepper.state
 
     def measure(self) -> Measurement:
         """Of the present state. It is worked out at most once a step, as the spectrum is."""
@@ -165,13 +175,13 @@ class Solver:
         return self._measured()[1]
 
     def measure_afresh(self) -> tuple[Measurement, Spectrum]:
-        stepper = self.stepper
+        stepper, state = self.stepper, self.state()
         _, lowest, highest = stepper.summary.tolist()
         sums = np.array([stepper.local_bulk_energy(), stepper.local_mean()])
         extremes = np.array([-lowest, highest])
         self.comm.Allreduce(MPI.IN_PLACE, sums)
         self.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
-        spectrum = self._shells(stepper.state)
+        spectrum = self._shells(state)
         length = spectrum.length_scale(_UNIFORM * stepper.round_off * abs(sums[1]))
         values = sums[0] + spectrum.form / 2, sums[1], -extremes[0], extremes[1], length
         return Measurement(*map(float, values)), spectrum
@@ -179,15 +189,22 @@ class Solver:
     @contextmanager
     def field(self) -> Iterator[Iterator[tuple[Box, Reals]]]:
         """This rank's part of u, chunk by chunk. Getting the first chunk is collective."""
-        yield self.engine.backward(self.stepper.state)
+        chunks = self.engine.backward(self.state())
+        if self.case.time.is_implicit and self.case.bulk_energy.is_bounded:
+            # The transform's round-off could take a value that is on a bound beyond it.
+            now = self.measure()
+            chunks = ((box, np.clip(u, now.u_min, now.u_max, dtype=float)) for box, u in chunks)
+        yield chunks
         self.stepper.prime()
 
     def chemical_potential(self) -> list[tuple[Box, Reals]]:
         """This rank's part of μ, in chunks."""
         stepper, engine, points = self.stepper, self.engine, self.engine.points
-        plan = plan_values(equation_of(self.case).mu, self.case.grid.walls, engine.slots)
-        tables = stepper.equation.tables
-        kept = values_of(plan, engine, self.modes, tables, stepper.state, self.clock.time)
+        mu, tables = chemical_potential(self.case, stepper.equation.form), stepper.equation.tables
+        plan = plan_values(mu, self.case.grid.walls, engine.slots)
+        source = stepper.history if self.case.time.is_implicit else stepper.state
+        shift: dict[Name, float] = {Setting.SHIFT: self.clock.implicit.shift}
+        kept = values_of(plan, engine, self.modes, tables, source, self.clock.time, shift)
         stepper.prime()
         return [
             (box, points.from_tiles(kept[tiles.start :], tiles, box))
@@ -210,9 +227,11 @@ class Solver:
         clock, self._latest = self.clock, None
         clock.history_step = clock.largest = clock.proposal = clock.following = 0.0
         clock.least_mean = clock.greatest_mean = clock.kappa = clock.mobility = None
+        clock.implicit.means = ()
         self.stepper.adopt_state()
         self.stepper.prime()
         self._take_control(self.control.timing.end)
+        self._adviser.check_overshoot(self.stepper)
         self._judge_field()
 
     def _measured(self) -> tuple[Measurement, Spectrum]:
@@ -228,23 +247,23 @@ class Solver:
     def _start(self, form: SplitEquation, restart: Restart | None) -> None:
         case = self.case
         self.modes, equation, operator = assemble(case, form, self.distributed)
-        kind = TrialStepper if case.time.tolerance else Stepper
-        if equation.noise:
-            kind = import_module("parnch.stepping.noisy").NoisyStepper  # only those who use it pay
         start = (
             Start(self.layout.new_field())
             if restart
             else initial_state(case, self.distributed, self.notes.append, self._warn)
         )
-        self.stepper = stepper = kind(self.engine, self.modes, equation, start.modes)
-        self._lag = LagMonitor(stepper, SCHEMES[case.time.scheme])
+        fresh = Clock(time=case.time.start, earlier_draws=start.earlier_draws)
+        self.clock = clock = restart.clock if restart else fresh
+        self.stepper = stepper = new_stepper(
+            self.engine, self.modes, equation, start.modes, case.time, clock
+        )
+        self._lag = None
+        if isinstance(stepper, Stepper):
+            self._lag = LagMonitor(stepper, SCHEMES[case.time.scheme])
         self._shells = Shells(self.modes, equation.kernel_symbol)
         if restart:
-            restart.fill(self.layout, stepper.state, stepper.history)
+            restart.fill(self.layout, stepper.arrays)
             stepper.adopt_state(restart.mean)
-            self.clock = clock = restart.clock
-        else:
-            self.clock = clock = Clock(time=case.time.start, earlier_draws=start.earlier_draws)
         if not equation.follows_field:
             clock.kappa = clock.mobility = None
         if isinstance(stepper, TrialStepper) and clock.kappa is not None and clock.mobility:
@@ -255,6 +274,7 @@ class Solver:
 
         operator = self._where_least(operator)
         self.description = describe_operator(case, operator)
+        self._adviser.check_overshoot(stepper)
         if self.clock.step == 0:
             self._judge_field()
         self._adviser.check_resolution(operator)
@@ -283,8 +303,7 @@ class Solver:
 
     def _take_control(self, end: float) -> None:
         timing = replace(self.case.time, end=end)
-        if isinstance(self.stepper, TrialStepper):
-            self.control = control = AdaptiveSteps(self.stepper, timing, self.clock)
-            control.energy = self.measure().energy
-        else:
-            self.control = FixedSteps(self.stepper, timing, self.clock, self._lag)
+        self.stepper.observe()
+        self.control = new_control(self.stepper, timing, self.clock, self._lag)
+        if isinstance(self.control, AdaptiveSteps):
+            self.control.energy = self.measure().energy

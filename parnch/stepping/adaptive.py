@@ -4,17 +4,14 @@ import math
 
 import numpy as np
 
-from parnch.expressions import Name
-from parnch.expressions.intervals import Interval
-from parnch.grid.box import AXES
 from parnch.stepping.accuracy import Accuracy, Assessment, StepResult
 from parnch.stepping.clock import Clock, Timing
-from parnch.stepping.control import Breakdown, Control, FieldRange, NextTime
-from parnch.stepping.forcing import Forcing
-from parnch.stepping.schemes import history_ratio
+from parnch.stepping.control import Breakdown, FieldRange
+from parnch.stepping.schemes import etd2, history_ratio
 from parnch.stepping.stabiliser import follow
 from parnch.stepping.trial import MeanStep, TrialStepper
 from parnch.stepping.updates import StepSums
+from parnch.stepping.variable import SAME, VariableSteps, step_towards
 
 SAFETY = 0.95
 LEEWAY = 1.04  # by which a step that is under way may exceed the one that the estimate asks for
@@ -22,26 +19,18 @@ MOST_GROWTH = 1.5
 MOST_SHRINKING = 0.2
 RUNGS_PER_DOUBLING = 8
 _HOLD = 50  # steps for which the step may not grow, after the field was last seen to ring
-_CRAWL, _MOST_CRAWLING = 3e-10, 20_000  # so many steps below this share of the time end a run
-_SAME = 1e-12  # times or steps this close, relatively, differ only by rounding
 
 
-class AdaptiveSteps(Control):
+class AdaptiveSteps(VariableSteps):
     """A step shrinks at once but grows a step late, so that the stepper can guess its size."""
 
     stepper: TrialStepper
 
     def __init__(self, stepper: TrialStepper, timing: Timing, clock: Clock) -> None:
         super().__init__(stepper, timing, clock)
-        equation, grid = stepper.equation, stepper.modes.grid
+        equation = stepper.equation
         self._accuracy = Accuracy(stepper, clock, timing.tolerance or math.inf, timing.start)
-        self._cap = timing.max_step or math.inf
         self._symbols = stepper.modes.extremes(equation.kernel_symbol)
-        self._forcing = Forcing(equation.forcing) if equation.forcing else None
-        self._box: dict[Name, Interval] = {
-            AXES[axis]: Interval(*grid.coordinates(axis)[[0, -1]]) for axis in range(grid.dimension)
-        }
-        clock.anchor_size = 0.0
         clock.proposal = min(clock.proposal or clock.last_step or timing.step, self._cap)
         clock.following = min(clock.following or clock.proposal, self._cap)
         clock.largest = max(clock.largest, self.peak, equation.rounding_level)
@@ -52,20 +41,6 @@ class AdaptiveSteps(Control):
             self._follow_field()
         self.energy = math.inf
         """Of the present state. A step of a gradient flow may not raise it."""
-
-    @property
-    def horizon(self) -> float:
-        return self.clock.time * (1 + _SAME)
-
-    def aim(self, deadline: float, next_row: NextTime) -> tuple[float, bool]:
-        """The last row within one step, or else the next; but none that would leave a sliver."""
-        now, step = self.clock.time, self.clock.proposal
-        target = next_row(now + step / 4)
-        while target < deadline and (later := next_row(target)) <= now + step:
-            target = later
-        if target > deadline - step / 4:
-            target = deadline
-        return target, next_row(self.horizon) < target * (1 - _SAME)
 
     def advance(self, target: float, most_steps: int) -> None:
         """Take exactly one step, trying smaller ones until it is good."""
@@ -78,7 +53,7 @@ class AdaptiveSteps(Control):
         while True:
             step, time, guess = self._plan(target)
             stepper.time = time - self._margin(time) * self._jumps_at(time)
-            self._take_step(stepper, step, clock.history_step)
+            etd2(stepper, step, clock.history_step)
             result = self._measure(stepper.judge(guess))
             assessment = self._accuracy.judge(result, step)
             if not (fault := self._fault(result, assessment)):
@@ -101,49 +76,22 @@ class AdaptiveSteps(Control):
         clock.last_step = clock.history_step = step
         clock.largest = max(clock.largest, result.peak)
         self._present, self.energy, self.peak = result, result.energy, max(self.peak, result.peak)
+        self._note_range(result.lowest, result.highest)
         self._note_mean()
         self._follow_field()
         if stepper.time != time:  # what is recorded now is for this very time
             stepper.evaluate_at(time)
         self._check_progress()
 
-    def _check_progress(self) -> None:
-        clock = self.clock
-        clock.short_steps = (clock.short_steps + 1) * (clock.last_step < _CRAWL * clock.time)
-        if clock.short_steps > _MOST_CRAWLING:
-            raise Breakdown(
-                f"the step shrank to {clock.last_step:.2g} by t = {clock.time:g}, and has been as "
-                f"short for {_MOST_CRAWLING} steps. If a formula jumps at some u, the field may be "
-                "caught on that jump: smooth it, as with tanh. Otherwise set a fixed step.",
-                [],
-            )
-
     def _plan(self, target: float) -> tuple[float, float, tuple[float, float] | None]:
         """The step, the time that it leads to, and a guess of the next step with its ratio."""
         clock = self.clock
-        if self._forcing:
-            # Seen two steps ahead, a stop can be reached without a sliver of a step.
-            end = min(target, clock.time + clock.proposal + clock.following)
-            others = self._box | {"u": Interval(self._present.lowest, self._present.highest)}
-            negligible = np.finfo(float).eps * clock.largest
-            start = clock.time + self._margin(clock.time)
-            stop = self._forcing.first_stop(start, end, others, float(negligible))
-            if stop and stop < target - self._margin(target):
-                target = stop
-        step, time = _step_towards(target, clock.time, clock.proposal, clock.last_step)
+        target = self._stop_before(target, self._present.lowest, self._present.highest)
+        step, time = step_towards(target, clock.time, clock.proposal, clock.last_step)
         if time >= target:
             return step, time, None
-        following = _step_towards(target, time, clock.following, step)[0]
+        following = step_towards(target, time, clock.following, step)[0]
         return step, time, (following, history_ratio(following, step))
-
-    def _margin(self, time: float) -> float:
-        """A jump this close to a time is taken to be at that time."""
-        return _SAME * max(time, self.timing.step) / 8
-
-    def _jumps_at(self, time: float) -> bool:
-        if not self._forcing:
-            return False
-        return self._forcing.jumps_between(time - self._margin(time), time + self._margin(time))
 
     def _note_mean(self) -> None:
         clock, mean = self.clock, self._present.mean
@@ -168,7 +116,7 @@ class AdaptiveSteps(Control):
             clock.history_step = 0.0
         clock.rejected += 1
         clock.proposal = clock.following = self._on_ladder(shorter)
-        if clock.proposal < _SAME * max(clock.time, min(self.timing.step, self._fastest())):
+        if clock.proposal < SAME * max(clock.time, min(self.timing.step, self._fastest())):
             ranges = [
                 FieldRange(clock.time, present.lowest, present.highest),
                 FieldRange(stepper.time, result.lowest, result.highest),
@@ -177,20 +125,9 @@ class AdaptiveSteps(Control):
             stepper.prime()
             raise Breakdown(
                 f"the step shrank to {clock.proposal:.2g} at step {clock.step + 1}, t = "
-                f"{clock.time:g}, and {fault}. {self._advice(result)}",
+                f"{clock.time:g}, and {fault}. {self._advice(present.lowest, present.highest)}",
                 [] if result.is_finite else ranges,
             )
-
-    def _advice(self, result: StepResult) -> str:
-        equation, tolerance = self.stepper.equation, self.timing.tolerance or math.inf
-        if tolerance < 1e-12:
-            return f"Raise time.tolerance (now {tolerance:g}), which is too close to round-off."
-        return (
-            f"There u lies in [{self._present.lowest:.4g}, {self._present.highest:.4g}]. The "
-            "solution itself seems to be singular: check that the potential holds u in"
-            + ", and that no formula has a pole at this time" * bool(equation.forcing)
-            + "."
-        )
 
     def _on_ladder(self, step: float) -> float:
         """Round down to time.step·2^(j/8), so that no step hangs on the last bits of a sum."""
@@ -245,12 +182,3 @@ class AdaptiveSteps(Control):
         if stepper.equation.is_gradient_flow and not energy <= self.energy + slack:
             return f"the energy still rises, by {energy - self.energy:.2g}"
         return None
-
-
-def _step_towards(target: float, now: float, proposal: float, last: float) -> tuple[float, float]:
-    """The first of the equal steps that reach the target, and the time that it leads to."""
-    count = max(1, math.ceil((target - now) / proposal - 1e-9))
-    step = (target - now) / count
-    if abs(step - last) <= min(_SAME * target, 1e-9 * step):
-        step = last  # so that both share their multipliers
-    return step, target if count == 1 else now + step

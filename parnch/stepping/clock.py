@@ -1,6 +1,7 @@
 """How a case asks for time to be stepped, and how far a run has come."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 from parnch.errors import InputError
 from parnch.parameters import NonNegative, Positive
@@ -18,7 +19,7 @@ class Timing:
 
     end: Positive
     step: Positive
-    scheme: str = ""  # by default ETD2, or with noise ETD1
+    scheme: str = ""  # By default it is the one that suits the case.
     kappa: NonNegative | None = None
     tolerance: Positive | None = None
     max_step: Positive | None = None
@@ -29,8 +30,12 @@ class Timing:
         return not isinstance(self.kappa, DefaultKappa | None)
 
     @property
+    def is_implicit(self) -> bool:
+        return self.scheme == "bdf"
+
+    @property
     def kappa_follows_field(self) -> bool:
-        return bool(self.tolerance) and not self.kappa_is_given
+        return bool(self.tolerance) and not self.kappa_is_given and not self.is_implicit
 
     def __post_init__(self) -> None:
         if self.end <= self.start:
@@ -38,9 +43,9 @@ class Timing:
                 f"time.end = {self.end:g} is not after the start, at t = {self.start:g}. Both are "
                 "times on the same clock, so set a later end."
             )
-        if self.tolerance and self.scheme not in ("", "etd2"):
+        if self.tolerance and self.scheme not in ("", "etd2", "bdf"):
             raise InputError(
-                f'time.tolerance = {self.tolerance:g} needs time.scheme = "etd2", not '
+                f'time.tolerance = {self.tolerance:g} needs time.scheme = "etd2" or "bdf", not '
                 f'"{self.scheme}". Change the scheme, or set time.tolerance = "off".'
             )
         if not self.tolerance and self.end > MOST_STEPS * self.step:
@@ -53,6 +58,22 @@ class Timing:
                 f"time.max_step = {self.max_step:g} caps adaptive steps only, and time.step = "
                 f"{self.step:g} is fixed. Set time.tolerance, or remove time.max_step."
             )
+
+
+@dataclass
+class Past:
+    """What the implicit scheme remembers beside its arrays. The newest of each list comes first."""
+
+    means: Sequence[float] = ()  # Each of its earlier states has one. With none, it starts afresh.
+    steps: Sequence[float] = ()  # These lie between those states.
+    shift: float = 0.0  # This is σ in z = F'(u) + σu,
+    concavity: float = 0.0  # and this the largest −F'' that the run has met.
+    span: Sequence[float] = ()  # These are the least and the largest u of the newest state,
+    mean_span: Sequence[float] = ()  # and these the least and the largest mean of any state.
+    largest: float = 0.0  # This is max|u| so far, which sets the round-off.
+    error: float = 0.0  # This is the last step's error estimate, as a share of the field.
+    substep: float = 0.0  # Within a fixed step, this is the next part to be tried.
+    held: int = 0  # For so many more steps they may not grow, since an iteration failed.
 
 
 @dataclass
@@ -80,3 +101,9 @@ class Clock:
     kappa: float | None = None
     mobility: float | None = None
     earlier_draws: int = 0  # of noise, by the runs that this one goes on from
+    implicit: Past = field(default_factory=Past)
+
+    def __post_init__(self) -> None:
+        """A copy has a `Past` of its own, and a checkpoint gives that as a table."""
+        past = self.implicit
+        self.implicit = Past(**past) if isinstance(past, dict) else replace(past)

@@ -6,8 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from parnch.stepping.clock import Clock, Timing
-from parnch.stepping.schemes import SCHEMES
-from parnch.stepping.stepper import Stepper
+from parnch.stepping.solution import Solution
 
 NextTime = Callable[[float], float]
 """Gives a schedule's first time after the one given."""
@@ -39,12 +38,19 @@ class Breakdown(Exception):
 class Control(ABC):
     """Moves a primed stepper and its clock towards `timing.end`. Collective."""
 
-    def __init__(self, stepper: Stepper, timing: Timing, clock: Clock) -> None:
+    def __init__(self, stepper: Solution, timing: Timing, clock: Clock) -> None:
         self.stepper, self.timing, self.clock = stepper, timing, clock
         self._comm = stepper.engine.layout.comm
-        self._take_step = SCHEMES[timing.scheme].take_step
         self.peak: float = self._comm.allreduce(stepper.local_peak(), max)
         """The largest |u| at any step since this was made."""
+        self.lowest, self.highest = math.inf, -math.inf
+        """Likewise this rank's least and largest u, if the scheme may take it beyond its bounds."""
+        self.may_pass_bounds = not timing.is_implicit and any(
+            map(math.isfinite, stepper.equation.bounds)
+        )
+        self._note_range(*stepper.summary[1:])
+        self.rough: tuple[float, float] | None = None
+        """The first time at which fixed implicit steps had a large error, and that error."""
         self._limit = BLOW_UP_FACTOR * max(self.peak, stepper.equation.size)
         if stepper.equation.is_driven:
             self._limit = _DRIVEN_FACTOR * self._limit
@@ -65,6 +71,9 @@ class Control(ABC):
     @abstractmethod
     def advance(self, target: float, most_steps: int) -> None:
         """Take at least one step towards `target`. May raise `Breakdown`."""
+
+    def _note_range(self, lowest: float, highest: float) -> None:
+        self.lowest, self.highest = min(self.lowest, lowest), max(self.highest, highest)
 
     def _excess(self, peak: float) -> str:
         if peak < math.inf:

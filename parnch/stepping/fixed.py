@@ -1,14 +1,17 @@
 """Steps of one size. Only the last may be shorter, to land on the end."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 from parnch.parameters import tidy
 from parnch.stepping.clock import Clock, Timing
 from parnch.stepping.control import Breakdown, Control, FieldRange, NextTime
 from parnch.stepping.lag import LagMonitor
-from parnch.stepping.stepper import Stepper, peak_of
+from parnch.stepping.solution import Solution, peak_of
+
+_Stepper = TypeVar("_Stepper", bound=Solution)
 
 _SLACK = 1e-6  # of a step: times this close are the same time
 
@@ -24,9 +27,16 @@ class _Failure(NamedTuple):
 class FixedSteps(Control):
     """Takes steps in batches, and checks for a blow-up only after each batch."""
 
-    def __init__(self, stepper: Stepper, timing: Timing, clock: Clock, lag: LagMonitor) -> None:
+    def __init__(
+        self,
+        stepper: _Stepper,
+        timing: Timing,
+        clock: Clock,
+        take_step: Callable[[_Stepper, float, float], None],
+        lag: LagMonitor | None = None,
+    ) -> None:
         super().__init__(stepper, timing, clock)
-        self._lag = lag
+        self._take_step, self._lag = partial(take_step, stepper), lag
         clock.proposal = clock.following = 0.0
         off_course = abs(self._steps_to(clock.time) - clock.step) > _SLACK
         if clock.anchor_size != timing.step or off_course:
@@ -52,13 +62,15 @@ class FixedSteps(Control):
         failure, summary, lag = _Failure(), stepper.summary.tolist(), self._lag
         for number in range(clock.step + 1, stop + 1):
             step = self._last_size if number == self._last else clock.anchor_size
-            if number >= lag.due:
+            if lag and number >= lag.due:
                 lag.look(number, self._time_of(number - 1), step, previous, self._last)
             if stepper.needs_clock:
                 stepper.time, stepper.previous = self._time_of(number), previous
                 stepper.number = clock.earlier_draws + number
-            take_step(stepper, step, previous)
+            take_step(step, previous)
             previous, before, summary = step, summary, stepper.summary.tolist()
+            if self.may_pass_bounds:
+                self._note_range(*summary[1:])
             # Ranks exchange their findings once a batch, so a step has no global reduction.
             if (here := peak_of(summary)) > peak:
                 peak = here

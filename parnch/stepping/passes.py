@@ -9,7 +9,7 @@ import numpy as np
 from parnch.engines.engine import Engine, Visit
 from parnch.expressions import Expression, Name, evaluate
 from parnch.expressions.operators import holds_operator
-from parnch.expressions.quantities import KAPPA, LINEAR_MOBILITY, TIME, KernelSymbol
+from parnch.expressions.quantities import KAPPA, LINEAR_MOBILITY, TIME, KernelSymbol, Setting
 from parnch.grid.box import along, extent
 from parnch.grid.modes import Modes, ModeTable
 from parnch.grid.profiles import profiles
@@ -46,6 +46,7 @@ class Passes:
         self._uniform: dict[Name, float] = {
             each.value: 0.0 for each in (TIME, KAPPA, LINEAR_MOBILITY)
         }
+        self._uniform |= dict.fromkeys(Setting, 0.0)
         self._uniform |= {Mean(i): 0.0 for i in range(len(self._means))}
         self._programs: list[Program] = []
         self._bound: dict[Visit, np.ndarray] = {}  # This is the state that each visit reads.
@@ -86,7 +87,11 @@ class Passes:
 
     def set_split(self, split: Split) -> None:
         """For the next evaluation and the next update, if the plan left the split as symbols."""
-        self._uniform |= {KAPPA.value: split.kappa, LINEAR_MOBILITY.value: split.mobility}
+        self.set_numbers({KAPPA.value: split.kappa, LINEAR_MOBILITY.value: split.mobility})
+
+    def set_numbers(self, values: Mapping[Name, float]) -> None:
+        """Give values to symbols that are the same everywhere."""
+        self._uniform |= values
         for program in self._programs:
             program.refresh(self._uniform)
 
@@ -187,9 +192,11 @@ def values_of(
     tables: Mapping[Name, ModeTable],
     state: np.ndarray,
     time: float,
+    numbers: Mapping[Name, float] | None = None,
 ) -> np.ndarray:
     """The result of a plan from `plan_values`, in tiles. It displaces what was in flight."""
     passes = Passes(plan, engine, modes, tables)
+    passes.set_numbers(numbers or {})
     passes.start(state)
     passes.run(state, time)
     return passes.arrays[Output.VALUES]

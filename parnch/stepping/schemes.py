@@ -54,3 +54,6 @@ SCHEMES = {
     "etd2": Scheme(etd2, order=2, kappa_factor=1.5, has_history=True),
     "etdrk2": Scheme(etdrk2, order=2, kappa_factor=1.5, corrects=True),
 }
+
+ORDERS = {name: scheme.order for name, scheme in SCHEMES.items()} | {"bdf": 3}
+"""Of every scheme. The implicit one is in `parnch.stepping.implicit`."""

@@ -36,8 +36,12 @@ class Semilinear:
     """A typical |u|."""
     rounding_level: float
     """The term has the round-off of a u of this size, however small u itself is."""
+    bounds: tuple[float, float]
+    """Those of u. They may be infinite."""
     curvature: float
     """A typical second derivative of the energy density."""
+    concavity: float
+    """The largest −F'' between the phases, or zero."""
     mobility_contrast: float
     """The largest mobility between the phases over the least."""
     stabilising: str

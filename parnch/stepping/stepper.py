@@ -1,24 +1,17 @@
-"""The solution in spectral space, and the two moves from which every scheme is built."""
+"""The two moves from which every exponential scheme is built."""
 
-import math
-from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from parnch.engines.engine import Engine, Visit
-from parnch.expressions import Name, evaluate
-from parnch.expressions.quantities import K2, KAPPA, LINEAR_MOBILITY, KernelSymbol
 from parnch.grid.modes import Modes
-from parnch.planning.plan import Space
 from parnch.stepping import updates
-from parnch.stepping.passes import Passes
 from parnch.stepping.semilinear import Semilinear
+from parnch.stepping.solution import Solution
 from parnch.stepping.updates import ExactMean, Fields, LastStep
 from parnch.vector import Integer, Memory, Real, Routine
-
-_TINY = {8: 1e-100, 4: 1e-18}  # These are shares of a typical |u|, by the bytes of a number.
 
 
 class State(NamedTuple):
@@ -28,48 +21,23 @@ class State(NamedTuple):
     mean: np.ndarray
 
 
-def peak_of(summary: Sequence[float]) -> float:
-    """A rank's max|u|; infinite if u or its energy is not finite."""
-    total, lowest, highest = summary
-    return max(-lowest, highest) if math.isfinite(total) else math.inf
-
-
-class Stepper:
+class Stepper(Solution):
     """Holds ûⁿ in `state` and f̂ⁿ⁻¹ in `history`, while the nonlinear term f̂ⁿ is in flight.
 
-    Each move is collective, and evaluates the term once. `time` and `number` are those of the state
-    that the next move leads to, and `previous` is the step before it. Step control sets them where
-    `needs_clock`.
+    Each move is collective, and evaluates the term once.
     """
 
     def __init__(
         self, engine: Engine, modes: Modes, equation: Semilinear, state: np.ndarray
     ) -> None:
-        self.engine, self.modes, self.equation = engine, modes, equation
-        self.layout, plan = engine.layout, equation.form.plan
-        self.passes = Passes(plan, engine, modes, equation.tables)
-        self.passes.set_split(equation.form.usual)
+        super().__init__(engine, modes, equation)
         self._now = State(state, np.array([state.flat[0]], dtype=float))
-        self.history, self.split = self.layout.new_field(), equation.form.usual
-        self.summary = self.passes.summary
-        self.needs_clock = self.passes.depends_on_time
-        self.time, self.number, self.previous = 0.0, 0, 0.0
-        self.round_off = float(np.spacing(np.ones(1, self.layout.dtype))[0])
-        self.tiny = equation.size * _TINY[self.layout.dtype.itemsize]
-        """A coefficient below this is set to zero."""
-        self.code = self.passes.mode_code(self.passes.update)
-        """The linear part and the term, as the argument of a routine."""
-        self._step, self._ratio, self._evaluations = 0.0, 0.0, 0
+        self._step, self._ratio = 0.0, 0.0
         self._carries_mean = self.layout.dtype.itemsize < 8 and self.linear_part(0.0)[0] > 0
 
     @property
     def state(self) -> np.ndarray:
         return self._now.modes
-
-    @property
-    def pairs(self) -> int:
-        """The cost of the steps so far, in pairs of one forward and one backward transform."""
-        return self._evaluations * sum(map(self.equation.form.plan.transforms, Space)) // 2
 
     def prime(self) -> None:
         """Put f̂ of the present state in flight, after the engine was used for something else."""
@@ -91,35 +59,13 @@ class Stepper:
         self.engine.visit_modes(self._correction)
         self._evaluate()
 
-    def linear_part(self, k2: float, symbol: float = 0.0) -> tuple[float, float]:
-        """The weight and the stiffness of a mode below Nyquist's, given its |k|² and its symbol."""
-        form = self.equation.form
-        values: dict[Name, float] = dict.fromkeys(form.weight.names, 0.0)
-        values |= {K2.value: k2, KernelSymbol(): symbol}
-        values |= {KAPPA.value: self.split.kappa, LINEAR_MOBILITY.value: self.split.mobility}
-        return float(evaluate(form.weight, values)), float(evaluate(form.stiffness, values))
-
     def local_mean(self) -> float:
-        """The mean of u on the rank that holds it, and zero on the others."""
         return self._mean_of(self._now) if self.layout.holds_mean else 0.0
 
     def adopt_state(self, mean: float | None = None) -> None:
-        """Call after writing to `state`, with its mean if that is known to more digits."""
         if self.layout.holds_mean:
             self._now.mean[0] = self.state.flat[0] if mean is None else mean
             self.state.flat[0] = self._now.mean[0]
-
-    def local_bulk_energy(self) -> float:
-        """This rank's part of the energy that is summed over the points."""
-        return self.modes.grid.cell_volume * float(self.summary[0])
-
-    def local_peak(self) -> float:
-        return peak_of(self.summary.tolist())
-
-    def energy_terms(self, energy: float, peak: float) -> float:
-        """The size of what is added up to give an energy, and so of its round-off, given max|u|."""
-        size = max(peak, self.equation.rounding_level)
-        return abs(energy) + self.modes.grid.volume * self.equation.curvature * size**2
 
     def visit(self, work: Routine, *, takes: bool = True, sends: bool = True) -> Visit:
         """For an update, which may take the term that is in flight, and may send a new state."""

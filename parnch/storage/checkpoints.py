@@ -27,8 +27,9 @@ if TYPE_CHECKING:
 
     from parnch.grid.layout import Layout
 
-FORMAT_VERSION = 4
-ARRAYS = ("u_hat", "history")
+FORMAT_VERSION = 5
+ARRAYS = ("u_hat", "history", "state_0", "state_1", "state_2", "state_3")
+"""Only the implicit scheme has the last four, which are its earlier states."""
 
 
 class DamagedError(ParnchError):
@@ -51,7 +52,7 @@ class Recorded:
 
 @dataclass(frozen=True)
 class Header:
-    """All that a checkpoint holds beside its two arrays."""
+    """All that a checkpoint holds beside its arrays."""
 
     case: Table
     clock: Clock
@@ -80,7 +81,7 @@ def list_checkpoints(folder: Path) -> list[Path]:
 
 
 def write_checkpoint(path: Path, layout: Layout, header: Header, *fields: np.ndarray) -> None:
-    """Write the state and the history. Collective."""
+    """Write the first so many of `ARRAYS`. Collective."""
     saved = asdict(header)
     saved["ledger"] = saved.pop("recorded")  # The files call it that.
     text = json.dumps(saved).encode()
@@ -105,13 +106,13 @@ def write_checkpoint(path: Path, layout: Layout, header: Header, *fields: np.nda
 
     arrays = {
         name: hdf5.Array(layout.grid.spectral_shape, layout.complex_dtype, blocks(lines))
-        for name, lines in zip(ARRAYS, fields, strict=True)
+        for name, lines in zip(ARRAYS, fields, strict=False)
     }
     hdf5.write_file(path, layout.comm, arrays, describe)
 
 
 def read_fields(path: Path, layout: Layout, *fields: np.ndarray) -> None:
-    """Fill the state, and the history if it is given. Collective."""
+    """Fill the first so many of `ARRAYS`. Collective."""
     trade = RowTrade(layout.y_comm, layout.mode_box)
     with hdf5.open_file(path) as file:
         for name, lines in zip(ARRAYS, fields, strict=False):
@@ -122,7 +123,7 @@ def read_fields(path: Path, layout: Layout, *fields: np.ndarray) -> None:
 def verify(path: Path, comm: MPI.Intracomm | None = None) -> Header:
     """The header of a checkpoint whose every byte is right; or `DamagedError`. Collective."""
     header, sums = on_root(comm, lambda: read_header(path)) if comm else read_header(path)
-    if hdf5.checksums_on_disk(path, list(ARRAYS), comm) != sums:
+    if hdf5.checksums_on_disk(path, list(sums), comm) != sums:
         raise DamagedError(f"{path} is damaged: its data do not match their checksum")
     return header
 
@@ -140,11 +141,12 @@ def read_header(path: Path) -> tuple[Header, dict[str, int]]:
             text = bytes(file["header"][()])
             if zlib.crc32(text) != file["header"].attrs["crc32"]:
                 raise ValueError("its header does not match its checksum")
-            sums = {name: int(file[name].attrs["checksum"], 16) for name in ARRAYS}
+            saved = json.loads(text)
+            names = ARRAYS if saved["case"]["time"].get("scheme") == "bdf" else ARRAYS[:2]
+            sums = {name: int(file[name].attrs["checksum"], 16) for name in names}
     except hdf5.DAMAGE as error:
         cause = "it is truncated" if "truncated" in str(error) else str(error).strip("'\"")
         raise DamagedError(f"{path} is damaged: {cause}") from None
-    saved = json.loads(text)
     saved |= {"clock": Clock(**saved["clock"]), "format_version": version}
     recorded = Recorded(**saved.pop("ledger"))
     return Header(recorded=recorded, **saved), sums

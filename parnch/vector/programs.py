@@ -8,15 +8,17 @@ import math
 import operator
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from parnch.expressions import Expression, Name, apply, evaluate
-from parnch.expressions.tree import UNDERFLOW, as_tree, in_order
+from parnch.expressions import Expression, Name, evaluate
+from parnch.expressions.roots import ROOT, UNKNOWN
+from parnch.expressions.tree import UNDERFLOW, as_tree, in_order, with_operands
 from parnch.vector import elementary
 from parnch.vector.memory import Memory
+from parnch.vector.roots import find_root
 from parnch.vector.values import Real
 
 _HIGHEST_POWER = 16  # whole powers up to this one are multiplied out
@@ -74,6 +76,15 @@ class _Listing:
     lines: tuple[_Line, ...]
     results: tuple[tuple[Name, int], ...]
 
+    @cached_property
+    def of_unknown(self) -> list[int]:
+        """The lines that have a value only in the search for a root. The first is its variable."""
+        found: list[int] = []
+        for i, (operation, operands, name) in enumerate(self.lines):
+            if name == UNKNOWN.value or (operation != ROOT and set(found).intersection(operands)):
+                found.append(i)
+        return found
+
 
 class Code(NamedTuple):
     """A program as the argument of a routine."""
@@ -100,18 +111,33 @@ class Evaluator:
 
     def result(self, name: Name, lookup: Callable[[Name], Real]) -> Real:
         """`lookup` gives the value of a symbol."""
-        lines, last = self._listing.lines, dict(self._listing.results)[name]
-        needed = {last}
+        return self._line(dict(self._listing.results)[name], lookup, self._listing.of_unknown)
+
+    def _line(self, last: int, lookup: Callable[[Name], Real], left_out: Collection[int]) -> Real:
+        lines, needed = self._listing.lines, {last}
         for i in reversed(range(last + 1)):
             if i in needed and i not in self._known:
                 needed.update(lines[i].operands)
-        for i in sorted(needed - self._known.keys()):
+        for i in sorted(needed.difference(self._known, left_out)):
             operation, operands, symbol = lines[i]
-            values = (self._known[j] for j in operands)
-            self._known[i] = (
-                _carry_out(operation, *values) if operands else lookup(symbol).to(self._size)
-            )
+            if operation == ROOT:
+                function = partial(self._at_unknown, operands[:2], lookup)
+                self._known[i] = find_root(function, *(self._known[j] for j in operands[2:]))
+            elif operands:
+                self._known[i] = _carry_out(operation, *(self._known[j] for j in operands))
+            else:
+                self._known[i] = lookup(symbol).to(self._size)
         return self._known[last].rounded()
+
+    def _at_unknown(
+        self, lines: tuple[int, ...], lookup: Callable[[Name], Real], x: Real
+    ) -> tuple[Real, Real]:
+        """A function and its slope, within the search for its root."""
+        within = Evaluator(
+            self._listing, self._size, self._known | {self._listing.of_unknown[0]: x}
+        )
+        value, slope = (within._line(i, lookup, ()) for i in lines)
+        return value, slope
 
     def elsewhere(self, changes: Callable[[Name], bool] = lambda name: True) -> "Evaluator":
         """For another place, where it still knows all that holds no symbol which `changes`."""
@@ -191,7 +217,7 @@ def _cheaper(tree: Expression, varies: Callable[[Expression], bool]) -> Expressi
         elif node.operation == "power" and operands and _is_small_whole(operands[1]):
             new[node] = _power(operands[0], int(operands[1].number))
         else:
-            new[node] = apply(node.operation, *operands) if operands else node
+            new[node] = with_operands(node, operands) if operands else node
     return new[tree]
 
 

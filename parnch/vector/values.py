@@ -146,15 +146,16 @@ class Integer(StandIn):
         real = shaped(REALS[self.element.width // 8], self.lanes)
         return Real(self.code, self.code.bitcast(self.value, real))
 
-    def range(self) -> Iterator[Integer]:
-        """A loop from zero up to this."""
+    def range(self, as_long_as: Callable[[], Condition] | None = None) -> Iterator[Integer]:
+        """A loop from zero up to this. A single condition, asked before each turn, may end it."""
         code, before = self.code, self.code.block
         test, body, after = (code.append_basic_block() for _ in range(3))
         code.branch(test)
         code.position_at_end(test)
         i = code.phi(INDEX)
         i.add_incoming(INDEX(0), before)
-        code.cbranch(code.icmp_signed("<", i, self.value), body, after)
+        goes_on = Integer(code, i).compare("<", self)
+        code.cbranch((goes_on & as_long_as() if as_long_as else goes_on).value, body, after)
         code.position_at_end(body)
         yield Integer(code, i)
         i.add_incoming(code.add(i, INDEX(1)), code.block)

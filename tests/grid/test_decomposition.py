@@ -62,7 +62,7 @@ def test_2048_cubed_on_4096_ranks_fits_32_bit_counts():
     )
     assert 128 * max(outer, inner) < 2**31  # even in bytes
     assert 8 * max(outer, inner) < 1.1 * chosen.block(8) < 1.25 * 2048**3 / 2 / 4096
-    assert bytes_per_rank(case, plan_case(case).plan, chosen, one_node=False) < 110e6
+    assert bytes_per_rank(case, plan_case(case), chosen, one_node=False) < 110e6
 
 
 def test_blocks_beyond_32_bit_counts_are_refused():

@@ -5,7 +5,8 @@ from scipy.optimize import brentq
 import parnch
 from parnch.expressions import evaluate
 from parnch.expressions.quantities import U
-from parnch.physics.potentials import POTENTIALS, BulkEnergy, FloryHuggins
+from parnch.physics.bulk import BulkEnergy
+from parnch.physics.potentials import POTENTIALS, FloryHuggins
 from support import LAYOUTS, layout_id, small_case, solve
 
 FLORY_HUGGINS = {"potential.type": "flory-huggins", "potential.theta": 1, "potential.theta_c": 1.6}
@@ -13,7 +14,8 @@ FLORY_HUGGINS = {"potential.type": "flory-huggins", "potential.theta": 1, "poten
 
 @pytest.mark.parametrize("kind", POTENTIALS)
 def test_slope_curvature_and_phases_belong_to_the_density(kind):
-    potential = kind(lambda u: np.cosh(u * u - 1)) if kind.type == "formula" else kind()
+    required = {"formula": [lambda u: np.cosh(u * u - 1)], "mixture": [2.5]}
+    potential = kind(*required.get(kind.type, []))
     bulk, h = BulkEnergy(potential, small_case().grid, 0), 1e-6
     low, high = potential.phases
     for u in np.linspace(low, high, 9):
@@ -21,7 +23,8 @@ def test_slope_curvature_and_phases_belong_to_the_density(kind):
         slope, curvature = np.subtract(above, below) / (2 * h)
         assert here[1] == pytest.approx(slope, abs=1e-8)
         assert bulk.curvature(u) == pytest.approx(curvature, abs=1e-6)
-    assert density_and_slope(potential, high)[1] == pytest.approx(0, abs=1e-12)
+    if kind.type != "obstacle":  # Its phases rest against the bounds.
+        assert density_and_slope(potential, high)[1] == pytest.approx(0, abs=1e-12)
 
 
 def density_and_slope(potential, u):
@@ -62,7 +65,11 @@ def test_flory_huggins_density():
 
 @pytest.mark.parametrize(
     ("height", "stepping"),
-    [(3, {"time.step": 0.01}), (3, {"time.step": 1}), (1.1, {"time.tolerance": 1e-3})],
+    [
+        (3, {"time.step": 0.01}),
+        (3, {"time.step": 1}),
+        (1.1, {"time.tolerance": 1e-3, "time.scheme": "etd2"}),
+    ],
 )
 def test_flory_huggins_beyond_one_stays_finite_and_says_so(height, stepping):
     formula = f"{height} * sin(2*pi*x/5)"

@@ -132,6 +132,6 @@ def test_a_faint_perturbation_is_followed_while_the_mean_moves():
     ],
 )
 def test_steps_that_can_never_get_past_a_formula_end_the_run(changes, complaint, monkeypatch):
-    monkeypatch.setattr("parnch.stepping.adaptive._MOST_CRAWLING", 500)
+    monkeypatch.setattr("parnch.stepping.variable._MOST_CRAWLING", 500)
     with pytest.raises(parnch.BlowUpError, match=complaint):
         solve(line_case("0.9 + 0.001*cos(pi*x/4)", 16, 8, 0.6, changes | {"time.end": 2e5}))

@@ -34,7 +34,7 @@ def test_no_damaged_byte_changes_what_is_read_unnoticed(tmp_path):
     def content():
         header = checkpoints.verify(path)
         with h5py.File(path) as file:
-            return header, [file[name][()].tobytes() for name in checkpoints.ARRAYS]
+            return header, [file[name][()].tobytes() for name in ("u_hat", "history")]
 
     original, expected, caught = path.read_bytes(), content(), 0
     for position in range(0, len(original), 7):

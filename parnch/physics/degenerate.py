@@ -1,0 +1,139 @@
+"""A mobility that vanishes where F' has a logarithm's pole, as 1 − u² does with Flory-Huggins.
+
+Near such an end F'' ≈ θ/p, where p is the distance from it. F'' is then huge and M tiny, and only
+their product is of ordinary size. So F' is split into the logarithms ±θ·ln p and a regular rest R'.
+The flux of the logarithms is a plain diffusion, with the bounded coefficient D = Σ θ·M/p:
+
+    ∇·(M∇μ) = ∇·(M∇(ε²𝓛u + R')) + ∇·(D∇u)
+
+That is the form of Giacomin and Lebowitz (J. Stat. Phys. 87, 1997). An obstacle has θ = 0.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from parnch.expressions import Expression, apply, derivative, substitute
+from parnch.expressions.equation import End
+from parnch.expressions.quantities import TIME, U
+from parnch.expressions.tree import as_tree, clipped
+from parnch.physics.bulk import EDGE, BulkEnergy
+from parnch.physics.model import Model
+from parnch.physics.phases import has_logarithm, typical_size
+
+_CLOSE = 2.0**-34  # of the interval: F'' and M are looked at this near to an end
+_SAME = 1e-9  # Functions that agree to this share of their size are the same.
+_SAMPLES = 17
+
+
+class Logarithm(NamedTuple):
+    """The term θ·ln p of F' at the lower end, or −θ·ln p at the upper one."""
+
+    strength: Expression  # θ, which may depend on the place and the time
+    shape: Expression  # ±ln p
+
+
+class Degeneracy(NamedTuple):
+    """The parts of that form. All are finite for any u, even beyond the bounds."""
+
+    ends: tuple[End, End]
+    mobility: Expression
+    logarithms: list[Logarithm]
+    regular_slope: Expression
+    diffusivity: Expression
+    largest_diffusivity: float
+    stiffness: Expression
+    """M·F'', which is all that a stabiliser has to hold."""
+
+    @property
+    def is_polynomial(self) -> bool:
+        """Whether R' is free of logarithms, which cancel and so leave their round-off."""
+        return not has_logarithm(self.regular_slope)
+
+
+def degeneracy(model: Model, bulk: BulkEnergy) -> Degeneracy | None:
+    """None unless the mobility vanishes at a bound."""
+    if not (bulk.is_bounded and callable(model.mobility)):
+        return None
+    size = typical_size(bulk.bounds, bulk.phases)
+    strengths = [
+        _strength(model, bulk, end, sign * size)
+        for end, sign in zip(bulk.ends, (1, -1), strict=True)
+    ]
+    if all(each is None for each in strengths):
+        return None
+    low, high = (
+        end._replace(is_degenerate=strength is not None)
+        for end, strength in zip(bulk.ends, strengths, strict=True)
+    )
+
+    def held(margin: float) -> Expression:
+        """u, kept so far inside each degenerate end."""
+        return clipped(
+            U,
+            max(low.last, low.bound + margin) if low.is_degenerate else -math.inf,
+            min(high.last, high.bound - margin) if high.is_degenerate else math.inf,
+        )
+
+    # R' and D are smooth, but their formulas cancel or divide by zero at the very end.
+    v = held(EDGE * size / 2)
+    regular, diffusivity, logarithms = bulk.slope, as_tree(0), []
+    for end, sign, strength in zip((low, high), (1, -1), strengths, strict=True):
+        if strength is not None and end.is_pole:
+            distance = sign * (U - end.bound)
+            shape = sign * apply("log", distance)
+            if sign * end.bound < 0:  # This form keeps the digits of a tiny u.
+                shape = sign * (apply("log1p", -U / end.bound) + math.log(abs(end.bound)))
+            regular -= strength * shape
+            diffusivity += strength * model.mobility_term / distance
+            logarithms.append(Logarithm(strength, substitute(shape, {U: held(0)})))
+    regular = _simplest(regular, bulk, v, size * abs(bulk.least_curvature))
+    diffusivity = _simplest(diffusivity, bulk, v, 0)
+    mobility = substitute(model.mobility_term, {U: clipped(U, *bulk.bounds)})
+    largest = max(float(np.max(bulk.sampled(diffusivity, u))) for u in _between_phases(bulk))
+    stiffness = diffusivity + mobility * derivative(regular, U.value)
+    return Degeneracy((low, high), mobility, logarithms, regular, diffusivity, largest, stiffness)
+
+
+def _strength(model: Model, bulk: BulkEnergy, end: End, inwards: float) -> Expression | None:
+    """θ at an end; None unless M vanishes there, and F' has a logarithm's pole or none."""
+    if math.isinf(end.bound):
+        return None
+    near, far = end.bound + inwards * _CLOSE, end.bound + inwards * 2 * _CLOSE
+    if not model.mobility_at(np.array(near)) <= 1e3 * _CLOSE * model.largest_mobility(bulk.phases):
+        return None
+    if not end.is_pole:
+        return as_tree(0)
+    first, second = (
+        substitute(bulk.second_derivative, {U: u}) * abs(u - end.bound) for u in (near, far)
+    )
+    if not np.allclose(bulk.sampled(first, near), bulk.sampled(second, near), rtol=0.01, atol=0):
+        return None
+    strength = 2 * first - second  # This extrapolates p·F'' to p = 0.
+    over_box = bulk.sampled(strength, near)
+    if np.ptp(over_box) > _SAME * np.max(over_box):
+        return strength
+    return substitute(strength, {name: at for name, at in bulk.centre.items() if name is not TIME})
+
+
+def _between_phases(bulk: BulkEnergy) -> np.ndarray:
+    return np.linspace(*bulk.phases, _SAMPLES)
+
+
+def _simplest(tree: Expression, bulk: BulkEnergy, held: Expression, size: float) -> Expression:
+    """A formula at the `held` u; or the straight line that it is, which needs no transform.
+
+    A part of the line that is lost beside the formula's own `size` is left out.
+    """
+    general, width = substitute(tree, {U: held}), bulk.bounds[1] - bulk.bounds[0]
+    if not tree.names <= {U.value} or math.isinf(width):
+        return general
+    u = bulk.bounds[0] + width * np.linspace(1 / 64, 63 / 64, 63)
+    found = np.array([bulk.sampled(tree, each) for each in u])
+    least = _SAME * max(size, np.abs(found).max())
+    slope = (found[-1] - found[0]) / (u[-1] - u[0]) * (abs(found[-1] - found[0]) > least)
+    offset = found[len(u) // 2] - slope * u[len(u) // 2]
+    if not np.abs(offset + slope * u - found).max() <= 2 * least:
+        return general
+    return float(slope) * U + float(offset) * (abs(offset) > least)

@@ -1,0 +1,186 @@
+"""The plans of the implicit scheme. Their state is not u, but z = F'(u) + σu.
+
+The shift σ makes z an increasing function of u, and every real z gives one v within the bounds: the
+*resolvent*, which is found point by point. At an obstacle, z goes on while v stays. Either way,
+z − σv is the force F'(v), and it is known without ever dividing by a tiny distance from a bound.
+So the rate is a tame function of z, however large F'' is.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+from parnch.expressions import Expression, Name, apply, derivative, substitute, symbol, where
+from parnch.expressions.equation import End, Equation, Restoring
+from parnch.expressions.operators import by_modes
+from parnch.expressions.quantities import SLOPE, STATE, KernelSymbol, Setting, U
+from parnch.expressions.roots import UNKNOWN, root
+from parnch.expressions.tree import as_tree, clipped
+from parnch.planning.plan import Output, Plan
+from parnch.planning.scheduling import schedule
+from parnch.planning.splitting import Split, SplitEquation, factored, summary
+from parnch.planning.transforms import ZERO, Transforms
+
+SHIFT, BULGE, PULL, PULL_TOWARDS = map(symbol, Setting)
+_Z = U  # This is the state at the points.
+_ROUND_OFF = 2.0**-52
+
+
+@dataclass(frozen=True)
+class ImplicitEquation(SplitEquation):
+    """Its `plan` takes ẑ to v̂ and the rate of v. The weight and the stiffness have no κ."""
+
+    start: Plan
+    """It takes û to ẑ, and finds the range of u."""
+    observation: Plan
+    """It takes a state to the field that is reported, with that field's range and energy."""
+    ends: tuple[End, End]
+    field: Expression
+    """v, as a formula in the state,"""
+    force: Expression
+    """and F'(v)."""
+    solves_for_slope: bool
+    """Whether z holds F'. If the mobility vanishes at both ends, it only holds the obstacles."""
+
+    @property
+    def window(self) -> int:
+        """How many earlier iterates are kept. A second is no help with a degenerate mobility."""
+        return 2 if self.solves_for_slope else 1
+
+    @property
+    def is_bounded(self) -> bool:
+        return any(math.isfinite(end.bound) for end in self.ends)
+
+
+def implicit_equation(
+    equation: Equation, mobility: float, walls: tuple[bool, ...], *, in_plane: bool = False
+) -> ImplicitEquation:
+    """`mobility` is the largest one, which goes into the linear part."""
+    restoring = equation.restoring
+    assert restoring
+    solves_for_slope = not all(end.is_degenerate for end in restoring.ends)
+    solved = restoring if solves_for_slope else restoring._replace(slope=ZERO)
+    v = _resolvent(solved)
+    force = _Z - SHIFT * by_modes(v)
+
+    # A degenerate mobility cannot carry the force that holds v at its end, so the largest one does.
+    reaction, slope = force, substitute(restoring.slope, {U: v})
+    if solves_for_slope:
+        reaction = _reaction(solved)
+        slope = force - reaction
+    in_z = replace(
+        equation,
+        rate=substitute(equation.rate, {U: v}),
+        mu=substitute(equation.mu, {U: v, SLOPE: slope}),
+        mobility=substitute(equation.mobility, {U: v}),
+    )
+    transforms = Transforms(walls, in_plane=in_plane)
+    *linear, term, flow_symbol = factored(in_z, transforms, ZERO, as_tree(mobility), mobility)
+    weight = mobility * flow_symbol
+    rate = -linear[0] * (linear[1] * STATE + term) - weight * transforms.modes(reaction)
+    concavity = -substitute(derivative(solved.slope, U.value), {U: v})
+    plan = schedule(
+        transforms,
+        at_points=summary(v, [], transforms, {Output.CURVATURE: concavity}),
+        at_modes={
+            Output.WEIGHT: weight,
+            Output.STIFFNESS: symbol(KernelSymbol()),
+            Output.RATE: rate,
+            Output.COEFFICIENTS: transforms.modes(v),
+        },
+    )
+
+    is_bounded = any(math.isfinite(end.bound) for end in restoring.ends)
+    observed = _with_mean_mended(v, restoring.ends) if is_bounded else U
+    densities = [substitute(each, {U: observed}) for each in equation.energy_densities]
+    inside = clipped(U, *_resolved_in_a_series(restoring))
+    z = substitute(solved.slope, {U: inside}) + SHIFT * inside
+    return ImplicitEquation(
+        plan,
+        Split(0.0, mobility),
+        flow_symbol,
+        start=_to_modes(z, U, [], walls, plan.group_size),
+        observation=_to_modes(observed, observed, densities, walls, plan.group_size),
+        ends=restoring.ends,
+        field=v,
+        force=_Z - SHIFT * v,
+        solves_for_slope=solves_for_slope,
+    )
+
+
+def _resolvent(restoring: Restoring) -> Expression:
+    """The v for which F'(v) + σv = z, or the end that is nearest to it."""
+    slope, (low, high), phases = restoring
+    between = low.last, high.last
+    if slope is ZERO:
+        return clipped(_Z / SHIFT, *between)
+
+    # The search starts on the chord between the phases. Its form keeps the digits of a tiny z.
+    a, b = (min(max(each, low.last), high.last) for each in phases)
+    at_a, at_b = _z_of(slope, a), _z_of(slope, b)
+    chord = (a + b) / 2 + (_Z - (at_a + at_b) / 2) * ((b - a) / (at_b - at_a))
+    start = clipped(chord, a, b)
+    if math.isfinite(low.last):
+        start = where(_z_of(slope, low.last) >= _Z, low.last, start)
+    if math.isfinite(high.last):
+        start = where(_z_of(slope, high.last) <= _Z, high.last, start)
+
+    left, right = (
+        end.bound if end.is_pole and not end.is_degenerate else sign * math.inf
+        for end, sign in zip((low, high), (-1, 1), strict=True)
+    )
+    poles = (left, right) if math.isfinite(left) or math.isfinite(right) else None
+    function = substitute(slope, {U: UNKNOWN}) + SHIFT * UNKNOWN - _Z
+    steepness = substitute(derivative(slope, U.value), {U: UNKNOWN}) + SHIFT
+    return root(function, steepness, start, between, b - a, poles)
+
+
+def _z_of(slope: Expression, u: float) -> Expression:
+    return substitute(slope, {U: u}) + SHIFT * u
+
+
+def _reaction(restoring: Restoring) -> Expression:
+    """The force by which the degenerate ends hold v in."""
+    parts = (
+        apply(beyond, _Z - _z_of(restoring.slope, end.last), 0)
+        for end, beyond in zip(restoring.ends, ("minimum", "maximum"), strict=True)
+        if end.is_degenerate
+    )
+    return sum(parts, ZERO)
+
+
+def _resolved_in_a_series(restoring: Restoring) -> tuple[float, float]:
+    """The interval without the slivers next to its poles that are a Fourier series' round-off."""
+    low, high = restoring.ends
+    sliver = _ROUND_OFF * max(map(abs, restoring.phases))
+    return (
+        max(low.last, low.bound + sliver * low.is_pole),
+        min(high.last, high.bound - sliver * high.is_pole),
+    )
+
+
+def _with_mean_mended(v: Expression, ends: tuple[End, End]) -> Expression:
+    """v, moved within its bounds by two settings, on both of which its mean depends linearly.
+
+    The bulge vanishes at the bounds, so it leaves the digits of a dilute phase alone. It may lie
+    within ±1. The pull, between 0 and 1, is for a field that has all its points on the bounds.
+    """
+    low, high = (end.bound for end in ends)
+    if math.isfinite(high - low):
+        bulge = (v - low) * (high - v) / (high - low)
+    else:
+        bulge = v - low if math.isfinite(low) else high - v
+    v = v + BULGE * bulge
+    return clipped(v + PULL * (PULL_TOWARDS - v), ends[0].last, ends[1].last)
+
+
+def _to_modes(
+    result: Expression,
+    field: Expression,
+    densities: list[Expression],
+    walls: tuple[bool, ...],
+    largest_group: int,
+) -> Plan:
+    """A plan for the coefficients of a result, and for the range and the energy of a field."""
+    transforms = Transforms(walls)
+    at_modes: dict[Name, Expression] = {Output.COEFFICIENTS: transforms.modes(result)}
+    return schedule(transforms, summary(field, densities, transforms), at_modes, largest_group)

@@ -1,0 +1,166 @@
+"""Choosing implicit steps: by a tolerance, or as the parts of a fixed step."""
+
+import math
+
+from parnch.stepping.clock import Clock, Past, Timing
+from parnch.stepping.control import Breakdown, FieldRange
+from parnch.stepping.fixed import FixedSteps
+from parnch.stepping.implicit.stepper import Attempt, ImplicitStepper, Tolerances
+from parnch.stepping.variable import SAME, VariableSteps, step_towards
+
+SAFETY = 0.85
+MOST_GROWTH = 1.5  # The third-order formula is unstable for steps that keep growing much faster.
+MOST_SHRINKING = 0.2
+DRIFT = 0.01  # This is its limit at the tolerance 1e-4.
+_MOST_DRIFT = 0.1
+_GENTLY = 1.1  # Drift never rejects a step, and shortens the next to no less than this·SAFETY.
+_HOLD = 5  # For so many steps after a failed iteration, they do not grow.
+_SHORT = 1e-10  # This share of the time is a step that cannot be shortened much further.
+
+_FIRST_PART = 2.0**-10  # of a fixed step, in which the first-order start then loses no accuracy
+_MOST_PARTS = 10_000
+_FIXED_TOLERANCE = 1e-4  # A fixed step's equation is solved at least as well as at this tolerance.
+_ROUGH, _ROUGH_STEPS = 0.01, 3  # So large an error, in so many fixed steps in a row, is reported.
+
+
+class ImplicitSteps(VariableSteps):
+    """Two estimates limit a step: its error, and its drift, which is that error over its motion.
+
+    The second keeps the time of a slow or faint motion, which a long implicit step would damp.
+    """
+
+    stepper: ImplicitStepper
+
+    def __init__(self, stepper: ImplicitStepper, timing: Timing, clock: Clock) -> None:
+        super().__init__(stepper, timing, clock)
+        self._tolerance = timing.tolerance or math.inf
+        self._most_drift = min(DRIFT * (self._tolerance / 1e-4) ** 0.75, _MOST_DRIFT)
+        self._first = min(timing.step, stepper.fastest())
+        last = stepper.past.steps[0] if stepper.past.steps else 0.0
+        self._propose((clock.proposal or last) if last else self._first)
+        stepper.past.substep = 0.0
+
+    def advance(self, target: float, most_steps: int) -> None:
+        """Take exactly one step, trying smaller ones until it is good."""
+        clock, stepper, past = self.clock, self.stepper, self.stepper.past
+        clock.largest = past.largest
+        if self._jumps_at(clock.time):
+            stepper.forget_steps()
+            self._propose(min(clock.proposal, self._first))
+        while True:
+            stop = self._stop_before(target, *past.span)
+            step, time = step_towards(stop, clock.time, clock.proposal, 0.0)
+            # When a uniform field starts to move, no step has a small error beside its variation.
+            least_scale = stepper.equation.size * (step <= _SHORT * clock.time)
+            attempt = stepper.attempt(
+                step,
+                time - self._margin(time) * self._jumps_at(time),
+                Tolerances(self._tolerance, self._tolerance, least_scale),
+            )
+            factor = (self._tolerance / max(attempt.error, 1e-300)) ** (1 / (attempt.order + 1))
+            if not (fault := self._fault(attempt)):
+                break
+            is_measured = 0 < factor < 1
+            self._reject(
+                attempt, max(SAFETY * factor, MOST_SHRINKING) if is_measured else 0.5, fault
+            )
+
+        stepper.accept(attempt, time)
+        by_drift = (self._most_drift / max(attempt.drift, 1e-300)) ** (1 / attempt.order)
+        wanted = SAFETY * step * min(factor, max(by_drift, _GENTLY))
+        self._propose(min(wanted, _longest_next(past, clock.proposal)))
+        clock.step, clock.time, clock.last_step = clock.step + 1, time, step
+        self.peak = max(self.peak, -past.span[0], past.span[1])
+        self._check_progress()
+
+    def _propose(self, step: float) -> None:
+        self.clock.proposal = self.clock.following = min(step, self._cap)
+
+    def _fault(self, attempt: Attempt) -> str | None:
+        outcome = attempt.outcome
+        if not outcome.is_finite:
+            return self._excess(math.inf)
+        if not outcome.error:
+            return "its equation still cannot be solved"
+        if (peak := max(-outcome.lowest, outcome.highest)) > self._limit:
+            return self._excess(peak)
+        if attempt.error > self._tolerance:
+            return f"the error estimate stays at {attempt.error:.2g}"
+        return None
+
+    def _reject(self, attempt: Attempt, share: float, fault: str) -> None:
+        clock, past = self.clock, self.stepper.past
+        clock.rejected += 1
+        past.held = past.held if attempt.outcome.error else _HOLD
+        self._propose(attempt.step * share)
+        if clock.proposal < SAME * max(clock.time, _SHORT * self._first):
+            advice = _pushed_out(self.stepper, attempt) or self._advice(*past.span)
+            raise Breakdown(
+                f"the step shrank to {clock.proposal:.2g} at step {clock.step + 1}, t = "
+                f"{clock.time:g}, and {fault}. {advice}",
+                _ranges(past, clock.time, attempt),
+            )
+
+
+class FixedImplicitSteps(FixedSteps):
+    """A step is taken in parts at the start, and wherever its iteration fails."""
+
+    def __init__(self, stepper: ImplicitStepper, timing: Timing, clock: Clock) -> None:
+        super().__init__(stepper, timing, clock, self._in_parts)
+        self._rough_steps = 0
+
+    def _in_parts(self, stepper: ImplicitStepper, step: float, previous: float) -> None:
+        past, end, left = stepper.past, stepper.time, step
+        past.substep = past.substep or (past.steps[0] if past.steps else _FIRST_PART * step)
+        for _ in range(_MOST_PARTS):
+            count = max(math.ceil(left / past.substep - 1e-9), 1)
+            part = left / count
+            # What the iteration leaves has to be well below the formula's own error.
+            tolerances = Tolerances(min(past.error / 3, _FIXED_TOLERANCE), _FIXED_TOLERANCE)
+            attempt = stepper.attempt(part, time := end - (left - part), tolerances)
+            if not attempt.outcome.error:
+                past.substep, past.held = part / 2, _HOLD
+                self.clock.rejected += 1
+                if part < SAME * step:
+                    break
+                continue
+            stepper.accept(attempt, time)
+            past.substep, left = _longest_next(past, past.substep), left - part
+            if count == 1:
+                self._note_error(attempt.error, end)
+                return
+        stepper.time = end - left
+        advice = _pushed_out(stepper, attempt) or "Lower time.step, or set time.tolerance = 1e-4."
+        raise Breakdown(
+            f"the equation of the step to t = {end:g} cannot be solved, even in parts of "
+            f"{part:.2g}. {advice}",
+            _ranges(past, stepper.time, attempt),
+        )
+
+    def _note_error(self, error: float, time: float) -> None:
+        self._rough_steps = (self._rough_steps + 1) * (error > _ROUGH)
+        if self._rough_steps >= _ROUGH_STEPS and not self.rough:
+            self.rough = time, error
+
+
+def _longest_next(past: Past, proposal: float) -> float:
+    """After a step that stands. One that was cut short by an output may be doubled."""
+    step, past.held = past.steps[0], max(past.held - 1, 0)
+    return min(max(step, proposal) * (1 if past.held else MOST_GROWTH), 2 * step * (1 + 1e-6))
+
+
+def _pushed_out(stepper: ImplicitStepper, attempt: Attempt) -> str | None:
+    """Advice, if a source has taken the mean to a bound."""
+    (low, high), equation = stepper.equation.bounds, stepper.equation
+    bound = min((low, high), key=lambda each: abs(each - attempt.mean))
+    if not (equation.is_driven and abs(bound - attempt.mean) < 1e-3 * equation.size):
+        return None
+    return f"The mean of u has reached the bound {bound:g}. Make model.source vanish there."
+
+
+def _ranges(past: Past, time: float, attempt: Attempt) -> list[FieldRange]:
+    """The states for which a formula may have had no value."""
+    if attempt.outcome.is_finite:
+        return []
+    tried = FieldRange(time + attempt.step, attempt.outcome.lowest, attempt.outcome.highest)
+    return [FieldRange(time, *past.span), FieldRange(tried.time, *past.span), tried]
