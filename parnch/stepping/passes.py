@@ -153,8 +153,9 @@ class Passes:
         for name, profile in profiles(layout.grid, program.names).items():
             across, values = points.profile(*profile)
             (places.across if across else places.along)[name] = Memory.given(values)
-        # A phase such as x − ct soon has too many digits for single precision.
-        needs_double = program.needs_range or TIME.value in program.names
+        # A phase such as x − ct soon has too many digits for single precision. So has a value that
+        # the implicit scheme holds next to a bound.
+        needs_double = program.needs_range or bool({TIME.value, Setting.SHIFT} & program.names)
         work = stages.on_points(
             layout.dtype,
             code=program.code,

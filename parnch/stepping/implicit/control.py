@@ -13,6 +13,7 @@ MOST_GROWTH = 1.5  # The third-order formula is unstable for steps that keep gro
 MOST_SHRINKING = 0.2
 DRIFT = 0.01  # This is its limit at the tolerance 1e-4.
 _MOST_DRIFT = 0.1
+_UNSOLVED = 0.1  # So much of a step's motion may stay unsolved there. It falls with the drift.
 _GENTLY = 1.1  # Drift never rejects a step, and shortens the next to no less than this·SAFETY.
 _HOLD = 5  # For so many steps after a failed iteration, they do not grow.
 _SHORT = 1e-10  # This share of the time is a step that cannot be shortened much further.
@@ -35,6 +36,7 @@ class ImplicitSteps(VariableSteps):
         super().__init__(stepper, timing, clock)
         self._tolerance = timing.tolerance or math.inf
         self._most_drift = min(DRIFT * (self._tolerance / 1e-4) ** 0.75, _MOST_DRIFT)
+        self._unsolved = _UNSOLVED * min(self._most_drift / DRIFT, 1)
         self._first = min(timing.step, stepper.fastest())
         last = stepper.past.steps[0] if stepper.past.steps else 0.0
         self._propose((clock.proposal or last) if last else self._first)
@@ -55,7 +57,7 @@ class ImplicitSteps(VariableSteps):
             attempt = stepper.attempt(
                 step,
                 time - self._margin(time) * self._jumps_at(time),
-                Tolerances(self._tolerance, self._tolerance, least_scale),
+                Tolerances(self._tolerance, self._tolerance, self._unsolved, least_scale),
             )
             factor = (self._tolerance / max(attempt.error, 1e-300)) ** (1 / (attempt.order + 1))
             if not (fault := self._fault(attempt)):
@@ -116,7 +118,8 @@ class FixedImplicitSteps(FixedSteps):
             count = max(math.ceil(left / past.substep - 1e-9), 1)
             part = left / count
             # What the iteration leaves has to be well below the formula's own error.
-            tolerances = Tolerances(min(past.error / 3, _FIXED_TOLERANCE), _FIXED_TOLERANCE)
+            wanted = min(past.error / 3, _FIXED_TOLERANCE)
+            tolerances = Tolerances(wanted, _FIXED_TOLERANCE, _UNSOLVED)
             attempt = stepper.attempt(part, time := end - (left - part), tolerances)
             if not attempt.outcome.error:
                 past.substep, past.held = part / 2, _HOLD

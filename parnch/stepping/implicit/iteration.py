@@ -82,6 +82,7 @@ class Iteration:
             history=self._solution.history,
             iterate=iterates[0],
             shifts=problem.shifts,
+            penalty=problem.penalty,
             keeps_mu=self._keeps_mu,
         )
         for count in range(MOST_ITERATIONS):

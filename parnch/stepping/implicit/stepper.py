@@ -17,13 +17,15 @@ from parnch.stepping.clock import Past
 from parnch.stepping.implicit.coefficients import ORDER, Formula, beyond_newest, formula_for
 from parnch.stepping.implicit.iteration import Iteration, Outcome, Problem, Verdict
 from parnch.stepping.implicit.observation import Map, Observation
-from parnch.stepping.implicit.updates import Residual
+from parnch.stepping.implicit.updates import Residual, StepError
 from parnch.stepping.semilinear import Semilinear
 from parnch.stepping.solution import Solution
 
 PENALTY = 3.0  # ρ is so many times F'' at the barrier,
 _SHORT_STEP = 2.0  # plus so many times the least 1/(γ·weight), which matters in a short step.
-RESIDUAL = 0.1  # This is the share of the tolerance, and of the motion, that may stay unsolved.
+RESIDUAL = 0.1  # This is the share of the tolerance that may stay unsolved.
+_CARRIED_OVER = 4  # An extrapolation magnifies what stayed unsolved by about so much.
+_EVEN_MOBILITY = 3  # Up to this ratio of its extremes, the iteration treats a mobility as even.
 ROUND_OFF = 4  # In units of the last place of u, a residual below this is noise,
 _ESTIMATE_ROUND_OFF = 8  # and so is an error estimate below so many times that.
 
@@ -33,6 +35,7 @@ class Tolerances(NamedTuple):
 
     wanted: float
     enough: float  # This will do, should the iterations run out.
+    motion: float  # This share of the step's motion may stay unsolved.
     least_scale: float = 0.0  # A variation that is smaller counts as this.
 
 
@@ -61,7 +64,8 @@ class ImplicitStepper(Solution):
         assert isinstance(equation.form, ImplicitEquation)
         self.form, self.past, self.needs_clock = equation.form, past, True
         self._states = [self.layout.new_field() for _ in range(ORDER + 1)]
-        self._iteration = Iteration(self, self.form.window, keeps_mu=self.form.solves_for_slope)
+        keeps_mu = self.form.solves_for_slope and equation.mobility_contrast <= _EVEN_MOBILITY
+        self._iteration = Iteration(self, self.form.window, keeps_mu=keeps_mu)
         self._iteration.defects[0] = state
         self._observation = Observation(self.form, self)
         self._is_observed = False
@@ -127,11 +131,10 @@ class ImplicitStepper(Solution):
         distance = math.sqrt(outcome.error.square)
         mean_distance = abs(mean - past.means[0] - beyond_newest(formula.extrapolation, past.means))
         error = max(_beyond(distance, noise) / scale, _beyond(mean_distance, noise) / mean_scale)
-        drift = 0.0
+        drift, constant = 0.0, formula.error_constant
         if past.steps and residual.motion and max(distance, mean_distance) > noise:
-            drift = math.sqrt(outcome.error.motion / residual.motion)
-        constant = formula.error_constant
-        return attempt._replace(error=constant * error, drift=constant * drift)
+            drift = _drift(outcome.error, math.sqrt(residual.motion), constant)
+        return attempt._replace(error=constant * error, drift=drift)
 
     def accept(self, attempt: Attempt, time: float) -> None:
         """Straight after that attempt."""
@@ -176,7 +179,7 @@ class ImplicitStepper(Solution):
             _beyond(primal, noise) / scale, _beyond(mean_defect, noise) / max(mean_scale, scale)
         )
         motion = math.sqrt(residual.motion) * problem.formula.gamma / step
-        if error > RESIDUAL * tolerances.enough or math.sqrt(residual.dual) > RESIDUAL * motion:
+        if error > RESIDUAL * tolerances.enough or math.sqrt(residual.dual) > tolerances.motion * motion:
             return Verdict.GO_ON
         return Verdict.SOLVED if error <= RESIDUAL * tolerances.wanted else Verdict.WOULD_DO
 
@@ -234,6 +237,18 @@ class ImplicitStepper(Solution):
         self.layout.comm.Allreduce(MPI.IN_PLACE, extremes := np.array([-lowest, highest]), MPI.MAX)
         self._is_observed = False
         return -float(extremes[0]), float(extremes[1])
+
+
+def _drift(error: StepError, motion: float, constant: float) -> float:
+    """The share of its own motion by which a step runs ahead or falls behind.
+
+    An error across the motion, as when a point meets a bound, loses no time, and counts only by its
+    square. What the iterations left unsolved does not count, since no shorter step would mend it.
+    """
+    unsolved = _CARRIED_OVER * math.sqrt(error.defect)
+    along = constant * _beyond(abs(error.along) / motion, unsolved) / motion
+    whole = constant * _beyond(math.sqrt(error.motion), unsolved) / motion
+    return max(along, whole**2)
 
 
 def _beyond(size: float, noise: float) -> float:

@@ -46,6 +46,8 @@ class StepError(NamedTuple):
 
     square: float  # e², without k = 0
     motion: float  # e²/weight
+    along: float  # e·δ/weight
+    defect: float  # d²/weight
 
 
 def product_count(window: int) -> int:
@@ -65,15 +67,17 @@ def predict(
     history: Memory,
     iterate: Memory,
     shifts: tuple[Real, Real],
+    penalty: Real,
     keeps_mu: bool,
 ) -> None:
-    """Send the z of the extrapolated `states`. Its μ, or else its force, is that of the `history`.
+    """Send a z that follows the extrapolated `states`. `shifts` are the history's σ and the new.
 
-    `shifts` are the history's σ and the new one.
+    If it `keeps_mu`, μ stays as in the `history`. That guess is the better one, but may overshoot,
+    which a low mobility leaves uncorrected. The other moves no point further than the states do.
     """
     formulas, (old, new) = Formulas(equation, tiles, offsets), shifts
     for entry in equation.modes.entries(first, count):
-        slope = new - formulas.linear_part(entry)[1] if keeps_mu else new
+        slope = new - formulas.linear_part(entry)[1] if keeps_mu else penalty
         for place in entry.places():
             u, change = states.at(place)
             z = place.of(history)[0].to(8) + (new - old) * u + slope * change
@@ -181,7 +185,8 @@ def conclude(
             u = _values(formulas, place, z.to(size), Output.COEFFICIENTS)[0] - d
             newest, beyond = states.at(place)
             error = (u - newest) - beyond
-            _add(totals, [error * error * waves, error * error * over_weight])
+            slow = [error * error, error * (u - newest), d * d]
+            _add(totals, [error * error * waves, *(each * over_weight for each in slow)])
             # Dying modes become zero before they turn subnormal and slow.
             for array, value in ((defect, u), (iterate, z)):
                 place.of(array)[0] = (
