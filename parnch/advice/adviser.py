@@ -83,7 +83,7 @@ class Adviser:
                 _Trouble.BEYOND_LOGARITHM,
                 f"u reached {reached:.7g} by t = {control.clock.time:g}, since time.scheme = "
                 f'"{self._case.time.scheme}" cannot keep it within its bounds. Beyond {edge:.7g} '
-                "the potential is continued as a parabola, and that was used. "
+                "the potential has only a smooth continuation, and that was used. "
                 + ("Check" if self._case.noise.temperature else 'Set time.scheme = "bdf", check')
                 + " the initial field, or use a smaller step or a finer grid.",
             )

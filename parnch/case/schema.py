@@ -1,5 +1,6 @@
 """The sections and keys of a case. docs/case-files.md describes each."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Annotated, Literal
@@ -156,12 +157,18 @@ class Case:
         exact = self.exact_energy
         if self.time.is_implicit or not exact.is_bounded:
             return exact
-        has_bounds = self.potential.interval != EVERYWHERE
-        return exact.continued() if has_bounds or self.degeneracy else exact
+        if self.degeneracy:
+            return exact.continued(is_degenerate=True)
+        return exact if self.potential.interval == EVERYWHERE else exact.continued()
 
     @cached_property
     def degeneracy(self) -> Degeneracy | None:
-        return degeneracy(self.model, self.exact_energy)
+        """ETD takes the form that is not stiff only if no bound needs a force to hold u."""
+        found = degeneracy(self.model, self.exact_energy)
+        needs_force = found and any(
+            math.isfinite(end.bound) and not end.is_degenerate for end in found.ends
+        )
+        return None if needs_force and not self.time.is_implicit else found
 
     @cached_property
     def stabilised_curvature(self) -> float:

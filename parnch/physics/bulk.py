@@ -56,20 +56,22 @@ class BulkEnergy:
         self.exact_within: Pair = EVERYWHERE
         """Beyond these values, F is no longer the potential's own; see `continued`."""
 
-    def continued(self) -> Self:
+    def continued(self, *, is_degenerate: bool = False) -> Self:
         """For a scheme that may take u beyond its bounds, F goes on as a parabola from each edge.
 
         The parabola has F's value and slope at the edge, and the curvature of the stiffer well. So
         F' is finite everywhere and pushes u back, and its growth is no more than κ can hold.
+        A degenerate mobility lets no such force act, and F then goes on as a straight line.
         """
-        half = search.typical_size(self.bounds, self.phases) / 2
+        margin = EDGE * search.typical_size(self.bounds, self.phases) / 2
+        room = [abs(u - end) / 10 for u, end in zip(self.phases, self.bounds, strict=True)]
         low, high = (
-            end.bound + sign * min(EDGE * half, abs(phase - end.bound) / 10) * end.is_pole
-            for end, phase, sign in zip(self.ends, self.phases, (1, -1), strict=True)
+            end.bound + sign * (margin if is_degenerate else min(margin, most)) * end.is_pole
+            for end, most, sign in zip(self.ends, room, (1, -1), strict=True)
         )
         other = copy(self)
         other.exact_within = self.inside(low), self.inside(high)
-        v, wall = clipped(U, *other.exact_within), self.well_curvature
+        v, wall = clipped(U, *other.exact_within), 0 if is_degenerate else self.well_curvature
         density, slope = (substitute(tree, {U: v}) for tree in (self.density, self.slope))
         other.density = density + (U - v) * (slope + wall / 2 * (U - v))
         other.slope = slope + wall * (U - v)

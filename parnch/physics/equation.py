@@ -8,7 +8,7 @@ from itertools import product
 from parnch.expressions.equation import Equation, Restoring
 from parnch.expressions.operators import convolve, div, explicit, grad, laplacian, mean
 from parnch.expressions.quantities import COORDINATES, MU, SLOPE, M, U
-from parnch.expressions.tree import Expression, Operand, as_tree
+from parnch.expressions.tree import Expression, Operand, as_tree, clipped, substitute
 from parnch.grid.box import Grid
 from parnch.physics.bulk import BulkEnergy
 from parnch.physics.degenerate import Degeneracy
@@ -39,10 +39,14 @@ def equation(
     if not degenerate:
         restoring = Restoring(bulk.slope, bulk.ends, bulk.phases)
         return Equation(rate, mu, model.mobility_term, energy, restoring)
+    inside = {U: clipped(U, *bulk.exact_within)}
+    logarithms = [
+        each._replace(shape=substitute(each.shape, inside)) for each in degenerate.logarithms
+    ]
     if model.dynamics == "conserved":
-        rate += entropic_flow(degenerate)
+        rate += entropic_flow(degenerate._replace(logarithms=logarithms))
     else:
-        mu += sum(strength * shape for strength, shape in degenerate.logarithms)
+        mu += sum(strength * shape for strength, shape in logarithms)
     restoring = Restoring(degenerate.regular_slope, degenerate.ends, bulk.phases)
     return Equation(rate, mu, degenerate.mobility, energy, restoring)
 

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from parnch.expressions import Expression, Name, derivative, substitute, symbol, where
 from parnch.expressions.equation import Equation
-from parnch.expressions.operators import Operator, mean
+from parnch.expressions.operators import Operator, explicit, mean
 from parnch.expressions.quantities import (
     K2,
     KAPPA,
@@ -88,7 +88,10 @@ def split_equation(
     kappa = KAPPA if watched else as_tree(usual.kappa)
     mobility = LINEAR_MOBILITY if watched and is_variable else as_tree(usual.mobility)
     if equation.restoring:
-        equation = replace(equation, mu=substitute(equation.mu, {SLOPE: equation.restoring.slope}))
+        # Even a multiple of u goes through the points. Round-off gives û a part that no real field
+        # has, and a negative F'' would make that grow unseen, with nothing to saturate it.
+        slope = explicit(equation.restoring.slope)
+        equation = replace(equation, mu=substitute(equation.mu, {SLOPE: slope}))
     weight, stiffness, term, flow_symbol = factored(
         equation, transforms, kappa, mobility, usual.mobility
     )

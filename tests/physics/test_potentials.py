@@ -74,7 +74,7 @@ def test_flory_huggins_density():
 def test_flory_huggins_beyond_one_stays_finite_and_says_so(height, stepping):
     formula = f"{height} * sin(2*pi*x/5)"
     field = {"initial.type": "formula", "initial.formula": formula, "time.end": 100}
-    with pytest.warns(parnch.ParnchWarning, match="continued as a parabola"):
+    with pytest.warns(parnch.ParnchWarning, match="only a smooth continuation"):
         u = solve(small_case(1, FLORY_HUGGINS | field | stepping))
     assert np.abs(u).max() < 1
 

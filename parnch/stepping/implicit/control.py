@@ -16,6 +16,9 @@ _MOST_DRIFT = 0.1
 _UNSOLVED = 0.1  # So much of a step's motion may stay unsolved there. It falls with the drift.
 _GENTLY = 1.1  # Drift never rejects a step, and shortens the next to no less than this·SAFETY.
 _HOLD = 5  # For so many steps after a failed iteration, they do not grow.
+# What the last step left unsolved does not shrink with this one. So after so many failures in a
+# row, when little time is at stake, a rougher solution will do.
+_FAILURES = 3
 _SHORT = 1e-10  # This share of the time is a step that cannot be shortened much further.
 
 _FIRST_PART = 2.0**-10  # of a fixed step, in which the first-order start then loses no accuracy
@@ -49,6 +52,7 @@ class ImplicitSteps(VariableSteps):
         if self._jumps_at(clock.time):
             stepper.forget_steps()
             self._propose(min(clock.proposal, self._first))
+        failures = 0
         while True:
             stop = self._stop_before(target, *past.span)
             step, time = step_towards(stop, clock.time, clock.proposal, 0.0)
@@ -57,11 +61,18 @@ class ImplicitSteps(VariableSteps):
             attempt = stepper.attempt(
                 step,
                 time - self._margin(time) * self._jumps_at(time),
-                Tolerances(self._tolerance, self._tolerance, self._unsolved, least_scale),
+                Tolerances(
+                    self._tolerance,
+                    self._tolerance,
+                    self._unsolved,
+                    least_scale,
+                    failures >= _FAILURES,
+                ),
             )
             factor = (self._tolerance / max(attempt.error, 1e-300)) ** (1 / (attempt.order + 1))
             if not (fault := self._fault(attempt)):
                 break
+            failures += not attempt.outcome.error
             is_measured = 0 < factor < 1
             self._reject(
                 attempt, max(SAFETY * factor, MOST_SHRINKING) if is_measured else 0.5, fault
@@ -114,14 +125,16 @@ class FixedImplicitSteps(FixedSteps):
     def _in_parts(self, stepper: ImplicitStepper, step: float, previous: float) -> None:
         past, end, left = stepper.past, stepper.time, step
         past.substep = past.substep or (past.steps[0] if past.steps else _FIRST_PART * step)
+        failures = 0
         for _ in range(_MOST_PARTS):
             count = max(math.ceil(left / past.substep - 1e-9), 1)
             part = left / count
             # What the iteration leaves has to be well below the formula's own error.
             wanted = min(past.error / 3, _FIXED_TOLERANCE)
-            tolerances = Tolerances(wanted, _FIXED_TOLERANCE, _UNSOLVED)
+            tolerances = Tolerances(wanted, _FIXED_TOLERANCE, _UNSOLVED, 0.0, failures >= _FAILURES)
             attempt = stepper.attempt(part, time := end - (left - part), tolerances)
-            if not attempt.outcome.error:
+            failures = (failures + 1) * (not attempt.outcome.error)
+            if failures:
                 past.substep, past.held = part / 2, _HOLD
                 self.clock.rejected += 1
                 if part < SAME * step:
@@ -156,9 +169,9 @@ def _pushed_out(stepper: ImplicitStepper, attempt: Attempt) -> str | None:
     """Advice, if a source has taken the mean to a bound."""
     (low, high), equation = stepper.equation.bounds, stepper.equation
     bound = min((low, high), key=lambda each: abs(each - attempt.mean))
-    if not (equation.is_driven and abs(bound - attempt.mean) < 1e-3 * equation.size):
+    if not (equation.is_driven and abs(bound - attempt.mean) < equation.size / 20):
         return None
-    return f"The mean of u has reached the bound {bound:g}. Make model.source vanish there."
+    return f"The mean of u is about to reach the bound {bound:g}. Make model.source vanish there."
 
 
 def _ranges(past: Past, time: float, attempt: Attempt) -> list[FieldRange]:

@@ -23,6 +23,7 @@ from parnch.stepping.solution import Solution
 
 PENALTY = 3.0  # ρ is so many times F'' at the barrier,
 _SHORT_STEP = 2.0  # plus so many times the least 1/(γ·weight), which matters in a short step.
+_BEST_P, _MOST_BALANCE = 1.5, 1e4
 RESIDUAL = 0.1  # This is the share of the tolerance that may stay unsolved.
 _CARRIED_OVER = 4  # An extrapolation magnifies what stayed unsolved by about so much.
 _EVEN_MOBILITY = 3  # Up to this ratio of its extremes, the iteration treats a mobility as even.
@@ -37,6 +38,7 @@ class Tolerances(NamedTuple):
     enough: float  # This will do, should the iterations run out.
     motion: float  # This share of the step's motion may stay unsolved.
     least_scale: float = 0.0  # A variation that is smaller counts as this.
+    is_last_resort: bool = False  # Whether the whole tolerance may then stay unsolved.
 
 
 class Attempt(NamedTuple):
@@ -114,7 +116,9 @@ class ImplicitStepper(Solution):
     def attempt(self, step: float, time: float, tolerances: Tolerances) -> Attempt:
         """Solve for a step that leads to `time`. Nothing changes until it is accepted."""
         past, formula = self.past, formula_for(step, self.past.steps)
-        penalty = self._penalty() + _SHORT_STEP / (formula.gamma * self._largest_weight)
+        penalty = self._penalty() + past.balance * _SHORT_STEP / (
+            formula.gamma * self._largest_weight
+        )
         shift, self._is_observed = penalty + past.concavity, False
         self.passes.set_numbers({Setting.SHIFT: shift})
         ratio = step / past.steps[0] if past.steps else 0.0
@@ -124,16 +128,20 @@ class ImplicitStepper(Solution):
 
         residual, mean = outcome.residual, self._mean_after(formula, outcome.residual)
         attempt = Attempt(step, formula.order, outcome, mean, shift)
+        if outcome.is_finite and residual.dual and residual.slow_primal:
+            past.balance = _rebalanced(past.balance, residual)
         if not outcome.error:
             return attempt
         noise = _ESTIMATE_ROUND_OFF * self._noise(residual, shift)
         scale, mean_scale = self._scales(residual, mean, tolerances.least_scale)
         distance = math.sqrt(outcome.error.square)
         mean_distance = abs(mean - past.means[0] - beyond_newest(formula.extrapolation, past.means))
+        if not past.steps:  # The estimate is then the whole move, and so is the mean's range.
+            mean_scale = max(mean_scale, scale)
         error = max(_beyond(distance, noise) / scale, _beyond(mean_distance, noise) / mean_scale)
         drift, constant = 0.0, formula.error_constant
         if past.steps and residual.motion and max(distance, mean_distance) > noise:
-            drift = _drift(outcome.error, math.sqrt(residual.motion), constant)
+            drift = _drift(outcome.error, residual, constant)
         return attempt._replace(error=constant * error, drift=drift)
 
     def accept(self, attempt: Attempt, time: float) -> None:
@@ -179,8 +187,12 @@ class ImplicitStepper(Solution):
             _beyond(primal, noise) / scale, _beyond(mean_defect, noise) / max(mean_scale, scale)
         )
         motion = math.sqrt(residual.motion) * problem.formula.gamma / step
-        if error > RESIDUAL * tolerances.enough or math.sqrt(residual.dual) > tolerances.motion * motion:
-            return Verdict.GO_ON
+        if (
+            error > RESIDUAL * tolerances.enough
+            or math.sqrt(residual.dual) > tolerances.motion * motion
+        ):
+            would_do = tolerances.is_last_resort and error <= tolerances.enough
+            return Verdict.WOULD_DO if would_do else Verdict.GO_ON
         return Verdict.SOLVED if error <= RESIDUAL * tolerances.wanted else Verdict.WOULD_DO
 
     def _noise(self, residual: Residual, shift: float) -> float:
@@ -225,7 +237,7 @@ class ImplicitStepper(Solution):
             lowest, highest = self._take_state()
         past.span, past.mean_span = (lowest, highest), (mean, mean)
         past.largest = max(-lowest, highest, self.equation.rounding_level) or self.equation.size
-        past.error, past.substep, past.held = 0.0, 0.0, 0
+        past.error, past.substep, past.held, past.balance = 0.0, 0.0, 0, 1.0
 
     def _take_state(self) -> tuple[float, float]:
         """Make `state` the only earlier one, work out its z, and return its range."""
@@ -239,13 +251,20 @@ class ImplicitStepper(Solution):
         return -float(extremes[0]), float(extremes[1])
 
 
-def _drift(error: StepError, motion: float, constant: float) -> float:
+def _rebalanced(balance: float, residual: Residual) -> float:
+    """A residual that lingers where P is small calls for a larger ρ, as when most u are held."""
+    typical_p = math.sqrt(residual.dual / residual.slow_primal)
+    change = math.sqrt(min(max(_BEST_P / typical_p, 1 / 3), 3))
+    return min(max(balance * change, 1), _MOST_BALANCE)
+
+
+def _drift(error: StepError, residual: Residual, constant: float) -> float:
     """The share of its own motion by which a step runs ahead or falls behind.
 
     An error across the motion, as when a point meets a bound, loses no time, and counts only by its
     square. What the iterations left unsolved does not count, since no shorter step would mend it.
     """
-    unsolved = _CARRIED_OVER * math.sqrt(error.defect)
+    motion, unsolved = math.sqrt(residual.motion), _CARRIED_OVER * math.sqrt(residual.slow_primal)
     along = constant * _beyond(abs(error.along) / motion, unsolved) / motion
     whole = constant * _beyond(math.sqrt(error.motion), unsolved) / motion
     return max(along, whole**2)

@@ -33,6 +33,7 @@ class Residual(NamedTuple):
     """Means over the box, for an iterate. δ is the step's change, u − uⁿ."""
 
     primal: float  # d², without k = 0
+    slow_primal: float  # d²/weight
     dual: float  # (P·d)²/weight
     motion: float  # δ²/weight
     variance: float  # u², without k = 0
@@ -47,7 +48,6 @@ class StepError(NamedTuple):
     square: float  # e², without k = 0
     motion: float  # e²/weight
     along: float  # e·δ/weight
-    defect: float  # d²/weight
 
 
 def product_count(window: int) -> int:
@@ -124,6 +124,7 @@ def measure(
             is_mean = (share - waves) * float(place.part == 0)
             terms = [
                 d * d * waves,
+                d * d * over_weight,
                 force * force * over_weight,
                 change * change * over_weight,
                 u * u * waves,
@@ -185,7 +186,7 @@ def conclude(
             u = _values(formulas, place, z.to(size), Output.COEFFICIENTS)[0] - d
             newest, beyond = states.at(place)
             error = (u - newest) - beyond
-            slow = [error * error, error * (u - newest), d * d]
+            slow = [error * error, error * (u - newest)]
             _add(totals, [error * error * waves, *(each * over_weight for each in slow)])
             # Dying modes become zero before they turn subnormal and slow.
             for array, value in ((defect, u), (iterate, z)):
