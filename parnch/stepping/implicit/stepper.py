@@ -74,6 +74,7 @@ class ImplicitStepper(Solution):
         self._given_mean: float | None = None
         self._symbols = modes.extremes(equation.kernel_symbol)
         self._largest_weight = self.linear_part(modes.grid.largest_k2)[0]
+        self._least_weight = self.linear_part((2 * math.pi / max(modes.grid.mirrored.size)) ** 2)[0]
 
     @property
     def state(self) -> np.ndarray:
@@ -141,7 +142,7 @@ class ImplicitStepper(Solution):
         error = max(_beyond(distance, noise) / scale, _beyond(mean_distance, noise) / mean_scale)
         drift, constant = 0.0, formula.error_constant
         if past.steps and residual.motion and max(distance, mean_distance) > noise:
-            drift = _drift(outcome.error, residual, constant)
+            drift = _drift(outcome.error, residual, constant, self._jitter(residual))
         return attempt._replace(error=constant * error, drift=drift)
 
     def accept(self, attempt: Attempt, time: float) -> None:
@@ -156,6 +157,7 @@ class ImplicitStepper(Solution):
         past.means = (attempt.mean, *past.means)[: ORDER + 1]
         past.mean_span = min(attempt.mean, *past.mean_span), max(attempt.mean, *past.mean_span)
         past.span = outcome.lowest, outcome.highest
+        past.mean_defect = max(abs(outcome.residual.mean_defect), past.mean_defect / 2)
         past.largest = max(past.largest, -outcome.lowest, outcome.highest)
         past.shift, past.error, self.time = attempt.shift, attempt.error, time
         if past.concavity < outcome.concavity < math.inf:
@@ -191,9 +193,18 @@ class ImplicitStepper(Solution):
             error > RESIDUAL * tolerances.enough
             or math.sqrt(residual.dual) > tolerances.motion * motion
         ):
-            would_do = tolerances.is_last_resort and error <= tolerances.enough
-            return Verdict.WOULD_DO if would_do else Verdict.GO_ON
+            is_jitter = math.sqrt(residual.motion) <= _CARRIED_OVER * self._jitter(residual)
+            share = 1 if tolerances.is_last_resort else RESIDUAL * is_jitter
+            return Verdict.WOULD_DO if error <= share * tolerances.enough else Verdict.GO_ON
         return Verdict.SOLVED if error <= RESIDUAL * tolerances.wanted else Verdict.WOULD_DO
+
+    def _jitter(self, residual: Residual) -> float:
+        """The motion that the iteration itself can cause, in a field that is at rest on its bounds.
+
+        The few points that are free then carry the whole of what is left unsolved in the mean.
+        """
+        defect = max(abs(residual.mean_defect), self.past.mean_defect)
+        return self.form.is_bounded * defect / math.sqrt(self._least_weight)
 
     def _noise(self, residual: Residual, shift: float) -> float:
         """The round-off of v. A force that has a large constant part adds to it."""
@@ -237,7 +248,8 @@ class ImplicitStepper(Solution):
             lowest, highest = self._take_state()
         past.span, past.mean_span = (lowest, highest), (mean, mean)
         past.largest = max(-lowest, highest, self.equation.rounding_level) or self.equation.size
-        past.error, past.substep, past.held, past.balance = 0.0, 0.0, 0, 1.0
+        past.error = past.substep = past.mean_defect = 0.0
+        past.held, past.balance = 0, 1.0
 
     def _take_state(self) -> tuple[float, float]:
         """Make `state` the only earlier one, work out its z, and return its range."""
@@ -258,13 +270,14 @@ def _rebalanced(balance: float, residual: Residual) -> float:
     return min(max(balance * change, 1), _MOST_BALANCE)
 
 
-def _drift(error: StepError, residual: Residual, constant: float) -> float:
+def _drift(error: StepError, residual: Residual, constant: float, jitter: float) -> float:
     """The share of its own motion by which a step runs ahead or falls behind.
 
     An error across the motion, as when a point meets a bound, loses no time, and counts only by its
     square. What the iterations left unsolved does not count, since no shorter step would mend it.
     """
-    motion, unsolved = math.sqrt(residual.motion), _CARRIED_OVER * math.sqrt(residual.slow_primal)
+    motion = math.sqrt(residual.motion)
+    unsolved = _CARRIED_OVER * (math.sqrt(residual.slow_primal) + jitter)
     along = constant * _beyond(abs(error.along) / motion, unsolved) / motion
     whole = constant * _beyond(math.sqrt(error.motion), unsolved) / motion
     return max(along, whole**2)
