@@ -222,7 +222,15 @@ class Solver:
         return modes
 
     def replace_state(self, state: np.ndarray) -> None:
-        """Go on from other modes at the present time, as from an initial field."""
+        """Go on from other modes at the present time. If they are refused, the field stays."""
+        before = self.state().copy()
+        try:
+            self._start_from(state)
+        except InputError:
+            self._start_from(before)
+            raise
+
+    def _start_from(self, state: np.ndarray) -> None:
         self.stepper.state[...] = state
         clock, self._latest = self.clock, None
         clock.history_step = clock.largest = clock.proposal = clock.following = 0.0
