@@ -29,6 +29,7 @@ _CARRIED_OVER = 4  # An extrapolation magnifies what stayed unsolved by about so
 _EVEN_MOBILITY = 3  # Up to this ratio of its extremes, the iteration treats a mobility as even.
 ROUND_OFF = 4  # In units of the last place of u, a residual below this is noise,
 _ESTIMATE_ROUND_OFF = 8  # and so is an error estimate below so many times that.
+_AT_REST = 1000  # A hard equation can magnify the noise so much, in a field that is at rest.
 
 
 class Tolerances(NamedTuple):
@@ -117,9 +118,9 @@ class ImplicitStepper(Solution):
     def attempt(self, step: float, time: float, tolerances: Tolerances) -> Attempt:
         """Solve for a step that leads to `time`. Nothing changes until it is accepted."""
         past, formula = self.past, formula_for(step, self.past.steps)
-        penalty = self._penalty() + past.balance * _SHORT_STEP / (
-            formula.gamma * self._largest_weight
-        )
+        for_short_step = _SHORT_STEP / (formula.gamma * self._largest_weight)
+        past.balance = min(past.balance, _MOST_BALANCE + self._symbols[1] / for_short_step)
+        penalty = self._penalty() + past.balance * for_short_step
         shift, self._is_observed = penalty + past.concavity, False
         self.passes.set_numbers({Setting.SHIFT: shift})
         ratio = step / past.steps[0] if past.steps else 0.0
@@ -130,7 +131,9 @@ class ImplicitStepper(Solution):
         residual, mean = outcome.residual, self._mean_after(formula, outcome.residual)
         attempt = Attempt(step, formula.order, outcome, mean, shift)
         if outcome.is_finite and residual.dual and residual.slow_primal:
-            past.balance = _rebalanced(past.balance, residual)
+            past.balance = _rebalanced(
+                past.balance, residual, solves_for_slope=self.form.solves_for_slope
+            )
         if not outcome.error:
             return attempt
         noise = _ESTIMATE_ROUND_OFF * self._noise(residual, shift)
@@ -141,7 +144,8 @@ class ImplicitStepper(Solution):
             mean_scale = max(mean_scale, scale)
         error = max(_beyond(distance, noise) / scale, _beyond(mean_distance, noise) / mean_scale)
         drift, constant = 0.0, formula.error_constant
-        if past.steps and residual.motion and max(distance, mean_distance) > noise:
+        at_rest = min(_AT_REST * self._noise(residual, shift), RESIDUAL * tolerances.enough * scale)
+        if past.steps and residual.motion and max(distance, mean_distance) > max(noise, at_rest):
             drift = _drift(outcome.error, residual, constant, self._jitter(residual))
         return attempt._replace(error=constant * error, drift=drift)
 
@@ -194,6 +198,7 @@ class ImplicitStepper(Solution):
             or math.sqrt(residual.dual) > tolerances.motion * motion
         ):
             is_jitter = math.sqrt(residual.motion) <= _CARRIED_OVER * self._jitter(residual)
+            is_jitter |= max(primal, mean_defect) <= _ESTIMATE_ROUND_OFF * noise
             share = 1 if tolerances.is_last_resort else RESIDUAL * is_jitter
             return Verdict.WOULD_DO if error <= share * tolerances.enough else Verdict.GO_ON
         return Verdict.SOLVED if error <= RESIDUAL * tolerances.wanted else Verdict.WOULD_DO
@@ -263,11 +268,17 @@ class ImplicitStepper(Solution):
         return -float(extremes[0]), float(extremes[1])
 
 
-def _rebalanced(balance: float, residual: Residual) -> float:
-    """A residual that lingers where P is small calls for a larger ρ, as when most u are held."""
+def _rebalanced(balance: float, residual: Residual, *, solves_for_slope: bool) -> float:
+    """Where many u are held by a bound or a stiff well, the residual calls for a larger ρ.
+
+    It then lingers in the long waves, whose P is small, or in the short ones, whose P is nearly all
+    the kernel's. With a degenerate mobility it lingers in those anyway, and ρ is no help.
+    """
     typical_p = math.sqrt(residual.dual / residual.slow_primal)
-    change = math.sqrt(min(max(_BEST_P / typical_p, 1 / 3), 3))
-    return min(max(balance * change, 1), _MOST_BALANCE)
+    if solves_for_slope and residual.penalised < residual.dual:
+        typical_p = min(typical_p, residual.penalised / (residual.dual - residual.penalised))
+    change = math.sqrt(min(max(_BEST_P / max(typical_p, 1e-300), 1 / 3), 3))
+    return max(balance * change, 1)
 
 
 def _drift(error: StepError, residual: Residual, constant: float, jitter: float) -> float:

@@ -35,6 +35,7 @@ class Residual(NamedTuple):
     primal: float  # d², without k = 0
     slow_primal: float  # d²/weight
     dual: float  # (P·d)²/weight
+    penalised: float  # The same, times the share of 1 + P that is ρ's.
     motion: float  # δ²/weight
     variance: float  # u², without k = 0
     iterate: float  # z²
@@ -126,6 +127,7 @@ def measure(
                 d * d * waves,
                 d * d * over_weight,
                 force * force * over_weight,
+                force * force * over_weight * (gamma * weight * penalty * inverse),
                 change * change * over_weight,
                 u * u * waves,
                 z * z * share,
