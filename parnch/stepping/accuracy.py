@@ -27,7 +27,6 @@ from parnch.stepping.updates import StepSums
 ROUND_OFF = 8  # in units of the last place of the largest |u|: an estimate below this is noise
 LAG = 0.01  # its limit at the tolerance 1e-4. It is O(τ²) and the error O(τ³), and so it scales
 _MOST_LAG = 0.1
-_MOST_CAUTION = 10  # by which a variable mobility divides the tolerance in a slow motion
 _FAR_TOO_LONG = 0.7  # a step that should have had this share of its length is taken again
 # A step that is much shorter than the last only turns the last one's defect into a jolt. So the
 # measured lag never rejects a step, and shortens the next by no more than this.
@@ -85,7 +84,7 @@ class Accuracy:
         attainable = max(tolerance, ROUND_OFF * stepper.round_off)
         # The lag is measured with the mobility in L, and reads low where the true one is far less.
         # The scheme then hardly damps its own ringing either, which makes slow motions drift.
-        self._caution = min(1 + math.log(stepper.equation.mobility_contrast), _MOST_CAUTION)
+        self._caution = stepper.equation.caution
         self._most_lag = min(LAG * (attainable / self._caution / 1e-4) ** (2 / 3), _MOST_LAG)
         self._split, self._at_zero = stepper.split, stepper.linear_part(0.0)
 

@@ -73,6 +73,7 @@ class Past:
     largest: float = 0.0  # This is max|u| so far, which sets the round-off.
     error: float = 0.0  # This is the last step's error estimate, as a share of the field.
     mean_defect: float = 0.0  # By so much the means of u and v have differed in recent steps.
+    is_smooth: bool = False  # Whether the last step went on with the motion of those before it.
     substep: float = 0.0  # Within a fixed step, this is the next part to be tried.
     balance: float = 1.0  # This factor on a part of the penalty ρ follows the residuals.
     held: int = 0  # For so many more steps they may not grow, since an iteration failed.

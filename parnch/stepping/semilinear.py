@@ -1,5 +1,6 @@
 """All that the schemes know of an equation: û' = −weight·(stiffness·û + term), and its scales."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,6 +8,8 @@ from parnch.expressions import Expression, Name
 from parnch.expressions.quantities import KernelSymbol
 from parnch.grid.modes import ModeTable
 from parnch.planning.splitting import SplitEquation
+
+_MOST_CAUTION = 10
 
 
 class Noise(NamedTuple):
@@ -51,3 +54,8 @@ class Semilinear:
     def kernel_symbol(self) -> ModeTable:
         """ε²λ(k)."""
         return self.tables[KernelSymbol()]
+
+    @property
+    def caution(self) -> float:
+        """A mobility that varies hides errors where it is low, so limits are divided by this."""
+        return min(1 + math.log(self.mobility_contrast), _MOST_CAUTION)

@@ -68,6 +68,7 @@ class ImplicitStepper(Solution):
         self.form, self.past, self.needs_clock = equation.form, past, True
         self._states = [self.layout.new_field() for _ in range(ORDER + 1)]
         keeps_mu = self.form.solves_for_slope and equation.mobility_contrast <= _EVEN_MOBILITY
+        self._caution = equation.caution if self.form.solves_for_slope else 1.0
         self._iteration = Iteration(self, self.form.window, keeps_mu=keeps_mu)
         self._iteration.defects[0] = state
         self._observation = Observation(self.form, self)
@@ -123,7 +124,8 @@ class ImplicitStepper(Solution):
         penalty = self._penalty() + past.balance * for_short_step
         shift, self._is_observed = penalty + past.concavity, False
         self.passes.set_numbers({Setting.SHIFT: shift})
-        ratio = step / past.steps[0] if past.steps else 0.0
+        # To extrapolate a motion that is only noise would keep it alive in a field at rest.
+        ratio = step / past.steps[0] if past.steps and past.is_smooth else 0.0
         problem = Problem(formula, time, ratio, penalty, (past.shift, shift))
         judge = partial(self._judge, problem, step, tolerances)
         outcome = self._iteration.solve(problem, self._states, judge)
@@ -161,6 +163,7 @@ class ImplicitStepper(Solution):
         past.means = (attempt.mean, *past.means)[: ORDER + 1]
         past.mean_span = min(attempt.mean, *past.mean_span), max(attempt.mean, *past.mean_span)
         past.span = outcome.lowest, outcome.highest
+        past.is_smooth = bool(outcome.error and outcome.error.motion <= outcome.residual.motion)
         past.mean_defect = max(abs(outcome.residual.mean_defect), past.mean_defect / 2)
         past.largest = max(past.largest, -outcome.lowest, outcome.highest)
         past.shift, past.error, self.time = attempt.shift, attempt.error, time
@@ -193,15 +196,13 @@ class ImplicitStepper(Solution):
             _beyond(primal, noise) / scale, _beyond(mean_defect, noise) / max(mean_scale, scale)
         )
         motion = math.sqrt(residual.motion) * problem.formula.gamma / step
-        if (
-            error > RESIDUAL * tolerances.enough
-            or math.sqrt(residual.dual) > tolerances.motion * motion
-        ):
+        allowed, false_force = RESIDUAL / self._caution, math.sqrt(residual.dual) * self._caution
+        if error > allowed * tolerances.enough or false_force > tolerances.motion * motion:
             is_jitter = math.sqrt(residual.motion) <= _CARRIED_OVER * self._jitter(residual)
             is_jitter |= max(primal, mean_defect) <= _ESTIMATE_ROUND_OFF * noise
             share = 1 if tolerances.is_last_resort else RESIDUAL * is_jitter
             return Verdict.WOULD_DO if error <= share * tolerances.enough else Verdict.GO_ON
-        return Verdict.SOLVED if error <= RESIDUAL * tolerances.wanted else Verdict.WOULD_DO
+        return Verdict.SOLVED if error <= allowed * tolerances.wanted else Verdict.WOULD_DO
 
     def _jitter(self, residual: Residual) -> float:
         """The motion that the iteration itself can cause, in a field that is at rest on its bounds.
