@@ -30,6 +30,7 @@ from report import Finding, table
 
 GALLERY = (
     "film-3d surface-diffusion nucleation patterned-quench allen-cahn active-droplets anisotropic"
+    " polymer-solution deep-quench-3d"
 )
 RADII = (4.95, 5.0, 5.05)
 SEEDS = (1, 2)

@@ -3,6 +3,7 @@
 from parnch.case.schema import Case
 from parnch.grid.decomposition import decompose
 from parnch.running.disk import fixed_steps, outputs
+from parnch.running.narration import scheme_notes
 from parnch.solver.case_plan import plan_case
 from parnch.solver.memory import INTERPRETER, bytes_per_rank, format_bytes
 
@@ -25,4 +26,4 @@ def forecast(case: Case, ranks: int) -> str:
         f"memory   at most {format_bytes(memory)} a rank and {format_bytes(memory * ranks)} in all,"
         f" plus about {format_bytes(INTERPRETER)} a rank for Python\n"
         f"disk     {outputs(case)}"
-    )
+    ) + "".join(f"\nnote     {note}" for note in scheme_notes(case))

@@ -89,8 +89,10 @@ def degeneracy(model: Model, bulk: BulkEnergy) -> Degeneracy | None:
             diffusivity += strength * model.mobility_term / distance
             logarithms.append(Logarithm(strength, substitute(shape, {U: held(0)})))
     regular = _simplest(regular, bulk, v, size * abs(bulk.least_curvature))
-    diffusivity = _simplest(diffusivity, bulk, v, 0)
-    mobility = substitute(model.mobility_term, {U: clipped(U, *bulk.bounds)})
+    # Beyond the bounds, either of these could turn negative.
+    within = {U: clipped(U, *bulk.bounds)}
+    diffusivity = substitute(_simplest(diffusivity, bulk, v, 0), within)
+    mobility = substitute(model.mobility_term, within)
     largest = max(float(np.max(bulk.sampled(diffusivity, u))) for u in _between_phases(bulk))
     stiffness = diffusivity + mobility * derivative(regular, U.value)
     return Degeneracy((low, high), mobility, logarithms, regular, diffusivity, largest, stiffness)

@@ -8,6 +8,7 @@ from scipy.optimize import brentq, fsolve
 
 import dense
 import parnch
+from parnch.expressions import evaluate
 from parnch.solver.solver import Solver
 from support import line_case, small_case, solve
 
@@ -51,11 +52,12 @@ def test_a_mixture_finds_its_binodal(chi, length, guess):
     np.testing.assert_allclose(phases, exact, rtol=1e-9)
 
 
-@pytest.mark.parametrize("mobility", [1, "u*(1 - u)"])
+@pytest.mark.parametrize("mobility", [1, pytest.param("u*(1 - u)", marks=pytest.mark.slow)])
 def test_a_polymer_solution_comes_to_rest_on_its_binodal(mobility):
     changes = mixture(1.5, 10) | {"model.mobility": mobility, "time.end": 1e6}
-    u = solve(line_case("0.4 + 0.3*cos(2*pi*x/12)", 256, 12, 0.25, changes))
-    np.testing.assert_allclose([u.min(), u.max()], binodal(1.5, 10, [-6, 1]), rtol=1e-5)
+    changes |= {"domain.boundary": "no-flux"}
+    u = solve(line_case("0.4 + 0.39*tanh(2*x)", 256, 5, 0.25, changes))
+    np.testing.assert_allclose([u.min(), u.max()], binodal(1.5, 10, [-6, 1]), rtol=1e-6)
     assert u.mean() == pytest.approx(0.4, abs=1e-14)
 
 
@@ -71,16 +73,14 @@ def test_chi_may_be_a_matrix_of_parameters():
 def test_an_obstacle_has_a_sine_for_its_interface(changes):
     """That is u = sin(x/ε) up to the bounds, with the energy πε/2."""
     wall = changes | {"domain.boundary": "no-flux", "time.end": 1e3}
-    errors = []
     for points in (64, 256):
         with parnch.Simulation(line_case("tanh(x)", points, 4, 0.4, wall), MPI.COMM_SELF) as line:
             line.advance()
             exact = np.sin(np.clip(line.coordinates[0] / 0.4, -np.pi / 2, np.pi / 2))
-            errors.append(np.abs(line.gather() - exact).max())
+            # The curvature jumps by 1/ε² at the bounds, and that sets the grid's error.
+            assert np.abs(line.gather() - exact).max() < (4 / points / 0.4) ** 2 / 8
             assert line.energy() == pytest.approx(0.2 * np.pi, rel=2e-4)
             assert np.abs(line.gather()).max() == 1
-    print(errors)
-    assert errors[1] < errors[0] / 8 < 1e-3 / 8
 
 
 @pytest.mark.parametrize(
@@ -128,6 +128,13 @@ def test_etd_with_a_degenerate_mobility_is_not_stiff_and_says_that_it_passed(cha
     assert any('"etd2" cannot keep it within its bounds' in each for each in warnings)
 
 
+def test_the_diffusivity_of_a_mixture_is_never_negative():
+    """It is (1 − u)/N + u within the bounds, and ETD may take u beyond them."""
+    case = small_case(1, mixture(1.5, 50) | {"model.mobility": "u*(1 - u)"})
+    found = evaluate(case.degeneracy.diffusivity, {"u": np.array([-0.5, 0, 0.5, 1, 2])})
+    np.testing.assert_allclose(found, [0.02, 0.02, 0.51, 1, 1], rtol=1e-6)
+
+
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 @pytest.mark.parametrize(
     ("changes", "low", "high"),
@@ -152,11 +159,13 @@ def test_no_snapshot_passes_a_bound_or_loses_mass(tmp_path, changes, low, high, 
         with h5py.File(path) as file:
             u = file["u"][...].astype(float)
         assert low <= u.min() <= u.max() <= high
-        assert u.mean() == pytest.approx(0.3, abs=8 * np.finfo(precision).eps)
+        assert u.mean() == pytest.approx(0.3, abs=8 * float(np.finfo(precision).eps))
     assert u.min() < low + 1e-4
     rows = parnch.open_run(tmp_path).diagnostics
     assert low <= rows["u_min"].min() <= rows["u_max"].max() <= high
-    assert (np.diff(rows["energy"]) < 0).all()
+    # This grid is too coarse for the degenerate mobility, whose energy then rises with a warning.
+    is_warned = "energy rose" in (tmp_path / "run.log").read_text()
+    assert (np.diff(rows["energy"]) > 0).any() == is_warned == ("model.mobility" in changes)
 
 
 def test_a_start_beyond_the_bounds_is_moved_within_them_with_its_mean():

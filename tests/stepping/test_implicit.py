@@ -51,8 +51,7 @@ def test_a_deep_quench_is_right_and_cheap(changes, expected, most_pairs):
 def test_the_cost_does_not_follow_the_curvature_of_the_wells():
     """F'' there is 1100, 10⁷ and beyond any double, and the interfaces hardly differ."""
     pairs = [energies_and_pairs({"potential.theta": each}, [5])[1] for each in (0.2, 0.1, 0.02)]
-    print(pairs)
-    assert max(pairs) < 3.5 * pairs[0]
+    assert max(pairs) < 3 * pairs[0]
 
 
 def test_the_formulas_are_exact_for_cubics_at_uneven_steps():
@@ -91,8 +90,8 @@ MODELS = {
         {"slope": logarithm} | SOURCE[1],
     ),
     "fixed mean, degenerate": (
-        DEEP | DEGENERATE | {"model.dynamics": "fixed-mean"},
-        {"slope": logarithm, "mobility": lambda u: 1 - u * u},
+        DEEP | {"model.mobility": "20*(1 - u^2)", "model.dynamics": "fixed-mean"},
+        {"slope": logarithm, "mobility": lambda u: 20 * (1 - u * u)},
     ),
     "free energy in x and t": (
         {"potential": {"type": "formula", "formula": "u^4/4 - (1 + 9*t)*u^2/2 + u*cos(x + 2*y)"}},
@@ -104,22 +103,24 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_third_order_against_a_stiff_solver(name):
     changes, functions = MODELS[name]
-    waves = "0.5 + 0.25*cos(pi*x) + 0.15*cos(2*pi*y/1.75)"
-    setup = BDF | changes | {"domain.size": [2, 1.75], "time.end": 0.1}
-    setup |= {"initial": {"type": "formula", "formula": waves}}
+    setup = BDF | changes | {"domain.size": [2, 1.75], "time.start": 0.04, "time.end": 0.14}
     case = small_case([8, 7], setup)
     operator = dense.nonlocal_operator(
         case.grid, lambda *x: gaussian(0.3, 2)(np.hypot(*x)), case.kernel.walls == "cut"
     )
-    exact = dense.integrate(case, solve(case, 0), operator, **functions)
+    x, y = dense.coordinates(case.grid)
+    waves = 0.4 + 0.25 * np.cos(np.pi * x) + 0.15 * np.cos(2 * np.pi * y / 1.75)
+    # The run starts when the short waves have settled, since no step here would resolve that.
+    rate = dense.equation(case, operator, **functions)
+    _, start, exact = dense.trajectory(rate, waves, [0, 0.04, 0.14]).reshape(3, 7, 8)
+    setup |= {"initial": {"type": "array", "array": start}}
 
     def error(stepping):
         return np.abs(solve(small_case([8, 7], setup | stepping)) - exact).max()
 
-    order = np.log2(error({"time.step": 2e-3}) / error({"time.step": 5e-4})) / 2
-    print(name, order, [error({"time.step": s}) for s in (8e-3,4e-3,2e-3,1e-3,5e-4,2.5e-4,1.25e-4)], error({"time.tolerance": 1e-7}))
-    assert order == pytest.approx(3, abs=0.4)
-    assert error({"time.tolerance": 1e-7}) < 1e-4 * np.ptp(exact)
+    order = np.log2(error({"time.step": 5e-3}) / error({"time.step": 1.25e-3})) / 2
+    assert order == pytest.approx(3, abs=0.15)
+    assert error({"time.tolerance": 1e-7}) < 1e-5
 
 
 @pytest.mark.slow
@@ -155,6 +156,25 @@ def test_slow_ripening_between_logarithms_keeps_time():
     with np.errstate(invalid="ignore"):
         around = dense.trajectory(rate, start, simulation.time * np.array([0, 0.99, 1.01]))
     assert list(map(interfaces, around)) == [4, 4, 2]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"potential.type": "obstacle"},
+        DEEP | DEGENERATE | {"domain.points": 32},
+        POLYMER | {"solver.precision": "float32"},
+    ],
+    ids=["obstacle", "degenerate", "single"],
+)
+def test_steps_grow_in_a_field_at_rest(changes):
+    wall = {"domain.boundary": "no-flux", "time.end": 1e9}
+    case = line_case("0.4 + 0.3*tanh(x)", 128, 4, 0.4, wall | changes)
+    with parnch.Simulation(case, MPI.COMM_SELF) as simulation:
+        while simulation.time < 1e9:
+            simulation.advance(steps=1)
+            assert simulation.step < 400
 
 
 @pytest.mark.parametrize("amplitude", [1e-4, 1e-12, 1e-60])

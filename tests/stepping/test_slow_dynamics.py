@@ -75,6 +75,7 @@ POLYMER = "u*log(u)/50 + (1 - u)*log(1 - u) + 1.5*u*(1 - u)"
 )
 def test_stiff_wells_that_the_field_has_not_reached_cost_nothing(mean, changes, functions, end):
     kernel = {"kernel.type": "gaussian", "kernel.delta": 0.1, "time.end": end}
+    changes = changes | {"time.scheme": "etd2"}
     case = line_case(f"{mean} + {WAVES}", 64, 6.4, 0.15, kernel | changes)
     operator = dense.nonlocal_operator(case.grid, lambda x: gaussian(0.1, 1)(abs(x)))
     start = solve(case, 0)
