@@ -1,18 +1,22 @@
-"""Error against work for fixed and adaptive steps. It resumes, and takes a few minutes.
+"""Error against work for each scheme, in FFT pairs and in seconds. It takes about ten minutes.
 
 python benchmarks/work_precision.py [DIR]
 """
 
 import re
 import sys
+import time
+import warnings
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 import parnch
-from parnch.analysis.figures.canvas import panels, save
+from parnch.analysis.figures.canvas import save
 from parnch.export.tables import Rows, format_table, write_csv
 from parnch.storage.checkpoints import list_checkpoints, verify
 from parnch.storage.results import Run
@@ -25,7 +29,9 @@ SERIES: dict[str, list[dict[str, Any]]] = {
     "fixed ETD2": [{"time.step": s} for s in (0.2, 0.1, 0.05, 0.025, 0.0125)],
     "adaptive ETD2": [{"time.tolerance": t} for t in TOLERANCES],
     "adaptive ETD2, κ = 3": [{"time.tolerance": t, "time.kappa": 3} for t in TOLERANCES],
+    "adaptive BDF": [{"time.tolerance": t, "time.scheme": "bdf"} for t in (3e-3, *TOLERANCES)],
 }
+ROUNDS = 3
 
 
 def run(out: Path, changes: dict[str, Any]) -> Run:
@@ -34,60 +40,68 @@ def run(out: Path, changes: dict[str, Any]) -> Run:
     return parnch.open_run(out)
 
 
+def seconds(changes: dict[str, Any]) -> float:
+    """For the steps alone: no output is written, and the code has been compiled before."""
+    with parnch.Simulation(parnch.load_case("coarsening-2d", PHYSICS | changes)) as simulation:
+        start = time.perf_counter()
+        list(simulation.through(range(2, 101, 2)))
+        return time.perf_counter() - start
+
+
 def main(out: Path) -> None:
     run(out / "start", {"time.end": 10})
     start = {"initial.type": "file", "initial.path": out / "start/snapshots/u_000005.h5"}
     common = start | {"time.end": 100}
     reference = run(out / "reference", common | {"time.step": 0.002})
+    members = [(series, common | changes) for series in SERIES for changes in SERIES[series]]
     rows = []
-    for series, members in SERIES.items():
-        for changes in members:
-            setting = changes.get("time.tolerance") or changes["time.step"]
-            result = run(
-                out / re.sub(r"[^\w.]+", "-", f"{series} {setting:g}", flags=re.ASCII),
-                common | changes,
-            )
-            energy = result.diagnostics["energy"] / reference.diagnostics["energy"]
-            drift = ((result.snapshot(t) - reference.snapshot(t)).std() for t in reference.times)
-            rows.append(
-                {
-                    "series": series,
-                    "setting": setting,
-                    "pairs": verify(
-                        list_checkpoints(result.path / "checkpoints")[0]
-                    ).recorded.pairs,
-                    "energy_error": float(np.abs(energy - 1).max()),
-                    "field_error": float(max(drift)),
-                }
-            )
+    for series, changes in members:
+        setting = changes.get("time.tolerance") or changes["time.step"]
+        result = run(
+            out / re.sub(r"[^\w.]+", "-", f"{series} {setting:g}", flags=re.ASCII), changes
+        )
+        energy = result.diagnostics["energy"] / reference.diagnostics["energy"]
+        drift = ((result.snapshot(t) - reference.snapshot(t)).std() for t in reference.times)
+        rows.append(
+            {
+                "series": series,
+                "setting": setting,
+                "pairs": verify(list_checkpoints(result.path / "checkpoints")[0]).recorded.pairs,
+                "energy_error": float(np.abs(energy - 1).max()),
+                "field_error": float(max(drift)),
+            }
+        )
+    # All are timed in turns, so that a noisy spell on the machine falls on all alike.
+    rounds = [[seconds(changes) for _, changes in members] for _ in range(ROUNDS)]
+    for row, median in zip(rows, np.median(rounds, axis=0), strict=True):
+        row["seconds"] = float(median)
     print(format_table(rows))
     write_csv(out / "work-precision.csv", rows)
-    print("wrote", save(draw(rows), out / "work-precision.png", dpi=110))
+    print("wrote", save(draw(rows), out / "work-precision.png", dpi=100))
 
 
 def draw(rows: Rows) -> Figure:
-    figure, grid = panels(2, (4.0, 3.6))
-    labels = {
+    figure = Figure(figsize=(8.4, 6.6), layout="constrained")
+    grid = figure.subplots(2, 2, sharex="col", sharey="row")
+    errors = {
         "energy_error": "largest relative error in $E(t)$",
         "field_error": "largest RMS error in $u$",
     }
-    for axes, (column, label) in zip(grid, labels.items(), strict=True):
-        for series, marker in zip(SERIES, "^vsod", strict=True):
-            points = [(row["pairs"], row[column]) for row in rows if row["series"] == series]
+    works = {"pairs": "FFT pairs", "seconds": "seconds on one core"}
+    for axes, (error, work) in zip(grid.flat, product(errors, works), strict=True):
+        for series, marker in zip(SERIES, "^vsodP", strict=True):
+            points = [(row[work], row[error]) for row in rows if row["series"] == series]
             axes.loglog(*zip(*points, strict=True), marker=marker, markersize=4, label=series)
-        for row in rows:
-            if row["series"] == "adaptive ETD2" and np.log10(row["setting"]) % 1 == 0:
-                text, place = (
-                    f"{row['setting']:.0e}".replace("-0", "-"),
-                    (row["pairs"], row[column]),
-                )
-                axes.annotate(text, place, (-20, -9), textcoords="offset points", size=8, c="C3")
-        axes.set(xlabel="FFT pairs", ylabel=label)
+        at_default = [(row[work], row[error]) for row in rows if row["setting"] == 1e-4]
+        axes.plot(*zip(*at_default, strict=True), "ko", ms=10, mfc="none", label="tolerance 1e-4")
+        axes.set(xlabel=works[work], ylabel=errors[error])
+        axes.xaxis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:g}")
         axes.tick_params(which="minor", labelbottom=False)
-        axes.set_xticks([300, 1000, 3000, 10000], ["300", "1000", "3000", "10000"])
-    grid[0].legend(frameon=False, fontsize=8)
+        axes.label_outer()
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     return figure
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", parnch.ParnchWarning)  # Some steps are too long on purpose.
     main(Path(sys.argv[1] if sys.argv[1:] else "runs/work-precision"))

@@ -75,9 +75,17 @@ class Resumption:
 
     def check_energy(self, solver: Solver) -> None:
         """Catch what the keys cannot show: a Python kernel that now computes something else."""
-        if self._changes_kind_of_scheme(solver.case) and solver.case.bulk_energy.is_bounded:
+        case, now = solver.case, solver.measure()
+        if self._changes_kind_of_scheme(case) and case.bulk_energy.is_bounded:
             return  # The two kinds treat a field that is at its bounds in different ways.
-        energy, saved = solver.measure().energy, self.header.energy
+        low, high = case.bulk_energy.exact_within
+        if (
+            self.header.format_version < 5
+            and case.degeneracy
+            and not low < now.u_min < now.u_max < high
+        ):
+            return  # F then went on beyond the bounds as a parabola, whatever the mobility.
+        energy, saved = now.energy, self.header.energy
         single = "float32" in (
             solver.case.solver.precision,
             self.header.case["solver"]["precision"],

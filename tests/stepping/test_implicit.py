@@ -228,6 +228,14 @@ def test_fixed_steps_that_are_too_long_say_so():
         solve(case, 2)
 
 
+def test_a_random_start_does_not_pass_for_steps_that_are_too_long():
+    changes = {"initial.amplitude": 0.1, "domain.size": 3.2, "model.epsilon": 0.15}
+    changes |= {"kernel.delta": 0.1, "time.step": 0.001, "time.end": 0.03}
+    with Solver(small_case([32, 32], BDF | changes), MPI.COMM_SELF, (said := []).append) as solver:
+        solver.advance(0.03)
+    assert not said
+
+
 def test_a_pulse_between_long_steps_is_not_missed():
     pulse = {"model.source": "(t > 500)*(t < 500.01)", "time.end": 1000}
     assert solve(line_case("0.9999", 16, 4, 0.3, BDF | pulse)) == pytest.approx(1.0099, abs=1e-9)

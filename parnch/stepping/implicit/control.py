@@ -24,7 +24,8 @@ _SHORT = 1e-10  # This share of the time is a step that cannot be shortened much
 _FIRST_PART = 2.0**-10  # of a fixed step, in which the first-order start then loses no accuracy
 _MOST_PARTS = 10_000
 _FIXED_TOLERANCE = 1e-4  # A fixed step's equation is solved at least as well as at this tolerance.
-_ROUGH, _ROUGH_STEPS = 0.01, 3  # So large an error, in so many fixed steps in a row, is reported.
+_ROUGH, _ROUGH_STEPS = 0.01, 3  # So large an error, in so many fixed steps in a row, is reported,
+_SETTLING = 10  # but not while the roughness of a random start dies away, in so many first steps.
 
 
 class ImplicitSteps(VariableSteps):
@@ -124,6 +125,7 @@ class FixedImplicitSteps(FixedSteps):
 
     def _in_parts(self, stepper: ImplicitStepper, step: float, previous: float) -> None:
         past, end, left = stepper.past, stepper.time, step
+        spread = past.span[1] - past.span[0]
         past.substep = past.substep or (past.steps[0] if past.steps else _FIRST_PART * step)
         failures = 0
         for _ in range(_MOST_PARTS):
@@ -143,7 +145,9 @@ class FixedImplicitSteps(FixedSteps):
             stepper.accept(attempt, time)
             past.substep, left = _longest_next(past, past.substep), left - part
             if count == 1:
-                self._note_error(attempt.error, end)
+                is_early = end < self.timing.start + _SETTLING * step
+                is_settling = is_early and past.span[1] - past.span[0] < spread
+                self._note_error(0.0 if is_settling else attempt.error, end)
                 return
         stepper.time = end - left
         advice = _pushed_out(stepper, attempt) or "Lower time.step, or set time.tolerance = 1e-4."
