@@ -50,7 +50,13 @@ class Race:
         self._stack, self._repeats = stack, repeats
 
     def steps(
-        self, points: list[int], changes: dict[str, Any], package: str = "parnch", comm: Any = WORLD
+        self,
+        points: list[int],
+        changes: dict[str, Any],
+        package: str = "parnch",
+        comm: Any = WORLD,
+        *,
+        per_pair: bool = False,
     ) -> Work:
         """Enough steps of the 3D coarsening physics to cover 256³ points, or else one."""
         grid = {
@@ -68,8 +74,13 @@ class Race:
             while solver.clock.step < last:
                 solver.step_towards(case.time.end, last - solver.clock.step)
 
+        def seconds_per_pair() -> float:
+            pairs, start = solver.stepper.pairs, time.perf_counter()
+            run(batch(points))
+            return (time.perf_counter() - start) / (solver.stepper.pairs - pairs)
+
         run(40 if case.time.tolerance else 2)  # past the start, where steps only grow
-        return partial(run, batch(points))
+        return seconds_per_pair if per_pair else partial(run, batch(points))
 
     def times(self, *contestants: Work | None) -> np.ndarray:
         """The median seconds of each."""
@@ -127,6 +138,18 @@ def features(race: Race, arguments: argparse.Namespace) -> Rows:
         yield {"feature": name, "ms": 1e3 * other / batch(points), "plain steps": other / plain}
 
 
+def implicit(race: Race, arguments: argparse.Namespace) -> Rows:
+    """An iteration of BDF, against a fixed ETD2 step of the same model."""
+    points, logarithm = [arguments.points] * 3, FEATURES["Flory-Huggins"]
+    models = {"double well": {}, "Flory-Huggins": logarithm}
+    models["the same with M = 1 - u^2"] = logarithm | FEATURES["variable mobility"]
+    for name, changes in list(models.items())[: arguments.most]:
+        bdf = changes | FEATURES["adaptive steps"] | {"time.scheme": "bdf"}
+        works = [race.steps(points, each, per_pair=True) for each in (changes, bdf)]
+        etd, iteration = race.times(*works)
+        yield {"model": name, "ms for a pair": 1e3 * iteration, "ETD2 steps": iteration / etd}
+
+
 def lengths(race: Race, arguments: argparse.Namespace) -> Rows:
     """Time per N log N, against the nearest power of two."""
     for n, dimension in [(96, 3), (100, 3), (192, 3), (200, 3), (384, 3), (1000, 2), (512, 3)][
@@ -149,7 +172,7 @@ def ranks(race: Race, arguments: argparse.Namespace) -> Rows:
     yield {"ranks": WORLD.size, "speed-up over one": one / together}
 
 
-STUDIES = {study.__name__: study for study in (release, features, lengths, ranks)}
+STUDIES = {study.__name__: study for study in (release, features, implicit, lengths, ranks)}
 
 
 def main() -> None:

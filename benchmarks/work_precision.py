@@ -1,4 +1,4 @@
-"""Error against work for each scheme, in FFT pairs and in seconds. It takes about ten minutes.
+"""Error against work for each scheme, in FFT pairs and in seconds. It takes about five minutes.
 
 python benchmarks/work_precision.py [DIR]
 """
@@ -6,7 +6,7 @@ python benchmarks/work_precision.py [DIR]
 import re
 import sys
 import time
-import warnings
+from collections.abc import Iterable, Iterator
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -14,10 +14,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
+from mpi4py import MPI
 
 import parnch
 from parnch.analysis.figures.canvas import save
+from parnch.case.schema import Case
 from parnch.export.tables import Rows, format_table, write_csv
+from parnch.solver.solver import Solver
 from parnch.storage.checkpoints import list_checkpoints, verify
 from parnch.storage.results import Run
 
@@ -29,7 +32,7 @@ SERIES: dict[str, list[dict[str, Any]]] = {
     "fixed ETD2": [{"time.step": s} for s in (0.2, 0.1, 0.05, 0.025, 0.0125)],
     "adaptive ETD2": [{"time.tolerance": t} for t in TOLERANCES],
     "adaptive ETD2, κ = 3": [{"time.tolerance": t, "time.kappa": 3} for t in TOLERANCES],
-    "adaptive BDF": [{"time.tolerance": t, "time.scheme": "bdf"} for t in (3e-3, *TOLERANCES)],
+    "adaptive BDF": [{"time.tolerance": t, "time.scheme": "bdf"} for t in TOLERANCES],
 }
 ROUNDS = 3
 
@@ -40,19 +43,39 @@ def run(out: Path, changes: dict[str, Any]) -> Run:
     return parnch.open_run(out)
 
 
-def seconds(changes: dict[str, Any]) -> float:
-    """For the steps alone: no output is written, and the code has been compiled before."""
-    with parnch.Simulation(parnch.load_case("coarsening-2d", PHYSICS | changes)) as simulation:
+def cost(case: Case, stops: Iterable[float]) -> tuple[int, float]:
+    """The FFT pairs and the seconds of the steps alone, with no output."""
+    with Solver(case, MPI.COMM_SELF) as solver:
         start = time.perf_counter()
-        list(simulation.through(range(2, 101, 2)))
-        return time.perf_counter() - start
+        for stop in stops:
+            solver.advance(stop)
+        return solver.stepper.pairs, time.perf_counter() - start
+
+
+def deep_quenches() -> Iterator[dict[str, Any]]:
+    """Both adaptive schemes on a logarithm, whose wells grow stiffer as θ falls."""
+    for theta, mobility in [(0.6, "1"), (0.4, "1"), (0.2, "1"), (0.2, "1 - u^2")]:
+        changes = {"potential.theta": theta, "model.mobility": mobility}
+        cases = [
+            parnch.load_case("deep-quench-2d", changes | {"time.scheme": scheme})
+            for scheme in ("etd2", "bdf")
+        ]
+        rounds = [[cost(case, [case.time.end]) for case in cases] for _ in range(ROUNDS)]
+        (etd_pairs, etd_seconds), (pairs, seconds) = np.median(rounds, axis=0)
+        yield {
+            "theta": theta,
+            "mobility": mobility,
+            "pairs, ETD2": int(etd_pairs),
+            "pairs, BDF": int(pairs),
+            "time of BDF over ETD2": seconds / etd_seconds,
+        }
 
 
 def main(out: Path) -> None:
     run(out / "start", {"time.end": 10})
     start = {"initial.type": "file", "initial.path": out / "start/snapshots/u_000005.h5"}
     common = start | {"time.end": 100}
-    reference = run(out / "reference", common | {"time.step": 0.002})
+    reference = run(out / "reference", common | {"time.step": 0.0004})
     members = [(series, common | changes) for series in SERIES for changes in SERIES[series]]
     rows = []
     for series, changes in members:
@@ -72,12 +95,14 @@ def main(out: Path) -> None:
             }
         )
     # All are timed in turns, so that a noisy spell on the machine falls on all alike.
-    rounds = [[seconds(changes) for _, changes in members] for _ in range(ROUNDS)]
+    cases = [parnch.load_case("coarsening-2d", PHYSICS | changes) for _, changes in members]
+    rounds = [[cost(case, range(2, 101, 2))[1] for case in cases] for _ in range(ROUNDS)]
     for row, median in zip(rows, np.median(rounds, axis=0), strict=True):
         row["seconds"] = float(median)
     print(format_table(rows))
     write_csv(out / "work-precision.csv", rows)
     print("wrote", save(draw(rows), out / "work-precision.png", dpi=100))
+    print(format_table(list(deep_quenches())))
 
 
 def draw(rows: Rows) -> Figure:
@@ -103,5 +128,4 @@ def draw(rows: Rows) -> Figure:
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", parnch.ParnchWarning)  # Some steps are too long on purpose.
     main(Path(sys.argv[1] if sys.argv[1:] else "runs/work-precision"))

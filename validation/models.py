@@ -1,4 +1,4 @@
-"""The models beyond the paper: the gallery, PFHub 1b, 7a and 8a, and what single precision costs.
+"""The models beyond the paper: the gallery, PFHub 1b, 7a and 8a, a deep quench, and float32.
 
     mpirun -n 2 python validation/models.py [--out DIR]
 
@@ -26,6 +26,7 @@ from parnch.analysis.convergence import converge_to_formula
 from parnch.analysis.figures import canvas, fields
 from parnch.case.formula import Formula
 from parnch.ranks import abort_on_uncaught_exception
+from parnch.solver.solver import Solver
 from report import Finding, table
 
 GALLERY = (
@@ -36,6 +37,10 @@ RADII = (4.95, 5.0, 5.05)
 SEEDS = (1, 2)
 MOBILITIES = {"constant": "1", "degenerate": "(1 - u^2)^2"}
 WINDOW = (2e3, 2e4)
+DEEP_QUENCH = {  # These energies are from a separate solver in NumPy, on 192² points.
+    "1": (-2.881, -4.132, -5.098, -6.982, -7.996, -8.600),
+    "1 - u^2": (-2.423, -3.989, -4.334, -4.967, -5.450, -6.459),
+}
 EXACT_7A = (
     "(1 - tanh((y - 0.25 - 0.0075*t*sin(8*pi*x) - 0.03*sin(22*pi*x + pi*t/16))/sqrt(0.0008)))/2"
 )
@@ -149,6 +154,20 @@ def pfhub_8a(out: Path) -> Finding:
     return table("PFHub 8a", rows), agrees
 
 
+def deep_quench() -> Finding:
+    rows, worst = [["mobility", "t", "parnch", "reference", "difference", "FFT pairs"]], 0.0
+    for mobility, energies in DEEP_QUENCH.items():
+        case = parnch.load_case("deep-quench-2d", {"model.mobility": mobility})
+        with Solver(case, MPI.COMM_SELF) as solver:
+            for time, theirs in zip((0.3, 0.5, 1, 2, 3, 5), energies, strict=True):
+                solver.advance(time)
+                ours, pairs = solver.measure().energy, solver.stepper.pairs
+                figures = f"{ours:.3f}", f"{theirs:.3f}", f"{ours / theirs - 1:+.2%}", f"{pairs}"
+                rows.append([mobility, f"{time:g}", *figures])
+                worst = max(worst, abs(ours / theirs - 1))
+    return table("A deep quench", rows), worst < 0.01
+
+
 def exponents(out: Path) -> Finding:
     names = {text: [f"{name}-{seed}" for seed in SEEDS] for name, text in MOBILITIES.items()}
     rows, means = [["mobility", "exponents of E, by seed", "of the length"]], []
@@ -241,6 +260,7 @@ def report(out: Path) -> int:
         walls,
         pfhub_7a(),
         pfhub_8a(out),
+        deep_quench(),
         exponents(out),
         nucleation(out),
         single_precision(out),

@@ -69,6 +69,8 @@ class Resumption:
             )
         if self.header.case["time"].get("kappa") != case_tables(case)["time"].get("kappa"):
             clock.history_step = 0.0  # the history holds F'(u) − κu
+        if self._had_stiff_form(case):
+            clock.history_step = 0.0
         if self._changes_kind_of_scheme(case):
             clock.history_step, clock.implicit = 0.0, Past()
         return Restart(clock, partial(self._fill, case), self.header.mean)
@@ -79,12 +81,8 @@ class Resumption:
         if self._changes_kind_of_scheme(case) and case.bulk_energy.is_bounded:
             return  # The two kinds treat a field that is at its bounds in different ways.
         low, high = case.bulk_energy.exact_within
-        if (
-            self.header.format_version < 5
-            and case.degeneracy
-            and not low < now.u_min < now.u_max < high
-        ):
-            return  # F then went on beyond the bounds as a parabola, whatever the mobility.
+        if self._had_stiff_form(case) and (now.u_min <= low or now.u_max >= high):
+            return  # F went on as a parabola there, and is now a straight line.
         energy, saved = now.energy, self.header.energy
         single = "float32" in (
             solver.case.solver.precision,
@@ -96,6 +94,10 @@ class Resumption:
                 f"the state in {self.path} had the energy {saved:.10g} and now has {energy:.10g}, "
                 "so the model has changed. Restore it, or start afresh."
             )
+
+    def _had_stiff_form(self, case: Case) -> bool:
+        """Before format 5, a degenerate mobility had the same term and the same F as any other."""
+        return self.header.format_version < 5 and bool(case.degeneracy)
 
     def _changes_kind_of_scheme(self, case: Case) -> bool:
         return (self.header.case["time"]["scheme"] == "bdf") != case.time.is_implicit

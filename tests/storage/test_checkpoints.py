@@ -114,12 +114,14 @@ def test_format_version_5_opens_and_resumes(tmp_path):
 
 
 def test_a_run_of_format_2_that_passed_its_bounds_goes_on(tmp_path):
-    """Its mobility is degenerate, and F now goes on beyond the bounds in another way for that."""
+    """Its mobility is degenerate, so its history and its F beyond the bounds are of another form."""
     path = shutil.copytree(ROOT / "tests/fixtures/format-2-degenerate", tmp_path / "run")
     before = parnch.open_run(path).snapshot()
     assert np.abs(before).max() > 1
     parnch.run(parnch.load_case(path / "case.toml", {"time.end": 1.101}), path, quiet=True)
-    assert 0 < np.abs(parnch.open_run(path).snapshot() - before).max() < 0.01
+    change = parnch.open_run(path).snapshot() - before
+    assert 0 < np.abs(change).max() < 0.01
+    assert change.mean() == pytest.approx(0, abs=1e-15)
 
 
 def test_the_command_that_made_a_run_of_format_2_still_knows_it(tmp_path):
