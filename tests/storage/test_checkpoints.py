@@ -114,7 +114,7 @@ def test_format_version_5_opens_and_resumes(tmp_path):
 
 
 def test_a_run_of_format_2_that_passed_its_bounds_goes_on(tmp_path):
-    """Its mobility is degenerate, so its history and its F beyond the bounds are of another form."""
+    """Its mobility is degenerate, so its history, and F beyond the bounds, have another form."""
     path = shutil.copytree(ROOT / "tests/fixtures/format-2-degenerate", tmp_path / "run")
     before = parnch.open_run(path).snapshot()
     assert np.abs(before).max() > 1
