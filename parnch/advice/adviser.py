@@ -16,6 +16,7 @@ from parnch.stepping.schemes import SCHEMES
 from parnch.stepping.solution import Solution
 
 _SETTLING_STEPS = 10
+_GRID_ERROR = 1e-4  # The energy may rise by this share of its terms if the mobility is degenerate.
 _LEAST_CHANGE = 4  # of u in a step, in units of its last place, below which much of it is lost
 
 
@@ -113,11 +114,18 @@ class Adviser:
     def check_energy(self, control: Control, before: float, now: float) -> None:
         """Whether the energy of a gradient flow rose by more than round-off."""
         stepper, clock = control.stepper, control.clock
-        slack = max(4e-12, 16 * stepper.round_off) * stepper.energy_terms(now, control.peak)
-        if now - before <= slack or not stepper.equation.is_gradient_flow:
-            return
+        share = (now - before) / (stepper.energy_terms(now, control.peak) or 1)
         rise = f"the energy rose by {now - before:.3g}, to {now:.8g}, at step {clock.step}"
         rise += f", t = {clock.time:g}."
+        if self._case.degeneracy and not stepper.equation.is_driven and share > _GRID_ERROR:
+            self._warn_once(
+                _Trouble.RISING_ENERGY,
+                f"{rise} With a degenerate mobility, that means that the grid does not resolve "
+                "the dilute side of the interfaces. Raise domain.points"
+                + ("." if self._case.time.tolerance else ", or lower time.step."),
+            )
+        if share <= max(4e-12, 16 * stepper.round_off) or not stepper.equation.is_gradient_flow:
+            return
         mend = (
             f"time.step (now {self._case.time.step:g}), {stepper.equation.stabilising}, or set "
             "time.tolerance."

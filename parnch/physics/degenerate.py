@@ -27,6 +27,11 @@ _SAME = 1e-9  # Functions that agree to this share of their size are the same.
 _SAMPLES = 17
 
 
+class _Line(NamedTuple):
+    slope: float
+    offset: float
+
+
 class Logarithm(NamedTuple):
     """The term θ·ln p of F' at the lower end, or −θ·ln p at the upper one."""
 
@@ -43,6 +48,8 @@ class Degeneracy(NamedTuple):
     regular_slope: Expression
     diffusivity: Expression
     largest_diffusivity: float
+    integrated_diffusivity: Expression | None
+    """G = ∫D du, if D is a straight line. Then ∇·(D∇u) is ΔG, which needs no gradient."""
     stiffness: Expression
     """M·F'', which is all that a stabiliser has to hold."""
 
@@ -88,14 +95,25 @@ def degeneracy(model: Model, bulk: BulkEnergy) -> Degeneracy | None:
             regular -= strength * shape
             diffusivity += strength * model.mobility_term / distance
             logarithms.append(Logarithm(strength, substitute(shape, {U: held(0)})))
-    regular = _simplest(regular, bulk, v, size * abs(bulk.least_curvature))
-    # Beyond the bounds, either of these could turn negative.
-    within = {U: clipped(U, *bulk.bounds)}
-    diffusivity = substitute(_simplest(diffusivity, bulk, v, 0), within)
-    mobility = substitute(model.mobility_term, within)
+    # A straight line needs fewer transforms than the formula that it came from.
+    if line := _as_line(regular, bulk, size * abs(bulk.least_curvature)):
+        # A constant in μ drives no flux.
+        regular = line.slope * U + line.offset * (model.dynamics != "conserved")
+    else:
+        regular = substitute(regular, {U: v})
+    # Beyond the bounds, D and M could turn negative.
+    w, integrated = clipped(U, *bulk.bounds), None
+    if line := _as_line(diffusivity, bulk, 0):
+        diffusivity = line.slope * w + line.offset
+        integrated = line.slope * w * (U - w / 2) + line.offset * U
+    else:
+        diffusivity = substitute(diffusivity, {U: v})
+    mobility = substitute(model.mobility_term, {U: w})
     largest = max(float(np.max(bulk.sampled(diffusivity, u))) for u in _between_phases(bulk))
     stiffness = diffusivity + mobility * derivative(regular, U.value)
-    return Degeneracy((low, high), mobility, logarithms, regular, diffusivity, largest, stiffness)
+    return Degeneracy(
+        (low, high), mobility, logarithms, regular, diffusivity, largest, integrated, stiffness
+    )
 
 
 def _strength(model: Model, bulk: BulkEnergy, end: End, inwards: float) -> Expression | None:
@@ -123,19 +141,19 @@ def _between_phases(bulk: BulkEnergy) -> np.ndarray:
     return np.linspace(*bulk.phases, _SAMPLES)
 
 
-def _simplest(tree: Expression, bulk: BulkEnergy, held: Expression, size: float) -> Expression:
-    """A formula at the `held` u; or the straight line that it is, which needs no transform.
+def _as_line(tree: Expression, bulk: BulkEnergy, size: float) -> _Line | None:
+    """The straight line that a formula is between the bounds, if it is one.
 
     A part of the line that is lost beside the formula's own `size` is left out.
     """
-    general, width = substitute(tree, {U: held}), bulk.bounds[1] - bulk.bounds[0]
+    width = bulk.bounds[1] - bulk.bounds[0]
     if not tree.names <= {U.value} or math.isinf(width):
-        return general
+        return None
     u = bulk.bounds[0] + width * np.linspace(1 / 64, 63 / 64, 63)
     found = np.array([bulk.sampled(tree, each) for each in u])
     least = _SAME * max(size, np.abs(found).max())
     slope = (found[-1] - found[0]) / (u[-1] - u[0]) * (abs(found[-1] - found[0]) > least)
     offset = found[len(u) // 2] - slope * u[len(u) // 2]
     if not np.abs(offset + slope * u - found).max() <= 2 * least:
-        return general
-    return float(slope) * U + float(offset) * (abs(offset) > least)
+        return None
+    return _Line(float(slope), float(offset * (abs(offset) > least)))

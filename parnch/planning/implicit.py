@@ -43,8 +43,8 @@ class ImplicitEquation(SplitEquation):
 
     @property
     def window(self) -> int:
-        """How many earlier iterates are kept. A second is no help with a degenerate mobility."""
-        return 2 if self.solves_for_slope else 1
+        """How many earlier iterates are kept. They are no help with a degenerate mobility."""
+        return 2 if self.solves_for_slope else 0
 
     @property
     def is_bounded(self) -> bool:
@@ -63,7 +63,9 @@ def implicit_equation(
     force = _Z - SHIFT * by_modes(v)
 
     # A degenerate mobility cannot carry the force that holds v at its end, so the largest one does.
-    reaction, slope = force, substitute(restoring.slope, {U: v})
+    # A slope that is a multiple of v shares its transform.
+    is_multiple = restoring.slope is derivative(restoring.slope, U.value) * U
+    reaction, slope = force, substitute(restoring.slope, {U: by_modes(v) if is_multiple else v})
     if solves_for_slope:
         reaction = _reaction(solved)
         slope = force - reaction

@@ -113,6 +113,28 @@ def test_a_degenerate_mobility_against_a_stiff_solver(changes, scheme):
     assert np.abs(solve(case) - exact).max() < 5e-4
 
 
+@pytest.mark.parametrize("scheme", ["bdf", "etd2"])
+@pytest.mark.parametrize(
+    ("text", "mobility"),
+    [
+        ("u*(1 - u)", lambda u: u * (1 - u)),
+        ("4*(u*(1 - u))^2", lambda u: 4 * (u * (1 - u)) ** 2),
+        ("u/2", lambda u: u / 2),
+    ],
+    ids=["straight", "curved", "at one end"],
+)
+def test_the_diffusion_of_a_polymer_against_a_stiff_solver(text, mobility, scheme):
+    setup = {"model.mobility": text, "time.scheme": scheme, "time.end": 0.7, "time.tolerance": 1e-6}
+    case = line_case(f"0.4 + {WAVES}", 96, 6.4, 0.15, mixture(1.5, 10) | setup)
+
+    def slope(u, *_):
+        return np.log(u) / 10 - np.log1p(-u) - 3 * u
+
+    exact = dense.integrate(case, solve(case, 0), -dense.derivatives(case.grid)[1], slope, mobility)
+    assert np.ptp(exact) > 0.3
+    assert np.abs(solve(case) - exact).max() < 5e-4
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 @pytest.mark.parametrize("changes", [DEEP, formula(LOGARITHM)], ids=["built in", "formula"])
@@ -163,9 +185,7 @@ def test_no_snapshot_passes_a_bound_or_loses_mass(tmp_path, changes, low, high, 
     assert u.min() < low + 1e-4
     rows = parnch.open_run(tmp_path).diagnostics
     assert low <= rows["u_min"].min() <= rows["u_max"].max() <= high
-    # This grid is too coarse for the degenerate mobility, whose energy then rises with a warning.
-    is_warned = "energy rose" in (tmp_path / "run.log").read_text()
-    assert (np.diff(rows["energy"]) > 0).any() == is_warned == ("model.mobility" in changes)
+    assert (np.diff(rows["energy"]) < 0).all()
 
 
 def test_a_start_beyond_the_bounds_is_moved_within_them_with_its_mean():

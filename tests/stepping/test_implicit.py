@@ -6,6 +6,9 @@ from mpi4py import MPI
 
 import dense
 import parnch
+from parnch.grid.decomposition import decompose
+from parnch.solver.case_plan import plan_case
+from parnch.solver.memory import bytes_per_rank
 from parnch.solver.solver import Solver
 from parnch.stepping.implicit import iteration
 from parnch.stepping.implicit.coefficients import beyond_newest, formula_for
@@ -52,6 +55,13 @@ def test_the_cost_does_not_follow_the_curvature_of_the_wells():
     """F'' there is 1100, 10⁷ and beyond any double, and the interfaces hardly differ."""
     pairs = [energies_and_pairs({"potential.theta": each}, [5])[1] for each in (0.2, 0.1, 0.02)]
     assert max(pairs) < 3 * pairs[0]
+
+
+@pytest.mark.parametrize("mobility", [1, "1 - u^2"])
+def test_the_memory_is_within_100_bytes_a_point(mobility):
+    case = parnch.load_case("deep-quench-3d", {"domain.points": 256, "model.mobility": mobility})
+    needed = bytes_per_rank(case, plan_case(case), decompose(case.grid, 1, "slab"), one_node=True)
+    assert 64 < needed / case.grid.count < 100
 
 
 def test_the_formulas_are_exact_for_cubics_at_uneven_steps():

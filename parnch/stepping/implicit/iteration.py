@@ -17,6 +17,7 @@ from parnch.vector import Memory, Real, Routine
 
 MOST_ITERATIONS = 40
 OVER_RELAXATION = 1.6
+_RELAXATIONS = 0.5, 8.0  # These are the least and the largest ω, where it varies.
 _INDEPENDENT = 1e-8  # A difference of defects that is parallel to another within this is left out.
 
 
@@ -55,15 +56,17 @@ class Outcome(NamedTuple):
 class Iteration:
     """Douglas-Rachford splitting, with Anderson's acceleration over a `window` of earlier iterates.
 
-    It has 2·window + 1 arrays, which are free between steps. `iterates` and `defects` hold the
-    newest first. After a success, the first iterate is the new z and the first defect the new û.
+    With no window, the relaxation ω follows the rule of Barzilai and Borwein instead. `iterates`
+    and `defects` hold the newest first, and are free between steps. After a success, the first
+    iterate is the new z and the first defect the new û.
     """
 
     def __init__(self, solution: Solution, window: int, *, keeps_mu: bool) -> None:
         self._solution, self._keeps_mu, layout = solution, keeps_mu, solution.layout
         self.iterates = [layout.new_field() for _ in range(window + 1)]
-        self.defects = [layout.new_field() for _ in range(window)]
-        self._sums = ExactSums(layout, len(Residual._fields) + updates.product_count(window))
+        self.defects = [layout.new_field() for _ in range(max(window, 1))]
+        products = updates.product_count(len(self.defects))
+        self._sums = ExactSums(layout, len(Residual._fields) + products)
         self._error_sums = ExactSums(layout, len(StepError._fields))
         self._visits: dict[Callable[..., Routine], Visit] = {}
         self.evaluations = 0
@@ -73,7 +76,7 @@ class Iteration:
     ) -> Outcome:
         """`states` are the earlier û, the newest first. Collective."""
         iterates, defects, formula = self.iterates, self.defects, problem.formula
-        relaxation = Real.given(OVER_RELAXATION * problem.penalty)
+        omega = omega_before = OVER_RELAXATION
         # A higher extrapolation would magnify what the last iteration left, from step to step.
         self._visit(
             updates.predict,
@@ -86,15 +89,18 @@ class Iteration:
             keeps_mu=self._keeps_mu,
         )
         for count in range(MOST_ITERATIONS):
+            relaxation = Real.given(omega * problem.penalty)
             outcome, products = self._measure(problem, states, relaxation)
             verdict = judge(outcome.residual) if outcome.is_finite else Verdict.GO_ON
             is_last = count == MOST_ITERATIONS - 1 or not outcome.is_finite
             if verdict is Verdict.SOLVED or is_last:
                 break
             weights = anderson_weights(products, min(count, len(defects)))
+            if not (window := len(iterates) - 1):
+                omega, omega_before, weights = _best_relaxation(omega_before, weights), omega, []
             # An array that is not used yet may hold anything, even NaN, so the newest stands in.
-            used = [*iterates[: len(weights) + 1], *[iterates[0]] * len(defects)]
-            weights += [0.0] * (len(defects) - len(weights))
+            used = [*iterates[: len(weights) + 1], *[iterates[0]] * window]
+            weights += [0.0] * (window - len(weights))
             self._visit(
                 updates.accelerate, used, iterates=_combination(used, weights), result=iterates[-1]
             )
@@ -169,6 +175,13 @@ def anderson_weights(products: Sequence[float], count: int) -> list[float]:
         return [alone]
     second = (products[2] - along * products[0]) / across
     return [alone - along * second, second]
+
+
+def _best_relaxation(relaxation: float, weights: Sequence[float]) -> float:
+    """The ω that would have left the least defect after a move, given Anderson's weight for it."""
+    if not (weights and weights[0] < 1):
+        return OVER_RELAXATION
+    return min(max(relaxation * (1 - weights[0]), _RELAXATIONS[0]), _RELAXATIONS[1])
 
 
 def _combination(arrays: Sequence[np.ndarray], weights: Sequence[float]) -> Combination:

@@ -25,6 +25,7 @@ PENALTY = 3.0  # ρ is so many times F'' at the barrier,
 _SHORT_STEP = 2.0  # plus so many times the least 1/(γ·weight), which matters in a short step.
 _BEST_P, _MOST_BALANCE = 1.5, 1e4
 RESIDUAL = 0.1  # This is the share of the tolerance that may stay unsolved.
+_ALONG = 0.1  # Of the false force that is allowed, this share may lie along the motion.
 _CARRIED_OVER = 4  # An extrapolation magnifies what stayed unsolved by about so much.
 _EVEN_MOBILITY = 3  # Up to this ratio of its extremes, the iteration treats a mobility as even.
 ROUND_OFF = 4  # In units of the last place of u, a residual below this is noise,
@@ -184,7 +185,7 @@ class ImplicitStepper(Solution):
     ) -> Verdict:
         """The residual is d + P·d. The first part is an error in u, and the second a false force.
 
-        Set against the step's motion, that force is the share of the time that the step may lose.
+        Its part along the step's motion, over that motion, is the share of the time that is lost.
         """
         primal, mean_defect = math.sqrt(residual.primal), abs(residual.mean_defect)
         noise = self._noise(residual, problem.shifts[1])
@@ -202,7 +203,13 @@ class ImplicitStepper(Solution):
             is_jitter |= max(primal, mean_defect) <= _ESTIMATE_ROUND_OFF * noise
             share = 1 if tolerances.is_last_resort else RESIDUAL * is_jitter
             return Verdict.WOULD_DO if error <= share * tolerances.enough else Verdict.GO_ON
-        return Verdict.SOLVED if error <= allowed * tolerances.wanted else Verdict.WOULD_DO
+        lost = abs(residual.dual_along) * step / problem.formula.gamma
+        keeps_time = lost <= _ALONG * tolerances.motion * residual.motion
+        return (
+            Verdict.SOLVED
+            if keeps_time and error <= allowed * tolerances.wanted
+            else Verdict.WOULD_DO
+        )
 
     def _jitter(self, residual: Residual) -> float:
         """The motion that the iteration itself can cause, in a field that is at rest on its bounds.

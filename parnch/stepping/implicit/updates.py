@@ -26,7 +26,7 @@ class Combination(NamedTuple):
         """The first array, and what is added to it."""
         first, *others = (place.of(array)[0].to(8) for array in self.arrays)
         terms = [w * (other - first) for w, other in zip(self.weights, others, strict=True)]
-        return first, sum(terms[1:], terms[0]).rounded()
+        return first, sum(terms[1:], terms[0]).rounded() if terms else first.constant(0)
 
 
 class Residual(NamedTuple):
@@ -36,6 +36,7 @@ class Residual(NamedTuple):
     slow_primal: float  # d²/weight
     dual: float  # (P·d)²/weight
     penalised: float  # The same, times the share of 1 + P that is ρ's.
+    dual_along: float  # P·d·δ/weight
     motion: float  # δ²/weight
     variance: float  # u², without k = 0
     iterate: float  # z²
@@ -128,6 +129,7 @@ def measure(
                 d * d * over_weight,
                 force * force * over_weight,
                 force * force * over_weight * (gamma * weight * penalty * inverse),
+                force * change * over_weight,
                 change * change * over_weight,
                 u * u * waves,
                 z * z * share,
