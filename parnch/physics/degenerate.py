@@ -48,8 +48,6 @@ class Degeneracy(NamedTuple):
     regular_slope: Expression
     diffusivity: Expression
     largest_diffusivity: float
-    integrated_diffusivity: Expression | None
-    """G = ∫D du, if D is a straight line. Then ∇·(D∇u) is ΔG, which needs no gradient."""
     stiffness: Expression
     """M·F'', which is all that a stabiliser has to hold."""
 
@@ -102,18 +100,15 @@ def degeneracy(model: Model, bulk: BulkEnergy) -> Degeneracy | None:
     else:
         regular = substitute(regular, {U: v})
     # Beyond the bounds, D and M could turn negative.
-    w, integrated = clipped(U, *bulk.bounds), None
+    w = clipped(U, *bulk.bounds)
     if line := _as_line(diffusivity, bulk, 0):
         diffusivity = line.slope * w + line.offset
-        integrated = line.slope * w * (U - w / 2) + line.offset * U
     else:
         diffusivity = substitute(diffusivity, {U: v})
     mobility = substitute(model.mobility_term, {U: w})
     largest = max(float(np.max(bulk.sampled(diffusivity, u))) for u in _between_phases(bulk))
     stiffness = diffusivity + mobility * derivative(regular, U.value)
-    return Degeneracy(
-        (low, high), mobility, logarithms, regular, diffusivity, largest, integrated, stiffness
-    )
+    return Degeneracy((low, high), mobility, logarithms, regular, diffusivity, largest, stiffness)
 
 
 def _strength(model: Model, bulk: BulkEnergy, end: End, inwards: float) -> Expression | None:

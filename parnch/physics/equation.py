@@ -55,9 +55,8 @@ def entropic_flow(degenerate: Degeneracy) -> Expression:
     """∇·(M∇(θ·ln p)) = ∇·(D∇u + M·ln p·∇θ), summed over the logarithms."""
     diffusivity, largest = degenerate.diffusivity, degenerate.largest_diffusivity
     flow = largest * laplacian(U)  # Unlike two first derivatives, this damps the Nyquist mode.
-    if diffusivity.names and degenerate.integrated_diffusivity is not None:
-        flow = laplacian(degenerate.integrated_diffusivity)
-    elif diffusivity.names:
+    # Δ∫D du would be cheaper, but the ripples of its dense phase would swamp a dilute one.
+    if diffusivity.names:
         flow += div((diffusivity - largest) * grad(U))
     for strength, shape in degenerate.logarithms:
         if any(axis.value in strength.names for axis in COORDINATES):

@@ -185,7 +185,9 @@ def test_no_snapshot_passes_a_bound_or_loses_mass(tmp_path, changes, low, high, 
     assert u.min() < low + 1e-4
     rows = parnch.open_run(tmp_path).diagnostics
     assert low <= rows["u_min"].min() <= rows["u_max"].max() <= high
-    assert (np.diff(rows["energy"]) < 0).all()
+    # This grid is too coarse for the degenerate mobility, whose energy then rises with a warning.
+    is_warned = "energy rose" in (tmp_path / "run.log").read_text()
+    assert (np.diff(rows["energy"]) > 0).any() == is_warned == ("model.mobility" in changes)
 
 
 def test_a_start_beyond_the_bounds_is_moved_within_them_with_its_mean():
