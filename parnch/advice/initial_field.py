@@ -27,6 +27,8 @@ def misfit(case: Case, lowest: float, highest: float, mean: float) -> str | None
         or not potential.is_uniform
     ):
         return None  # something else may take it out of a phase
+    if potential.least_curvature >= 0:
+        return None  # F is convex, so there is nothing that could separate.
     margin = 1e-9 * (high - low)
     inside_one = not lowest < potential.middle < highest and all(
         potential.curvature(u) > 0 for u in (lowest, highest)

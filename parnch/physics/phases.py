@@ -129,6 +129,14 @@ def common_tangent(density: Expression, between: Pair) -> Pair | None:
     return found
 
 
+def distance_to_minimum(density: Expression, bounds: Pair) -> float:
+    """From the one finite end of an interval to where F is least; 1 if F has no such place."""
+    end, sign = (bounds[0], 1) if math.isfinite(bounds[0]) else (bounds[1], -1)
+    slopes = sign * values(_derivatives(density)[0], end + sign * _DECADES)
+    turns = np.flatnonzero((slopes[:-1] < 0) & (slopes[1:] >= 0))
+    return float(_DECADES[turns[0]]) if len(turns) else 1.0
+
+
 def first_where(holds: Callable[[Numbers], np.ndarray], start: float, end: float) -> float:
     """The number from which on a condition holds, between a `start` without it and an `end`."""
     low, high = (

@@ -99,6 +99,22 @@ def test_the_wells_of_a_formula_are_those_of_its_common_tangent_unless_ones_will
     np.testing.assert_allclose(small_case(1, formula(text)).potential.wells, wells, rtol=1e-9)
 
 
+@pytest.mark.parametrize("unit", [1, 1e-12, -1e20])
+def test_an_ideal_gas_diffuses_and_resumes_in_any_units(cli, tmp_path, unit):
+    """Its F is convex, with one bound. With the mobility u, the equation is that of heat."""
+    changes = formula(f"u/{unit}*log(u/{unit})") | {"model.mobility": f"u*{unit}", "time.end": 0.5}
+    case = line_case(f"{unit}*(0.4 + 0.3*cos(x))", 16, "2*pi", 1e-9 / abs(unit), changes)
+    parnch.run(case, tmp_path / "a", quiet=True)
+    assert cli("resume", "a", "--set=time.end=1")[0] == 0
+    run = parnch.open_run(tmp_path / "a")
+    exact = 0.4 + 0.3 * np.exp(-1) * np.cos(run.coordinates[0])
+    np.testing.assert_allclose(run.snapshot() / unit, exact, rtol=1e-3)
+
+
+def test_a_mixture_that_cannot_separate_gets_no_advice_on_separating():
+    assert np.ptp(solve(small_case(1, mixture(1) | {"initial.amplitude": 0.01}))) < 0.01
+
+
 @pytest.mark.parametrize("scheme", ["bdf", "etd2"])
 @pytest.mark.parametrize("changes", [DEEP, formula(LOGARITHM)], ids=["built in", "formula"])
 def test_a_degenerate_mobility_against_a_stiff_solver(changes, scheme):

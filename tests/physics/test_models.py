@@ -211,7 +211,7 @@ def test_where_the_energy_may_rise_nothing_minds(tmp_path, changes):
             {"model.source": lambda u: 1 if u > 0 else 0},
             r"model.source cannot be compiled.*numpy\.where",
         ),
-        ({"potential.type": "formula", "potential.formula": "u*log(u)"}, r"Set potential\.wells"),
+        ({"potential.type": "formula", "potential.formula": "sqrt(u)"}, r"Set potential\.wells"),
         (
             {
                 "potential.type": "formula",
