@@ -9,12 +9,11 @@ from parnch.case.formula import Formula
 from support import sets, small_case, solve, wavenumbers_squared
 
 
-@pytest.mark.mpi
 def test_first_rows_of_table_1(comm):
-    """Zhang and Wang, Table 1, ε² = δ² = 0.1."""
+    """Zhang and Wang, Table 1, ε² = δ² = 0.1. The tests below take such studies to more ranks."""
     changes = {"domain.points": 24, "kernel.quadrature": "exact", "time.scheme": "etd1"}
     case = parnch.load_case("convergence-2d", changes)
-    # Their reference takes 128,000 steps. On several ranks, extrapolate to it from two short ones.
+    # Their reference takes 128,000 steps, so extrapolate to it from two short ones.
     first, second = (
         np.array(converge_in_time(case, comm, 3, step).errors["h_minus_1"])
         for step in (2.5e-4, 1.25e-4)
