@@ -89,3 +89,11 @@ def test_a_run_can_go_on_with_the_other_kind_of_scheme(tmp_path, changes, scheme
         stepping = {"time.scheme": scheme, "time.end": end, "time.tolerance": 1e-6}
         parnch.run(case := small_case(1, changes | stepping), tmp_path, quiet=True)
     np.testing.assert_allclose(parnch.open_run(tmp_path).snapshot(), solve(case), atol=1e-5)
+
+
+def test_an_implicit_run_can_go_on_with_other_steps_and_another_precision(tmp_path):
+    stages = [{"time.tolerance": 1e-6}, {"solver.precision": "float32", "time.step": 0.002}]
+    for number, changes in enumerate([*stages, stages[0]], 1):
+        case = small_case(1, LOGARITHM | changes | {"time.scheme": "bdf", "time.end": number / 10})
+        parnch.run(case, tmp_path, quiet=True)
+    np.testing.assert_allclose(parnch.open_run(tmp_path).snapshot(), solve(case), atol=1e-5)

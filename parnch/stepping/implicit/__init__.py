@@ -1,5 +1,6 @@
 """The implicit scheme: backward differences of order 3, with variable steps. See docs/method.md.
 
 `coefficients` has the formulas, `iteration` solves one step's equation with the vector code of
-`updates`, `stepper` holds the states and what is reported of them, and `control` chooses the steps.
+`updates`, and `accuracy` judges the result. `stepper` holds the states, `observation` gives the
+field that is reported of them, and `control` chooses the steps.
 """

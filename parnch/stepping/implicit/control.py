@@ -5,7 +5,8 @@ import math
 from parnch.stepping.clock import Clock, Past, Timing
 from parnch.stepping.control import Breakdown, FieldRange
 from parnch.stepping.fixed import FixedSteps
-from parnch.stepping.implicit.stepper import Attempt, ImplicitStepper, Tolerances
+from parnch.stepping.implicit.accuracy import Tolerances
+from parnch.stepping.implicit.stepper import Attempt, ImplicitStepper
 from parnch.stepping.variable import SAME, VariableSteps, step_towards
 
 SAFETY = 0.85

@@ -35,7 +35,7 @@ class Residual(NamedTuple):
     primal: float  # d², without k = 0
     slow_primal: float  # d²/weight
     dual: float  # (P·d)²/weight
-    penalised: float  # The same, times the share of 1 + P that is ρ's.
+    penalised: float  # (P·d)²/weight, times the share of 1 + P that is ρ's
     dual_along: float  # P·d·δ/weight
     motion: float  # δ²/weight
     variance: float  # u², without k = 0
