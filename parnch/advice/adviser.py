@@ -10,12 +10,11 @@ from parnch.advice.resolution import resolution_warnings
 from parnch.case.schema import Case
 from parnch.errors import InputError
 from parnch.physics.kernels import Operator
-from parnch.stepping.control import Control
+from parnch.stepping.control import SETTLING_STEPS, Control
 from parnch.stepping.lag import LagMonitor, Loss
 from parnch.stepping.schemes import SCHEMES
 from parnch.stepping.solution import Solution
 
-_SETTLING_STEPS = 10
 _GRID_ERROR = 1e-4  # The energy may rise by this share of its terms if the mobility is degenerate.
 _LEAST_CHANGE = 4  # of u in a step, in units of its last place, below which much of it is lost
 
@@ -130,7 +129,7 @@ class Adviser:
             f"time.step (now {self._case.time.step:g}), {stepper.equation.stabilising}, or set "
             "time.tolerance."
         )
-        if clock.step <= _SETTLING_STEPS:
+        if clock.step <= SETTLING_STEPS:
             self._warn_once(
                 _Trouble.EARLY_RISE,
                 f"{rise} Noisy data overshoot at first. If it matters, lower {mend}",

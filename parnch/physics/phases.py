@@ -129,12 +129,17 @@ def common_tangent(density: Expression, between: Pair) -> Pair | None:
     return found
 
 
-def distance_to_minimum(density: Expression, bounds: Pair) -> float:
-    """From the one finite end of an interval to where F is least; 1 if F has no such place."""
+def around_minimum(density: Expression, bounds: Pair) -> Pair:
+    """Two values, at a half and at three halves of the way from the one finite end to F's minimum.
+
+    If F has no minimum, that way counts as 1.
+    """
     end, sign = (bounds[0], 1) if math.isfinite(bounds[0]) else (bounds[1], -1)
     slopes = sign * values(_derivatives(density)[0], end + sign * _DECADES)
     turns = np.flatnonzero((slopes[:-1] < 0) & (slopes[1:] >= 0))
-    return float(_DECADES[turns[0]]) if len(turns) else 1.0
+    reach = sign * (float(_DECADES[turns[0]]) if len(turns) else 1.0)
+    low, high = sorted([end + reach / 2, end + 3 * reach / 2])
+    return low, high
 
 
 def first_where(holds: Callable[[Numbers], np.ndarray], start: float, end: float) -> float:

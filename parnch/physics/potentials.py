@@ -246,10 +246,7 @@ def _phases_within(density: Expression, bounds: Pair) -> Pair:
         return low + (high - low) / 4, high - (high - low) / 4
     if low < -1 and high > 1:
         return -1.0, 1.0
-    end = low if math.isfinite(low) else high
-    reach = search.distance_to_minimum(density, bounds) * (1 if end == low else -1)
-    first, second = sorted([end + reach / 2, end + 3 * reach / 2])
-    return first, second
+    return search.around_minimum(density, bounds)
 
 
 POTENTIALS: tuple[type[Potential], ...] = (DoubleWell, FloryHuggins, Mixture, Obstacle, FromFormula)

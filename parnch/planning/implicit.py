@@ -42,9 +42,9 @@ class ImplicitEquation(SplitEquation):
     """Whether z holds F'. If the mobility vanishes at both ends, it only holds the obstacles."""
 
     @property
-    def window(self) -> int:
-        """How many earlier iterates are kept. They are no help with a degenerate mobility."""
-        return 2 if self.solves_for_slope else 0
+    def iteration_arrays(self) -> tuple[int, int]:
+        """How many iterates and defects are kept. Earlier ones are no help if M is degenerate."""
+        return (3, 2) if self.solves_for_slope else (1, 1)
 
     @property
     def is_bounded(self) -> bool:

@@ -67,10 +67,9 @@ class Resumption:
                 f"time.end = {case.time.end:g} is before t = {clock.time:g}, which this run has "
                 f"reached. Set a later end, or {start_again()}."
             )
-        if self.header.case["time"].get("kappa") != case_tables(case)["time"].get("kappa"):
-            clock.history_step = 0.0  # the history holds F'(u) − κu
-        if self._had_stiff_form(case):
-            clock.history_step = 0.0
+        kappa = case_tables(case)["time"].get("kappa")
+        if kappa != self.header.case["time"].get("kappa") or self._had_stiff_form(case):
+            clock.history_step = 0.0  # The history holds F'(u) − κu as it was then.
         if self._changes_kind_of_scheme(case):
             clock.history_step, clock.implicit = 0.0, Past()
         return Restart(clock, partial(self._fill, case), self.header.mean)
@@ -85,7 +84,7 @@ class Resumption:
             return  # F went on as a parabola there, and is now a straight line.
         energy, saved = now.energy, self.header.energy
         single = "float32" in (
-            solver.case.solver.precision,
+            case.solver.precision,
             self.header.case["solver"]["precision"],
         )
         slack = (1e-5 if single else 1e-9) * solver.stepper.energy_terms(saved, solver.control.peak)

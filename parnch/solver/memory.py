@@ -29,7 +29,7 @@ def bytes_per_rank(
         engine = plan.slots(for_pencils=pencil) * (1 + pencil if shared else 2 + pencil)
     stepper, kept = 5 if case.time.tolerance else 2, len(plan.kept) + len(plan.constants)
     if isinstance(form, ImplicitEquation):  # It has four states, z, and the iteration's arrays.
-        stepper = 5 + (form.window + 1) + max(form.window, 1)
+        stepper = 5 + sum(form.iteration_arrays)
         kept += sum(len(each.kept) + len(each.constants) for each in (form.start, form.observation))
     directional = isinstance(case.kernel, Symbol | FromFormula)
     tables = 1 if grid.has_walls else 0.5 if directional else 0.25

@@ -8,6 +8,9 @@ from typing import NamedTuple
 from parnch.stepping.clock import Clock, Timing
 from parnch.stepping.solution import Solution
 
+SETTLING_STEPS = 10
+"""In so many first steps, the roughness of a random start may pass for a fault of the step."""
+
 NextTime = Callable[[float], float]
 """Gives a schedule's first time after the one given."""
 

@@ -66,12 +66,17 @@ class Accuracy:
         return Verdict.SOLVED if is_solved else Verdict.WOULD_DO
 
     def estimate(
-        self, problem: Problem, tolerances: Tolerances, residual: Residual, estimate: StepError
+        self,
+        problem: Problem,
+        tolerances: Tolerances,
+        residual: Residual,
+        estimate: StepError,
+        mean: float,
     ) -> tuple[float, float]:
         """A solved step's error as a share of the field's variation, and its drift."""
-        past, formula, shift = self._past, problem.formula, problem.shifts[1]
-        mean = self.mean_after(formula, residual)
-        noise = ESTIMATE_ROUND_OFF * self._noise(residual, shift)
+        past, formula = self._past, problem.formula
+        round_off = self._noise(residual, problem.shifts[1])
+        noise = ESTIMATE_ROUND_OFF * round_off
         scale, mean_scale = self._scales(residual, mean, tolerances.least_scale)
         distance = math.sqrt(estimate.square)
         mean_distance = abs(mean - past.means[0] - beyond_newest(formula.extrapolation, past.means))
@@ -79,7 +84,7 @@ class Accuracy:
             mean_scale = max(mean_scale, scale)
         error = max(_beyond(distance, noise) / scale, _beyond(mean_distance, noise) / mean_scale)
         drift, constant = 0.0, formula.error_constant
-        at_rest = min(_AT_REST * self._noise(residual, shift), RESIDUAL * tolerances.enough * scale)
+        at_rest = min(_AT_REST * round_off, RESIDUAL * tolerances.enough * scale)
         if past.steps and residual.motion and max(distance, mean_distance) > max(noise, at_rest):
             drift = _drift(estimate, residual, constant, self._jitter(residual))
         return constant * error, drift

@@ -3,7 +3,7 @@
 import math
 
 from parnch.stepping.clock import Clock, Past, Timing
-from parnch.stepping.control import Breakdown, FieldRange
+from parnch.stepping.control import SETTLING_STEPS, Breakdown, FieldRange
 from parnch.stepping.fixed import FixedSteps
 from parnch.stepping.implicit.accuracy import Tolerances
 from parnch.stepping.implicit.stepper import Attempt, ImplicitStepper
@@ -25,8 +25,7 @@ _SHORT = 1e-10  # This share of the time is a step that cannot be shortened much
 _FIRST_PART = 2.0**-10  # of a fixed step, in which the first-order start then loses no accuracy
 _MOST_PARTS = 10_000
 _FIXED_TOLERANCE = 1e-4  # A fixed step's equation is solved at least as well as at this tolerance.
-_ROUGH, _ROUGH_STEPS = 0.01, 3  # So large an error, in so many fixed steps in a row, is reported,
-_SETTLING = 10  # but not while the roughness of a random start dies away, in so many first steps.
+_ROUGH, _ROUGH_STEPS = 0.01, 3  # So large an error, in so many fixed steps in a row, is reported.
 
 
 class ImplicitSteps(VariableSteps):
@@ -146,7 +145,7 @@ class FixedImplicitSteps(FixedSteps):
             stepper.accept(attempt, time)
             past.substep, left = _longest_next(past, past.substep), left - part
             if count == 1:
-                is_early = end < self.timing.start + _SETTLING * step
+                is_early = end < self.timing.start + SETTLING_STEPS * step
                 is_settling = is_early and past.span[1] - past.span[0] < spread
                 self._note_error(0.0 if is_settling else attempt.error, end)
                 return

@@ -54,17 +54,20 @@ class Outcome(NamedTuple):
 
 
 class Iteration:
-    """Douglas-Rachford splitting, with Anderson's acceleration over a `window` of earlier iterates.
+    """Douglas-Rachford splitting, with Anderson's acceleration over the earlier iterates.
 
-    With no window, the relaxation ω follows the rule of Barzilai and Borwein instead. `iterates`
+    If none are kept, the relaxation ω follows the rule of Barzilai and Borwein instead. `iterates`
     and `defects` hold the newest first, and are free between steps. After a success, the first
     iterate is the new z and the first defect the new û.
     """
 
-    def __init__(self, solution: Solution, window: int, *, keeps_mu: bool) -> None:
+    def __init__(
+        self, solution: Solution, counts: tuple[int, int], state: np.ndarray, *, keeps_mu: bool
+    ) -> None:
+        """There are `counts` iterates and defects. The array `state` becomes the first defect."""
         self._solution, self._keeps_mu, layout = solution, keeps_mu, solution.layout
-        self.iterates = [layout.new_field() for _ in range(window + 1)]
-        self.defects = [layout.new_field() for _ in range(max(window, 1))]
+        self.iterates = [layout.new_field() for _ in range(counts[0])]
+        self.defects = [state, *(layout.new_field() for _ in range(counts[1] - 1))]
         products = updates.product_count(len(self.defects))
         self._sums = ExactSums(layout, len(Residual._fields) + products)
         self._error_sums = ExactSums(layout, len(StepError._fields))
@@ -76,7 +79,7 @@ class Iteration:
     ) -> Outcome:
         """`states` are the earlier û, the newest first. Collective."""
         iterates, defects, formula = self.iterates, self.defects, problem.formula
-        omega = omega_before = OVER_RELAXATION
+        window, omega, omega_before = len(iterates) - 1, OVER_RELAXATION, OVER_RELAXATION
         # A higher extrapolation would magnify what the last iteration left, from step to step.
         self._visit(
             updates.predict,
@@ -96,7 +99,7 @@ class Iteration:
             if verdict is Verdict.SOLVED or is_last:
                 break
             weights = anderson_weights(products, min(count, len(defects)))
-            if not (window := len(iterates) - 1):
+            if not window:
                 omega, omega_before, weights = _best_relaxation(omega_before, weights), omega, []
             # An array that is not used yet may hold anything, even NaN, so the newest stands in.
             used = [*iterates[: len(weights) + 1], *[iterates[0]] * window]

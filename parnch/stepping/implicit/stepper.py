@@ -55,8 +55,7 @@ class ImplicitStepper(Solution):
         self.form, self.past, self.needs_clock = equation.form, past, True
         self._states = [self.layout.new_field() for _ in range(ORDER + 1)]
         keeps_mu = self.form.solves_for_slope and equation.mobility_contrast <= _EVEN_MOBILITY
-        self._iteration = Iteration(self, self.form.window, keeps_mu=keeps_mu)
-        self._iteration.defects[0] = state
+        self._iteration = Iteration(self, self.form.iteration_arrays, state, keeps_mu=keeps_mu)
         self._observation = Observation(self.form, self)
         self._accuracy = Accuracy(self, self.form, past)
         self._is_observed = False
@@ -124,7 +123,7 @@ class ImplicitStepper(Solution):
             )
         if not outcome.error:
             return attempt
-        error, drift = accuracy.estimate(problem, tolerances, residual, outcome.error)
+        error, drift = accuracy.estimate(problem, tolerances, residual, outcome.error, mean)
         return attempt._replace(error=error, drift=drift)
 
     def accept(self, attempt: Attempt, time: float) -> None:
