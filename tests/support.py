@@ -22,6 +22,8 @@ from parnch.vector import Integer, Memory, Routine
 
 ROOT = Path(__file__).parent.parent
 GRIDS = {1: [31], 2: [15, 14], 3: [13, 11, 9]}
+WAVES = "0.05*cos(2*pi*3*x/6.4) + 0.02*sin(2*pi*2*x/6.4)"
+DEEP = {"potential": {"type": "flory-huggins", "theta": 0.2, "theta_c": 1}}
 LAYOUTS = [
     {"parallel.engine": engine, "parallel.decomposition": kind, "parallel.group_size": group}
     for kind in ("slab", "pencil")

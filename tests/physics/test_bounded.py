@@ -10,14 +10,12 @@ import dense
 import parnch
 from parnch.expressions import evaluate
 from parnch.solver.solver import Solver
-from support import line_case, small_case, solve
+from support import DEEP, WAVES, line_case, small_case, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore:the grid does not resolve", "ignore:gamma0")
 
-DEEP = {"potential": {"type": "flory-huggins", "theta": 0.2, "theta_c": 1}}
 LOGARITHM = "0.1*((1 + u)*log(1 + u) + (1 - u)*log(1 - u)) - u^2/2"
 OBSTACLE = {"potential.type": "obstacle"}
-WAVES = "0.05*cos(2*pi*3*x/6.4) + 0.02*sin(2*pi*2*x/6.4)"
 
 
 def mixture(chi, length=1):

@@ -12,15 +12,13 @@ from parnch.solver.memory import bytes_per_rank
 from parnch.solver.solver import Solver
 from parnch.stepping.implicit import iteration
 from parnch.stepping.implicit.coefficients import beyond_newest, formula_for
-from support import LAYOUTS, gaussian, layout_id, line_case, small_case, solve
+from support import DEEP, LAYOUTS, WAVES, gaussian, layout_id, line_case, small_case, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore:the grid does not resolve", "ignore:gamma0")
 
 BDF = {"time.scheme": "bdf"}
-DEEP = {"potential": {"type": "flory-huggins", "theta": 0.2, "theta_c": 1}}
 DEGENERATE = {"model.mobility": "1 - u^2"}
 POLYMER = {"potential": {"type": "mixture", "chi": 1.5, "sizes": [10, 1]}}
-WAVES = "0.05*cos(2*pi*3*x/6.4) + 0.02*sin(2*pi*2*x/6.4)"
 TIMES = 0.3, 0.5, 1, 2, 3, 5
 
 
@@ -131,18 +129,6 @@ def test_third_order_against_a_stiff_solver(name):
     order = np.log2(error({"time.step": 5e-3}) / error({"time.step": 1.25e-3})) / 2
     assert order == pytest.approx(3, abs=0.15)
     assert error({"time.tolerance": 1e-7}) < 1e-5
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("precision", ["float64", "float32"])
-def test_a_slow_collapse_comes_on_time(precision):
-    """A stiff solver has it at t = 11,499."""
-    kinks = "*".join(f"tanh((x - {c})/sqrt(2))" for c in (-14, -7, 1, 10))
-    case = line_case(kinks, 64, 32, 1, BDF | {"time.end": 1e5, "solver.precision": precision})
-    with Solver(case, MPI.COMM_SELF) as solver:
-        while solver.measure().energy > 3:
-            solver.step_towards(1e5, 1)
-        assert solver.clock.time == pytest.approx(11_499, rel=0.01)
 
 
 def interfaces(u):

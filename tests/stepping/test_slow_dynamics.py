@@ -12,11 +12,10 @@ import dense
 import parnch
 from parnch.solver.solver import Solver
 from parnch.stepping.lag import LagMonitor
-from support import gaussian, line_case, sets, small_case, solve, write_case
+from support import WAVES, gaussian, line_case, sets, small_case, solve, write_case
 
 COLLAPSE = 11_499  # by a stiff solver
 KINKS = "*".join(f"tanh((x - {c})/sqrt(2))" for c in (-14, -7, 1, 10))
-WAVES = "0.05*cos(2*pi*3*x/6.4) + 0.02*sin(2*pi*2*x/6.4)"
 
 
 def collapse(changes, steps_at_once=1):
@@ -37,6 +36,13 @@ def test_a_slow_collapse_comes_on_time_and_converges(changes):
         abs(collapse(changes | {"time.tolerance": each})[0] / COLLAPSE - 1) for each in (1e-4, 1e-5)
     ]
     assert errors[1] < errors[0] / 3 < 0.01 / 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_a_slow_collapse_comes_on_time_with_implicit_steps(precision):
+    time, _, _ = collapse({"time.scheme": "bdf", "solver.precision": precision})
+    assert time == pytest.approx(COLLAPSE, rel=0.01)
 
 
 def test_a_slow_collapse_is_cheap():
