@@ -26,19 +26,28 @@ class Results(Run):
             f"{len(self.times)} snapshots>"
         )
 
-    def plot(self, what: str | None = None, times: float | Sequence[float] = ()) -> "Figure":
-        """One of the matplotlib figures of `parnch plot`, by its name; by default, the field's."""
+    def plot(
+        self,
+        what: str | None = None,
+        times: float | Sequence[float] = (),
+        *,
+        field: str | None = None,
+    ) -> "Figure":
+        """One of the matplotlib figures of `parnch plot`, by its name; by default, the field's.
+
+        If the case has several fields, it shows them all, or only the `field` that is named.
+        """
         from parnch.analysis.figures.gallery import gallery
 
         drawn = [self.snapshot_time(time) for time in np.atleast_1d(times).tolist()]
-        figures = gallery([[self]], drawn, None)
+        figures = gallery([[self.of_field(field) if field else self]], drawn, None)
         what = what or next(name for name in ("fields", "profiles", "energy") if name in figures)
         if what not in figures:
             raise InputError(f'this run has no figure "{what}". Choose from {", ".join(figures)}.')
         return figures[what]()
 
     def to_xarray(self) -> "Dataset":
-        """A Dataset: u(time, z, y, x), read only when used, and the columns of the diagnostics."""
+        """A Dataset: each field along (time, z, y, x), read only when used, and the diagnostics."""
         try:
             from parnch.export.dataset import as_dataset
         except ImportError:

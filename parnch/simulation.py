@@ -14,6 +14,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
+from parnch.case.fields import chosen_field
 from parnch.case.schema import Case, require_case
 from parnch.errors import InputError, ParnchWarning
 from parnch.grid.box import Box, extent, within
@@ -24,6 +25,7 @@ from parnch.running import signals
 from parnch.running.report import Report, is_watched
 from parnch.solver.initial_state import finite
 from parnch.solver.solver import Solver
+from parnch.storage.diagnostics import figure_names
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,7 +36,8 @@ _QUIET_SECONDS = 1.0  # a call that is over by then shows no progress
 class Simulation:
     """A case at its start, on any communicator, by default the world. It writes no files.
 
-    Every method is collective. Use it in a `with` block, or call `close`.
+    Every method is collective. Use it in a `with` block, or call `close`. If the case has several
+    fields, the methods that take or give one need its name as `field`.
     """
 
     def __init__(self, case: Case, comm: MPI.Intracomm | None = None) -> None:
@@ -109,32 +112,44 @@ class Simulation:
     def energy(self) -> float:
         return self._solver.measure().energy
 
-    def diagnostics(self) -> dict[str, float]:
-        """energy, mean, u_min, u_max and length_scale."""
-        return self._solver.measure()._asdict()
+    def diagnostics(self, *, field: str | None = None) -> dict[str, float]:
+        """energy, mean, u_min, u_max and length_scale.
 
-    def local_field(self) -> tuple[tuple[slice, ...], Reals]:
+        For a case with [fields], they are named as in diagnostics.csv, unless one is chosen.
+        """
+        if field or not self.case.fields:
+            return self._solver.measure(chosen_field(self.case, field))._asdict()
+        figures = (value for each in self._solver.measurements() for value in each[1:])
+        return {
+            "energy": self.energy(),
+            **dict(zip(figure_names(self.case.names), figures, strict=True)),
+        }
+
+    def local_field(self, *, field: str | None = None) -> tuple[tuple[slice, ...], Reals]:
         """This rank's slices of the [z, y, x] array, and a copy of its values there.
 
         Writing to the copy changes nothing. To change the field, use `set_field`.
         """
-        with self._solver.field() as chunks:
-            return self._joined(chunks)
+        number = chosen_field(self.case, field)
+        with self._solver.fields() as fields:
+            return self._joined(fields[number])
 
-    def gather(self) -> Reals | None:
+    def gather(self, *, field: str | None = None) -> Reals | None:
         """The whole field u[z, y, x] on rank 0, and None on the others."""
-        return self._gathered(*self.local_field())
+        return self._gathered(*self.local_field(field=field))
 
-    def chemical_potential(self) -> Reals | None:
+    def chemical_potential(self, *, field: str | None = None) -> Reals | None:
         """μ = ε²𝓛u + F'(u), as `gather` gives u."""
-        return self._gathered(*self._joined(self._solver.chemical_potential()))
+        return self._gathered(
+            *self._joined(self._solver.chemical_potential(chosen_field(self.case, field)))
+        )
 
-    def set_field(self, u: ArrayLike | None) -> None:
+    def set_field(self, u: ArrayLike | None, *, field: str | None = None) -> None:
         """Go on from another u[z, y, x], at the present time.
 
         It is the whole field: on every rank, or as from `gather`, on rank 0 with None elsewhere.
         """
-        solver, grid = self._solver, self.case.grid
+        solver, grid, number = self._solver, self.case.grid, chosen_field(self.case, field)
         comm, box = solver.comm, solver.layout.real_box
         whole = np.asarray(u)
         with together(comm):
@@ -147,15 +162,23 @@ class Simulation:
             comm.Recv(block := np.empty(extent(box)), 0)
         else:
             block = whole[box]
-        field = finite(lambda part: block[within(part, box)].astype(float), grid, "the field")
-        solver.replace_state(solver.coefficients(field))
+        values = finite(lambda part: block[within(part, box)].astype(float), grid, "the field")
+        solver.replace_field(solver.coefficients(values), number)
 
-    def plot(self) -> "Figure | None":
-        """A matplotlib figure of the present field on rank 0, and None on the others."""
+    def plot(self, *, field: str | None = None) -> "Figure | None":
+        """A matplotlib figure of one field, or of each, on rank 0; and None on the others."""
         with together(self._solver.comm):
             from parnch.analysis.figures import fields
-        u = self.gather()
-        return None if u is None else fields.overview(fields.Still(self.case, u), self.time)
+        names = (
+            self.case.names if field is None else [self.case.names[chosen_field(self.case, field)]]
+        )
+        gathered = {name: self.gather(field=name) for name in names}
+        stills = [
+            fields.Still(self.case, u, name if self.case.fields else None)
+            for name, u in gathered.items()
+            if u is not None
+        ]
+        return fields.overview(stills, self.time) if stills else None
 
     @contextmanager
     def _progress(self, end: Callable[[], float]) -> Iterator[Callable[[], None]]:

@@ -253,3 +253,8 @@ def wait_for(condition, process, timeout=90):
         assert process.poll() is None, process.communicate()
         assert time.monotonic() < deadline
         time.sleep(0.001)
+
+
+def all_fields(simulation):
+    """[field, z, y, x] on rank 0."""
+    return np.array([simulation.gather(field=name) for name in simulation.case.names])

@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 import parnch
-from parnch.case.tables import SECTIONS, case_tables, keys_of
+from parnch.case.sections import SECTIONS, keys_of
+from parnch.case.tables import case_tables
 from parnch.cli.main import _parse
 from parnch.cli.options import overrides
 from support import ROOT, solve

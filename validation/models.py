@@ -23,7 +23,7 @@ import parnch
 from experiments import published
 from parnch.analysis.coarsening import fit
 from parnch.analysis.convergence import converge_to_formula
-from parnch.analysis.figures import canvas, fields
+from parnch.analysis.figures import canvas, fields, surfaces
 from parnch.case.formula import Formula
 from parnch.ranks import abort_on_uncaught_exception
 from parnch.solver.solver import Solver
@@ -253,8 +253,8 @@ def report(out: Path) -> int:
     canvas.save(figure, out / "figures/pfhub-1b.png", dpi=100)
     for name in GALLERY.split():
         run = parnch.open_run(out / name)
-        draw = fields.surfaces if run.case.grid.dimension == 3 else fields.images
-        canvas.save(draw(run, run.times.tolist()), out / f"figures/{name}.png", dpi=80)
+        draw = surfaces.surfaces if run.case.grid.dimension == 3 else fields.images
+        canvas.save(draw([run], run.times.tolist()), out / f"figures/{name}.png", dpi=80)
         print(f"{name} took {run.diagnostics['wall_time'][-1]:.0f} s")
     findings = [
         walls,

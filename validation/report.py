@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 import experiments
 import parnch
 from parnch.analysis.coarsening import fit
-from parnch.analysis.figures import canvas, curves, fields
+from parnch.analysis.figures import canvas, curves, fields, surfaces
 from parnch.storage.results import Run
 
 WINDOW = (1.0, 100.0)
@@ -41,9 +41,9 @@ def findings(out: Path) -> Iterator[Finding]:
 def figures(out: Path) -> Iterator[tuple[str, Figure]]:
     yield "interfaces", _interface_figure(out)
     flat, solid = (parnch.open_run(out / f"coarsening-{d}d") for d in (2, 3))
-    yield "coarsening-2d", fields.images(flat, flat.times.tolist())
-    yield "coarsening-3d", fields.surfaces(solid, solid.times.tolist())
-    yield "surface", fields.surfaces(solid, [50])
+    yield "coarsening-2d", fields.images([flat], flat.times.tolist())
+    yield "coarsening-3d", surfaces.surfaces([solid], solid.times.tolist())
+    yield "surface", surfaces.surfaces([solid], [50])
     yield "energy-3d", curves.history([[solid]], "energy", (2, 200))
     for name, pairs in [
         ("energy-epsilon", [(epsilon, 0.05) for epsilon in (0.1, 0.08, 0.06, 0.04)]),

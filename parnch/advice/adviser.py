@@ -1,18 +1,19 @@
 """Checking a case at its start, and a run for signs that its steps or precision will not do."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from enum import Enum, auto
 
 from parnch.advice.growth import GOOD, adaptive_advice, growth_warning
 from parnch.advice.initial_field import is_far_off, is_too_stiff, misfit
-from parnch.advice.resolution import resolution_warnings
+from parnch.advice.resolution import describe_operator, resolution_warnings
 from parnch.case.schema import Case
 from parnch.errors import InputError
 from parnch.physics.kernels import Operator
 from parnch.stepping.control import SETTLING_STEPS, Control
 from parnch.stepping.lag import LagMonitor, Loss
 from parnch.stepping.schemes import SCHEMES
+from parnch.stepping.semilinear import Ranges
 from parnch.stepping.solution import Solution
 
 _GRID_ERROR = 1e-4  # The energy may rise by this share of its terms if the mobility is degenerate.
@@ -37,16 +38,21 @@ class Adviser:
         self.likely_cause: str | None = None
         """Of any breakdown, if the initial field is on another scale than the potential."""
 
-    def check_resolution(self, operator: Operator) -> None:
-        for message in resolution_warnings(self._case, operator):
+    def describe(self, operators: list[Operator]) -> str:
+        """The kernels, for the first lines of a run's log."""
+        return describe_operator(self._case, operators[0])
+
+    def check_resolution(self, operators: list[Operator]) -> None:
+        for message in resolution_warnings(self._case, operators[0]):
             self._warn(message)
 
     def check_start(
-        self, control: Control, lag: LagMonitor | None, lowest: float, highest: float, mean: float
+        self, control: Control, lag: LagMonitor | None, ranges: Ranges, means: Sequence[float]
     ) -> None:
         """Judge an initial field. One that a fixed step cannot take is refused. Collective."""
         case, stepper = self._case, control.stepper
-        self._check_faintness(control, lowest, highest)
+        ((lowest, highest),), (mean,) = ranges, means
+        self._check_faintness(control, ranges, [stepper.equation.scales[0].rounding_level])
         message = misfit(case, lowest, highest, mean)
         self.likely_cause = message if is_far_off(case, lowest, highest) else None
         is_refused = self.likely_cause and not (case.time.tolerance or case.time.is_implicit)
@@ -61,27 +67,27 @@ class Adviser:
     def check_overshoot(self, stepper: Solution) -> None:
         """Whether the field that a scheme started from had to be moved within the bounds."""
         if stepper.overshoot:
-            (lowest, highest), (low, high) = stepper.overshoot, stepper.equation.bounds
+            bounds = stepper.equation.bounds
+            i = _furthest_beyond(stepper.overshoot, bounds)
+            (lowest, highest), (low, high) = stepper.overshoot[i], bounds[i]
             self._warn(
                 f"the initial field lies in [{lowest:.7g}, {highest:.7g}], but the potential holds "
-                f"u between {low:g} and {high:g}. It was moved within those bounds, with its mean "
-                "kept. If that is not meant, change the start."
+                f"{self._name(i)} between {low:g} and {high:g}. It was moved within those bounds, "
+                "with its mean kept. If that is not meant, change the start."
             )
 
     def check_range(self, control: Control) -> None:
         """Whether u has left the range in which the potential is exact. Collective."""
         if not control.may_pass_bounds or _Trouble.BEYOND_LOGARITHM in self._warned:
             return
-        low, high = self._case.bulk_energy.exact_within
-        mine = max(
-            (low - control.lowest, control.lowest, low),
-            (control.highest - high, control.highest, high),
-        )
-        excess, reached, edge = control.stepper.layout.comm.allreduce(mine, max)
+        i = _furthest_beyond(control.ranges, self._exact_within)
+        (lowest, highest), (low, high) = control.ranges[i], self._exact_within[i]
+        mine = max((low - lowest, lowest, low, i), (highest - high, highest, high, i))
+        excess, reached, edge, i = control.stepper.layout.comm.allreduce(mine, max)
         if excess > 0:
             self._warn_once(
                 _Trouble.BEYOND_LOGARITHM,
-                f"u reached {reached:.7g} by t = {control.clock.time:g}, since time.scheme = "
+                f"{self._name(i)} reached {reached:.7g} by t = {control.clock.time:g}, since time.scheme = "
                 f'"{self._case.time.scheme}" cannot keep it within its bounds. Beyond {edge:.7g} '
                 "the potential has only a smooth continuation, and that was used. "
                 + ("Check" if self._case.noise.temperature else 'Set time.scheme = "bdf", check')
@@ -113,10 +119,10 @@ class Adviser:
     def check_energy(self, control: Control, before: float, now: float) -> None:
         """Whether the energy of a gradient flow rose by more than round-off."""
         stepper, clock = control.stepper, control.clock
-        share = (now - before) / (stepper.energy_terms(now, control.peak) or 1)
+        share = (now - before) / (stepper.energy_terms(now, control.reach) or 1)
         rise = f"the energy rose by {now - before:.3g}, to {now:.8g}, at step {clock.step}"
         rise += f", t = {clock.time:g}."
-        if self._case.degeneracy and not stepper.equation.is_driven and share > _GRID_ERROR:
+        if self._case.is_degenerate and not stepper.equation.is_driven and share > _GRID_ERROR:
             self._warn_once(
                 _Trouble.RISING_ENERGY,
                 f"{rise} With a degenerate mobility, that means that the grid does not resolve "
@@ -137,34 +143,43 @@ class Adviser:
         else:
             self._warn_once(_Trouble.RISING_ENERGY, f"{rise} Lower {mend}")
 
-    def _check_faintness(self, control: Control, lowest: float, highest: float) -> None:
-        """Whether the variation of an initial field is too small for the precision."""
+    def _check_faintness(self, control: Control, ranges: Ranges, levels: Sequence[float]) -> None:
+        """Whether the variation of an initial field is too small for the round-off at its level."""
         case, stepper = self._case, control.stepper
-        tree = getattr(getattr(case.initial, "formula", None), "tree", None)
-        if getattr(case.initial, "amplitude", 1) == 0 or (tree is not None and not tree.names):
-            return  # it is meant to be uniform
         single = case.solver.precision == "float32"
-        level = max(-lowest, highest, stepper.equation.rounding_level)
-        least = max(100 * stepper.round_off * level * single, 1e6 * stepper.tiny)
-        if highest - lowest < least and level:
-            mend = 'Set solver.precision = "float64".' if single else "Give it a larger amplitude."
-            self._warn_once(
-                _Trouble.FAINT_START,
-                f"the initial field varies by only {highest - lowest:.2g}. Below {least:.1g}, "
-                f"{case.solver.precision} keeps two digits of that or fewer. {mend}",
-            )
+        for field, (lowest, highest), level, tiny in zip(
+            case.each_field, ranges, levels, stepper.tiny, strict=True
+        ):
+            tree = getattr(getattr(field.initial, "formula", None), "tree", None)
+            if getattr(field.initial, "amplitude", 1) == 0 or (tree is not None and not tree.names):
+                continue  # It is meant to be uniform.
+            size = max(-lowest, highest, level)
+            least = max(100 * stepper.round_off * size * single, 1e6 * tiny)
+            if highest - lowest < least and size:
+                mend = (
+                    'Set solver.precision = "float64".' if single else "Give it a larger amplitude."
+                )
+                self._warn_once(
+                    _Trouble.FAINT_START,
+                    f"the initial field{f' {field.name}' * bool(case.fields)} varies by only "
+                    f"{highest - lowest:.2g}. Below {least:.1g}, {case.solver.precision} keeps two "
+                    f"digits of that or fewer. {mend}",
+                )
 
-    def check_precision(self, control: Control, length: float) -> None:
+    def check_precision(self, control: Control, lengths: Sequence[float]) -> None:
         """In single precision: whether a step's change of u nears round-off."""
+        length = min(filter(math.isfinite, lengths), default=math.nan)
         case, clock, round_off = self._case, control.clock, control.stepper.round_off
         if case.solver.precision != "float32":
             return
         if clock.step == 0 or not math.isfinite(length) or case.noise.temperature:
             return
         # A pattern changes no faster than its main mode relaxes, and as it coarsens, as 1/(3t).
-        form = control.stepper.equation.form
-        weight = form.usual.mobility * float(form.flow_at((2 * math.pi / length) ** 2))
-        rate = min(weight * control.stepper.equation.curvature, 1 / (3 * clock.time))
+        equation, k2 = control.stepper.equation, (2 * math.pi / length) ** 2
+        pairs = zip(equation.form.parts, equation.scales, strict=True)
+        rate = min(
+            1 / (3 * clock.time), *(part.usual_weight(k2) * each.curvature for part, each in pairs)
+        )
         step = clock.proposal or case.time.step
         if step * rate < _LEAST_CHANGE * round_off:
             self._warn_once(
@@ -174,7 +189,24 @@ class Adviser:
                 'longer steps, or set solver.precision = "float64"; a resume may do either.',
             )
 
+    @property
+    def _exact_within(self) -> Ranges:
+        """Beyond these, a scheme that may pass the bounds has only a continuation of F."""
+        return [self._case.bulk_energy.exact_within]
+
+    def _name(self, number: int) -> str:
+        """Of a field, or of a solvent that follows the fields in a list of ranges."""
+        names = self._case.names
+        return names[number] if number < len(names) else "the solvent"
+
     def _warn_once(self, kind: _Trouble, message: str) -> None:
         if kind not in self._warned:
             self._warned.add(kind)
             self._warn(message)
+
+
+def _furthest_beyond(ranges: Ranges, bounds: Ranges) -> int:
+    """The number of the range that passes its bounds by most."""
+    pairs = zip(ranges, bounds, strict=True)
+    excesses = [max(low - lowest, highest - high) for (lowest, highest), (low, high) in pairs]
+    return excesses.index(max(excesses))

@@ -12,6 +12,7 @@ import numpy as np
 from parnch.case.schema import Case
 from parnch.stepping.lag import TOLERATED
 from parnch.stepping.schemes import SCHEMES
+from parnch.stepping.semilinear import Ranges
 from parnch.stepping.solution import Solution
 
 GOOD = 0.02  # the relative error in a rate that a suggested step keeps to
@@ -57,17 +58,23 @@ def growth_warning(
     case: Case, stepper: Solution, lowest: float, highest: float, mean: float
 ) -> str | None:
     """A warning if a fixed step will slow the growth from a nearly uniform field. Collective."""
-    fixed, (low, high) = not case.time.tolerance, case.potential.phases
-    noisy = case.noise.temperature > 0
-    if not fixed or not (noisy or highest > lowest) or highest - lowest >= (high - low) / 2:
+    if not starts_faint(case, [(lowest, highest)], [case.potential.phases]):
         return None
-    rate, damping = _fastest_mode(case, stepper, mean)
-    return _slow_growth(case.time.scheme, case.time.step, rate, damping, noisy=noisy)
+    return slow_growth(case, *_fastest_mode(case, stepper, mean))
+
+
+def starts_faint(case: Case, ranges: Ranges, wells: Ranges) -> bool:
+    """Whether a run with fixed steps begins with a perturbation of a uniform state."""
+    spreads = np.ptp(ranges, axis=1)
+    is_perturbed = case.noise.temperature > 0 or spreads.any()
+    return bool(
+        not case.time.tolerance and is_perturbed and (spreads < np.ptp(wells, axis=1) / 2).all()
+    )
 
 
 def _fastest_mode(case: Case, stepper: Solution, mean: float) -> tuple[float, float]:
     """Its rate of growth about a uniform field, and its L."""
-    modes, form, best = stepper.modes, stepper.equation.form, (0.0, 0.0)
+    modes, form, best = stepper.modes, stepper.equation.form.parts[0], (0.0, 0.0)
     curvature = case.bulk_energy.curvature(mean, np.min)
     mobility = case.model.mobility_at(np.array(mean))
     for tiles in modes.chunks():
@@ -80,10 +87,9 @@ def _fastest_mode(case: Case, stepper: Solution, mean: float) -> tuple[float, fl
     return stepper.layout.comm.allreduce(best, max)
 
 
-def _slow_growth(
-    scheme: str, step: float, rate: float, damping: float, *, noisy: bool
-) -> str | None:
+def slow_growth(case: Case, rate: float, damping: float) -> str | None:
     """A warning for the fastest mode, which should grow at `rate` and has L = `damping`."""
+    scheme, step, noisy = case.time.scheme, case.time.step, case.noise.temperature > 0
 
     def share(step: float) -> float:
         return scheme_rate(scheme, step, rate, damping) / rate

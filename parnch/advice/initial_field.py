@@ -51,6 +51,6 @@ def is_far_off(case: Case, lowest: float, highest: float) -> bool:
 
 def is_too_stiff(case: Case, form: SplitEquation, lowest: float, highest: float) -> bool:
     """Whether F'' is, somewhere, far beyond what κ or the shortness of a fixed step can hold."""
-    weight = form.usual.mobility * float(form.flow_at(case.grid.largest_k2))
+    weight = form.parts[0].usual_weight(case.grid.largest_k2)
     curvature = max(map(case.bulk_energy.curvature, (lowest, highest)))
     return curvature > 10 * (case.kappa + 1 / (case.time.step * weight))

@@ -3,7 +3,7 @@
 import math
 
 from parnch.case.schema import Case
-from parnch.physics.kernels import Gaussian, Operator
+from parnch.physics.kernels import Gaussian, Kernel, Operator
 
 
 def gamma0(case: Case, mass: float) -> float:
@@ -24,14 +24,9 @@ def describe_operator(case: Case, operator: Operator) -> str:
 
 def resolution_warnings(case: Case, operator: Operator) -> list[str]:
     """Warnings, each with its numbers and its mend."""
-    found, at_walls = [], " at the walls" * (case.kernel.walls == "cut")
     spacing, epsilon = max(case.grid.spacing), case.model.epsilon
-    if operator.width is not None and operator.width < spacing:
-        exact = ', or set kernel.quadrature = "exact"' if isinstance(case.kernel, Gaussian) else ""
-        found.append(
-            f"the grid does not resolve the kernel: its width is {operator.width:.3g} and the "
-            f"spacing is {spacing:.3g}. Raise domain.points{exact}."
-        )
+    found = kernel_warnings(case.kernel, operator, spacing)
+    at_walls = " at the walls" * (case.kernel.walls == "cut")
     if operator.mass is not None and (
         (gamma := gamma0(case, operator.mass)) <= 1e-9 * abs(_mean_curvature(case))
     ):
@@ -48,6 +43,17 @@ def resolution_warnings(case: Case, operator: Operator) -> list[str]:
                 f"the spacing is {spacing:.3g}. Raise domain.points or model.epsilon."
             )
     return found
+
+
+def kernel_warnings(kernel: Kernel, operator: Operator, spacing: float) -> list[str]:
+    """One, if a sampled kernel is narrower than the grid's spacing."""
+    if operator.width is None or operator.width >= spacing:
+        return []
+    exact = ', or set kernel.quadrature = "exact"' if isinstance(kernel, Gaussian) else ""
+    return [
+        f"the grid does not resolve the kernel: its width is {operator.width:.3g} and the "
+        f"spacing is {spacing:.3g}. Raise domain.points{exact}."
+    ]
 
 
 def _mean_curvature(case: Case) -> float:

@@ -34,7 +34,7 @@ def default_window(runs: Sequence[Run]) -> Window:
     first, times = end / 100, list(map(separation_time, runs))
     if all(time is None for time in times):
         raise InputError(
-            f"the field of {runs[0].path} has not separated into two phases, so there is no "
+            f"the field of {runs[0].label} has not separated into two phases, so there is no "
             "coarsening to fit. Run it for longer, or check the initial field and the kernel."
         )
     for run, separated in zip(runs, times, strict=True):
@@ -43,7 +43,7 @@ def default_window(runs: Sequence[Run]) -> Window:
         first = max(first, SETTLING * separated, _span(run)[0])
         if first * SHORTEST > end:
             raise InputError(
-                f"{run.path} separated at t = {separated:.3g}, so coarsening has hardly begun by "
+                f"{run.label} separated at t = {separated:.3g}, so coarsening has hardly begun by "
                 f"t = {end:g}. Run it for longer, or choose the times with --window."
             )
     return first, end
@@ -54,9 +54,9 @@ def separation_time(run: Run) -> float | None:
 
     A run that was separated from its first row on has the time 0.
     """
-    table, (low, high) = run.diagnostics, run.case.potential.phases
+    table, (low, high) = run.diagnostics, run.phases
     apart = table["u_max"] - table["u_min"] >= SEPARATED * (high - low)
-    if not apart.any():
+    if not apart.any() or low == high:
         return None
     last = np.flatnonzero(apart)[-1]
     mixed = np.flatnonzero(~apart[:last])
@@ -70,10 +70,10 @@ def window_warnings(runs: Sequence[Run], window: Window) -> list[str]:
     found = []
     for run in runs:
         if (separated := separation_time(run)) is None:
-            found.append(f"{run.path} never separated, so it follows no law of coarsening.")
+            found.append(f"{run.label} never separated, so it follows no law of coarsening.")
         elif window[0] < separated:
             found.append(
-                f"{run.path} separated only at t = {separated:.3g}, so its fit mixes growth with "
+                f"{run.label} separated only at t = {separated:.3g}, so its fit mixes growth with "
                 f"coarsening. Start the window at t = {SETTLING * separated:.3g} or later."
             )
     return found
@@ -109,7 +109,7 @@ def fit_table(runs: Sequence[Run], window: Window, *, chosen: bool) -> list[dict
         laws = [(fit(run, "energy", window), fit(run, "length_scale", window)) for run in group]
         values = np.array([[e.exponent, e.prefactor, s.exponent, s.prefactor] for e, s in laws])
         values[[not chosen and separation_time(run) is None for run in group]] = np.nan
-        entries = [(str(run.path), row) for run, row in zip(group, values, strict=True)]
+        entries = [(run.label, row) for run, row in zip(group, values, strict=True)]
         if len(group) > 1:
             which = f", {label}" if len(groups) > 1 else ""
             entries.append((f"mean of {len(group)} seeds{which}", values.mean(axis=0)))

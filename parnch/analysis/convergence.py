@@ -1,15 +1,19 @@
 """Errors and convergence rates, in time and in space. A study holds all its runs side by side."""
 
+import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
 
+from parnch.case.fields import chosen_field
 from parnch.case.schema import Case
 from parnch.errors import InputError
+from parnch.expressions.matrices import product
+from parnch.grid.combining import combine
 from parnch.grid.decomposition import usable_ranks
 from parnch.grid.layout import Layout
 from parnch.grid.resample import resample
@@ -19,6 +23,7 @@ from parnch.physics.initial import FromFormula
 from parnch.physics.potentials import DoubleWell
 from parnch.physics.sampling import sample
 from parnch.ranks import first_ranks, together
+from parnch.solver.case_plan import normal_form
 from parnch.solver.initial_state import finite
 from parnch.solver.solver import Restart, Solver
 from parnch.stepping.clock import Clock, Timing
@@ -34,7 +39,7 @@ class Study:
 
     parameter: str
     values: Sequence[float]
-    errors: dict[str, list[float]] = field(default_factory=dict)
+    errors: dict[str, list[float]] = dataclasses.field(default_factory=dict)
     peak: float = 0.0
 
     def rates(self, norm: str) -> list[float]:
@@ -55,7 +60,9 @@ def theorem_kappa(case: Case, peak: float) -> float | None:
     factor = _THEOREM_FACTOR.get(case.time.scheme)
     model = case.model
     plain = model.dynamics == "conserved" and not (callable(model.mobility) or model.source)
-    covered = plain and not case.grid.has_walls and case.potential == DoubleWell()
+    covered = (
+        plain and not case.is_coupled and not case.grid.has_walls and case.potential == DoubleWell()
+    )
     return factor * (peak + 1) ** 2 - 1 if factor and covered else None
 
 
@@ -66,6 +73,7 @@ def converge_in_time(
     reference_step: float | None = None,
     theorem: bool = False,
     warn: Callable[[str], None] = lambda message: None,
+    field: str | None = None,
 ) -> Study:
     """Halve the case's step again and again. Collective.
 
@@ -80,7 +88,7 @@ def converge_in_time(
         solvers = [stack.enter_context(Solver(_fixed(case, step), comm)) for step in steps]
         partners = [finest] * levels if reference_step else [*solvers[1:], finest]
         comparisons = [
-            _Comparison(comm, *each) for each in zip(solvers, partners, steps, strict=True)
+            _Comparison(comm, *each, field) for each in zip(solvers, partners, steps, strict=True)
         ]
         _conclude(study, comparisons, case.time, theorem)
         study.peak = finest.control.peak
@@ -93,6 +101,7 @@ def converge_in_space(
     points: Sequence[int],
     theorem: bool = False,
     warn: Callable[[str], None] = lambda message: None,
+    field: str | None = None,
 ) -> Study:
     """Compare coarser grids, with `points` along x, to the case's own at the same step. Collective.
 
@@ -108,7 +117,7 @@ def converge_in_space(
     with ExitStack() as stack:
         fine = stack.enter_context(Solver(case, comm, warn))
         comparisons = [
-            _Comparison(comm, _coarse_solver(stack, fine, int(n)), fine, case.time.step)
+            _Comparison(comm, _coarse_solver(stack, fine, int(n)), fine, case.time.step, field)
             for n in study.values
         ]
         _conclude(study, comparisons, case.time, theorem)
@@ -124,11 +133,13 @@ def converge_to_formula(
     values: Sequence[float],
     theorem: bool = False,
     warn: Callable[[str], None] = lambda message: None,
+    field: str | None = None,
 ) -> Study:
     """Errors against a solution in x, y, z and t, for some steps or points along x. Collective.
 
     Each is taken on the run's own points, so the runs go one after another.
     """
+    field = case.names[chosen_field(case, field)]
     if parameter == "step":
         _check_span(case)
     study, names = Study(parameter, values), NORMS + THEOREM_NORMS * theorem
@@ -142,7 +153,7 @@ def converge_to_formula(
         with first_ranks(comm, count) as ranks, together(comm):
             if ranks:
                 with Solver(own, ranks, warn if value == values[-1] else lambda _: None) as solver:
-                    _conclude(one, [_Exact(solver, exact, step)], case.time, theorem)
+                    _conclude(one, [_Exact(solver, exact, step, field)], case.time, theorem)
                     one.peak = solver.control.peak
         one = comm.bcast(one)
         study.errors = {name: study.errors.get(name, []) + one.errors[name] for name in names}
@@ -151,11 +162,20 @@ def converge_to_formula(
 
 
 class _Comparison:
-    """The running norms of the difference of two solvers. `coarse` is None on idle ranks."""
+    """The running norms of the difference of two solvers. `coarse` is None on idle ranks.
+
+    They are those of one `field`, or else the root of the sum of their squares over all.
+    """
 
     def __init__(
-        self, comm: MPI.Intracomm, coarse: Solver | None, fine: Solver, step: float
+        self,
+        comm: MPI.Intracomm,
+        coarse: Solver | None,
+        fine: Solver,
+        step: float,
+        field: str | None,
     ) -> None:
+        self._fields = [chosen_field(fine.case, field)] if field else range(len(fine.case.names))
         self._comm, self._pair, self.step = comm, (coarse, fine), step
         self.time, self._unit = fine.clock.time, max(fine.case.grid.size) ** 2
         k2 = fine.modes.k2() * self._unit
@@ -168,21 +188,26 @@ class _Comparison:
             if coarse:
                 coarse.advance(time)
         fine.advance(time)
+        self._record(map(self._difference, self._fields), time)
+
+    def _difference(self, field: int) -> np.ndarray:
+        coarse, fine = self._pair
         if coarse and coarse.case.grid == fine.case.grid:
-            error = coarse.state().copy()
+            error = coarse.modes_of(field).copy()
         else:
             error = fine.layout.new_field()
-            held = (coarse.layout, coarse.state()) if coarse else None
+            held = (coarse.layout, coarse.modes_of(field)) if coarse else None
             resample(self._comm, held, (fine.layout, error))
-        error -= fine.state()
+        error -= fine.modes_of(field)
+        return error
 
-        self._record(error, time)
-
-    def _record(self, error: np.ndarray, time: float) -> None:
-        norms = self.norms
-        spectrum, mean = self._shells(error), self._pair[1].layout.mean(error)
-        norms["h_minus_1"] = math.sqrt(spectrum.form * self._unit)
-        norms["l2"] = math.sqrt(self._pair[1].case.grid.volume * (spectrum.variance + mean**2))
+    def _record(self, errors: Iterable[np.ndarray], time: float) -> None:
+        norms, form, square = self.norms, 0.0, 0.0
+        for error in errors:
+            spectrum, mean = self._shells(error), self._pair[1].layout.mean(error)
+            form, square = form + spectrum.form, square + (spectrum.variance + mean**2)
+        norms["h_minus_1"] = math.sqrt(form * self._unit)
+        norms["l2"] = math.sqrt(self._pair[1].case.grid.volume * square)
         norms["max_h_minus_1"] = max(norms["max_h_minus_1"], norms["h_minus_1"])
         norms["l2_l2"] = math.hypot(norms["l2_l2"], math.sqrt(time - self.time) * norms["l2"])
         self.time = time
@@ -191,8 +216,8 @@ class _Comparison:
 class _Exact(_Comparison):
     """The same for a solver and a formula."""
 
-    def __init__(self, solver: Solver, exact: Function, step: float) -> None:
-        super().__init__(solver.comm, None, solver, step)
+    def __init__(self, solver: Solver, exact: Function, step: float, field: str) -> None:
+        super().__init__(solver.comm, None, solver, step, field)
         self._exact = exact
 
     def measure(self, time: float) -> None:
@@ -205,8 +230,8 @@ class _Exact(_Comparison):
             f"the solution {self._exact}",
         )
         error = solver.coefficients(field)
-        error -= solver.state()
-        self._record(error, time)
+        error -= solver.modes_of(self._fields[0])
+        self._record([error], time)
 
 
 def _conclude(study: Study, comparisons: list[_Comparison], timing: Timing, theorem: bool) -> None:
@@ -228,15 +253,20 @@ def _coarse_solver(stack: ExitStack, fine: Solver, points_along_x: int) -> Solve
     count = usable_ranks(coarse.grid, comm.size, case.parallel.decomposition)
     ranks = stack.enter_context(first_ranks(comm, count))
 
-    def truncate(layout: Layout, arrays: list[np.ndarray]) -> None:
-        resample(comm, (fine.layout, fine.state()), (layout, arrays[0]))
+    def truncate(layout: Layout | None, arrays: list[np.ndarray]) -> None:
+        for a, component in enumerate(fine.state()):
+            resample(comm, (fine.layout, component), (layout, arrays[0][a]) if layout else None)
+        if layout and case.is_coupled:  # Defaults that were sampled on the grid may differ.
+            combine(
+                product(normal_form(coarse).basis.inverse, fine.basis.matrix), arrays[0], arrays[0]
+            )
 
-    sampled = isinstance(case.initial, FromFormula)
+    sampled = all(isinstance(each.initial, FromFormula) for each in case.each_field)
     if ranks:
         restart = None if sampled else Restart(Clock(time=case.time.start), truncate)
         return stack.enter_context(Solver(coarse, ranks, restart=restart))
     if not sampled:
-        resample(comm, (fine.layout, fine.state()), None)
+        truncate(None, [])
     return None
 
 

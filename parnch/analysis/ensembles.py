@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from parnch.case.tables import written_tables
+from parnch.case.tables import flattened, written_tables
 from parnch.storage.results import Run
 
 Ensemble = Sequence[Run]
-_SEEDS = (("initial", "seed"), ("noise", "seed"))
+_FIELD = ("", "field")  # This is no key of a case, but it tells views of different fields apart.
 _SYMBOLS = {"epsilon": "ε", "delta": "δ", "kappa": "κ", "step": "τ", "points": "N", "chi": "χ"}
 
 
@@ -48,27 +48,33 @@ def labels(groups: Sequence[Ensemble]) -> list[str]:
                 if len(group) > 1 and len(groups) == 1
                 else group[0].path.resolve()
             ).name
+            + f" ({group[0].field})" * bool(group[0].field)
             for group in groups
         ]
     return texts
 
 
 def _keys(run: Run) -> dict[tuple[str, str], object]:
-    return {
-        (section, key): value
-        for section, table in written_tables(run.case).items()
-        if section not in ("output", "checkpoint", "parallel")
-        for key, value in table.items()
-        if key != "end"
-    }
+    tables = written_tables(run.case)
+    sections = tuple(name for name in tables if name not in ("output", "checkpoint", "parallel"))
+    found: dict[tuple[str, str], object] = {_FIELD: run.field}
+    for key, value in flattened(tables, sections).items():
+        section, _, name = key.partition(".")
+        if key != "time.end" and not (section == "fields" and name.endswith(".wells")):
+            found[section, name] = value
+    return found
 
 
 def _seeds(run: Run) -> set[tuple[str, str]]:
     """The keys that only choose a sample: the seeds, and any parameter that is only a seed."""
     parameters, keys = run.case.parameters, _keys(run)
-    seeds = [keys.pop(key, None) for key in _SEEDS]
+    seeds = {
+        key: keys.pop(key)
+        for key in list(keys)
+        if key[0] != "parameters" and key[1].endswith("seed")
+    }
     names = parameters.named_in(seeds) - parameters.named_in(keys)
-    return {*_SEEDS, *(("parameters", name) for name in names)}
+    return {*seeds, ("initial", "seed"), *(("parameters", name) for name in names)}
 
 
 def _says(key: tuple[str, str], case: dict[tuple[str, str], object]) -> bool:
@@ -78,4 +84,4 @@ def _says(key: tuple[str, str], case: dict[tuple[str, str], object]) -> bool:
 
 def _label(key: str, value: object) -> str:
     text = f"{value:.4g}" if isinstance(value, float) else str(value)
-    return text if key == "type" else f"{_SYMBOLS.get(key, key)} = {text}"
+    return text if key in ("type", "field") else f"{_SYMBOLS.get(key, key)} = {text}"

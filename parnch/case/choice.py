@@ -1,16 +1,19 @@
 """The scheme that suits a case, for a user who names none."""
 
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from parnch.physics.bulk import BulkEnergy
 from parnch.physics.phases import EVERYWHERE, typical_size
 from parnch.physics.potentials import FloryHuggins, Potential
 from parnch.stepping.clock import Timing
 
+if TYPE_CHECKING:
+    from parnch.physics.coupled.model import CoupledModel
+
 STIFF = 20
 """Where F'' at the wells is so many times that at the barrier, no one stabiliser serves both."""
 
-_NEAR_POLE = 1e-5  # of half the interval: a well this near to its pole is beyond a stabiliser
+NEAR_POLE = 1e-5  # of half the interval: a well this near to its pole is beyond a stabiliser
 
 
 class DefaultScheme(str):
@@ -45,9 +48,23 @@ def suitable_scheme(
     return DefaultScheme("etd2", "the potential is not stiff and sets no bounds")
 
 
+def scheme_for_coupled(model: "CoupledModel", *, is_noisy: bool) -> DefaultScheme:
+    """Of the energy of coupled fields, BDF takes only the logarithms and the obstacles implicitly."""
+    if is_noisy:
+        return DefaultScheme("etd1")
+    if model.simplices and not has_mixed_simplex(model):
+        return DefaultScheme("bdf", "it keeps the fields within the potential's bounds")
+    return DefaultScheme("etd2")
+
+
+def has_mixed_simplex(model: "CoupledModel") -> bool:
+    """Whether fields with different dynamics share a solvent."""
+    return any(len({model.dynamics[i] for i in each.fields}) > 1 for each in model.simplices)
+
+
 def needs_implicit(bulk: BulkEnergy, *, except_at: tuple[bool, ...] = (False, False)) -> bool:
     """Whether a phase lies on a bound, or so near to one that ETD would never get on."""
-    near = _NEAR_POLE * typical_size(bulk.bounds, bulk.phases) / 2
+    near = NEAR_POLE * typical_size(bulk.bounds, bulk.phases) / 2
     return any(
         abs(phase - end.bound) < near and not (is_excepted and end.is_pole)
         for phase, end, is_excepted in zip(bulk.phases, bulk.ends, except_at, strict=True)

@@ -4,19 +4,10 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
-import numpy as np
-
+from parnch.case.overrides import check_taken_up, field_tables, overridden
 from parnch.case.schema import Case
 from parnch.case.spelling import closest, plain, sentence, suggest
-from parnch.case.tables import (
-    SECTIONS,
-    Table,
-    build_case,
-    given_tables,
-    keys_of,
-    normalised,
-    section_class,
-)
+from parnch.case.tables import build_case, given_tables, normalised
 from parnch.case.text import read_toml
 from parnch.errors import InputError
 
@@ -40,12 +31,13 @@ def load_case(source: Source, overrides: Mapping[str, object] | None = None) -> 
         if not path.exists() or path.is_dir():
             path = built_in_path(str(source))
         name, tables = path.stem, normalised(read_toml(path))
-        initial = tables.get("initial")
-        if isinstance(initial, dict) and isinstance(initial.get("path"), str):
-            initial["path"] = str(path.parent / os.path.expanduser(initial["path"]))
+        for initial in (owner.get("initial") for owner in [tables, *field_tables(tables)]):
+            if isinstance(initial, dict) and isinstance(initial.get("path"), str):
+                initial["path"] = str(path.parent / os.path.expanduser(initial["path"]))
     own = tables.get("parameters")
     before = list(own) if isinstance(own, dict) else []
-    case = build_case(name, tables := _overridden(tables, overrides or {}))
+    case = build_case(name, tables := overridden(tables, overrides or {}))
+    check_taken_up(tables, overrides or {})
     # A misspelt override would otherwise only define a new name, and change nothing.
     added = [each for each in case.parameters if each not in before]
     for unused in (each for each in added if each not in case.parameters.named_in(tables)):
@@ -71,37 +63,3 @@ def built_in_path(name: str) -> Path:
     match = closest(name, names + [path.name for path in Path().glob("*.toml")])
     mend = f"Did you mean {match}?" if match else "`parnch cases` lists the built-in ones."
     raise InputError(f"there is no file or built-in case named {name}. {mend}")
-
-
-def _overridden(tables: Table, overrides: Mapping[str, object]) -> Table:
-    changes = {
-        tuple(map(plain, key.split("."))): normalised(value) for key, value in overrides.items()
-    }
-    # A new type comes first, and takes with it the old type's keys.
-    for path in sorted(changes, key=lambda path: path[1:] != ("type",)):
-        *parents, key = path
-        table, value = tables, changes[path]
-        for parent in parents:
-            if not isinstance(table.get(parent), dict):
-                table[parent] = {}
-            table = table[parent]
-        if path == ("domain", "points") and np.ndim(table.get(key, 0)) and _is_single(value):
-            value = [value] * len(table[key])
-        if key == "type" and len(parents) == 1 and parents[0] in SECTIONS:
-            _drop_other_types(parents[0], table, value)
-        if value is None:
-            table.pop(key, None)
-        else:
-            table[key] = value
-    return tables
-
-
-def _is_single(value: object) -> bool:
-    return "," not in value if isinstance(value, str) else np.isscalar(value)
-
-
-def _drop_other_types(section: str, table: Table, new_type: object) -> None:
-    old, new = section_class(section, table), section_class(section, {"type": new_type})
-    if new is not old:
-        for key in set(keys_of(old)) - {"walls"}:
-            table.pop(key, None)

@@ -19,8 +19,10 @@ VARIABLES = ("u", "x", "y", "z", "t", "r", "k", "kx", "ky", "kz")
 class Parameters(Mapping[str, float | str]):
     """Gives each one's value; or its text, if it holds a variable. Making one checks them all."""
 
-    def __init__(self, table: Mapping[str, object] | None = None) -> None:
-        table = table or {}
+    def __init__(
+        self, table: Mapping[str, object] | None = None, fields: tuple[str, ...] = ()
+    ) -> None:
+        table, self._fields = table or {}, fields
         if len(table) > MOST_PARAMETERS:
             raise InputError(
                 f"[parameters] has {len(table)} names, and a case may have {MOST_PARAMETERS}. "
@@ -34,7 +36,9 @@ class Parameters(Mapping[str, float | str]):
         for name in self._in_order():
             try:
                 self._check_names(str(self.written[name]))
-                self.trees[name] = formula_of(str(self.written[name]), VARIABLES, self.trees).tree
+                self.trees[name] = formula_of(
+                    str(self.written[name]), (*VARIABLES, *fields), self.trees
+                ).tree
             except ValueError as error:
                 _refuse(name, self.written[name], error)
 
@@ -54,8 +58,8 @@ class Parameters(Mapping[str, float | str]):
     def __repr__(self) -> str:
         return repr(dict(self))
 
-    def __reduce__(self) -> tuple[type, tuple[dict[str, float | str]]]:
-        return Parameters, (self.written,)
+    def __reduce__(self) -> tuple[type, tuple]:
+        return Parameters, (self.written, self._fields)
 
     def named_in(self, value: object) -> set[str]:
         """The parameters that a text names, or any text within a list or a table."""
@@ -75,7 +79,7 @@ class Parameters(Mapping[str, float | str]):
 
     def _check_names(self, text: str) -> None:
         """A formula could suggest only those parameters that were worked out before it."""
-        known = [*self.written, *VARIABLES, *CONSTANTS]
+        known = [*self.written, *VARIABLES, *self._fields, *CONSTANTS]
         if unknown := sorted(names_in(text).difference(known)):
             raise ValueError(f"uses the unknown name {unknown[0]}. {suggest(unknown[0], known)}")
 
@@ -92,6 +96,12 @@ class Parameters(Mapping[str, float | str]):
             ) from None
 
 
+def is_usable(name: str) -> bool:
+    """Whether a formula would read it as one name."""
+    is_keyword = keyword.iskeyword(spelt_for_python(name))
+    return name.isidentifier() and not is_keyword and names_in(name) == {name}
+
+
 def _checked_name(name: str) -> str:
     if name in VARIABLES or name in CONSTANTS:
         kind = "variable" if name in VARIABLES else "constant"
@@ -99,8 +109,7 @@ def _checked_name(name: str) -> str:
             f"parameters.{name} would hide the {kind} {name}, since letter case makes no "
             f"difference in a formula. Choose another name, such as {name}0."
         )
-    is_keyword = keyword.iskeyword(spelt_for_python(name))
-    if not name.isidentifier() or is_keyword or names_in(name) != {name}:
+    if not is_usable(name):
         raise InputError(
             f"parameters.{name} cannot be used in a formula. Choose a name of letters, digits and "
             "_ that starts with a letter, and is no word such as if, in or as."

@@ -3,10 +3,11 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
-from parnch.case.choice import DefaultScheme, needs_implicit, suitable_scheme
+from parnch.case.choice import DefaultScheme, scheme_for_coupled, suitable_scheme
 from parnch.case.named import Parameters
+from parnch.case.refusals import check_combinations, check_coupled, check_scheme
 from parnch.case.schedule import Schedule
 from parnch.case.values import FromPython
 from parnch.errors import InputError
@@ -15,15 +16,30 @@ from parnch.grid.decomposition import Kind
 from parnch.parameters import Bound, Count, Duration, Positive
 from parnch.physics.bulk import BulkEnergy, centre_of, place_of
 from parnch.physics.degenerate import Degeneracy, degeneracy
+from parnch.physics.elasticity import Elasticity
+from parnch.physics.fields import Coupling, Field
 from parnch.physics.initial import Initial
 from parnch.physics.kernels import Kernel
 from parnch.physics.model import Model, Thermal
 from parnch.physics.phases import EVERYWHERE
-from parnch.physics.potentials import DefaultWells, FromFormula, Potential
+from parnch.physics.potentials import DefaultWells, FromFormula, Mixture, Potential
 from parnch.stepping.clock import DefaultKappa, Timing
 from parnch.stepping.schemes import SCHEMES
 
-PHYSICS = ("domain", "model", "kernel", "potential", "initial", "noise")
+if TYPE_CHECKING:
+    from parnch.physics.coupled.model import CoupledModel
+
+PHYSICS = (
+    "domain",
+    "model",
+    "kernel",
+    "potential",
+    "initial",
+    "noise",
+    "fields",
+    "couplings",
+    "elasticity",
+)
 """The sections that may not change when a run resumes."""
 
 MOST_OUTPUTS = 1e8
@@ -48,6 +64,11 @@ class Domain:
         object.__setattr__(self, "size", size)
         object.__setattr__(self, "origin", self._for_each_axis("origin", origin))
         object.__setattr__(self, "boundary", self._for_each_axis("boundary", self.boundary))
+
+    @property
+    def grid(self) -> Grid:
+        walls = tuple(each == "no-flux" for each in self.boundary)
+        return Grid(self.points, self.size, self.origin or (), walls)
 
     def _for_each_axis(self, key: str, values: tuple) -> tuple:
         if len(values) not in (1, len(self.points)):
@@ -98,7 +119,10 @@ class Parallel:
 
 @dataclass(frozen=True)
 class Case:
-    """A checked case with every default filled in. `parnch.load_case` makes one."""
+    """A checked case with every default filled in. `parnch.load_case` makes one.
+
+    If it has `fields`, then `model`, `kernel` and `initial` are only those of the first.
+    """
 
     name: str = field(compare=False)
     domain: Domain
@@ -114,21 +138,62 @@ class Case:
     solver: Arithmetic
     given: dict | None = field(default=None, compare=False)  # the tables that it was made from
     parameters: Parameters = field(default_factory=Parameters)
+    fields: tuple[Field, ...] = ()
+    couplings: tuple[Coupling, ...] = ()
+    elasticity: Elasticity | None = None
 
     def __repr__(self) -> str:
         time, walls = self.time, " with walls" * self.grid.has_walls
         steps = f"tolerance {time.tolerance:g}" if time.tolerance else f"step {time.step:g}"
+        model = (
+            f"epsilon {self.model.epsilon:g}, {self.kernel.type} kernel, {self.potential.type} "
+            f"potential, {self.initial.type} start"
+        )
+        if self.fields:
+            model = f"fields {', '.join(self.names)}, {self.potential.type} potential"
         return (
-            f"<case {self.name}: {self.grid} points{walls}, epsilon {self.model.epsilon:g}, "
-            f"{self.kernel.type} kernel, {self.potential.type} potential, {self.initial.type} "
-            f"start; {time.scheme} with {steps}, to t = {time.end:g}>"
+            f"<case {self.name}: {self.grid} points{walls}, {model}; {time.scheme} with {steps}, "
+            f"to t = {time.end:g}>"
         )
 
     def __post_init__(self) -> None:
+        if isinstance(self.potential, Mixture):
+            object.__setattr__(self, "potential", self.potential.of_fields(len(self.names)))
+        check_combinations(self)
+        if self.is_coupled:
+            self._complete_coupled()
+        else:
+            self._complete_single()
+        schedules = {key: self._resolved(key) for key in ("diagnostics", "snapshots")}
+        object.__setattr__(self, "output", Output(**schedules, precision=self.output.precision))
+
+    def _complete_coupled(self) -> None:
+        """Each component has a default κ of its own, so the case keeps none."""
+        formulas = [
+            getattr(self.potential, "formula", None),
+            *(each.mobility for each in self.couplings),
+        ]
+        formulas += [value for each in self.fields or [self] for value in vars(each.model).values()]
+        if any(isinstance(each, FromPython) for each in formulas):
+            return  # A saved case has lost its Python functions.
+        if not self.fields:
+            self._find_wells()
+        model, timing = self.coupled, self.time
+        fields = (
+            replace(each, wells=each.wells or DefaultWells(wells))
+            for each, wells in zip(self.each_field, model.wells.tolist(), strict=True)
+        )
+        object.__setattr__(self, "fields", tuple(fields) if self.fields else ())
+        vars(self).pop("each_field")
+        if not timing.scheme or isinstance(timing.scheme, DefaultScheme):
+            scheme = scheme_for_coupled(model, is_noisy=self.noise.temperature > 0)
+            object.__setattr__(self, "time", replace(timing, scheme=scheme))
+        check_coupled(self)
+
+    def _complete_single(self) -> None:
         # A saved case has lost its Python functions, and with them all that follows from F.
         has_potential = not isinstance(getattr(self.potential, "formula", None), FromPython)
         is_whole = has_potential and not isinstance(self.model.mobility, FromPython)
-        check_combinations(self)
         if has_potential:
             self._find_wells()
             self._choose_scheme()
@@ -138,14 +203,60 @@ class Case:
             object.__setattr__(self, "time", replace(self.time, kappa=None))
         elif is_whole:
             object.__setattr__(self, "time", replace(self.time, kappa=self.kappa))
-        schedules = {key: self._resolved(key) for key in ("diagnostics", "snapshots")}
-        object.__setattr__(self, "output", Output(**schedules, precision=self.output.precision))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those of the fields. Without [fields] there is one, u."""
+        return self.given_names or ("u",)
+
+    @property
+    def given_names(self) -> tuple[str, ...]:
+        """Those in [fields], by which the files and the columns are then named."""
+        return tuple(each.name for each in self.fields)
+
+    @property
+    def owners(self) -> dict[str, Field | Coupling]:
+        """Each field and each coupling, by the start of the names of its keys."""
+        found: dict[str, Field | Coupling] = {f"fields.{each.name}.": each for each in self.fields}
+        found |= {"couplings.{}.{}.".format(*each.between): each for each in self.couplings}
+        return found or {"": Field("u", self.model, self.kernel, self.initial)}
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether its equations are those of `parnch.physics.coupled`, if only for one field."""
+        return bool(self.fields or self.model.activity or self.elasticity)
+
+    @cached_property
+    def each_field(self) -> tuple[Field, ...]:
+        """The `fields`, or else u alone. Where the potential names its wells, they have those."""
+        potential, wells = self.potential, None
+        if not self.fields:
+            wells = potential.phases if self.is_coupled else None
+            return (Field("u", self.model, self.kernel, self.initial, wells),)
+        if not isinstance(potential, Mixture) and not isinstance(
+            getattr(potential, "wells", None), DefaultWells
+        ):
+            wells = potential.phases
+        return tuple(replace(each, wells=each.wells or wells) for each in self.fields)
+
+    @cached_property
+    def coupled(self) -> "CoupledModel":
+        """Only a case that `is_coupled` pays for importing it."""
+        from parnch.physics.coupled.formulas import Formulas
+        from parnch.physics.coupled.model import CoupledModel
+
+        formulas = Formulas(
+            self.each_field,
+            self.couplings,
+            self.potential,
+            self.grid,
+            has_sections=bool(self.fields),
+        )
+        return CoupledModel(formulas, self.couplings, self.elasticity, self.grid, self.time.start)
 
     @property
     def grid(self) -> Grid:
-        domain = self.domain
-        walls = tuple(each == "no-flux" for each in domain.boundary)
-        return Grid(domain.points, domain.size, domain.origin or (), walls)
+        return self.domain.grid
 
     @cached_property
     def exact_energy(self) -> BulkEnergy:
@@ -169,6 +280,13 @@ class Case:
             math.isfinite(end.bound) and not end.is_degenerate for end in found.ends
         )
         return None if needs_force and not self.time.is_implicit else found
+
+    @property
+    def is_degenerate(self) -> bool:
+        """Whether a mobility vanishes at a bound, for one field or for several."""
+        if self.is_coupled:
+            return any(each.is_degenerate for each in self.coupled.fractions)
+        return bool(self.degeneracy)
 
     @cached_property
     def stabilised_curvature(self) -> float:
@@ -212,57 +330,6 @@ class Case:
         if self.time.tolerance and (count := schedule.count(self.time.end)) > MOST_OUTPUTS:
             raise InputError(f"output.{key} asks for {count:.2g} outputs. Space them more widely.")
         return schedule
-
-
-def check_combinations(case: Case) -> None:
-    """Refuse what has no meaning, or no method here that is right. See docs/models.md."""
-    kernel, noisy = case.kernel, case.noise.temperature > 0
-    cut, noise = kernel.walls == "cut", f"noise.temperature = {case.noise.temperature:g}"
-    refusals = [
-        (
-            cut and not kernel.has_reach,
-            f'kernel.walls = "cut" needs a kernel J in real space, and kernel.type = '
-            f'"{kernel.type}" is only a symbol. Use "mirror", or another kernel.',
-        ),
-        (
-            cut and not case.grid.has_walls,
-            'kernel.walls = "cut" needs a wall. Set domain.boundary = "no-flux", or remove it.',
-        ),
-        (
-            noisy and case.time.tolerance,
-            f"{noise} cannot go with time.tolerance: rejecting steps would bias the noise. "
-            'Set time.tolerance = "off".',
-        ),
-        (
-            noisy and callable(case.model.mobility),
-            f"{noise} cannot go with a model.mobility that depends on u: the noise would have to "
-            "depend on u too. Use a constant mobility.",
-        ),
-        (
-            noisy and case.time.scheme not in ("", "etd1"),
-            f'{noise} cannot go with time.scheme = "{case.time.scheme}", which would give the '
-            'wrong equilibrium. Use "etd1", or remove the key.',
-        ),
-    ]
-    for applies, message in refusals:
-        if applies:
-            raise InputError(message)
-
-
-def check_scheme(case: Case) -> None:
-    """Refuse ETD for phases that lie on the bounds, or all but."""
-    if case.time.is_implicit or case.potential.interval == EVERYWHERE:
-        return
-    ends = (case.degeneracy or case.bulk_energy).ends
-    if needs_implicit(case.bulk_energy, except_at=tuple(end.is_degenerate for end in ends)):
-        (low, high), bounds = case.potential.phases, case.bulk_energy.bounds
-        mend = "Remove the noise, which only ETD1 can take" if case.noise.temperature else ""
-        raise InputError(
-            f'time.scheme = "{case.time.scheme}" cannot hold phases at u = {low:.9g} and '
-            f"{high:.9g}, which are on or next to the bounds {bounds[0]:g} and {bounds[1]:g}. "
-            + (mend or 'Set time.scheme = "bdf", or remove the key')
-            + "."
-        )
 
 
 def require_case(case: object) -> Case:

@@ -1,59 +1,47 @@
 """Between a `Case` and the nested tables of its TOML file."""
 
-from dataclasses import MISSING, fields
-from typing import Any, get_type_hints
+from collections.abc import Callable, Iterator
+from typing import Any
 
-import numpy as np
-
+from parnch.case.fields import (
+    OWN_SECTIONS,
+    build_fields,
+    field_names,
+    nested_tables,
+    with_inherited,
+)
 from parnch.case.formula import Formula
 from parnch.case.named import Parameters
-from parnch.case.schedule import Schedule
 from parnch.case.schema import PHYSICS, Case
-from parnch.case.spelling import closest, plain, sentence, suggest
-from parnch.case.values import Scope, choose, convert, saved_form, show
+from parnch.case.sections import NESTED, SECTIONS, Table, build_section, home_of, section_table
+from parnch.case.spelling import plain, sentence, suggest
+from parnch.case.values import Scope, given_form, saved_form, show
 from parnch.errors import InputError
-from parnch.physics.initial import INITIAL_FIELDS
-from parnch.physics.kernels import KERNELS
-from parnch.physics.potentials import POTENTIALS
-from parnch.stepping.schemes import ORDERS
-
-Table = dict[str, Any]
-
-SECTIONS: dict[str, tuple[type, ...]] = {
-    **{
-        name: (kind,)
-        for name, kind in get_type_hints(Case).items()
-        if name not in ("name", "given", "parameters")
-    },
-    "kernel": KERNELS,
-    "potential": POTENTIALS,
-    "initial": INITIAL_FIELDS,
-}
-"""The classes that a section can be. Its `type` key chooses, by default the first."""
-
-_OTHER_NAMES = {"dt": "step", "tau": "step", "n": "points", "length": "size", "tol": "tolerance"}
+from parnch.physics.potentials import DefaultWells
 
 
 def build_case(name: str, tables: Table) -> Case:
     """Check and convert every key, and fill in the defaults. Raises `InputError`."""
     for section, table in tables.items():
-        if section not in (known := [*SECTIONS, "parameters"]):
-            home = _home_of(section) if not isinstance(table, dict) else None
+        if section not in (known := [*SECTIONS, "parameters", *NESTED]):
+            home = home_of(section) if not isinstance(table, dict) else None
             mend = f"Did you mean {home}?" if home else suggest(section, known)
             raise InputError(sentence(f"a case has no section [{section}]. {mend}"))
         if not isinstance(table, dict):
             raise InputError(
                 f"{section} = {show(table)} must be a section: [{section}], and then its keys."
             )
-    sections: Table = {}
-    parameters = Parameters(tables.get("parameters"))
+    names = tuple(map(plain, field_names(tables)))
+    parameters = Parameters(tables.get("parameters"), names)
+    sections = {
+        "domain": build_section("domain", tables.get("domain", {}), Scope(3, parameters.trees))
+    }
+    scope = Scope(len(sections["domain"].points), parameters.trees, names)
+    if names:
+        sections |= build_fields(tables, scope)
     for section in SECTIONS:
-        table = dict(tables.get(section, {}))
-        kind = section_class(section, table)
-        if len(SECTIONS[section]) > 1:
-            table.pop("type", None)
-        dimension = len(sections["domain"].points) if sections else 3
-        sections[section] = _build(section, kind, table, Scope(dimension, parameters.trees))
+        if section not in sections and (section != "elasticity" or section in tables):
+            sections[section] = build_section(section, tables.get(section, {}), scope)
     return Case(name, **sections, given=tables, parameters=parameters)
 
 
@@ -62,42 +50,27 @@ def given_tables(case: Case) -> Table:
 
     For one that has been altered since, they are its own values.
     """
-    tables = case_tables(case)
-    if case.given and case_tables(build_case(case.name, case.given)) == tables:
+    if case.given and case_tables(build_case(case.name, case.given)) == case_tables(case):
         return case.given
+    return case_tables(case, given_form)
+
+
+def case_tables(case: Case, form: Callable[[object], object] = saved_form) -> Table:
+    """The inverse of `build_case`. Each field's table holds all its keys."""
+    tables = {"parameters": dict(case.parameters.written)} if case.parameters else {}
     for section in SECTIONS:
-        for key, value in vars(getattr(case, section)).items():
-            is_function = callable(value) and not isinstance(value, Formula)
-            if is_function or isinstance(value, np.ndarray):
-                tables[section][key] = value
-    return tables
-
-
-def section_class(section: str, table: Table) -> type:
-    """The dataclass that a section's `type` key chooses."""
-    options = SECTIONS[section]
-    if len(options) == 1 or "type" not in table:
-        return options[0]
-    by_type = {_type_of(option): option for option in options}
-    try:
-        return by_type[choose(table["type"], tuple(by_type))]
-    except ValueError as error:
-        raise InputError(sentence(f"{section}.type = {show(table['type'])} {error}")) from None
-
-
-def keys_of(kind: type) -> list[str]:
-    return [field.name for field in fields(kind)]
-
-
-def case_tables(case: Case) -> Table:
-    """The inverse of `build_case`."""
-    tables = {section: _table(getattr(case, section)) for section in SECTIONS}
+        if case.fields and section in ("model", *OWN_SECTIONS):
+            tables |= nested_tables(case, form)
+        elif value := getattr(case, section):
+            tables[section] = section_table(value, form)
+    if case.fields and isinstance(getattr(case.potential, "wells", None), DefaultWells):
+        del tables["potential"]["wells"]
     if case.time.kappa_follows_field:  # with the key, the case would ask for a constant κ
         tables["time"].pop("kappa", None)
     if case.checkpoint.every_wall:
         seconds = f"{case.checkpoint.every_wall:.9f}".rstrip("0").rstrip(".")
         tables["checkpoint"]["every_wall"] = "unlimited" if seconds == "inf" else seconds + "s"
-    return {"parameters": dict(case.parameters.written)} | tables if case.parameters else tables
+    return tables
 
 
 def written_tables(case: Case) -> Table:
@@ -117,110 +90,56 @@ def written_tables(case: Case) -> Table:
 
     given, tables = given_tables(case) if case.parameters else {}, case_tables(case)
     is_text = isinstance(getattr(case.potential, "formula", None), Formula)
-    if given and is_text and "wells" not in given["potential"]:
+    if given and case.fields:
+        given = with_inherited(given, case)
+    elif given and is_text and "wells" not in given["potential"]:
         del tables["potential"]["wells"]
     return {name: merged(table, given.get(name)) for name, table in tables.items()}
 
 
 def physical_parameters(case: Case) -> set[str]:
     """Those that a formula of the physics depends on. A number shows its own changes."""
-    values = (value for section in PHYSICS for value in vars(getattr(case, section)).values())
+    values = flattened(case_tables(case, lambda value: value), PHYSICS).values()
     formulas = (value for value in values if isinstance(value, Formula))
     return set().union(*map(case.parameters.behind, formulas))
 
 
+def flattened(tables: Table, sections: tuple[str, ...]) -> Table:
+    """The values of some sections by their full keys, such as "fields.a.kernel.delta"."""
+
+    def within(path: str, table: Table) -> Iterator[tuple[str, object]]:
+        for key, value in table.items():
+            if isinstance(value, dict) and path.startswith(NESTED):
+                yield from within(f"{path}.{key}", value)
+            else:
+                yield f"{path}.{key}", value
+
+    return {key: value for name in sections for key, value in within(name, tables.get(name, {}))}
+
+
 def differences(old: Table, new: Table, sections: tuple[str, ...]) -> list[str]:
     """One line for each key that differs within some sections of two `case_tables`."""
-    pairs = {section: (old.get(section, {}), new.get(section, {})) for section in sections}
+    names = [list(each.get("fields", "u")) for each in (old, new)]
+    if "fields" in sections and (names[0] != names[1] or ("fields" in old) != ("fields" in new)):
+        return [f"fields: {show(names[0])} -> {show(names[1])}"]
+    pairs = [(flattened(old, (name,)), flattened(new, (name,))) for name in sections]
     return [
-        f"{section}.{key}: {show(before.get(key))} -> {show(after.get(key))}"
-        for section, (before, after) in pairs.items()
+        f"{key}: {show(before.get(key))} -> {show(after.get(key))}"
+        for before, after in pairs
         for key in before | after
         if before.get(key) != after.get(key)
     ]
 
 
 def normalised(tables: Any, path: str = "") -> Any:
-    """Nested tables with every key in its plain spelling."""
+    """Nested tables with every key in its plain spelling. Only a field's name stays as it is."""
     if not isinstance(tables, dict):
         return tables
     result: Table = {}
     for key, value in tables.items():
-        if (name := plain(str(key))) in result:
+        if (name := plain(str(key))) in map(plain, result):
             raise InputError(f"{path}{name} is given twice, in different spellings. Remove one.")
-        result[name] = normalised(value, f"{path}{name}.")
+        result[str(key).strip() if path == "fields." else name] = normalised(
+            value, f"{path}{name}."
+        )
     return result
-
-
-def _build(path: str, kind: type, table: Table, scope: Scope) -> object:
-    hints = get_type_hints(kind, include_extras=True)
-    values = {}
-    for key, value in table.items():
-        if key not in keys_of(kind):
-            raise InputError(sentence(f"{path}.{key} = {show(value)} {_unknown(path, kind, key)}"))
-        try:
-            if hints[key] is Schedule:
-                values[key] = _build(f"{path}.{key}", Schedule, _schedule_table(value), scope)
-            elif key == "dataset" and type(value) is int:  # the number of a channel or a time
-                values[key] = str(value)
-            elif key == "scheme":
-                values[key] = choose(value, tuple(ORDERS))
-            else:
-                values[key] = convert(value, hints[key], scope)
-        except ValueError as error:
-            raise InputError(sentence(f"{path}.{key} = {show(value)} {error}")) from None
-    for field in fields(kind):
-        if field.name not in values and field.default is field.default_factory is MISSING:
-            raise InputError(
-                f"{path}.{field.name} is missing. Add `{field.name} = ...` under [{path}]; "
-                "`parnch cases quickstart` prints an example."
-            )
-    return kind(**values)
-
-
-def _type_of(kind: type) -> str:
-    """The value of the `type` key that chooses a class."""
-    return str(getattr(kind, "type", ""))
-
-
-def _schedule_table(value: object) -> Table:
-    if not isinstance(value, dict):
-        raise ValueError(
-            "must be a schedule: { every = 1.0 }, { per_decade = 10 } or { at = [0, 50] }"
-        )
-    return value
-
-
-def _unknown(path: str, kind: type, key: str) -> str:
-    options = SECTIONS.get(path, ())
-    if owners := [f'"{_type_of(option)}"' for option in options if key in keys_of(option)]:
-        return (
-            f'does not apply to {path}.type = "{_type_of(kind)}". '
-            f"Remove it, or set the type to {' or '.join(owners)}"
-        )
-    known = keys_of(kind) + ["type"] * (len(options) > 1)
-    match = closest(_OTHER_NAMES.get(key, key), known)
-    home = f"{path}.{match}" if match else _home_of(key)
-    return "is not a known key. " + (f"Did you mean {home}?" if home else suggest(key, known))
-
-
-def _home_of(key: str) -> str | None:
-    """The full name of a key that stands in the wrong section."""
-    homes = {
-        name: f"{section}.{name}"
-        for section, options in reversed(SECTIONS.items())
-        for option in options
-        for name in keys_of(option)
-    }
-    return homes.get(closest(_OTHER_NAMES.get(key, key), homes) or "")
-
-
-def _table(section: object) -> Table:
-    table = {"type": section.type} if hasattr(section, "type") else {}
-    for key in sorted(keys_of(type(section)), key=lambda key: key == "walls"):
-        value = getattr(section, key)
-        if isinstance(value, Schedule):
-            table[key] = {name: item for name, item in _table(value).items() if item != []}
-        elif value is not None:
-            table[key] = saved_form(value)
-    return table

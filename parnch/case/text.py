@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from parnch.case.repair import repaired_line, repaired_value
-from parnch.case.tables import Table
+from parnch.case.sections import Table
 from parnch.case.values import NO_UNITS
 from parnch.errors import InputError
 

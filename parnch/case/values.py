@@ -21,6 +21,7 @@ from parnch.case.repair import UNIT, split_outside_brackets
 from parnch.case.spelling import plain, suggest
 from parnch.errors import InputError
 from parnch.expressions import Expression
+from parnch.expressions.quantities import U
 from parnch.parameters import Bound, Unlimited, Variables
 
 NO_UNITS = "Write a plain number, such as 200e-9, in the units that the whole case uses"
@@ -44,10 +45,28 @@ class FromPython:
 
 
 class Scope(NamedTuple):
-    """What decides the names that a formula may use: the grid's dimension, and the parameters."""
+    """What decides the names that a formula may use."""
 
     dimension: int
     parameters: Mapping[str, Expression]
+    fields: tuple[str, ...] = ()  # If the case has [fields], these take the place of u.
+    has_own_field: bool = False  # Whether u then still stands for the field whose key this is.
+
+    def variables(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        """Those of a key that has these names in a case with one field, in 3D."""
+        absent = {prefix + axis for prefix in ("", "k") for axis in "xyz"[self.dimension :]}
+        found = [name for name in names if name not in absent]
+        if self.fields and found[0] == "u":
+            found[:1] = [*self.fields, *["u"] * (self.has_own_field and "u" not in self.fields)]
+        return tuple(found)
+
+    def with_mixture(self) -> "Scope":
+        """For a mobility. With one field, its short name is just another parameter."""
+        if not self.fields:
+            return self._replace(parameters={"mixture": U * (1 - U), **self.parameters})
+        if self.has_own_field and "mixture" not in self.parameters:
+            return self._replace(fields=(*self.fields, "mixture"))
+        return self
 
 
 def convert(value: object, kind: object, scope: Scope) -> object:
@@ -97,6 +116,12 @@ def saved_form(value: object) -> object:
     return str(value) if isinstance(value, Path | str) else value
 
 
+def given_form(value: object) -> object:
+    """The same, except that a Python function or an array stays what it is."""
+    is_function = callable(value) and not isinstance(value, Formula)
+    return value if is_function or isinstance(value, np.ndarray) else saved_form(value)
+
+
 def show(value: object) -> str:
     """A value as the user would write it, cut short for a message."""
     text = json.dumps(value, ensure_ascii=False, default=str)
@@ -120,10 +145,7 @@ def _listed(text: str, kind: object) -> list[str]:
 
 def _marked(value: object, base: object, mark: object, scope: Scope) -> object:
     if isinstance(mark, Variables):
-        absent = {prefix + axis for prefix in ("", "k") for axis in "xyz"[scope.dimension :]}
-        function = _function(
-            value, tuple(name for name in mark.names if name not in absent), scope.parameters
-        )
+        function = _function(value, scope.variables(mark.names), scope.parameters)
         if mark.or_number and isinstance(function, Formula) and not function.tree.names:
             return convert(function.tree.number, mark.or_number, scope)
         return function

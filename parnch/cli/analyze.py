@@ -26,6 +26,7 @@ def register(commands: options.Commands) -> None:
     add = parser.add_argument
     add("directories", nargs="+", type=Path, metavar="DIR", help="runs, or sweeps")
     options.add_window(parser)
+    options.add_field(parser)
     add("--csv", type=Path, metavar="FILE", help="also write the table of fits here")
     add("--morphology", action="store_true", help="measure each snapshot, into DIR/morphology.csv")
 
@@ -33,10 +34,13 @@ def register(commands: options.Commands) -> None:
 def execute(arguments: Namespace) -> None:
     from parnch.storage.sweeps import open_runs
 
-    found = {path: open_runs([path], warn) for path in arguments.directories}
-    if arguments.morphology:
-        for path, runs in found.items():
-            _morphology(path, runs)
+    found = {
+        path: [view for run in open_runs([path], warn) for view in run.each_field(arguments.field)]
+        for path in arguments.directories
+    }
+    for path, runs in found.items() if arguments.morphology else ():
+        for field in dict.fromkeys(run.field for run in runs):
+            _morphology(path, [run for run in runs if run.field == field])
     try:
         _fits([run for path in arguments.directories for run in found[path]], arguments)
     except InputError as error:
@@ -61,32 +65,32 @@ def _fits(runs: list[Run], arguments: Namespace) -> None:
 
 
 def _morphology(path: Path, runs: list[Run]) -> None:
-    """For one run, or for each run of a sweep and then for all."""
+    """For one run, or for each run of a sweep and then for all. A field's name starts its files'."""
     from parnch.analysis.ensembles import ensembles
     from parnch.analysis.figures import canvas, curves, shapes
     from parnch.analysis.morphology import measure
     from parnch.export.tables import format_table, write_csv
 
-    measured = {}
+    measured, prefix = {}, f"{runs[0].field}_" * bool(runs[0].field)
     for run in runs:
         run.snapshot_time(None)  # refuses a run that has none
-        grid, level = run.case.grid, run.case.potential.middle
+        grid, level = run.case.grid, run.middle
         found = {each.time: measure(each.read, grid, level) for each in run.snapshots}
         rows = [{"time": time, **figures._asdict()} for time, (figures, _) in found.items()]
-        write_csv(run.path / "morphology.csv", rows)
+        write_csv(table := run.path / f"{prefix}morphology.csv", rows)
         volumes = [
             {"time": time, "volume": v} for time, (_, each) in found.items() for v in each.tolist()
         ]
-        write_csv(run.path / "domains.csv", volumes, ["time", "volume"])
-        print(f"wrote {run.path / 'morphology.csv'}")
+        write_csv(run.path / f"{prefix}domains.csv", volumes, ["time", "volume"])
+        print(f"wrote {table}")
         measured[run.path] = shapes.Measured(rows, found[run.times[-1]][1])
     if path.expanduser() == runs[0].path:
         print(format_table([dict(list(row.items())[:5]) for row in rows]))
     else:
         everything = [{"run": each.name, **row} for each in measured for row in measured[each].rows]
-        write_csv(path / "morphology.csv", everything)
+        write_csv(path / f"{prefix}morphology.csv", everything)
     groups = ensembles(runs)
     figures = {"morphology": shapes.morphology(groups, measured)}
     figures["structure-factor-scaled"] = curves.scaled_structure_factors(groups, ())
     for name, figure in figures.items():
-        print(f"wrote {canvas.save(figure, path / 'plots' / f'{name}.png')}")
+        print(f"wrote {canvas.save(figure, path / 'plots' / f'{prefix}{name}.png')}")

@@ -29,6 +29,7 @@ def register(commands: options.Commands) -> None:
     )
     parser.add_argument("case", metavar="CASE", help="a TOML file or a built-in case")
     options.add_settings(parser)
+    options.add_field(parser)
     add = parser.add_argument
     add("--levels", type=options.count, default=4, help="how many steps or grids (default: 4)")
     add(
@@ -69,15 +70,23 @@ def execute(arguments: Namespace) -> None:
             values = sorted(set(arguments.points or [n for n in halved if n >= 4] or halved[:1]))
         exact, parameter = _solution(case, arguments), "points" if in_space else "step"
         study = convergence.converge_to_formula(
-            case, comm, exact, parameter, values, arguments.theorem, warn
+            case, comm, exact, parameter, values, arguments.theorem, warn, arguments.field
         )
     elif in_space:
         halved = [case.grid.points[0] >> level for level in range(1, arguments.levels + 1)]
         points = arguments.points or [n for n in halved if n >= 4]
-        study = convergence.converge_in_space(case, comm, points, arguments.theorem, warn)
+        study = convergence.converge_in_space(
+            case, comm, points, arguments.theorem, warn, arguments.field
+        )
     else:
         study = convergence.converge_in_time(
-            case, comm, arguments.levels, arguments.reference_step, arguments.theorem, warn
+            case,
+            comm,
+            arguments.levels,
+            arguments.reference_step,
+            arguments.theorem,
+            warn,
+            arguments.field,
         )
     on_root(comm, lambda: _present(case, study, out / ("space" if in_space else "time")))
 
@@ -104,7 +113,9 @@ def _present(case: Case, study: Study, stem: Path) -> None:
     print(format_table(study.rows()))
     kappa = theorem_kappa(case, study.peak)
     asked = f"asks for at least {kappa:.4g}" if kappa else "does not cover this case"
-    stabiliser = "" if case.time.is_implicit else f"kappa is {case.kappa:g}, and "
+    stabiliser = (
+        "" if case.time.is_implicit or case.is_coupled else f"kappa is {case.kappa:g}, and "
+    )
     print(f"max|u| = {study.peak:.6g}; {stabiliser}the theorem {asked}")
     rows, order = study.rows(), ORDERS[case.time.scheme]
     save_study(stem, rows, lambda studies: studies.convergence(rows, order))

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 if TYPE_CHECKING:
-    from parnch.case.tables import Table
+    from parnch.case.sections import Table
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
@@ -88,6 +88,12 @@ def add_window(parser: argparse.ArgumentParser) -> None:
         type=positive,
         metavar=("FROM", "TO"),
         help="the times to fit over (default: up to two decades, after the phases have separated)",
+    )
+
+
+def add_field(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--field", metavar="NAME", help="one of several fields (default: all of them)"
     )
 
 

@@ -29,6 +29,7 @@ def register(commands: options.Commands) -> None:
     add("directories", nargs="+", type=Path, metavar="DIR")
     add("--times", nargs="+", type=float, default=[], metavar="T", help="the snapshots to draw")
     options.add_window(parser)
+    options.add_field(parser)
     add("--format", choices=("png", "pdf", "svg"), default="png", help="(default: png)")
     add(
         "--movie", nargs="?", const="gif", choices=("gif", "mp4"), help="also animate the snapshots"
@@ -39,14 +40,16 @@ def register(commands: options.Commands) -> None:
 def execute(arguments: Namespace) -> None:
     gc.disable()  # imports make many objects and no garbage
     from parnch.analysis.ensembles import ensembles
-    from parnch.analysis.figures import fields, gallery, saving
+    from parnch.analysis.figures import gallery, movies, saving
     from parnch.storage.sweeps import open_runs, statuses
 
     gc.freeze()
     gc.enable()
 
     paths = arguments.directories
-    runs = open_runs(paths, warn)
+    runs = [
+        run.of_field(arguments.field) if arguments.field else run for run in open_runs(paths, warn)
+    ]
     if arguments.movie and (len(runs) > 1 or not len(runs[0].times)):
         raise InputError("--movie needs a single run that has snapshots. Give one directory.")
     if arguments.movie and len(arguments.times or runs[0].times) == 1:
@@ -61,12 +64,13 @@ def execute(arguments: Namespace) -> None:
             print(f"{run.path}: drawing t = {drawn:g}, the step nearest to t = {asked:g}")
     times = [runs[0].snapshot_time(t) if len(runs) == 1 else t for t in arguments.times]
     figures = gallery.gallery(groups, times, arguments.window, _Progress("surface"))
-    drawings = {out / f"{name}.{arguments.format}": draw for name, draw in figures.items()}
+    prefix = f"{runs[0].field}_" * bool(runs[0].field)
+    drawings = {out / f"{prefix}{name}.{arguments.format}": draw for name, draw in figures.items()}
     for path in saving.save_all(drawings):
         print(f"wrote {path}")
     if arguments.movie:
-        times, path = times or runs[0].times.tolist(), out / f"movie.{arguments.movie}"
-        print(f"wrote {fields.movie(runs[0], times, path, _Progress('frame'))}")
+        times, path = times or runs[0].times.tolist(), out / f"{prefix}movie.{arguments.movie}"
+        print(f"wrote {movies.movie(runs[0], times, path, _Progress('frame'))}")
 
 
 class _Progress:

@@ -1,4 +1,4 @@
-"""A run as an xarray Dataset whose field stays on disk."""
+"""A run as an xarray Dataset whose fields stay on disk."""
 
 import numpy as np
 import xarray
@@ -31,6 +31,11 @@ def as_dataset(run: Run) -> xarray.Dataset:
     axes, columns = AXES[: run.case.grid.dimension], dict(run.diagnostics)
     coordinates = dict(zip(axes, run.coordinates, strict=True))
     coordinates |= {"time": run.times, "diagnostics_time": columns.pop("time")}
-    u = xarray.Variable(("time", *axes[::-1]), indexing.LazilyIndexedArray(_Series(run)))
+    fields = {
+        each.field or "u": xarray.Variable(
+            ("time", *axes[::-1]), indexing.LazilyIndexedArray(_Series(each))
+        )
+        for each in run.each_field()
+    }
     variables = {name: ("diagnostics_time", column) for name, column in columns.items()}
-    return xarray.Dataset({"u": u, **variables}, coordinates, {"run": str(run.path)})
+    return xarray.Dataset({**fields, **variables}, coordinates, {"run": str(run.path)})

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from weakref import WeakKeyDictionary
 
 from parnch.expressions.tree import Expression, Name, Operand, apply, as_tree, in_order, where
 
@@ -45,6 +46,7 @@ _RULES: dict[str, Callable[..., Expression]] = {
 }
 # These have poles, or overflow at an argument of ordinary size. So may a power or a quotient.
 _UNBOUNDED = {"log", "log1p", "log2", "log10", "tan", "exp", "expm1", "sinh", "cosh"}
+_holds_unbounded: WeakKeyDictionary[Expression, bool] = WeakKeyDictionary()
 
 
 def derivative(tree: Expression, name: Name) -> Expression:
@@ -71,8 +73,17 @@ def _times(a: Expression, b: Expression) -> Expression:
     The rule gives 0·∞ at points where a formula has a derivative all the same: √(u⁴) at zero, or
     1/(1 + eᵘ) where eᵘ overflows. Polynomials cannot meet that, and keep their plain products.
     """
-    is_at_risk = a.names and b.names and any(map(_is_unbounded, in_order([a, b])))
+    is_at_risk = a.names and b.names and (_may_diverge(a) or _may_diverge(b))
     return apply("vanishing_product", a, b) if is_at_risk else a * b
+
+
+def _may_diverge(tree: Expression) -> bool:
+    """The answers are remembered, or a long formula would be searched again for each product."""
+    for node in in_order([tree], lambda each: each not in _holds_unbounded):
+        if node not in _holds_unbounded:
+            inherited = any(_holds_unbounded[each] for each in node.operands)
+            _holds_unbounded[node] = inherited or _is_unbounded(node)
+    return _holds_unbounded[tree]
 
 
 def _is_unbounded(node: Expression) -> bool:

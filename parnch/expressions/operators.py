@@ -71,14 +71,14 @@ def by_modes(f: Expression) -> Expression:
     return Expression(Operator.DIAGONAL, (K2 >= 0, f))
 
 
-def convolve(f: Operand, odd_across: tuple[int, ...] = ()) -> Expression:
-    """ε²𝓛f, where 𝓛f = (J∗1)f − J∗f for the case's kernel J.
+def convolve(f: Operand, odd_across: tuple[int, ...] = (), kernel: int = 0) -> Expression:
+    """ε²𝓛f, where 𝓛f = (J∗1)f − J∗f for the case's kernel J. See `KernelSymbol` for the `kernel`.
 
     Beyond a wall the kernel sees the mirror image of f. Across the walls of the axes `odd_across`,
     it sees that image with the opposite sign.
     """
     operator = Operator.REFLECTED if odd_across else Operator.DIAGONAL
-    return Expression(operator, (symbol(KernelSymbol(odd_across)), as_tree(f)))
+    return Expression(operator, (symbol(KernelSymbol(odd_across, kernel)), as_tree(f)))
 
 
 def mean(f: Expression, weight: Operand = 1) -> Expression:

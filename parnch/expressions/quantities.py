@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from parnch.expressions.tree import symbol
+from parnch.expressions.tree import Expression, Name, symbol
 
 
 class Quantity(Enum):
@@ -27,6 +27,14 @@ class Setting(Enum):
     PULL_TOWARDS = auto()
 
 
+class Transfer(Enum):
+    """Numbers by which the implicit scheme gives coupled fields their exact means."""
+
+    TAKEN = auto()  # This share of a fraction is taken away,
+    GIVEN = auto()  # and it gets this share of all that is taken.
+    ADDED = auto()  # This is added to a field that has no solvent to trade with.
+
+
 U, TIME = symbol("u"), symbol("t")
 COORDINATES = symbol("x"), symbol("y"), symbol("z")
 
@@ -44,10 +52,38 @@ KAPPA, LINEAR_MOBILITY = symbol(Quantity.STABILISER), symbol(Quantity.LINEAR_MOB
 
 
 @dataclass(frozen=True)
+class Numbered:
+    """One of several quantities of a kind, as where coupled fields have one each."""
+
+    kind: Name
+    number: int
+
+
+def numbered(kind: Expression, number: int) -> Expression:
+    """The symbol for one of several quantities that a symbol stands for."""
+    return symbol(Numbered(kind.value, number))
+
+
+def kind_of(name: Name) -> Name:
+    """A name without its number."""
+    return name.kind if isinstance(name, Numbered) else name
+
+
+def is_setting(name: Name) -> bool:
+    """Whether it stands for one number throughout an evaluation, which a scheme sets."""
+    kind = kind_of(name)
+    return isinstance(kind, Setting | Transfer) or kind in (KAPPA.value, LINEAR_MOBILITY.value)
+
+
+@dataclass(frozen=True)
 class KernelSymbol:
-    """ε²λ(k), for a field that is continued as an odd function across the walls of some axes."""
+    """ε²λ(k), for a field that is continued as an odd function across the walls of some axes.
+
+    Coupled fields may have several kernels. Each has a number, and its symbol is then λ(k) alone.
+    """
 
     odd_axes: tuple[int, ...] = ()
+    number: int = 0
 
 
 @dataclass(frozen=True)

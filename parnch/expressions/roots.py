@@ -1,8 +1,8 @@
-"""The root of an increasing function, as a node of a tree. `parnch.vector.roots` finds it."""
+"""Roots of increasing functions, as nodes of a tree. `parnch.vector.roots` finds them."""
 
 from parnch.expressions.tree import Expression, Operand, as_tree, symbol
 
-ROOT = "root"
+ROOT, OMEGA = "root", "omega"
 
 UNKNOWN = symbol("the unknown")
 """The variable of the function. It has a value only within the search for a root."""
@@ -12,8 +12,8 @@ def root(
     function: Expression,
     slope: Expression,
     start: Operand,
-    between: tuple[float, float],
-    size: float,
+    between: tuple[Operand, Operand],
+    size: Operand,
     poles: tuple[float, float] | None = None,
 ) -> Expression:
     """Where a function of `UNKNOWN` passes through zero `between` two values.
@@ -24,3 +24,8 @@ def root(
     """
     operands = function, slope, start, *between, size, *(poles or ())
     return Expression(ROOT, tuple(map(as_tree, operands)))
+
+
+def omega(x: Expression) -> Expression:
+    """Wright's ω, which is the root of ω + ln ω = x."""
+    return Expression(OMEGA, (x,))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from numbers import Real
 from typing import NoReturn, TypeAlias
 from weakref import WeakValueDictionary
@@ -204,13 +204,25 @@ def in_order(
 
 def substitute(tree: Expression, replacements: Mapping[Expression, Operand]) -> Expression:
     """The tree with some of its parts replaced, all at once. A larger part goes before its own."""
+    return substitute_in_all([tree], replacements)[0]
+
+
+def substitute_in_all(
+    trees: Sequence[Expression], replacements: Mapping[Expression, Operand]
+) -> list[Expression]:
+    """The same for several trees, whose common parts are then gone through only once."""
     new: dict[Expression, Expression] = {}
-    for node in in_order([tree], lambda each: each not in replacements):
+    for node in in_order(trees, lambda each: each not in replacements):
         if node in replacements or not node.operands:
             new[node] = as_tree(replacements.get(node, node))
             continue
         new[node] = with_operands(node, [new[each] for each in node.operands])
-    return new[tree]
+    return [new[tree] for tree in trees]
+
+
+def combination(weights: Iterable[float], terms: Iterable[Expression]) -> Expression:
+    """Σ weight·term. A term whose weight is zero is left out."""
+    return sum((float(w) * term for w, term in zip(weights, terms, strict=True)), as_tree(0))
 
 
 def with_operands(node: Expression, operands: Iterable[Expression]) -> Expression:
@@ -224,8 +236,18 @@ def evaluate(
     tree: Expression, variables: Mapping[str, ArrayLike] | Mapping[Name, ArrayLike]
 ) -> Numbers:
     """The value of a pointwise tree, for numbers or for arrays that broadcast together."""
-    nodes, given = in_order([tree]), dict[Name, ArrayLike](variables.items())
-    last_use = {operand: node for node in nodes for operand in node.operands}
+    return evaluate_all([tree], variables)[0]
+
+
+def evaluate_all(
+    trees: Sequence[Expression], variables: Mapping[str, ArrayLike] | Mapping[Name, ArrayLike]
+) -> list[Numbers]:
+    """The same for several trees, whose common parts are then worked out only once."""
+    nodes, given = in_order(trees), dict[Name, ArrayLike](variables.items())
+    last_use: dict[Expression, Expression | None] = {
+        operand: node for node in nodes for operand in node.operands
+    }
+    last_use |= dict.fromkeys(trees)
     values: dict[Expression, Numbers] = {}
     with np.errstate(all="ignore"):
         for node in nodes:
@@ -236,4 +258,4 @@ def evaluate(
             values[node] = np.asarray(value, dtype=float)
             for each in {each for each in node.operands if last_use[each] is node}:
                 del values[each]  # The arrays may be large.
-    return values[tree]
+    return [values[tree] for tree in trees]

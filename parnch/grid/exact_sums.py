@@ -42,9 +42,13 @@ class ExactSums:
     def __init__(self, layout: Layout, count: int) -> None:
         self._comm, grid = layout.comm, layout.grid
         self._lines = aligned_zeros((count, layout.tile_count * layout.lanes), float)
-        self.argument = LineSums(Memory.given(self._lines), Integer.given(layout.tile_count))
+        self._tiles = Integer.given(layout.tile_count)
         lines = math.prod(grid.spectral_shape[grid.dimension > 1 :])
         self._bits = _BITS - lines.bit_length()
+
+    def starting_at(self, first: int) -> LineSums:
+        """The argument of a routine that hands in some of the sums."""
+        return LineSums(Memory.given(self._lines[first:]), self._tiles)
 
     def totals(self, extremes: Sequence[float] = ()) -> list[float]:
         """The sums, and then the largest of some `extremes` over the ranks. Collective.

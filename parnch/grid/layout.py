@@ -50,6 +50,10 @@ class Layout:
     def new_field(self) -> np.ndarray:
         return self.new_array(self.field_shape)
 
+    def new_fields(self, count: int) -> np.ndarray:
+        """So many spectral fields, along a first index."""
+        return self.new_array((count, *self.field_shape))
+
     def new_array(self, shape: int | tuple[int, ...]) -> np.ndarray:
         return aligned_zeros(shape, self.dtype)
 
@@ -79,6 +83,10 @@ class Layout:
         """The mean of what a spectral field stands for. Collective."""
         return float(self.comm.bcast(field.flat[0]))
 
+    def means(self, fields: np.ndarray) -> list[float]:
+        """The same for each of several."""
+        return list(self.comm.bcast(at_zero(fields).tolist()))
+
     def close(self) -> None:
         self._subcomm.destroy()
 
@@ -86,6 +94,11 @@ class Layout:
         """A view [part, k, plane, tile of the plane, lane]. A 1D field is never cut."""
         tiles = field.reshape(self.mode_planes, -1, *field.shape[1:])
         return tiles.transpose(3, 2, 0, 1, 4)[:, span if self.grid.dimension > 1 else slice(None)]
+
+
+def at_zero(fields: np.ndarray) -> np.ndarray:
+    """A view of the first number of each of several spectral fields, which may be their means."""
+    return fields[:, 0, 0, 0, 0]
 
 
 def _box(pencil: Pencil) -> Box:

@@ -157,6 +157,10 @@ class Place:
         row = self.entry.tile * self.entry.loop.length + self.k
         return field + (row * 2 + self.part) * field.lanes
 
+    def in_tile(self, tile: Memory) -> Memory:
+        """In an array that has room for just the tile at hand."""
+        return tile + (self.k * 2 + self.part) * tile.lanes
+
     def in_flight(self, tiles: Memory, offsets: Table, slot: int) -> Memory:
         """In the tiles that the engine shows."""
         length = self.entry.loop.length

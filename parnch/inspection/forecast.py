@@ -18,8 +18,9 @@ def forecast(case: Case, ranks: int) -> str:
         steps = f"adaptive, at tolerance {timing.tolerance:g}"
     else:
         steps = f"{fixed_steps(case, timing.start)} of {timing.step:g}"
+    fields = f"fields {', '.join(case.names)} on " * bool(case.fields)
     return (
-        f"case     {case.name}: {grid} points, {timing.scheme} to t = {timing.end:g}\n"
+        f"case     {case.name}: {fields}{grid} points, {timing.scheme} to t = {timing.end:g}\n"
         f"layout   {decomposition}, {case.parallel.engine} engine\n"
         f"steps    {steps}\n"
         f"plan     {form.plan}\n"

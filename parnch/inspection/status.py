@@ -24,8 +24,9 @@ def inspect_run(path: Path) -> tuple[list[tuple[str, str]], bool]:
             if file.exists():  # a live run may just have pruned it
                 verdicts.append(str(error))
 
+    model = f"fields {', '.join(case.names)}" if case.fields else f"{case.kernel.type} kernel"
     lines = [
-        ("run", f"{path}: {case.grid} points, {case.kernel.type} kernel, {case.time.scheme}"),
+        ("run", f"{path}: {case.grid} points, {model}, {case.time.scheme}"),
         ("state", _state(directory, good[0] if good else None, case.time.end)),
     ]
     if len(table["time"]):

@@ -64,24 +64,29 @@ def entropic_flow(degenerate: Degeneracy) -> Expression:
     return flow
 
 
-def cut_correction(grid: Grid) -> Expression:
+def cut_correction(grid: Grid, u: Expression = U, kernel: int = 0) -> Expression:
     """ε²𝓛u with the integral taken over the box alone, less ε²𝓛u for the mirrored field.
 
     Let Af be ε²𝓛 of a field f that is zero outside the box. The integral over the box is then
     Au − u·A1.
     """
-    return explicit(sum(zero_padded(U, grid), start=-convolve(U) - U * wall_deficit(grid)))
+    return explicit(
+        sum(
+            zero_padded(u, grid, kernel),
+            start=-convolve(u, kernel=kernel) - u * wall_deficit(grid, kernel),
+        )
+    )
 
 
-def wall_deficit(grid: Grid) -> Expression:
+def wall_deficit(grid: Grid, kernel: int = 0) -> Expression:
     """A1, which is the part of ε²(J∗1) that lies beyond the walls."""
-    return sum(zero_padded(1, grid), start=as_tree(0))
+    return sum(zero_padded(1, grid, kernel), start=as_tree(0))
 
 
-def zero_padded(f: Operand, grid: Grid) -> list[Expression]:
+def zero_padded(f: Operand, grid: Grid, kernel: int = 0) -> list[Expression]:
     """The terms of Af. A field continued by zero is the mean of its even and odd continuations."""
     walls = sets_of_walls(grid)
-    return [convolve(f, odd_across=axes) / len(walls) for axes in walls]
+    return [convolve(f, axes, kernel) / len(walls) for axes in walls]
 
 
 def sets_of_walls(grid: Grid) -> list[tuple[int, ...]]:

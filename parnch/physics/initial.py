@@ -22,14 +22,18 @@ class Random:
     mean: float = 0.0
     seed: Natural = 1
 
-    def values(self, grid: Grid, box: Box) -> Reals:
-        """Point number i takes draw number i of one PCG64 stream, whoever asks for it."""
+    def values(self, grid: Grid, box: Box, field: str = "") -> Reals:
+        """Point number i takes draw number i of one PCG64 stream, whoever asks for it.
+
+        Each of several fields has a stream of its own, which depends on its name.
+        """
+        seed = np.random.SeedSequence(self.seed, spawn_key=tuple(field.lower().encode()))
         nx, ny = (*grid.points, 1)[:2]
         planes, rows, _ = (slice(0, 1), slice(0, 1), *box)[-3:]
         count = math.prod(extent(box)[-2:])
         draws = np.stack(
             [
-                np.random.PCG64(self.seed).advance((z * ny + rows.start) * nx).random_raw(count)
+                np.random.PCG64(seed).advance((z * ny + rows.start) * nx).random_raw(count)
                 for z in range(planes.start, planes.stop)
             ]
         )
@@ -75,10 +79,11 @@ class FromFile:
 
 @dataclass(frozen=True)
 class FromCheckpoint:
-    """The state of another run."""
+    """The state of another run. `dataset` names one of its fields."""
 
     type: ClassVar[str] = "checkpoint"
     path: Path
+    dataset: str | None = None
 
 
 Initial = Random | FromFormula | FromArray | FromFile | FromCheckpoint

@@ -6,12 +6,15 @@ from typing import Annotated, Literal
 import numpy as np
 
 from parnch.errors import InputError
-from parnch.expressions import Expression, apply, evaluate
+from parnch.expressions import Expression, apply, evaluate, symbol
 from parnch.expressions.quantities import COORDINATES, TIME, U
 from parnch.expressions.tree import as_tree
 from parnch.grid.box import AXES, Grid
 from parnch.parameters import Function, Natural, NonNegative, Positive, Variables
 from parnch.physics.sampling import trace
+
+MIXTURE = symbol("mixture")
+"""In a mobility, it stands for the matrix φᵢ(δᵢⱼ − φⱼ), which is u(1 − u) for a single field."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,8 @@ class Model:
     mobility: Annotated[Function | float, Variables(("u",), or_number=Positive)] = 1.0
     dynamics: Literal["conserved", "non-conserved", "fixed-mean"] = "conserved"
     source: Annotated[Function, Variables(("u", "x", "y", "z", "t"))] | None = None
+    activity: Annotated[Function, Variables(("u", "x", "y", "z", "t"))] | None = None
+    misfit: float | None = None
 
     @property
     def mobility_term(self) -> Expression:

@@ -2,7 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
 from typing import Annotated, ClassVar, Self
 
 import numpy as np
@@ -10,7 +12,7 @@ import numpy as np
 from parnch.errors import InputError
 from parnch.expressions import Expression, apply, derivative, substitute
 from parnch.expressions.quantities import U
-from parnch.expressions.tree import as_tree
+from parnch.expressions.tree import as_tree, combination
 from parnch.parameters import Function, Limit, Positive, Variables
 from parnch.physics import phases as search
 from parnch.physics.phases import EVERYWHERE, Pair
@@ -50,6 +52,10 @@ class Potential(ABC):
 
 class DefaultWells(tuple[float, ...]):
     """Wells that were worked out from a formula, because the case gave none."""
+
+
+class DefaultSizes(tuple[float, ...]):
+    """Chain lengths of 1, because the case gave none."""
 
 
 class _WithWells(Potential):
@@ -140,28 +146,49 @@ class FloryHuggins(Potential):
 
 @dataclass(frozen=True)
 class Mixture(Potential):
-    """F = u·ln(u)/N + (1 − u)·ln(1 − u)/N₀ + χu(1 − u), for the volume fraction u of a polymer.
+    """F = Σ φᵢ·ln(φᵢ)/Nᵢ + Σ χᵢⱼφᵢφⱼ over the pairs. The φ are the fields, and last the solvent.
 
-    `sizes` are the chain lengths N and N₀. `chi` is χ, or the matrix that has it off the diagonal.
+    `sizes` are the chain lengths N. `chi` is the matrix χ, or one number for all the pairs.
     """
 
     type = "mixture"
     chi: float | tuple[tuple[float, ...], ...]
-    sizes: tuple[Positive, ...] = (1.0, 1.0)
+    sizes: tuple[Positive, ...] = DefaultSizes((1.0, 1.0))
 
-    def __post_init__(self) -> None:
-        if len(self.sizes) != 2:
-            raise InputError(
-                f"potential.sizes = {list(self.sizes)} must be two chain lengths, the solvent's "
-                "last, as in [100, 1]."
+    def of_fields(self, count: int) -> Self:
+        """With the default sizes for so many fields; or a refusal, if it is not made for them."""
+        sizes = (
+            DefaultSizes([1.0] * (count + 1))
+            if isinstance(self.sizes, DefaultSizes)
+            else self.sizes
+        )
+        if len(sizes) != count + 1:
+            wanted = (
+                f"{count + 1} chain lengths, one for each field and"
+                if count > 1
+                else "two chain lengths,"
             )
-        if isinstance(self.chi, tuple):
-            rows = [list(row) for row in self.chi]
-            if rows != [[0, *rows[0][1:2]], [*rows[0][1:2], 0]] or len(rows[0]) != 2:
-                raise InputError(
-                    f"potential.chi = {rows} must be a number, or a symmetric matrix with a row "
-                    "for each of potential.sizes and zeros on its diagonal, as in [[0, 3], [3, 0]]."
-                )
+            raise InputError(
+                f"potential.sizes = {list(sizes)} must be {wanted} the solvent's last, as in "
+                f"{[100] + [1] * count}."
+            )
+        if isinstance(self.chi, tuple) and (fault := _fault_of_chi(self.chi, count + 1)):
+            raise InputError(
+                f"potential.chi {fault}. It must be a number, or a symmetric matrix with a row for "
+                "each field, a last one for the solvent, and zeros on its diagonal, as in "
+                "[[0, 3], [3, 0]] for one field."
+            )
+        return replace(self, sizes=sizes)
+
+    def density_of(self, fields: Sequence[Expression]) -> Expression:
+        """For any number of fields."""
+        fractions = [*fields, 1 - combination([1] * len(fields), fields)]
+        chi, density = np.broadcast_to(self.chi, (len(fractions),) * 2), as_tree(0)
+        for i, (p, size) in enumerate(zip(fractions, self.sizes, strict=True)):
+            density += p * apply("log", p) / size + p * combination(
+                chi[i, i + 1 :], fractions[i + 1 :]
+            )
+        return density
 
     @property
     def interaction(self) -> float:
@@ -235,6 +262,23 @@ class FromFormula(_WithWells):
         if are_valid and np.abs(ones - wells).max() <= _NEAR * (high - low):
             wells = -1.0, 1.0
         return replace(self, wells=DefaultWells(wells))
+
+
+def with_wells(potential: Potential, wells: tuple[float, ...] | None) -> Potential:
+    """A built-in potential for a field that has wells of its own."""
+    has_wells = wells and isinstance(potential, DoubleWell | Obstacle)
+    return replace(potential, wells=wells) if has_wells else potential  # type: ignore[type-var]
+
+
+def _fault_of_chi(chi: tuple[tuple[float, ...], ...], count: int) -> str | None:
+    if [len(row) for row in chi] != [count] * count:
+        return f"does not have {count} rows of {count} numbers"
+    for i, j in combinations_with_replacement(range(count), 2):
+        if i == j and chi[i][i]:
+            return f"has {chi[i][i]:g} on its diagonal, in row {i + 1}"
+        if not math.isclose(chi[i][j], chi[j][i], rel_tol=1e-12):
+            return f"has {chi[i][j]:g} in row {i + 1}, column {j + 1}, but {chi[j][i]:g} in its mirror image"
+    return None
 
 
 def _phases_within(density: Expression, bounds: Pair) -> Pair:

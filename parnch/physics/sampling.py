@@ -1,7 +1,7 @@
 """Calling a user's formula or Python function: on arrays, or on symbols to get its tree."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import TypeVar
 
@@ -34,10 +34,16 @@ def arguments_for(
 
 def trace(function: Function, key: str, **variables: Expression) -> Expression:
     """The tree of a function, which can then be differentiated and compiled."""
+    of_first = key not in ("model.source", "model.activity")
+    return traced(function, key, arguments_for(function, variables, of_first=of_first), variables)
+
+
+def traced(
+    function: Function, key: str, arguments: Sequence[Expression], variables: Iterable[str]
+) -> Expression:
+    """The same, with its arguments chosen already from some variables."""
     try:
-        return as_tree(
-            function(*arguments_for(function, variables, of_first=key != "model.source"))
-        )
+        return as_tree(function(*arguments))
     except (TypeError, AttributeError) as error:
         raise InputError(
             f"{key} cannot be compiled ({error}). Write it as a function of "

@@ -14,15 +14,16 @@ from parnch.expressions.equation import End, Equation, Restoring
 from parnch.expressions.operators import by_modes
 from parnch.expressions.quantities import SLOPE, STATE, KernelSymbol, Setting, U
 from parnch.expressions.roots import UNKNOWN, root
+from parnch.expressions.system import Simplex
 from parnch.expressions.tree import as_tree, clipped
 from parnch.planning.plan import Output, Plan
 from parnch.planning.scheduling import schedule
-from parnch.planning.splitting import Split, SplitEquation, factored, summary
+from parnch.planning.splitting import LinearPart, Split, SplitEquation, factored, summary
 from parnch.planning.transforms import ZERO, Transforms
 
 SHIFT, BULGE, PULL, PULL_TOWARDS = map(symbol, Setting)
 _Z = U  # This is the state at the points.
-_ROUND_OFF = 2.0**-52
+ROUND_OFF = 2.0**-52
 
 
 @dataclass(frozen=True)
@@ -33,22 +34,17 @@ class ImplicitEquation(SplitEquation):
     """It takes û to ẑ, and finds the range of u."""
     observation: Plan
     """It takes a state to the field that is reported, with that field's range and energy."""
-    ends: tuple[End, End]
-    field: Expression
-    """v, as a formula in the state,"""
-    force: Expression
-    """and F'(v)."""
+    fields: tuple[Expression, ...]
+    """Each v, as a formula in the state,"""
+    forces: tuple[Expression, ...]
+    """and the force that z holds for it."""
+    is_bounded: bool
     solves_for_slope: bool
-    """Whether z holds F'. If the mobility vanishes at both ends, it only holds the obstacles."""
-
-    @property
-    def iteration_arrays(self) -> tuple[int, int]:
-        """How many iterates and defects are kept. Earlier ones are no help if M is degenerate."""
-        return (3, 2) if self.solves_for_slope else (1, 1)
-
-    @property
-    def is_bounded(self) -> bool:
-        return any(math.isfinite(end.bound) for end in self.ends)
+    """Whether z holds F'. If the mobility vanishes at every end, it only holds the obstacles."""
+    iteration_arrays: tuple[int, int] = (3, 2)
+    """How many iterates and defects are kept."""
+    simplices: tuple[Simplex, ...] = ()
+    """Those of coupled fields."""
 
 
 def implicit_equation(
@@ -82,7 +78,7 @@ def implicit_equation(
     concavity = -substitute(derivative(solved.slope, U.value), {U: v})
     plan = schedule(
         transforms,
-        at_points=summary(v, [], transforms, {Output.CURVATURE: concavity}),
+        at_points=summary({Output.FIELD: v}, [], transforms, {Output.CURVATURE: concavity}),
         at_modes={
             Output.WEIGHT: weight,
             Output.STIFFNESS: symbol(KernelSymbol()),
@@ -98,14 +94,15 @@ def implicit_equation(
     z = substitute(solved.slope, {U: inside}) + SHIFT * inside
     return ImplicitEquation(
         plan,
-        Split(0.0, mobility),
-        flow_symbol,
+        (LinearPart(weight, symbol(KernelSymbol()), flow_symbol, Split(0.0, mobility)),),
         start=_to_modes(z, U, [], walls, plan.group_size),
         observation=_to_modes(observed, observed, densities, walls, plan.group_size),
-        ends=restoring.ends,
-        field=v,
-        force=_Z - SHIFT * v,
+        fields=(v,),
+        forces=(_Z - SHIFT * v,),
+        is_bounded=is_bounded,
         solves_for_slope=solves_for_slope,
+        # Earlier iterates are no help if M is degenerate.
+        iteration_arrays=(3, 2) if solves_for_slope else (1, 1),
     )
 
 
@@ -153,7 +150,7 @@ def _reaction(restoring: Restoring) -> Expression:
 def _resolved_in_a_series(restoring: Restoring) -> tuple[float, float]:
     """The interval without the slivers next to its poles that are a Fourier series' round-off."""
     low, high = restoring.ends
-    sliver = _ROUND_OFF * max(map(abs, restoring.phases))
+    sliver = ROUND_OFF * max(map(abs, restoring.phases))
     return (
         max(low.last, low.bound + sliver * low.is_pole),
         min(high.last, high.bound - sliver * high.is_pole),
@@ -185,4 +182,5 @@ def _to_modes(
     """A plan for the coefficients of a result, and for the range and the energy of a field."""
     transforms = Transforms(walls)
     at_modes: dict[Name, Expression] = {Output.COEFFICIENTS: transforms.modes(result)}
-    return schedule(transforms, summary(field, densities, transforms), at_modes, largest_group)
+    at_points = summary({Output.FIELD: field}, densities, transforms)
+    return schedule(transforms, at_points, at_modes, largest_group)

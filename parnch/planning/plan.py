@@ -52,6 +52,13 @@ class Kept:
 
 
 @dataclass(frozen=True)
+class InTile:
+    """Room for one tile of modes, where the last pass leaves a result for a scheme's update."""
+
+    number: int
+
+
+@dataclass(frozen=True)
 class Constant:
     """An array over the points that is filled once, because its formula holds neither u nor t."""
 
@@ -73,7 +80,7 @@ class EnergyDensity:
 
 
 class Output(Enum):
-    """The other results that a plan can be asked for."""
+    """The other results that a plan can be asked for. Those of coupled fields are `Numbered`."""
 
     WEIGHT = auto()  # The first three are those of û' = −weight·(stiffness·û + term).
     STIFFNESS = auto()
@@ -84,6 +91,7 @@ class Output(Enum):
     VALUES = auto()  # This is any field that is to be stored at the points,
     COEFFICIENTS = auto()  # and this is one over the modes.
     RATE = auto()  # This is the whole of û', for the implicit scheme.
+    FORM = auto()  # This is a mode's part in the energy of coupled fields.
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import count
 
-from parnch.expressions import Expression, Name, substitute, symbol
-from parnch.expressions.tree import in_order
+from parnch.expressions import Expression, Name, symbol
+from parnch.expressions.tree import in_order, substitute_in_all
 from parnch.planning.plan import IN_PLANE, InFlight, Kept, Mean, Output, Pass, Plan, Space
 from parnch.planning.transforms import Transform, Transforms, YComponent
 
 LARGEST_GROUP = 3
-"""Each field in flight needs a work array. This many let a gradient travel together."""
+"""Each quantity in flight needs a work array. So many for each field let its gradient travel."""
 
 Results = dict[Name, Expression]
 
@@ -55,9 +55,7 @@ def schedule(
         arrivals, departures = timetable.groups[number - 1], timetable.groups[number]
         read = {symbol(name): symbol(slot) for name, slot in _slots(arrivals).items()}
         written = _slots(departures)
-        results = {
-            written.get(name, name): substitute(tree, read) for name, tree in results.items()
-        }
+        results = {written.get(name, name): tree for name, tree in _with(results, read).items()}
         takes, sends = (tuple(each.parity for each in group) for group in (arrivals, departures))
         passes.append(Pass(Space(number % 2), takes, sends, results))
     return Plan(tuple(passes), transforms.constants)
@@ -101,7 +99,7 @@ class _Timetable:
             arrivals = [node for node in in_order(parts) if not node.operands and is_kept(node)]
             parts = min(parts, arrivals, key=len)
         kept = {node: symbol(_Earlier(node)) for node in parts}
-        self.results[number] = {name: substitute(tree, kept) for name, tree in results.items()}
+        self.results[number] = _with(results, kept)
         for node in kept:
             self.results[self.first_pass(node, space)][_Earlier(node)] = node
 
@@ -133,6 +131,10 @@ class _Timetable:
         return not group or len(_slots([*group, transform])) <= self._largest_group
 
 
+def _with(results: Results, replacements: Mapping[Expression, Expression]) -> Results:
+    return dict(zip(results, substitute_in_all(list(results.values()), replacements), strict=True))
+
+
 def _slots(group: list[Transform]) -> dict[Name, InFlight]:
     """The slot of each field of a group, in the order of `plan.at_points`."""
     pairs = (YComponent(each) for each in group if each.parity == IN_PLANE)
@@ -160,7 +162,5 @@ def _with_arrays(passes: list[Results]) -> list[Results]:
             candidates = (Kept(Space(number % 2), i) for i in count())
             arrays[name] = next(array for array in candidates if array not in busy)
         symbols = {symbol(value): symbol(array) for value, array in arrays.items()}
-        renamed.append(
-            {arrays.get(name, name): substitute(tree, symbols) for name, tree in results.items()}
-        )
+        renamed.append({arrays.get(name, name): t for name, t in _with(results, symbols).items()})
     return renamed

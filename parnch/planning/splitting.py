@@ -8,7 +8,7 @@ that keeps this factored form keeps the mean and every steady state exactly.
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -28,8 +28,10 @@ from parnch.expressions.quantities import (
     M,
     Nyquist,
     U,
+    kind_of,
 )
 from parnch.expressions.tree import Numbers, apply, as_tree, evaluate, in_order
+from parnch.planning.basis import ONE_FIELD, Basis
 from parnch.planning.plan import EnergyDensity, Output, Plan
 from parnch.planning.scheduling import schedule
 from parnch.planning.transforms import ZERO, Transforms
@@ -43,22 +45,15 @@ class Split(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SplitEquation:
-    """An equation in the factored form above, and the plan that works out its term."""
+class LinearPart:
+    """That of one component of the state. A single field is its own only component."""
 
-    plan: Plan
-    usual: Split
-    """The split that the wells call for, or the user."""
+    weight: Expression
+    stiffness: Expression
     flow_symbol: Expression
     """What multiplies −Mμ̂ in û' if M is uniform, as a function of |k|²."""
-
-    @property
-    def weight(self) -> Expression:
-        return self.plan.passes[-1].results[Output.WEIGHT]
-
-    @property
-    def stiffness(self) -> Expression:
-        return self.plan.passes[-1].results[Output.STIFFNESS]
+    usual: Split
+    """The split that the wells call for, or the user."""
 
     @cached_property
     def mean_relaxes(self) -> bool:
@@ -69,12 +64,34 @@ class SplitEquation:
         """The flow's symbol at some |k|²."""
         return np.broadcast_to(evaluate(self.flow_symbol, {K2.value: k2}), np.shape(k2))
 
+    def usual_weight(self, k2: float) -> float:
+        """That of a mode, with the usual mobility."""
+        return self.usual.mobility * float(self.flow_at(k2))
+
+    def at(self, k2: float, split: Split) -> tuple[float, float]:
+        """The weight of a mode below Nyquist's, and its stiffness without the kernel's part."""
+        given = {K2.value: k2, KAPPA.value: split.kappa, LINEAR_MOBILITY.value: split.mobility}
+        names = self.weight.names | self.stiffness.names
+        values = {name: given.get(kind_of(name), 0.0) for name in names}
+        return float(evaluate(self.weight, values)), float(evaluate(self.stiffness, values))
+
+
+@dataclass(frozen=True)
+class SplitEquation:
+    """Equations in the factored form above, and the plan that works out their terms."""
+
+    plan: Plan
+    parts: tuple[LinearPart, ...]
+    basis: Basis = field(default=ONE_FIELD, kw_only=True)
+    quadratic_form: Expression | None = field(default=None, kw_only=True)
+    """For coupled fields, twice a mode's part in the energy, as a formula in their state."""
+
 
 def split_equation(
     equation: Equation,
     usual: Split,
     walls: tuple[bool, ...],
-    watched: Mapping[Output, Expression] | None = None,
+    watched: Mapping[Name, Expression] | None = None,
     *,
     in_plane: bool = False,
 ) -> SplitEquation:
@@ -97,20 +114,20 @@ def split_equation(
     )
     plan = schedule(
         transforms,
-        at_points=summary(U, equation.energy_densities, transforms, watched),
+        at_points=summary({Output.FIELD: U}, equation.energy_densities, transforms, watched),
         at_modes={Output.WEIGHT: weight, Output.STIFFNESS: stiffness, Output.TERM: term},
     )
-    return SplitEquation(plan, usual, flow_symbol)
+    return SplitEquation(plan, (LinearPart(weight, stiffness, flow_symbol, usual),))
 
 
 def summary(
-    field: Expression,
+    fields: Mapping[Name, Expression],
     densities: Iterable[Expression],
     transforms: Transforms,
-    watched: Mapping[Output, Expression] | None = None,
+    watched: Mapping[Name, Expression] | None = None,
 ) -> dict[Name, Expression]:
-    """The results at the points that give a field's range, its energy, and what is watched."""
-    results: dict[Name, Expression] = {Output.FIELD: field}
+    """The results at the points that give the fields' ranges, their energy, and what is watched."""
+    results = dict(fields)
     densities = (each for each in densities if each is not ZERO)
     results |= {EnergyDensity(i): each for i, each in enumerate(densities)}
     results.update((watched or {}).items())
@@ -133,7 +150,7 @@ def factored(
     linear, nonlinear = transforms.terms(equation.mu)
     stiffness = derivative(linear, STATE.value) + kappa
     term = substitute(linear, {STATE: 0}) + transforms.modes(nonlinear - kappa * U)
-    transforms.mu = stiffness * STATE + term
+    transforms.mu[MU] = stiffness * STATE + term
 
     # The weight is the mobility in the linear part times this symbol.
     relative_weight = flow_symbol
@@ -143,14 +160,26 @@ def factored(
 
     source_modes = transforms.modes(substitute(source, {M: equation.mobility}))
     term -= source_modes * (inverse / mobility)
-    if source_modes is not ZERO and not _moves_mean(flow_symbol):
-        # The flow leaves the mean alone, so its whole equation is û' = ŝ.
-        flows = flow_symbol > 0
-        weight, stiffness = where(flows, weight, 1), where(flows, stiffness, 0)
-        term = where(flows, term, -source_modes)
+    weight, stiffness, term = with_source_in_mean(
+        weight, stiffness, term, flow_symbol, source_modes
+    )
     if equation.mobility.names:
         term -= transforms.modes(_excess(flow, equation.mobility / mobility)) * inverse
     return weight, stiffness, term, flow_symbol
+
+
+def with_source_in_mean(
+    weight: Expression,
+    stiffness: Expression,
+    term: Expression,
+    flow_symbol: Expression,
+    source: Expression,
+) -> tuple[Expression, Expression, Expression]:
+    """Where the flow leaves the mean alone, the whole equation of that is û' = source."""
+    if source is ZERO or _moves_mean(flow_symbol):
+        return weight, stiffness, term
+    flows = flow_symbol > 0
+    return where(flows, weight, 1), where(flows, stiffness, 0), where(flows, term, -source)
 
 
 def _symbol_of(flow: Expression, walls: tuple[bool, ...]) -> Expression:

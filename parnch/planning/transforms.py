@@ -16,15 +16,16 @@ from parnch.expressions.operators import Operator, holds_operator, partial
 from parnch.expressions.quantities import (
     COORDINATES,
     K2,
-    KAPPA,
-    LINEAR_MOBILITY,
     MU,
     STATE,
     Alternating,
     KernelSymbol,
-    Setting,
+    Numbered,
     U,
     Wavenumber,
+    is_setting,
+    kind_of,
+    numbered,
 )
 from parnch.expressions.tree import (
     Expression,
@@ -40,7 +41,6 @@ from parnch.vector.programs import is_slow
 
 ZERO = as_tree(0)
 _SUMS = ("add", "subtract", "negative")
-_UNIFORM = {KAPPA.value, LINEAR_MOBILITY.value, *Setting}
 _PLACE = {each.value for each in COORDINATES}
 
 
@@ -71,8 +71,10 @@ class Transforms:
 
     def __init__(self, walls: tuple[bool, ...], *, in_plane: bool = False) -> None:
         self.walls, self._in_plane = walls, in_plane and len(walls) == 3
-        self.mu = MU
-        """The formula over the modes that the symbol MU stands for."""
+        self.mu = {MU: MU}
+        """The formula over the modes that MU stands for, or each numbered MU."""
+        self.known: dict[Expression, Expression] = {}
+        """The coefficients of some pointwise formulas, whose multiples need no transform."""
         self.means: dict[Mean, Expression] = {}
         self.constants: dict[Constant, Expression] = {}
         self._odd_across: dict[Expression, frozenset[int]] = {}
@@ -80,15 +82,15 @@ class Transforms:
     def modes(self, tree: Expression) -> Expression:
         """Its coefficients. All the pointwise terms of a sum share one transform."""
         spectral, pointwise = self.terms(tree)
-        if _is_multiple_of_u(pointwise):
-            return spectral + substitute(pointwise, {U: STATE})
+        if (known := self._without_transform(pointwise)) is not None:
+            return spectral + known
         return spectral + self._forward(self.points(pointwise))
 
     def terms(self, tree: Expression) -> tuple[Expression, Expression]:
         """The coefficients of those terms that linear operators give, and the other terms."""
         operation, operands = tree.operation, tree.operands
-        if tree is MU:
-            return self.mu, ZERO
+        if tree in self.mu:
+            return self.mu[tree], ZERO
         if _is_pointwise(tree):
             return ZERO, tree
         if operation in _SUMS:
@@ -112,11 +114,22 @@ class Transforms:
         for node in in_order([tree], is_opened):
             if stores_constants and _is_costly_constant(node):
                 found[node] = self._constant(node)
-            elif node is U or node is MU:
+            elif kind_of(node.value) in (U.value, MU.value):
                 found[node] = self._backward(self.modes(node))
             elif isinstance(node.operation, Operator):
                 found[node] = self._operator_at_points(node)
         return substitute(tree, found)
+
+    def _without_transform(self, tree: Expression) -> Expression | None:
+        """The coefficients of a sum of multiples of u, or of what is `known`; otherwise None."""
+        nodes = in_order([tree], lambda node: node not in self.known)
+        known = self.known | {n: _coefficients(n) for n in nodes if kind_of(n.value) == U.value}
+        multiples = {ZERO, *known}
+        for node in nodes:
+            is_sum = node.operation in _SUMS and multiples.issuperset(node.operands)
+            if is_sum or ((scaled := _scaled(node)) and scaled[1] in multiples):
+                multiples.add(node)
+        return substitute(tree, known) if tree in multiples else None
 
     def _linear_operator(self, tree: Expression) -> Expression | None:
         """The coefficients of an operator's result; None if it is found at the points."""
@@ -234,19 +247,19 @@ def _axis(wavenumber: Expression) -> int:
 
 
 def _is_pointwise(tree: Expression) -> bool:
-    return MU.value not in tree.names and not holds_operator(tree)
+    return MU.value not in map(kind_of, tree.names) and not holds_operator(tree)
 
 
 def _is_uniform(tree: Expression) -> bool:
     """Whether it is one number throughout an evaluation, and so commutes with a transform."""
-    return tree.names <= _UNIFORM
+    return all(map(is_setting, tree.names))
 
 
 def _is_costly_constant(tree: Expression) -> bool:
     """Whether it depends on the position alone, and needs a transform or a library function."""
-    variables = {name for name in tree.names if isinstance(name, str)}
-    if not variables <= _PLACE or tree.names & {MU.value, *_UNIFORM}:
-        return False
+    for kind in map(kind_of, tree.names):
+        if (isinstance(kind, str) and kind not in _PLACE) or kind is MU.value or is_setting(kind):
+            return False
     return holds_operator(tree) or is_slow(tree)
 
 
@@ -260,13 +273,9 @@ def _scaled(tree: Expression) -> tuple[Expression, Expression] | None:
     return None
 
 
-def _is_multiple_of_u(tree: Expression) -> bool:
-    multiples = {U, ZERO}
-    for node in in_order([tree]):
-        is_sum = node.operation in _SUMS and multiples.issuperset(node.operands)
-        if is_sum or ((scaled := _scaled(node)) and scaled[1] in multiples):
-            multiples.add(node)
-    return tree in multiples
+def _coefficients(u: Expression) -> Expression:
+    """The symbol for those of u, or of one component of coupled fields."""
+    return numbered(STATE, u.value.number) if isinstance(u.value, Numbered) else STATE
 
 
 def _uniform_gradient(flux: list[Expression]) -> tuple[Expression, Expression] | None:

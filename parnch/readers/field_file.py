@@ -19,6 +19,7 @@ from parnch.physics.initial import FromFile, check_array
 from parnch.ranks import on_root, together
 from parnch.readers import explaining, open_data
 from parnch.readers.data import Data
+from parnch.readers.selection import FieldName
 from parnch.storage import snapshots
 from parnch.storage.checksum import MODULUS, checksum
 
@@ -44,13 +45,17 @@ class FieldFile:
     Every method but `values` is collective.
     """
 
-    def __init__(self, initial: FromFile, grid: Grid, comm: MPI.Intracomm) -> None:
+    def __init__(
+        self, initial: FromFile, grid: Grid, comm: MPI.Intracomm, field: str = "u"
+    ) -> None:
         self._comm, self._name = comm, f'initial.path = "{initial.path}"'
         self._path = initial.path
         opened: list[Data] = []
 
         def open_it() -> Data:
-            opened.append(open_data(initial.path, initial.dataset, grid.dimension))
+            opened.append(
+                open_data(initial.path, initial.dataset or FieldName(field), grid.dimension)
+            )
             return opened[0]
 
         copy = on_root(comm, open_it)

@@ -8,7 +8,7 @@ import numpy as np
 
 from parnch.readers.labelled import Dimension, Labelled, text_of, with_default_fill
 from parnch.readers.selection import Selection
-from parnch.storage import hdf5
+from parnch.storage import hdf5, snapshots
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 
@@ -19,7 +19,8 @@ class Hdf5(Labelled):
         with hdf5.open_file(path) as file:
             self._name = selection.array(_sizes(file))
             array = file[self._name]
-            self.is_snapshot = self._name == "u" and {"time", "size", "origin"} <= set(file.attrs)
+            is_field = self._name in snapshots.field_names(file)
+            self.is_snapshot = is_field and {"time", "size", "origin"} <= set(file.attrs)
             # MATLAB stores by columns, so HDF5 sees the transpose.
             self._is_reversed = "MATLAB_class" in array.attrs
             dimensions = [_dimension(array, i) for i in range(array.ndim)]
@@ -30,7 +31,9 @@ class Hdf5(Labelled):
             # A snapshot of another dimension is refused later, for its box.
             wanted = array.ndim if self.is_snapshot else dimension
             super().__init__(selection, dimensions[::order], attributes, array.dtype, wanted)
-        kind = "a snapshot" if self.is_snapshot else f'the dataset "{self._name}"'
+        kind = f'the dataset "{self._name}"'
+        if self.is_snapshot:
+            kind = "a snapshot" if self._name == "u" else f"{kind} of a snapshot"
         self.description = kind + self.description
 
     def _stored(self, index: tuple[int | slice, ...]) -> np.ndarray:

@@ -12,6 +12,10 @@ _LISTED = 20
 _SHORT_NAMES = {"c": "channel", "ch": "channel", "t": "time", "frame": "time"}
 
 
+class FieldName(str):
+    """In place of a dataset: the field's own name, which chooses only in a file that has several."""
+
+
 class Axis(NamedTuple):
     """An axis that is no direction in space, such as the time. One value is chosen along it."""
 
@@ -28,12 +32,15 @@ class Selection:
     text: str | None
 
     def __post_init__(self) -> None:
+        self._usual = "u"
+        if isinstance(self.text, FieldName):
+            self._usual, self.text = str(self.text), None
         self._parts = [part.strip() for part in re.split("[,;]", self.text or "") if part.strip()]
         self.description = ""
         """What was chosen along axes, as a clause."""
 
     def array(self, sizes: Mapping[str, int]) -> str:
-        """The array that is named; or else `u`, or the only one that is no single number."""
+        """The array that is named; or else the field's own, or the only one that is no number."""
         if (whole := (self.text or "").strip("/")) in sizes:  # a name may hold a comma
             self._parts.clear()
             return whole
@@ -43,7 +50,9 @@ class Selection:
                 return part.strip("/")
         fields = [name for name, size in sizes.items() if size > 1]
         unknown = [part for part in self._parts if not _numbered(part)]
-        name = next(iter(unknown), fields[0] if len(fields) == 1 else "u")
+        alike = [name for name in sizes if name.lower() == self._usual.lower()]
+        usual = self._usual if self._usual in sizes or not alike else alike[0]
+        name = next(iter(unknown), fields[0] if len(fields) == 1 else usual)
         if name not in sizes:
             self._refuse(f'has no dataset "{name}"', list(sizes))
         return name
@@ -94,7 +103,7 @@ class Selection:
                 self._refuse(f"has no {axis.name} {index}, counting from 0", choices)
             self._parts.remove(part)
             return index % axis.size
-        return None
+        return list(axis.labels).index(self._usual) if self._usual in axis.labels else None
 
     def _refuse(self, complaint: str, choices: list[str]) -> NoReturn:
         if len(choices) > _LISTED:

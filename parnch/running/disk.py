@@ -11,7 +11,7 @@ from parnch.solver.memory import format_bytes
 from parnch.storage.checkpoints import ARRAYS
 
 _FILE_BYTES = 8192  # HDF5's own structures, and the rounding up to whole blocks
-_ROW_BYTES = 160
+_HALF_ROW = 80  # So many bytes of a row are for each field, and as many for the rest.
 
 
 class Outputs(NamedTuple):
@@ -22,11 +22,12 @@ class Outputs(NamedTuple):
     rows: float
     checkpoints: int
     checkpoint: int
+    row: int
 
     @property
     def total(self) -> float:
         files = self.snapshots * self.snapshot + self.checkpoints * self.checkpoint
-        return files + self.rows * _ROW_BYTES
+        return files + self.rows * self.row
 
     def __str__(self) -> str:
         return (
@@ -48,14 +49,16 @@ def outputs(case: Case, now: float | None = None, checkpoints_kept: int = 0) -> 
     if not timing.tolerance:
         most = fixed_steps(case, now or 0) + 1
         snapshots, rows = min(snapshots, most), min(rows, most)
-    coefficient = 8 if case.solver.precision == "float32" else 16
+    count = len(case.names)
+    coefficient = count * (8 if case.solver.precision == "float32" else 16)
     return Outputs(
         snapshots,
-        grid.count * (4 if output.precision == "float32" else 8) + _FILE_BYTES,
+        count * grid.count * (4 if output.precision == "float32" else 8) + _FILE_BYTES,
         rows,
         max(1, case.checkpoint.keep + 1 - checkpoints_kept),
         (len(ARRAYS) if timing.is_implicit else 2) * coefficient * math.prod(grid.spectral_shape)
         + _FILE_BYTES,
+        _HALF_ROW * (1 + count),
     )
 
 

@@ -10,16 +10,17 @@ import math
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 
 from parnch.case.formula import Formula
 from parnch.case.schema import Case
 from parnch.case.values import FromPython
-from parnch.expressions.tree import in_order, symbol
+from parnch.expressions.tree import Expression, in_order, symbol
 from parnch.grid.box import AXES, Box, chunks, whole
 from parnch.parameters import Function, Reals
+from parnch.physics.fields import Field
 from parnch.physics.initial import FromCheckpoint, FromFile
 from parnch.physics.sampling import trace
 from parnch.ranks import on_root, together
@@ -36,29 +37,20 @@ _ROUND_OFF = 1e-12
 def take_fingerprints(case: Case, comm: MPI.Intracomm, *, of_file: bool = True) -> Fingerprints:
     """By key. What is not at hand, such as a file that has gone, is left out. Collective."""
     found: Fingerprints = {}
-    initial = case.initial
-    if (
-        of_file
-        and isinstance(initial, FromFile | FromCheckpoint)
-        and on_root(comm, lambda: bool(_files(initial.path)))
-    ):
-        if isinstance(initial, FromFile):
-            found["initial.path"] = FieldFile(initial, case.grid, comm).checksum()
-        else:
-            found["initial.path"] = on_root(comm, lambda: read_header(initial.path)[1]["u_hat"])
-    for name in ("kernel", "initial"):
-        section = getattr(case, name)
-        function = getattr(section, "formula", None)
-        if function and not isinstance(function, Formula | FromPython):
-            first, second = (_sums(section.values, case, comm) for _ in range(2))
-            # One that draws random numbers can be known only by its code.
-            found[f"{name}.formula"] = first if first == second else _code(function)
-    for key in ("potential.formula", "model.mobility", "model.source"):
-        section, name = key.split(".")
-        function = getattr(getattr(case, section), name, None)
-        if callable(function) and not isinstance(function, Formula | FromPython):
-            found[key] = _tree(function, key, case)
-    return found
+    for path, owner in case.owners.items():
+        if (
+            of_file
+            and isinstance(owner, Field)
+            and (value := _of_file(owner, case, comm)) is not None
+        ):
+            found[f"{path}initial.path"] = value
+        for name in ("kernel", "initial"):
+            section = getattr(owner, name, None)
+            if section and _is_python(function := getattr(section, "formula", None)):
+                first, second = (_sums(section.values, case, comm) for _ in range(2))
+                # One that draws random numbers can be known only by its code.
+                found[f"{path}{name}.formula"] = first if first == second else _code(function)
+    return found | {key: _of_tree(tree) for key, tree in _compiled_functions(case)}
 
 
 def changed_keys(old: Fingerprints, new: Fingerprints) -> list[str]:
@@ -69,6 +61,35 @@ def changed_keys(old: Fingerprints, new: Fingerprints) -> list[str]:
 def last_change(path: Path) -> float:
     """When a file was last written, or any in a folder or a pattern; 0 if there is none."""
     return max((each.stat().st_mtime for each in _files(path)), default=0.0)
+
+
+def _is_python(function: object) -> TypeGuard[Function]:
+    return callable(function) and not isinstance(function, Formula | FromPython)
+
+
+def _of_file(field: Field, case: Case, comm: MPI.Intracomm) -> str | int | None:
+    initial = field.initial
+    if not isinstance(initial, FromFile | FromCheckpoint):
+        return None
+    if not on_root(comm, lambda: bool(_files(initial.path))):
+        return None
+    if isinstance(initial, FromFile):
+        return FieldFile(initial, case.grid, comm, field.name).checksum()
+    sums = on_root(comm, lambda: read_header(initial.path)[1])
+    return sum(value for name, value in sums.items() if name.startswith("u_hat"))
+
+
+def _compiled_functions(case: Case) -> Iterator[tuple[str, Expression]]:
+    """The key and the tree of each Python function that is compiled."""
+    if case.is_coupled:
+        given = case.coupled.formulas.given
+        yield from ((key, tree) for key, (function, tree) in given.items() if _is_python(function))
+        return
+    for key in ("potential.formula", "model.mobility", "model.source"):
+        section, name = key.split(".")
+        if _is_python(function := getattr(getattr(case, section), name, None)):
+            names = ("u",) if name == "mobility" else ("u", *AXES[: case.grid.dimension], "t")
+            yield key, trace(function, key, **{name: symbol(name) for name in names})
 
 
 def _files(path: Path) -> list[Path]:
@@ -99,10 +120,9 @@ def _sums(values: Callable[..., Reals], case: Case, comm: MPI.Intracomm) -> list
     return [math.sqrt(square), *products]
 
 
-def _tree(function: Function, key: str, case: Case) -> str:
+def _of_tree(tree: Expression) -> str:
     """A function that is compiled is known by its tree."""
-    names = ("u",) if key == "model.mobility" else ("u", *AXES[: case.grid.dimension], "t")
-    nodes = in_order([trace(function, key, **{name: symbol(name) for name in names})])
+    nodes = in_order([tree])
     number = {node: i for i, node in enumerate(nodes)}
     lines = [
         (n.operation, f"{n.number:.12g}" if not n.names else n.value, *map(number.get, n.operands))

@@ -39,7 +39,8 @@ def introduce(report: Report, solver: Solver, resumption: Resumption | None) -> 
     (report.say if target().reason else report.note)(str(target()))
     single = ", single precision" * (case.solver.precision == "float32")
     steps = f"tolerance {timing.tolerance:g}" if timing.tolerance else f"step {timing.step:g}"
-    kappa = "that follows the field" if timing.kappa_follows_field else f"{case.kappa:g}"
+    kappas = dict.fromkeys(f"{part.usual.kappa:g}" for part in solver.stepper.equation.form.parts)
+    kappa = "that follows the field" if timing.kappa_follows_field else ", ".join(kappas)
     stabiliser = "" if timing.is_implicit else f" and kappa {kappa}"
     report.say(
         f"parnch {__version__}: {case.name}, {case.grid} points on "
@@ -60,15 +61,24 @@ def introduce(report: Report, solver: Solver, resumption: Resumption | None) -> 
 
 def scheme_notes(case: Case) -> Iterator[str]:
     """Why a scheme was chosen, and what it cannot do."""
-    timing, bulk = case.time, case.bulk_energy
+    timing = case.time
     if isinstance(timing.scheme, DefaultScheme) and timing.scheme.reason:
         yield f"the scheme is {timing.scheme}, because {timing.scheme.reason}"
     if timing.is_implicit and timing.kappa_is_given:
         yield "bdf needs no stabiliser, so time.kappa has no effect"
-    if bulk.is_bounded and not timing.is_implicit:
-        other = "" if case.noise.temperature else '; time.scheme = "bdf" does'
-        low, high = bulk.bounds
+    other = "" if case.noise.temperature else '; time.scheme = "bdf" does'
+    if case.is_coupled and case.coupled.simplices and not timing.is_implicit:
+        yield f"{timing.scheme} cannot promise that the fields stay within their bounds{other}"
+    if not case.is_coupled and case.bulk_energy.is_bounded and not timing.is_implicit:
+        low, high = case.bulk_energy.bounds
         yield f"{timing.scheme} cannot promise that u stays between {low:g} and {high:g}{other}"
+    found = [
+        f"{each.name} {each.wells[0]:.3g} to {each.wells[1]:.3g}"
+        for each in case.fields
+        if isinstance(each.wells, DefaultWells)
+    ]
+    if found and not timing.tolerance and not timing.is_implicit:
+        yield f"kappa is for wells that were worked out: {', '.join(found)}"
     wells = getattr(case.potential, "wells", None)
     if isinstance(wells, DefaultWells) and wells != (-1, 1):
         yield f"potential.wells were worked out from the formula: {wells[0]:.7g} and {wells[1]:.7g}"

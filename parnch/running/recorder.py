@@ -14,9 +14,9 @@ from parnch.errors import ParnchError
 from parnch.ranks import on_root
 from parnch.running.fingerprints import Fingerprints
 from parnch.running.report import Report
-from parnch.solver.solver import Measurement, Solver
+from parnch.solver.solver import Solver
 from parnch.storage import atomic, checkpoints, diagnostics, hdf5, snapshots
-from parnch.storage.checkpoints import Header, Recorded
+from parnch.storage.checkpoints import FORMAT_VERSION, Components, Header, Recorded
 from parnch.storage.diagnostics import Row
 from parnch.storage.directory import RunDirectory
 from parnch.storage.lock import Lock
@@ -42,7 +42,7 @@ class Recorder:
         self._checkpoints = Schedule(every=self._case.checkpoint.every)
         self._rows: list[Row] = []
         self._snapshots: list[snapshots.Snapshot] = []
-        self._before: tuple[float, Measurement] | None = None
+        self._before: tuple[float, list[float]] | None = None
 
     def rewind(self, report: Report) -> None:
         """Bring the directory back to what the checkpoint had recorded."""
@@ -55,7 +55,7 @@ class Recorder:
             self._case.time.end, output.snapshots.after(covered), self._checkpoints.after(covered)
         )
         target, passes_rows = solver.control.aim(deadline, output.diagnostics.after)
-        self._before = (solver.clock.time, solver.measure()) if passes_rows else None
+        self._before = (solver.clock.time, self._figures()) if passes_rows else None
         return target
 
     def record(self, wall_time: float) -> bool:
@@ -66,7 +66,7 @@ class Recorder:
         row_time = self._interpolate_rows(output.diagnostics.after(recorded.covered))
         first = self._solver.clock.step == 0
         if recorded.row_time < now and (row_time <= control.horizon or control.finished or first):
-            self._add_row(now, self._solver.measure())
+            self._add_row(now, self._figures())
         snapshot_due = output.snapshots.after(recorded.covered) <= control.horizon
         if recorded.snapshot_time < now and (snapshot_due or control.finished):
             self.write_snapshot()
@@ -85,22 +85,25 @@ class Recorder:
         if self.recorded.rows:
             on_root(self._comm, lambda: atomic.sync(self._directory.diagnostics))
         recorded = replace(self.recorded, pairs=self.recorded.pairs + solver.stepper.pairs)
-        now = solver.measure()
-        checkpoints.write_checkpoint(
-            checkpoints.checkpoint_path(folder, solver.clock.step),
-            solver.layout,
-            Header(
-                case_tables(self._case),
-                solver.clock,
-                recorded,
-                now.energy,
-                self._fingerprints,
-                solver.stepper.equation.is_gradient_flow,
-                now.mean,
-                self._case.time.kappa_is_given,
-            ),
-            *solver.stepper.arrays,
+        now, equation = solver.measure(), solver.stepper.equation
+        header = Header(
+            case_tables(self._case),
+            solver.clock,
+            recorded,
+            now.energy,
+            self._fingerprints,
+            equation.is_gradient_flow,
+            now.mean,
+            self._case.time.kappa_is_given,
         )
+        if self._case.is_coupled:
+            kappas = [part.usual.kappa for part in equation.form.parts]
+            components = Components(solver.basis.matrix.tolist(), kappas, solver.means())
+            header = replace(
+                header, mean=None, format_version=FORMAT_VERSION, components=components
+            )
+        path = checkpoints.checkpoint_path(folder, solver.clock.step)
+        checkpoints.write_checkpoint(path, solver.layout, header, *solver.stepper.arrays)
         on_root(self._comm, lambda: checkpoints.prune(folder, self._case.checkpoint.keep))
 
     def retreat(self) -> float:
@@ -114,26 +117,36 @@ class Recorder:
         while self._before and time < now * (1 - 1e-12):
             then, before = self._before
             share = (time - then) / (now - then)
-            pairs = zip(before, self._solver.measure(), strict=True)
-            self._add_row(time, Measurement(*(a + share * (b - a) for a, b in pairs)))
+            pairs = zip(before, self._figures(), strict=True)
+            self._add_row(time, [a + share * (b - a) for a, b in pairs])
             time = self._case.output.diagnostics.after(time)
         return time
 
-    def _add_row(self, time: float, values: Measurement) -> None:
-        clock, recorded = self._solver.clock, self.recorded
-        self._rows.append(Row(clock.step, time, clock.last_step, *values, recorded.wall_time))
-        recorded.rows, recorded.row_time, self.energy = recorded.rows + 1, time, values.energy
+    def _figures(self) -> list[float]:
+        """The energy, and then the figures of each field."""
+        found = self._solver.measurements()
+        return [found[0].energy, *(value for each in found for value in each[1:])]
+
+    def _add_row(self, time: float, values: list[float]) -> None:
+        clock, recorded, (self.energy, *figures) = self._solver.clock, self.recorded, values
+        self._rows.append(
+            Row(clock.step, time, clock.last_step, self.energy, tuple(figures), recorded.wall_time)
+        )
+        recorded.rows, recorded.row_time = recorded.rows + 1, time
 
     def write_snapshot(self) -> None:
         solver, recorded, grid = self._solver, self.recorded, self._case.grid
         self.flush()
         path = snapshots.snapshot_path(self._directory.snapshots, recorded.snapshots)
-        structure_factor = solver.spectrum()[:2]
-        with solver.field() as chunks:
-            field = hdf5.Array(grid.shape, np.dtype(self._case.output.precision), chunks)
+        spectra, dtype = (
+            [each[:2] for each in solver.spectra()],
+            np.dtype(self._case.output.precision),
+        )
+        with solver.fields() as fields:
+            arrays = [hdf5.Array(grid.shape, dtype, chunks) for chunks in fields]
             self._snapshots.append(
                 snapshots.write_snapshot(
-                    path, self._comm, grid, solver.clock, field, structure_factor
+                    path, self._comm, grid, solver.clock, arrays, spectra, self._case.given_names
                 )
             )
         on_root(self._comm, lambda: write_xdmf(self._directory.xdmf, self._snapshots))
@@ -147,14 +160,14 @@ class Recorder:
 
     def _rewind(self, report: Report) -> float:
         directory, recorded = self._directory, self.recorded
-        rows = diagnostics.read_rows(directory.diagnostics)
+        rows = diagnostics.read_rows(directory.diagnostics, self._case.given_names)
         # By count, since a spreadsheet may have rounded the times.
         kept = [row for row in rows if row.step <= self._solver.clock.step][: recorded.rows]
         if len(kept) < recorded.rows:
             report.warn(
                 f"{directory.diagnostics} has lost {recorded.rows - len(kept)} earlier rows."
             )
-        diagnostics.replace_rows(directory.diagnostics, kept)
+        diagnostics.replace_rows(directory.diagnostics, kept, self._case.given_names)
 
         paths = snapshots.numbered_paths(directory.snapshots)
         later = [paths.pop(number) for number in list(paths) if number >= recorded.snapshots]

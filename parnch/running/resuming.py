@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
@@ -12,13 +13,17 @@ from mpi4py import MPI
 from parnch.case.choice import DefaultScheme
 from parnch.case.loading import load_case
 from parnch.case.schema import PHYSICS, Case
-from parnch.case.tables import Table, build_case, case_tables, differences, physical_parameters
+from parnch.case.sections import Table
+from parnch.case.tables import build_case, case_tables, differences, flattened, physical_parameters
 from parnch.errors import InputError, ParnchError, start_again
+from parnch.expressions.matrices import product
+from parnch.grid.combining import combine
 from parnch.grid.layout import Layout
 from parnch.physics.initial import FromFile
 from parnch.physics.potentials import DefaultWells
 from parnch.ranks import on_root
 from parnch.running.fingerprints import Fingerprints, changed_keys, last_change, take_fingerprints
+from parnch.solver.case_plan import normal_form
 from parnch.solver.solver import Restart, Solver
 from parnch.stepping.clock import Past
 from parnch.storage import checkpoints, diagnostics
@@ -61,7 +66,7 @@ class Resumption:
 
     def restart(self, case: Case) -> Restart:
         """What a solver needs to go on from here."""
-        clock = replace(self.header.clock)
+        clock, components = deepcopy(self.header.clock), self.header.components
         if clock.time > case.time.end:
             raise InputError(
                 f"time.end = {case.time.end:g} is before t = {clock.time:g}, which this run has "
@@ -72,22 +77,41 @@ class Resumption:
             clock.history_step = 0.0  # The history holds F'(u) − κu as it was then.
         if self._changes_kind_of_scheme(case):
             clock.history_step, clock.implicit = 0.0, Past()
-        return Restart(clock, partial(self._fill, case), self.header.mean)
+        if not components:
+            means = None if self.header.mean is None else [self.header.mean]
+            return Restart(clock, partial(self._fill, case), means)
+        form = normal_form(case)
+        if form.kappas != components.kappas and not case.time.kappa_follows_field:
+            clock.history_step = 0.0
+        if form.basis.matrix.tolist() == components.basis:
+            return Restart(clock, partial(self._fill, case), components.means)
+        # Another scheme steps other components, of which nothing is known but the state.
+        change = product(form.basis.inverse, np.array(components.basis))
+        clock.history_step, clock.components, clock.implicit = 0.0, [], Past()
+
+        def convert(layout: Layout, arrays: list[np.ndarray]) -> None:
+            checkpoints.read_fields(self.path, layout, arrays[0])
+            combine(change, arrays[0], arrays[0])
+
+        return Restart(clock, convert, (change * components.means).sum(axis=1).tolist())
 
     def check_energy(self, solver: Solver) -> None:
         """Catch what the keys cannot show: a Python kernel that now computes something else."""
         case, now = solver.case, solver.measure()
-        if self._changes_kind_of_scheme(case) and case.bulk_energy.is_bounded:
+        if self._changes_kind_of_scheme(case) and np.isfinite(solver.stepper.equation.bounds).any():
             return  # The two kinds treat a field that is at its bounds in different ways.
-        low, high = case.bulk_energy.exact_within
-        if self._had_stiff_form(case) and (now.u_min <= low or now.u_max >= high):
-            return  # F went on as a parabola there, and is now a straight line.
+        if self._had_stiff_form(case):
+            low, high = case.bulk_energy.exact_within
+            if now.u_min <= low or now.u_max >= high:
+                return  # F went on as a parabola there, and is now a straight line.
         energy, saved = now.energy, self.header.energy
         single = "float32" in (
             case.solver.precision,
             self.header.case["solver"]["precision"],
         )
-        slack = (1e-5 if single else 1e-9) * solver.stepper.energy_terms(saved, solver.control.peak)
+        slack = (1e-5 if single else 1e-9) * solver.stepper.energy_terms(
+            saved, solver.control.reach
+        )
         if not abs(energy - saved) <= slack:
             raise InputError(
                 f"the state in {self.path} had the energy {saved:.10g} and now has {energy:.10g}, "
@@ -164,7 +188,11 @@ def _with_saved_choices(case: Case, header: Header) -> Case:
     Only where the user turns fixed steps into adaptive ones, or back, is the scheme chosen anew.
     """
     saved, potential, changes = header.case, case_tables(case)["potential"], {}
-    if isinstance(getattr(case.potential, "wells", None), DefaultWells):
+    for each in (each for each in case.fields if isinstance(each.wells, DefaultWells)):
+        wells = saved.get("fields", {}).get(each.name, {}).get("wells")
+        if wells and wells != list(each.wells or ()):
+            changes[f"fields.{each.name}.wells"] = wells
+    if not case.fields and isinstance(getattr(case.potential, "wells", None), DefaultWells):
         wells = saved["potential"].get("wells")
         if potential != saved["potential"] == potential | {"wells": wells}:
             changes["potential.wells"] = wells
@@ -206,19 +234,20 @@ def _physics_changed(
     physical = tuple(f"parameters.{name}:" for name in physical_parameters(case))
     lines = differences(header.case, case_tables(case), ("parameters",))
     changed += [line for line in lines if line.startswith(physical)]
-    if any(not line.startswith("initial.path:") for line in changed):
+    moved = {line.partition(":")[0]: line for line in changed}
+    if not all(key.endswith("initial.path") for key in moved):
         return changed
-    has_file = header.fingerprints is None or "initial.path" in header.fingerprints
+    has_file = header.fingerprints is None or any(
+        key.endswith("initial.path") for key in header.fingerprints
+    )
     now = present(has_file or bool(changed))
     if header.fingerprints is None:
         return changed or _start_changed(now, case, directory, comm)
     keys = changed_keys(header.fingerprints, now)
-    if changed and "initial.path" not in keys:  # the file may just have moved
-        names = {
-            Path(tables["initial"]["path"]).name for tables in (header.case, case_tables(case))
-        }
-        if "initial.path" in now or len(names) == 1:
-            changed = []
+    paths = [flattened(tables, PHYSICS) for tables in (header.case, case_tables(case))]
+    for key in moved.keys() - keys:  # The file may just have moved.
+        if key in now or len({Path(each[key]).name for each in paths}) == 1:
+            changed.remove(moved[key])
     return changed or [f"{key} now gives other values" for key in keys]
 
 
@@ -235,7 +264,7 @@ def _start_changed(
         return []
     with Solver(case, comm) as solver:
         now = solver.measure()
-    pairs = [(getattr(now, name), getattr(rows[0], name)) for name in ("energy", "u_min", "u_max")]
+    pairs = [(now.energy, rows[0].energy), *zip(now[2:4], rows[0].figures[1:3], strict=True)]
     scales = abs(now.energy), *[max(-now.u_min, now.u_max)] * 2
     if all(abs(a - b) <= 1e-9 * scale for (a, b), scale in zip(pairs, scales, strict=True)):
         return []

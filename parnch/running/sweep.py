@@ -19,8 +19,6 @@ from parnch.running.runner import budget_seconds, run_since
 from parnch.storage import atomic, diagnostics, sweeps
 from parnch.storage.directory import RunDirectory
 
-_COLUMNS = ("time", "step", "energy", "mean", "u_min", "u_max", "length_scale", "wall_time")
-
 
 class Result(NamedTuple):
     """How one run of a sweep ended."""
@@ -35,6 +33,11 @@ class Sweep:
 
     def __init__(self, members: list[Member], path: Path, comm: MPI.Intracomm) -> None:
         self._members, self._path, self._comm = members, path.expanduser(), comm
+        kinds = dict.fromkeys(
+            _fields_of(each) for each in members if not isinstance(each.case, InputError)
+        )
+        figures = (name for fields in kinds for name in diagnostics.figure_names(fields))
+        self._columns = ["time", "step", "energy", *figures, "wall_time"]
 
     def run(self, started: float, wall_time: str | None, ranks_per_run: int | None) -> list[Result]:
         comm, count = self._comm, len(self._members)
@@ -119,10 +122,13 @@ class Sweep:
         last: dict[str, object] = {}
         if result.status != "failed":
             with suppress(ParnchError, IndexError):
-                last = diagnostics.read_rows(RunDirectory(self._path / member.name).diagnostics)[
-                    -1
-                ]._asdict()
-        figures = {name: last.get(name, "") for name in _COLUMNS}
+                rows = diagnostics.read_rows(
+                    RunDirectory(self._path / member.name).diagnostics, _fields_of(member)
+                )
+                last = dict(
+                    zip(diagnostics.column_names(_fields_of(member)), rows[-1].cells, strict=True)
+                )
+        figures = {name: last.get(name, "") for name in self._columns}
         message = result.message if result.status == "failed" else ""
         return {
             "run": member.name,
@@ -131,6 +137,10 @@ class Sweep:
             **figures,
             "message": message,
         }
+
+
+def _fields_of(member: Member) -> tuple[str, ...]:
+    return () if isinstance(member.case, InputError) else member.case.given_names
 
 
 def _wait_idly(comm: MPI.Intracomm) -> None:

@@ -1,55 +1,38 @@
 """From a case's physics to the equation that the schemes solve, with its tables on these ranks."""
 
-from dataclasses import replace
 
-import numpy as np
 
 from parnch.case.schema import Case
 from parnch.errors import InputError
-from parnch.expressions import Name
 from parnch.expressions.quantities import TIME, KernelSymbol
-from parnch.grid.box import Grid
-from parnch.grid.modes import Modes, ModeTable
-from parnch.physics.equation import sets_of_walls
+from parnch.grid.modes import Modes
 from parnch.physics.kernels import Operator
 from parnch.planning.splitting import SplitEquation
-from parnch.ranks import together
 from parnch.solver.distributed_grid import DistributedGrid
-from parnch.solver.mirrored_modes import MirroredModes
+from parnch.solver.kernel_tables import kernel_tables
 from parnch.stepping.schemes import SCHEMES
-from parnch.stepping.semilinear import Noise, Semilinear
+from parnch.stepping.semilinear import Noise, Scales, Semilinear
 
 _SINGLE_RANGE = 1e12  # single precision must hold the products of a few of a case's scales
 
 
 def assemble(
     case: Case, form: SplitEquation, distributed: DistributedGrid
-) -> tuple[Modes, Semilinear, Operator]:
-    """The modes, the equation, and 𝓛 without its symbol. Collective."""
-    grid, bulk, kernel = case.grid, case.bulk_energy, case.kernel
-    with together(distributed.comm):
-        even = kernel.is_even(grid)
-    if grid.has_walls and not even:
-        raise InputError(
-            "kernel.formula is turned against the grid's axes, so it has no mirror image at a wall "
-            'of domain.boundary = "no-flux". Align it with the axes, or use a periodic box.'
-        )
+) -> tuple[Modes, Semilinear, list[Operator]]:
+    """The modes, the equation, and each kernel's 𝓛 without its symbol. Collective."""
+    if case.is_coupled:
+        from parnch.solver.coupled_assembly import assemble_coupled
+
+        return assemble_coupled(case, form, distributed)
+    grid, bulk = case.grid, case.bulk_energy
     size, curvature = max(map(abs, bulk.phases)), _typical_curvature(case)
-    if case.solver.precision == "float32":
-        _check_single_range(size, curvature, grid)
-    modes, tables = Modes(distributed.layout, even=even), dict[Name, ModeTable]()
-    for axes in reversed(sets_of_walls(grid)) if kernel.walls == "cut" else [()]:
-        with together(distributed.comm):
-            operator = kernel.operator(MirroredModes(distributed, modes, axes))
-        tables[KernelSymbol(axes)] = modes.table(operator.symbol, case.model.epsilon**2)
-        operator = replace(operator, symbol=np.empty(0))
-    # 𝓛 of a constant is zero, whatever a formula gives there. A factored symbol has that built in.
-    if isinstance(table := tables[KernelSymbol()], np.ndarray) and distributed.layout.holds_mean:
-        table[:1][modes.k2(slice(1)) == 0] = 0
+    check_single_range(case, size, curvature)
+    modes, tables, operators = kernel_tables([case.kernel], distributed, case.model.epsilon**2)
+    symbols = modes.extremes(tables[KernelSymbol()])
     usual = SCHEMES["etd2"].kappa_factor * curvature
     stabilising = "check that the potential holds u in"
     if not case.time.is_implicit:
-        _check_damping(*modes.extremes(table), case.kappa, usual)
+        check_damping(*symbols, case.kappa, usual)
         stabilising = f"raise time.kappa (now {case.kappa:g}; try {max(2 * case.kappa, usual):g})"
 
     model, degenerate, noise = case.model, case.degeneracy, None
@@ -58,8 +41,9 @@ def assemble(
     driven = bool(model.source) or bulk.changes_in_time
     formulas = [
         (model.source_term(grid), 1.0),
-        (bulk.slope, form.usual.mobility * float(form.flow_at(grid.largest_k2))),
+        (bulk.slope, form.parts[0].usual_weight(grid.largest_k2)),
     ]
+    level = size if degenerate and not degenerate.is_polynomial else bulk.rounding_level
     semilinear = Semilinear(
         form,
         tables,
@@ -69,15 +53,12 @@ def assemble(
         is_driven=driven,
         forcing=[(tree, gain) for tree, gain in formulas if TIME.value in tree.names],
         noise=noise,
-        size=size,
-        rounding_level=size if degenerate and not degenerate.is_polynomial else bulk.rounding_level,
-        bounds=bulk.bounds,
-        curvature=curvature,
-        concavity=max(-bulk.least_curvature, 0.0),
+        scales=(Scales(size, level, curvature, max(-bulk.least_curvature, 0.0), symbols),),
+        bounds=[bulk.bounds],
         mobility_contrast=model.mobility_contrast(bulk.phases),
         stabilising=stabilising,
     )
-    return modes, semilinear, operator
+    return modes, semilinear, operators
 
 
 def _typical_curvature(case: Case) -> float:
@@ -91,7 +72,7 @@ def _typical_curvature(case: Case) -> float:
     return max(at_barrier, degenerate.largest_diffusivity / mobility)
 
 
-def _check_damping(lowest: float, highest: float, kappa: float, usual: float) -> None:
+def check_damping(lowest: float, highest: float, kappa: float, usual: float) -> None:
     """Refuse a symbol that makes L negative."""
     if lowest + kappa < -1e-12 * highest:
         raise InputError(
@@ -101,7 +82,11 @@ def _check_damping(lowest: float, highest: float, kappa: float, usual: float) ->
         )
 
 
-def _check_single_range(size: float, curvature: float, grid: Grid) -> None:
+def check_single_range(case: Case, size: float, curvature: float) -> None:
+    """Refuse single precision for a field whose scales it cannot hold."""
+    if case.solver.precision != "float32":
+        return
+    grid = case.grid
     scales = {"the phases": size, "F''": curvature or 1, "F": (curvature or 1) * size**2}
     for name, scale in (scales | {"the spacing": min(grid.spacing)}).items():
         if not 1 / _SINGLE_RANGE <= scale <= _SINGLE_RANGE:

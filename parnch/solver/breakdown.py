@@ -1,17 +1,19 @@
 """Telling the user why the steps could not go on: an instability, or a formula with no value."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from parnch.case.schema import Case
 from parnch.errors import BlowUpError, InputError, ParnchError
-from parnch.expressions import Expression, evaluate
-from parnch.grid.box import AXES, Box, Grid, chunks
+from parnch.expressions import Expression, evaluate, substitute
+from parnch.grid.box import AXES, Box, chunks
 from parnch.grid.layout import Layout
+from parnch.physics.model import MIXTURE
 from parnch.stepping.control import Breakdown, FieldRange
+from parnch.stepping.semilinear import Ranges
 
 _MEND = "Make it finite there, for example with max(..., 0) under a root."
 
@@ -30,7 +32,7 @@ def explain_breakdown(breakdown: Breakdown, case: Case, layout: Layout) -> Parnc
         (field_range.time, rank, description)
         for field_range in breakdown.ranges
         for rank, suspect in enumerate(suspects)
-        for description in _faults(suspect, field_range, case.grid, layout.real_box)
+        for description in _faults(suspect, field_range, case, layout.real_box)
     )
     nothing = math.inf, 0, ""
     time, _, description = layout.comm.allreduce(next(found, nothing), min)
@@ -39,12 +41,18 @@ def explain_breakdown(breakdown: Breakdown, case: Case, layout: Layout) -> Parnc
     if time == case.time.start:
         return InputError(f"{description}, at the start. {_MEND[:-1]}, or change the start.")
     advice = _MEND
-    if not case.time.tolerance and "u = " in description:
-        advice += " If u should not get there, it overshot: lower time.step."
+    place = description.rpartition(" at ")[2]
+    if not case.time.tolerance and (
+        name := next((n for n in case.names if f"{n} = " in place), "")
+    ):
+        advice += f" If {name} should not get there, it overshot: lower time.step."
     return BlowUpError(f"the run cannot go on at t = {time:g}: {description}. {advice}")
 
 
 def _suspects(case: Case) -> Iterator[Suspect]:
+    if case.is_coupled:
+        yield from _coupled_suspects(case)
+        return
     model, bulk = case.model, case.bulk_energy
     formula = getattr(case.potential, "formula", None)
     potential = f"potential.formula = {formula}" if formula else "the potential"
@@ -54,14 +62,34 @@ def _suspects(case: Case) -> Iterator[Suspect]:
     yield Suspect(f"model.source = {model.source}", model.source_term(case.grid))
 
 
-def _faults(suspect: Suspect, field_range: FieldRange, grid: Grid, box: Box) -> Iterator[str]:
-    """Where a formula is not finite, at the ends of the field's range, or at zero within it."""
-    time, lowest, highest = field_range
-    values = [lowest, highest, *[0.0] * (lowest < 0 < highest)]
-    for u in filter(math.isfinite, values):
+def _coupled_suspects(case: Case) -> Iterator[Suspect]:
+    """The logarithms of a simplex are finite in every scheme, and are left out."""
+    formulas = case.coupled.formulas
+    for key, (function, tree) in formulas.given.items():
+        if key != "potential.formula":
+            yield Suspect(f"{key} = {function}", substitute(tree, {MIXTURE: 1}))
+            continue
+        yield Suspect(f"{key} = {function}", formulas.parts.rest)
+        yield from (
+            Suspect(f"the derivative of {key} = {function}", each) for each in formulas.slopes
+        )
+
+
+def _states(names: Sequence[str], ranges: Ranges) -> Iterator[dict[str, np.ndarray]]:
+    """Each field at the ends of its range, or at zero within it, with the others in their middles."""
+    middles = {name: np.array(sum(ends) / 2) for name, ends in zip(names, ranges, strict=False)}
+    for name, (lowest, highest) in zip(names, ranges, strict=False):
+        for u in (lowest, highest, *[0.0] * (lowest < 0 < highest)):
+            if np.isfinite(list((state := middles | {name: np.array(u)}).values())).all():
+                yield state
+
+
+def _faults(suspect: Suspect, field_range: FieldRange, case: Case, box: Box) -> Iterator[str]:
+    """Where a formula is not finite, in some states that the fields may have."""
+    for state in _states(case.names, field_range.ranges):
         for part in chunks(box):
-            places = dict(zip(AXES, grid.mesh(part), strict=False))
-            variables = {"u": np.array(u), **places, "t": np.array(time)}
+            places = dict(zip(AXES, case.grid.mesh(part), strict=False))
+            variables = {**state, **places, "t": np.array(field_range.time)}
             result = np.asarray(evaluate(suspect.tree, variables))
             if (bad := ~np.isfinite(result)).any():
                 place = ", ".join(

@@ -2,23 +2,30 @@
 
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from parnch.case.schema import Case, Parallel
-from parnch.case.tables import build_case
+from parnch.case.sections import build_section
+from parnch.case.spelling import plain
+from parnch.case.values import Scope
 from parnch.engines.engine import Field
 from parnch.errors import InputError
 from parnch.grid.box import AXES, Box, Grid
+from parnch.grid.combining import combine
 from parnch.grid.decomposition import usable_ranks
 from parnch.grid.resample import resample
 from parnch.parameters import Reals
+from parnch.physics.fields import Field as NamedField
 from parnch.physics.initial import FromArray, FromCheckpoint, FromFile, FromFormula, Random
+from parnch.planning.basis import Basis
 from parnch.ranks import first_ranks, on_root, together
 from parnch.readers.field_file import FieldFile, same_box
 from parnch.solver.distributed_grid import DistributedGrid
 from parnch.storage import checkpoints, snapshots
+from parnch.storage.checkpoints import Header
 
 _LARGEST = 1e30  # the energy holds u⁴
 _STRETCH = 1.05
@@ -35,26 +42,102 @@ class Start(NamedTuple):
     earlier_draws: int = 0
 
 
-def initial_state(case: Case, distributed: DistributedGrid, say: Say, warn: Say) -> Start:
-    """`say` is told what was read and done. Collective."""
-    grid, initial = distributed.grid, case.initial
-    if isinstance(initial, FromFile):
-        modes = _from_file(case, initial, distributed, say, warn)
-        return Start(modes, on_root(distributed.comm, lambda: snapshots.draws_behind(initial.path)))
-    if isinstance(initial, FromCheckpoint):
-        return _from_checkpoint(initial, distributed, say)
-    source, field = f"initial.{initial.type}", partial(initial.values, grid)
-    if isinstance(initial, FromFormula):
-        source += f" = {initial.formula}"
-    if isinstance(initial, FromArray) and initial.rescale:
-        extremes = float(np.nanmin(initial.array)), float(np.nanmax(initial.array))
-        return Start(
-            distributed.coefficients(_rescaled(finite(field, grid, source), extremes, case, say))
-        )
-    state = distributed.coefficients(finite(field, grid, source))
-    if isinstance(initial, Random) and distributed.layout.holds_mean:
-        state.flat[0] = initial.mean
-    return Start(state)
+def initial_state(
+    case: Case, basis: Basis, distributed: DistributedGrid, say: Say, warn: Say
+) -> Start:
+    """The components of the first state. `say` is told what was read and done. Collective."""
+    reader = _Reader(case, distributed)
+    if not case.is_coupled:
+        modes, draws = reader.start(case.each_field[0], say, warn)
+        return Start(modes[None], draws)
+    state, most = distributed.layout.new_fields(len(case.names)), 0
+    for i, field in enumerate(case.each_field):
+        whose = f"for the field {field.name}, " * bool(case.fields)
+        try:
+            state[i], draws = reader.start(field, _after(whose, say), _after(whose, warn))
+        except InputError as error:
+            raise InputError(f"{whose}{error}") from None
+        most = max(most, draws)
+    combine(basis.inverse, state, state)
+    return Start(state, most)
+
+
+class _Reader:
+    """Makes the start of one field after another. A checkpoint is read only once for them all."""
+
+    def __init__(self, case: Case, distributed: DistributedGrid) -> None:
+        self._case, self._distributed = case, distributed
+        self._checkpoints: dict[Path, tuple[Header, np.ndarray]] = {}
+
+    def start(self, field: NamedField, say: Say, warn: Say) -> Start:
+        case, distributed, initial = self._case, self._distributed, field.initial
+        grid, name = distributed.grid, field.name * bool(case.fields)
+        if isinstance(initial, FromFile):
+            modes = self._from_file(field, initial, say, warn)
+            return Start(
+                modes, on_root(distributed.comm, lambda: snapshots.draws_behind(initial.path))
+            )
+        if isinstance(initial, FromCheckpoint):
+            return self._from_checkpoint(field.name, initial, say)
+        source, values = f"initial.{initial.type}", partial(initial.values, grid)
+        if isinstance(initial, Random):
+            values = partial(initial.values, grid, field=name)
+        if isinstance(initial, FromFormula):
+            source += f" = {initial.formula}"
+        checked = finite(values, grid, source)
+        if isinstance(initial, FromArray) and initial.rescale:
+            extremes = float(np.nanmin(initial.array)), float(np.nanmax(initial.array))
+            checked = _rescaled(checked, extremes, field.wells or case.potential.phases, say)
+        state = distributed.coefficients(checked)
+        if isinstance(initial, Random) and distributed.layout.holds_mean:
+            state.flat[0] = initial.mean
+        return Start(state)
+
+    def _from_file(self, field: NamedField, initial: FromFile, say: Say, warn: Say) -> np.ndarray:
+        distributed, grid = self._distributed, self._distributed.grid
+        file = FieldFile(initial, grid, distributed.comm, field.name)
+        file.check_meaning()
+        say(f"read {initial.path}: {file.description}")
+        values = finite(file.values, file.grid, f'initial.path = "{initial.path}"')
+        if initial.rescale:
+            values = _rescaled(
+                values, file.extremes(), field.wells or self._case.potential.phases, say
+            )
+        if file.grid != grid:
+            say(f"interpolated it spectrally to {grid} points")
+            return _resampled(
+                lambda source: source.coefficients(values)[None], file.grid, distributed, 1
+            )[0]
+        if file.shape != grid.shape:
+            say(f"resampled it to {grid} points, by local means")
+        if (stretch := file.stretch()) > _STRETCH:
+            warn(
+                f"the data of {initial.path} do not have the proportions of the box, so they are "
+                f"stretched by a factor of {stretch:.3g}. If that is not meant, change domain.size."
+            )
+        file.prepare(distributed.layout.real_box)
+        return distributed.coefficients(values)
+
+    def _from_checkpoint(self, name: str, initial: FromCheckpoint, say: Say) -> Start:
+        if initial.path not in self._checkpoints:
+            self._checkpoints[initial.path] = _read_checkpoint(initial.path, self._distributed, say)
+        header, fields = self._checkpoints[initial.path]
+        theirs, wanted = list(map(plain, header.names)), plain(initial.dataset or name)
+        if wanted not in theirs and (
+            initial.dataset or len(theirs) > 1 or len(self._case.names) > 1
+        ):
+            raise InputError(
+                f'initial.path = "{initial.path}" has no field "{initial.dataset or name}". Set '
+                f"initial.dataset to one of: {', '.join(header.names)}; or give it another start."
+            )
+        modes = fields[theirs.index(wanted) if wanted in theirs else 0]
+        if len(fields) > len(self._case.names):  # A part would keep the whole alive.
+            (modes := self._distributed.layout.new_field())[...] = fields[theirs.index(wanted)]
+        return Start(modes, header.clock.earlier_draws + header.clock.step)
+
+
+def _after(prefix: str, say: Say) -> Say:
+    return lambda text: say(prefix + text)
 
 
 def finite(field: Field, grid: Grid, source: str) -> Field:
@@ -76,47 +159,33 @@ def finite(field: Field, grid: Grid, source: str) -> Field:
     return checked
 
 
-def _from_file(
-    case: Case, initial: FromFile, distributed: DistributedGrid, say: Say, warn: Say
-) -> np.ndarray:
-    file, grid = FieldFile(initial, distributed.grid, distributed.comm), distributed.grid
-    file.check_meaning()
-    say(f"read {initial.path}: {file.description}")
-    field = finite(file.values, file.grid, f'initial.path = "{initial.path}"')
-    if initial.rescale:
-        field = _rescaled(field, file.extremes(), case, say)
-    if file.grid != grid:
-        say(f"interpolated it spectrally to {grid} points")
-        return _resampled(lambda source: source.coefficients(field), file.grid, distributed)
-    if file.shape != grid.shape:
-        say(f"resampled it to {grid} points, by local means")
-    if (stretch := file.stretch()) > _STRETCH:
-        warn(
-            f"the data of {initial.path} do not have the proportions of the box, so they are "
-            f"stretched by a factor of {stretch:.3g}. If that is not meant, change domain.size."
-        )
-    file.prepare(distributed.layout.real_box)
-    return distributed.coefficients(field)
-
-
-def _from_checkpoint(initial: FromCheckpoint, distributed: DistributedGrid, say: Say) -> Start:
-    path, name = initial.path, f'initial.path = "{initial.path}"'
+def _read_checkpoint(
+    path: Path, distributed: DistributedGrid, say: Say
+) -> tuple[Header, np.ndarray]:
+    """Its header, and all its fields on our grid."""
+    name = f'initial.path = "{path}"'
     if not on_root(distributed.comm, path.is_file):
         raise InputError(f"{name} is not a file. Give a checkpoint, or another initial.type.")
     header = checkpoints.verify(path, distributed.comm)
-    grid = same_box(name, build_case("", header.case).grid, distributed.grid)
+    theirs = build_section("domain", header.case["domain"], Scope(3, {})).grid
+    grid, count = same_box(name, theirs, distributed.grid), len(header.names)
     say(f"starting from {path}, the state at t = {header.clock.time:g} on {grid} points")
 
     def read(source: DistributedGrid) -> np.ndarray:
-        checkpoints.read_fields(path, source.layout, state := source.layout.new_field())
+        checkpoints.read_fields(path, source.layout, state := source.layout.new_fields(count))
+        if header.components:
+            combine(np.array(header.components.basis), state, state)
         return state
 
-    modes = read(distributed) if grid == distributed.grid else _resampled(read, grid, distributed)
-    return Start(modes, header.clock.earlier_draws + header.clock.step)
+    return header, read(distributed) if grid == distributed.grid else _resampled(
+        read, grid, distributed, count
+    )
 
 
-def _rescaled(field: Field, extremes: tuple[float, float], case: Case, say: Say) -> Field:
-    (lowest, highest), (low, high) = extremes, case.potential.phases
+def _rescaled(
+    field: Field, extremes: tuple[float, float], phases: tuple[float, ...], say: Say
+) -> Field:
+    (lowest, highest), (low, high) = extremes, sorted(phases)
     if not lowest < highest:
         raise InputError(
             f"initial.rescale needs data that vary, and these are {lowest:g} everywhere. Check "
@@ -127,15 +196,16 @@ def _rescaled(field: Field, extremes: tuple[float, float], case: Case, say: Say)
 
 
 def _resampled(
-    make: Callable[[DistributedGrid], np.ndarray], grid: Grid, target: DistributedGrid
+    make: Callable[[DistributedGrid], np.ndarray], grid: Grid, target: DistributedGrid, count: int
 ) -> np.ndarray:
-    """Make modes on their own grid, on as many ranks as that admits, and move them."""
-    comm, state = target.comm, target.layout.new_field()
+    """Make so many fields on their own grid, on as many ranks as that admits, and move them."""
+    comm, state = target.comm, target.layout.new_fields(count)
     with first_ranks(comm, usable_ranks(grid, comm.size)) as readers:
         source = DistributedGrid(grid, Parallel(), readers) if readers else None
         with together(comm):
-            held = (source.layout, make(source)) if source else None
-        resample(comm, held, (target.layout, state))
+            made = make(source) if source else state
+        for old, new in zip(made, state, strict=True):
+            resample(comm, (source.layout, old) if source else None, (target.layout, new))
         if source:
             source.close()
     return state

@@ -31,13 +31,17 @@ def bytes_per_rank(
     if isinstance(form, ImplicitEquation):  # It has four states, z, and the iteration's arrays.
         stepper = 5 + sum(form.iteration_arrays)
         kept += sum(len(each.kept) + len(each.constants) for each in (form.start, form.observation))
-    directional = isinstance(case.kernel, Symbol | FromFormula)
-    tables = 1 if grid.has_walls else 0.5 if directional else 0.25
-    if case.kernel.type == "local" or getattr(case.kernel, "quadrature", "") == "sampled":
-        tables = 0  # the symbol is kept as its factors
-    if case.kernel.walls == "cut":
-        tables *= 2 ** sum(grid.walls)
-    return 2 * size * decomposition.block(64 // size) * (engine + stepper + tables + kept)
+    kernels = list(case.coupled.gradients) if case.is_coupled else [case.kernel]
+    directional = any(isinstance(each, Symbol | FromFormula) for each in kernels)
+    table = 1 if grid.has_walls else 0.5 if directional else 0.25
+    tables = sum(
+        table * (2 ** sum(grid.walls) if each.walls == "cut" else 1)
+        for each in kernels
+        # These symbols are kept as their factors.
+        if not (each.type == "local" or getattr(each, "quadrature", "") == "sampled")
+    )
+    arrays = engine + stepper * len(form.parts) + tables + kept
+    return 2 * size * decomposition.block(64 // size) * arrays
 
 
 def check_memory(

@@ -1,7 +1,7 @@
 """A case's state on some ranks, with the means to advance and measure it. Writes no files."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from types import TracebackType
@@ -10,21 +10,20 @@ from typing import NamedTuple, Self
 import numpy as np
 from mpi4py import MPI
 
-from parnch.advice.adviser import Adviser
-from parnch.advice.resolution import describe_operator
+from parnch.advice.choosing import new_adviser
 from parnch.case.schema import Case
 from parnch.engines.engine import Field
 from parnch.engines.timer import UNTIMED, Timer
 from parnch.errors import InputError, ParnchError
-from parnch.expressions import Name
-from parnch.expressions.quantities import Setting
 from parnch.grid.box import Box
+from parnch.grid.combining import combine
 from parnch.grid.decomposition import decompose
 from parnch.grid.layout import Layout
 from parnch.grid.sums import Shells, Spectrum
 from parnch.parameters import Reals
 from parnch.physics.equation import wall_deficit
 from parnch.physics.kernels import Operator
+from parnch.planning.implicit import ImplicitEquation
 from parnch.planning.scheduling import plan_values
 from parnch.planning.splitting import Split, SplitEquation
 from parnch.ranks import abort_on_uncaught_exception, node_of, together
@@ -39,9 +38,9 @@ from parnch.stepping.choosing import new_control, new_stepper
 from parnch.stepping.clock import Clock
 from parnch.stepping.control import Breakdown, Control
 from parnch.stepping.lag import LagMonitor
-from parnch.stepping.passes import values_of
+from parnch.stepping.passes import shift_settings, values_of
 from parnch.stepping.schemes import SCHEMES
-from parnch.stepping.solution import Solution
+from parnch.stepping.solution import Solution, overall, ranges_of
 from parnch.stepping.stepper import Stepper
 from parnch.stepping.trial import TrialStepper
 
@@ -51,7 +50,7 @@ _UNIFORM = 8  # units in the last place of the mean: a field that varies by less
 
 
 class Measurement(NamedTuple):
-    """The figures of one row of diagnostics."""
+    """The energy, and the figures of one field."""
 
     energy: float
     mean: float
@@ -65,7 +64,7 @@ class Restart(NamedTuple):
 
     clock: Clock
     fill: Callable[[Layout, list[np.ndarray]], None]
-    mean: float | None = None  # in double precision
+    means: Sequence[float] | None = None  # These are the components', in double precision.
 
 
 class Solver:
@@ -94,10 +93,10 @@ class Solver:
         )
         self.comm, self.layout = self.distributed.comm, self.distributed.layout
         self.engine = self.distributed.engine
-        self._warn, self._adviser = warn, Adviser(case, warn)
+        self._warn, self._adviser = warn, new_adviser(case, warn)
         self.notes: list[str] = []
         """What was read and done to make the initial field."""
-        self._latest: tuple[int, Measurement, Spectrum] | None = None
+        self._latest: tuple[int, list[Measurement], list[Spectrum]] | None = None
         try:
             if self.engine.why_not_shared:  # Messages need a second copy of the work array.
                 with together(self.comm):
@@ -163,48 +162,79 @@ class Solver:
             self._adviser.report_error(*self.control.rough)
 
     def state(self) -> np.ndarray:
-        """This rank's part of û. The array is the scheme's own, and changes with the next step."""
+        """This rank's part of each component. It is the scheme's own, and changes with a step."""
         self.stepper.observe()
         return self.stepper.state
 
-    def measure(self) -> Measurement:
-        """Of the present state. It is worked out at most once a step, as the spectrum is."""
+    def modes_of(self, field: int = 0) -> np.ndarray:
+        """This rank's part of a field's û. It may be the scheme's own array."""
+        row, state = self.basis.matrix[field], self.state()
+        if np.array_equal(row, np.eye(len(row))[field]):
+            return np.asarray(state[field])
+        combine(row[None], state, modes := self.layout.new_fields(1))
+        return np.asarray(modes[0])
+
+    def measure(self, field: int = 0) -> Measurement:
+        """Of the present state. It is worked out at most once a step, as the spectra are."""
+        return self.measurements()[field]
+
+    def measurements(self) -> list[Measurement]:
+        """One for each field."""
         return self._measured()[0]
 
-    def spectrum(self) -> Spectrum:
+    def spectra(self) -> list[Spectrum]:
         return self._measured()[1]
 
-    def measure_afresh(self) -> tuple[Measurement, Spectrum]:
-        stepper, state = self.stepper, self.state()
-        _, lowest, highest = stepper.summary.tolist()
-        sums = np.array([stepper.local_bulk_energy(), stepper.local_mean()])
-        extremes = np.array([-lowest, highest])
+    def means(self) -> list[float]:
+        """Those of the components."""
+        return list(self.comm.bcast(self.stepper.local_means()))
+
+    def measure_afresh(self) -> tuple[list[Measurement], list[Spectrum]]:
+        stepper, count = self.stepper, len(self.case.names)
+        spectra = [self._shells(self.modes_of(i)) for i in range(count)]
+        of_kernels = stepper.local_kernel_energy() if self.case.is_coupled else 0.0
+        sums = np.array([stepper.local_bulk_energy() + of_kernels, *stepper.local_means()])
         self.comm.Allreduce(MPI.IN_PLACE, sums)
-        self.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
-        spectrum = self._shells(state)
-        length = spectrum.length_scale(_UNIFORM * stepper.round_off * abs(sums[1]))
-        values = sums[0] + spectrum.form / 2, sums[1], -extremes[0], extremes[1], length
-        return Measurement(*map(float, values)), spectrum
+        energy = float(sums[0] + (0 if self.case.is_coupled else spectra[0].form / 2))
+        terms, ranges = (
+            self.basis.matrix * sums[1:],
+            overall(ranges_of(stepper.summary.tolist()), self.comm),
+        )
+        found = []
+        for i, spectrum in enumerate(spectra):
+            length = spectrum.length_scale(_UNIFORM * stepper.round_off * np.abs(terms[i]).sum())
+            found.append(Measurement(energy, float(terms[i].sum()), *ranges[i], length))
+        return found, spectra
 
     @contextmanager
-    def field(self) -> Iterator[Iterator[tuple[Box, Reals]]]:
-        """This rank's part of u, chunk by chunk. Getting the first chunk is collective."""
-        chunks = self.engine.backward(self.state())
-        if self.case.time.is_implicit and self.case.bulk_energy.is_bounded:
-            # The transform's round-off could take a value that is on a bound beyond it.
-            now = self.measure()
-            chunks = ((box, np.clip(u, now.u_min, now.u_max, dtype=float)) for box, u in chunks)
-        yield chunks
+    def fields(self) -> Iterator[list[Iterator[tuple[Box, Reals]]]]:
+        """This rank's part of each field, chunk by chunk. They must be read one after another.
+
+        Getting the first chunk of one is collective.
+        """
+        form, clips = self.stepper.equation.form, None
+        if isinstance(form, ImplicitEquation) and form.is_bounded:
+            clips = self.measurements()
+
+        def chunks(i: int) -> Iterator[tuple[Box, Reals]]:
+            for box, u in self.engine.backward(self.modes_of(i)):
+                # The transform's round-off could take a value that is on a bound beyond it.
+                yield box, np.clip(u, clips[i].u_min, clips[i].u_max, dtype=float) if clips else u
+
+        yield [chunks(i) for i in range(len(self.case.names))]
         self.stepper.prime()
 
-    def chemical_potential(self) -> list[tuple[Box, Reals]]:
-        """This rank's part of μ, in chunks."""
+    def chemical_potential(self, field: int = 0) -> list[tuple[Box, Reals]]:
+        """This rank's part of a field's μ, in chunks."""
         stepper, engine, points = self.stepper, self.engine, self.engine.points
-        mu, tables = chemical_potential(self.case, stepper.equation.form), stepper.equation.tables
+        mu, tables = (
+            chemical_potential(self.case, stepper.equation.form, field),
+            stepper.equation.tables,
+        )
         plan = plan_values(mu, self.case.grid.walls, engine.slots)
         source = stepper.history if self.case.time.is_implicit else stepper.state
-        shift: dict[Name, float] = {Setting.SHIFT: self.clock.implicit.shift}
-        kept = values_of(plan, engine, self.modes, tables, source, self.clock.time, shift)
+        shifts = shift_settings([each.shift for each in self.clock.implicit.components])
+        kept = values_of(plan, engine, self.modes, tables, source, self.clock.time, shifts)
         stepper.prime()
         return [
             (box, points.from_tiles(kept[tiles.start :], tiles, box))
@@ -221,9 +251,12 @@ class Solver:
         self.stepper.prime()
         return modes
 
-    def replace_state(self, state: np.ndarray) -> None:
-        """Go on from other modes at the present time. If they are refused, the field stays."""
-        before = self.state().copy()
+    def replace_field(self, modes: np.ndarray, field: int = 0) -> None:
+        """Go on with other modes for a field, at the present time. If they are refused, it stays."""
+        before, state = self.state().copy(), self.state()
+        combine(self.basis.matrix, state, state)
+        state[field] = modes
+        combine(self.basis.inverse, state, state)
         try:
             self._start_from(state)
         except InputError:
@@ -232,33 +265,31 @@ class Solver:
 
     def _start_from(self, state: np.ndarray) -> None:
         self.stepper.state[...] = state
-        clock, self._latest = self.clock, None
-        clock.history_step = clock.largest = clock.proposal = clock.following = 0.0
-        clock.least_mean = clock.greatest_mean = clock.kappa = clock.mobility = None
-        clock.implicit.means = ()
+        self._latest = None
+        self.clock.forget_components()
         self.stepper.adopt_state()
         self.stepper.prime()
         self._take_control(self.control.timing.end)
         self._adviser.check_overshoot(self.stepper)
         self._judge_field()
 
-    def _measured(self) -> tuple[Measurement, Spectrum]:
+    def _measured(self) -> tuple[list[Measurement], list[Spectrum]]:
         before = self._latest
         if not before or before[0] != self.clock.step:
-            now, spectrum = self.measure_afresh()
+            now, spectra = self.measure_afresh()
             if before:
-                self._adviser.check_energy(self.control, before[1].energy, now.energy)
-            self._adviser.check_precision(self.control, now.length_scale)
-            self._latest = before = self.clock.step, now, spectrum
+                self._adviser.check_energy(self.control, before[1][0].energy, now[0].energy)
+            self._adviser.check_precision(self.control, [each.length_scale for each in now])
+            self._latest = before = self.clock.step, now, spectra
         return before[1:]
 
     def _start(self, form: SplitEquation, restart: Restart | None) -> None:
-        case = self.case
-        self.modes, equation, operator = assemble(case, form, self.distributed)
+        case, self.basis = self.case, form.basis
+        self.modes, equation, operators = assemble(case, form, self.distributed)
         start = (
-            Start(self.layout.new_field())
+            Start(self.layout.new_fields(len(form.parts)))
             if restart
-            else initial_state(case, self.distributed, self.notes.append, self._warn)
+            else initial_state(case, form.basis, self.distributed, self.notes.append, self._warn)
         )
         fresh = Clock(time=case.time.start, earlier_draws=start.earlier_draws)
         self.clock = clock = restart.clock if restart else fresh
@@ -271,21 +302,27 @@ class Solver:
         self._shells = Shells(self.modes, equation.kernel_symbol)
         if restart:
             restart.fill(self.layout, stepper.arrays)
-            stepper.adopt_state(restart.mean)
-        if not equation.follows_field:
-            clock.kappa = clock.mobility = None
-        if isinstance(stepper, TrialStepper) and clock.kappa is not None and clock.mobility:
-            stepper.set_split(Split(clock.kappa, clock.mobility), with_history=False)
+            stepper.adopt_state(restart.means)
+        for track in () if equation.follows_field else clock.components:
+            track.kappa = track.mobility = None
+        splits = [
+            Split(t.kappa, t.mobility)
+            for t in clock.components
+            if t.kappa is not None and t.mobility
+        ]
+        if isinstance(stepper, TrialStepper) and splits:
+            stepper.set_splits(splits, with_history=False)
         stepper.time, stepper.number = clock.time, clock.earlier_draws + clock.step
         stepper.prime()
         self._take_control(case.time.end)
 
-        operator = self._where_least(operator)
-        self.description = describe_operator(case, operator)
-        self._adviser.check_overshoot(stepper)
-        if self.clock.step == 0:
+        operators = operators if case.is_coupled else [self._where_least(operators[0])]
+        self.description = self._adviser.describe(operators)
+        if clock.step == 0 or stepper.overshoot:
+            self._adviser.check_overshoot(stepper)
+        if clock.step == 0:
             self._judge_field()
-        self._adviser.check_resolution(operator)
+        self._adviser.check_resolution(operators)
         if self.engine.why_not_shared:
             self._warn(self.engine.why_not_shared)
         self._adviser.check_range(self.control)
@@ -301,13 +338,16 @@ class Solver:
         return replace(operator, mass=operator.mass - deficit / self.case.model.epsilon**2)
 
     def _judge_field(self) -> None:
-        now = self.measure()
-        if not math.isfinite(now.energy):
+        now = self.measurements()
+        ranges, energy = [(each.u_min, each.u_max) for each in now], now[0].energy
+        if not math.isfinite(energy):
+            start = "the initial field, which lies in [{:.4g}, {:.4g}]".format(*ranges[0])
+            if self.case.fields:
+                start = f"the initial fields, where {self.stepper.equation.describe(ranges)}"
             raise InputError(
-                f"the free energy is {now.energy} for the initial field, which lies in "
-                f"[{now.u_min:.4g}, {now.u_max:.4g}]. Start where the potential is finite."
+                f"the free energy is {energy} for {start}. Start where the potential is finite."
             )
-        self._adviser.check_start(self.control, self._lag, now.u_min, now.u_max, now.mean)
+        self._adviser.check_start(self.control, self._lag, ranges, [each.mean for each in now])
 
     def _take_control(self, end: float) -> None:
         timing = replace(self.case.time, end=end)

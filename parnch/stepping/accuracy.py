@@ -17,9 +17,12 @@ of the field, and is not lost in round-off. Any motion is taken to change at lea
 
 import math
 import sys
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from parnch.planning.splitting import Split
 from parnch.stepping.clock import Clock
+from parnch.stepping.semilinear import Ranges
 from parnch.stepping.stepper import Stepper
 from parnch.stepping.trial import MeanStep
 from parnch.stepping.updates import StepSums
@@ -38,23 +41,32 @@ _SHORT = 1e-10  # of the time: a step that cannot be shortened much further
 class StepResult(NamedTuple):
     """What a step led to. It is the same on every rank."""
 
-    sums: StepSums
-    mean_step: MeanStep
-    mean: float
+    sums: list[StepSums]  # These three have an entry for each component,
+    mean_steps: list[MeanStep]
+    means: list[float]
     energy: float
-    lowest: float
-    highest: float
-    curvature: float  # the largest F'' and M, if the split follows the field
-    mobility: float
+    ranges: Ranges  # and this one for each field.
+    maxima: list[float]  # These are the plan's, if the split follows the field.
 
     @property
     def peak(self) -> float:
         """max|u|; infinite if u or its energy is not finite."""
-        return max(-self.lowest, self.highest) if math.isfinite(self.energy) else math.inf
+        peak = max(max(-lowest, highest) for lowest, highest in self.ranges)
+        return peak if math.isfinite(self.energy) else math.inf
 
     @property
     def is_finite(self) -> bool:
-        return math.isfinite(sum(self.sums) + sum(self.mean_step) + self.peak)
+        return math.isfinite(sum(map(sum, self.sums + self.mean_steps)) + self.peak)
+
+
+class _Error(NamedTuple):
+    """That of one component, with the sizes that it has been set against."""
+
+    share: float
+    stands_out: bool  # whether the estimate is more than round-off
+    noise: float
+    scale: float
+    mean_scale: float
 
 
 class Lag(NamedTuple):
@@ -86,33 +98,27 @@ class Accuracy:
         # The scheme then hardly damps its own ringing either, which makes slow motions drift.
         self._caution = stepper.equation.caution
         self._most_lag = min(LAG * (attainable / self._caution / 1e-4) ** (2 / 3), _MOST_LAG)
-        self._split, self._at_zero = stepper.split, stepper.linear_part(0.0)
+        self._splits: list[Split] = []
+        self._at_zero: list[tuple[float, float]] = []
 
     def judge(self, result: StepResult, step: float) -> Assessment:
-        stepper, clock, sums = self._stepper, self._clock, result.sums
+        """The component with the largest error decides, and so does the group that lags most."""
+        stepper = self._stepper
         if not result.is_finite:
             return Assessment(0.0, "the error estimate is not finite", True)
-        noise = ROUND_OFF * stepper.round_off * (clock.largest or stepper.equation.size)
-        # No floor can excuse a tolerance that is below the round-off of double precision.
-        floor = noise / max(self._tolerance, ROUND_OFF * sys.float_info.epsilon)
+        if stepper.splits != self._splits:
+            self._splits = stepper.splits
+            self._at_zero = [stepper.linear_part(a, 0.0) for a in range(stepper.count)]
         # When a uniform field starts to move, no step is short enough for a small relative error.
-        is_short = step <= _SHORT * clock.time
-        if is_short:
-            floor = max(floor, stepper.equation.size)
-        scale = max(math.sqrt(sums.variance), floor)
-        if stepper.split != self._split:
-            self._split, self._at_zero = stepper.split, stepper.linear_part(0.0)
-        means = [each for each in (clock.least_mean, clock.greatest_mean) if each is not None]
-        mean_scale = max(result.mean, *means) - min(result.mean, *means)
-        lag = self._lag(sums, step, noise, scale, stepper.modes.grid.count)
-        if stepper.equation.form.mean_relaxes:  # It is then a mode like any other, damped by κ.
-            mean_scale = max(mean_scale, scale)
-            whole = self._with_mean(sums, result.mean_step, step)
-            lag = Lag._make(map(max, lag, self._lag(whole, step, noise, mean_scale, 1)))
-        mean_error = self._mean_error(result.mean_step, step, mean_scale, floor)
-        error = max(math.sqrt(sums.error) / scale, mean_error)
-        if stands_out := math.sqrt(sums.error) > noise:
-            error *= 1 + (self._caution - 1) * min(lag.mass, 1)
+        is_short = step <= _SHORT * self._clock.time
+        errors = [self._error(a, result, step, is_short=is_short) for a in range(stepper.count)]
+        lag = Lag()
+        for group in stepper.equation.groups:
+            for each in self._lags(group, result, errors, step):
+                lag = Lag._make(map(max, lag, each))
+        caution = 1 + (self._caution - 1) * min(lag.mass, 1)
+        error = max(each.share * (caution if each.stands_out else 1) for each in errors)
+        stands_out = any(each.stands_out for each in errors)
 
         by_error = (self._tolerance / max(error, 1e-300)) ** (1 / 3)
         expected, measured = (
@@ -127,14 +133,50 @@ class Accuracy:
         factor = min(by_error, expected, max(measured, _GENTLY))
         return Assessment(factor, fault, stands_out, lag.rings)
 
-    def _mean_error(self, mean: MeanStep, step: float, scale: float, floor: float) -> float:
-        """Without the damping by κ, which makes round-off count for that much more."""
-        weight, stiffness = self._at_zero
-        rate = step * weight / 2
-        return rate * abs(mean.defect) / max(scale, floor * (1 + rate * stiffness))
+    def _error(self, a: int, result: StepResult, step: float, *, is_short: bool) -> _Error:
+        """Components that are made of the same fields share the variation of those."""
+        stepper, track = self._stepper, self._clock.components[a]
+        form, size = stepper.equation.form, stepper.equation.scales[a].size
+        noise = ROUND_OFF * stepper.round_off * (track.largest or size)
+        # No floor can excuse a tolerance that is below the round-off of double precision.
+        floor = noise / max(self._tolerance, ROUND_OFF * sys.float_info.epsilon)
+        if is_short:
+            floor = max(floor, size)
+        block = form.basis.blocks[a]
+        scale = max(math.sqrt(sum(result.sums[b].variance for b in block)), floor)
+        mean_scale = max(self._clock.components[b].covered(result.means[b]) for b in block)
+        if form.parts[a].mean_relaxes:  # It is then a mode like any other, damped by κ.
+            mean_scale = max(mean_scale, scale)
+        # The mean's error is taken without that damping, which makes round-off count for more.
+        weight, stiffness = self._at_zero[a]
+        rate, error = step * weight / 2, math.sqrt(result.sums[a].error)
+        of_mean = (
+            rate
+            * abs(result.mean_steps[a].defect)
+            / max(mean_scale, floor * (1 + rate * stiffness))
+        )
+        return _Error(max(error / scale, of_mean), error > noise, noise, scale, mean_scale)
 
-    def _with_mean(self, sums: StepSums, mean: MeanStep, step: float) -> StepSums:
-        weight, stiffness = self._at_zero
+    def _lags(
+        self, group: Sequence[int], result: StepResult, errors: list[_Error], step: float
+    ) -> Iterator[Lag]:
+        """That of the waves of coupled components, and that with the means if any relaxes."""
+        equation, sums = self._stepper.equation, [result.sums[a] for a in group]
+        weights = equation.weights(group)
+        noise, scale, mean_scale = (
+            math.hypot(*(math.sqrt(w) * size for w, size in zip(weights, sizes, strict=True)))
+            for sizes in zip(*(errors[a][2:] for a in group), strict=True)
+        )
+        yield self._lag(_pooled(sums, weights), step, noise, scale, self._stepper.modes.grid.count)
+        if any(relaxes := [equation.form.parts[a].mean_relaxes for a in group]):
+            sums = [
+                self._with_mean(a, each, result.mean_steps[a], step) if does else each
+                for a, each, does in zip(group, sums, relaxes, strict=True)
+            ]
+            yield self._lag(_pooled(sums, weights), step, noise, mean_scale, 1)
+
+    def _with_mean(self, component: int, sums: StepSums, mean: MeanStep, step: float) -> StepSums:
+        weight, stiffness = self._at_zero[component]
         a = step * weight * stiffness
         hidden_share = a / (2 + a)  # 1 − φ₀, within 15 %
         return sums._replace(
@@ -164,3 +206,11 @@ class Accuracy:
         if rings or self._clock.step < self._clock.held_until:  # any growth is then only a swing
             return Lag(delay / elapsed, 0.0, delay / step, rings)
         return Lag(delay * max(rate, 1 / elapsed), measured * matters, delay / step)
+
+
+def _pooled(sums: list[StepSums], weights: list[float]) -> StepSums:
+    """The sums that a lag needs. All are energies, which add up, except for the change."""
+    if len(sums) == 1:
+        return sums[0]
+    change = sum(weight * each.change for weight, each in zip(weights, sums, strict=True))
+    return StepSums._make(map(sum, zip(*sums, strict=True)))._replace(change=change)

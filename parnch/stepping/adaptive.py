@@ -8,6 +8,7 @@ from parnch.stepping.accuracy import Accuracy, Assessment, StepResult
 from parnch.stepping.clock import Clock, Timing
 from parnch.stepping.control import Breakdown, FieldRange
 from parnch.stepping.schemes import etd2, history_ratio
+from parnch.stepping.solution import ranges_of
 from parnch.stepping.stabiliser import follow
 from parnch.stepping.trial import MeanStep, TrialStepper
 from parnch.stepping.updates import StepSums
@@ -19,6 +20,7 @@ MOST_GROWTH = 1.5
 MOST_SHRINKING = 0.2
 RUNGS_PER_DOUBLING = 8
 _HOLD = 50  # steps for which the step may not grow, after the field was last seen to ring
+_SUMS, _JUDGED = len(StepSums._fields), len(StepSums._fields) + len(MeanStep._fields)
 
 
 class AdaptiveSteps(VariableSteps):
@@ -30,13 +32,11 @@ class AdaptiveSteps(VariableSteps):
         super().__init__(stepper, timing, clock)
         equation = stepper.equation
         self._accuracy = Accuracy(stepper, clock, timing.tolerance or math.inf, timing.start)
-        self._symbols = stepper.modes.extremes(equation.kernel_symbol)
         clock.proposal = min(clock.proposal or clock.last_step or timing.step, self._cap)
         clock.following = min(clock.following or clock.proposal, self._cap)
-        clock.largest = max(clock.largest, self.peak, equation.rounding_level)
         self._present = self._measure()
-        self._note_mean()
-        if equation.follows_field and clock.kappa is None:
+        self._note_state()
+        if equation.follows_field and clock.components[0].kappa is None:
             clock.history_step = 0.0
             self._follow_field()
         self.energy = math.inf
@@ -74,10 +74,10 @@ class AdaptiveSteps(VariableSteps):
         clock.following = min(self._on_ladder(min(wanted, clock.proposal * MOST_GROWTH)), self._cap)
         clock.step, clock.time = clock.step + 1, time
         clock.last_step = clock.history_step = step
-        clock.largest = max(clock.largest, result.peak)
         self._present, self.energy, self.peak = result, result.energy, max(self.peak, result.peak)
-        self._note_range(result.lowest, result.highest)
-        self._note_mean()
+        if self.may_pass_bounds:
+            self._note_ranges(result.ranges)
+        self._note_state()
         self._follow_field()
         if stepper.time != time:  # what is recorded now is for this very time
             stepper.evaluate_at(time)
@@ -86,28 +86,43 @@ class AdaptiveSteps(VariableSteps):
     def _plan(self, target: float) -> tuple[float, float, tuple[float, float] | None]:
         """The step, the time that it leads to, and a guess of the next step with its ratio."""
         clock = self.clock
-        target = self._stop_before(target, self._present.lowest, self._present.highest)
+        target = self._stop_before(
+            target, self._present.ranges, (each.largest for each in clock.components)
+        )
         step, time = step_towards(target, clock.time, clock.proposal, clock.last_step)
         if time >= target:
             return step, time, None
         following = step_towards(target, time, clock.following, step)[0]
         return step, time, (following, history_ratio(following, step))
 
-    def _note_mean(self) -> None:
-        clock, mean = self.clock, self._present.mean
-        clock.least_mean = mean if clock.least_mean is None else min(clock.least_mean, mean)
-        clock.greatest_mean = (
-            mean if clock.greatest_mean is None else max(clock.greatest_mean, mean)
-        )
+    def _note_state(self) -> None:
+        tracks, present = self.clock.components, self._present
+        for track, scales, mean in zip(
+            tracks, self.stepper.equation.scales, present.means, strict=True
+        ):
+            track.largest = max(track.largest, scales.level(present.ranges), scales.rounding_level)
+            track.least_mean = mean if track.least_mean is None else min(track.least_mean, mean)
+            track.greatest_mean = (
+                mean if track.greatest_mean is None else max(track.greatest_mean, mean)
+            )
 
     def _follow_field(self) -> None:
-        clock, stepper, present = self.clock, self.stepper, self._present
-        if not stepper.equation.follows_field:
+        clock, stepper, equation = self.clock, self.stepper, self.stepper.equation
+        if not equation.follows_field:
             return
-        split = follow(stepper.split, present.curvature, present.mobility, self._symbols[0])
-        clock.kappa, clock.mobility = split
-        if split != stepper.split:
-            stepper.set_split(split, with_history=clock.history_step > 0)
+        maxima = self._present.maxima
+        curvatures = equation.curvatures_of(maxima[: stepper.count])
+        mobility = max(maxima[stepper.count :], default=0.0)  # Only a single field has one.
+        splits = [
+            follow(split, curvature, mobility, scales.symbols[0])
+            for split, curvature, scales in zip(
+                stepper.splits, curvatures, equation.scales, strict=True
+            )
+        ]
+        for track, split in zip(clock.components, splits, strict=True):
+            track.kappa, track.mobility = split
+        if splits != stepper.splits:
+            stepper.set_splits(splits, with_history=clock.history_step > 0)
             stepper.evaluate_at(stepper.time)
 
     def _reject(self, shorter: float, fault: str, result: StepResult) -> None:
@@ -118,14 +133,14 @@ class AdaptiveSteps(VariableSteps):
         clock.proposal = clock.following = self._on_ladder(shorter)
         if clock.proposal < SAME * max(clock.time, min(self.timing.step, self._fastest())):
             ranges = [
-                FieldRange(clock.time, present.lowest, present.highest),
-                FieldRange(stepper.time, result.lowest, result.highest),
+                FieldRange(clock.time, present.ranges),
+                FieldRange(stepper.time, result.ranges),
             ]
             stepper.time = clock.time
             stepper.prime()
             raise Breakdown(
                 f"the step shrank to {clock.proposal:.2g} at step {clock.step + 1}, t = "
-                f"{clock.time:g}, and {fault}. {self._advice(present.lowest, present.highest)}",
+                f"{clock.time:g}, and {fault}. {self._advice(present.ranges)}",
                 [] if result.is_finite else ranges,
             )
 
@@ -137,20 +152,19 @@ class AdaptiveSteps(VariableSteps):
 
     def _fastest(self) -> float:
         """The shortest time scale of the linear part, roughly."""
-        stepper = self.stepper
-        weight, stiffness = stepper.linear_part(stepper.modes.grid.largest_k2, self._symbols[1])
-        return 1 / (weight * (stiffness + stepper.equation.curvature))
+        stepper, rates = self.stepper, []
+        for a, scales in enumerate(stepper.equation.scales):
+            weight, stiffness = stepper.linear_part(a, stepper.modes.grid.largest_k2)
+            rates.append(weight * (scales.symbols[1] + stiffness + scales.curvature))
+        return 1 / max(rates)
 
     def _measure(self, judged: list[float] | None = None) -> StepResult:
         """Of the present state, and of the step to it if that has been judged. Collective."""
-        stepper, count = self.stepper, len(StepSums._fields)
-        _, lowest, highest = stepper.summary.tolist()
-        totals = [
-            *(judged or [0.0] * (count + 3)),
-            stepper.local_mean(),
-            stepper.local_bulk_energy(),
-        ]
-        values = [*totals, -lowest, highest, *stepper.passes.maxima.tolist()]
+        stepper, count = self.stepper, self.stepper.count * _JUDGED
+        totals = [*(judged or [0.0] * count), *stepper.local_means(), stepper.local_bulk_energy()]
+        ranges = ranges_of(stepper.summary.tolist())
+        ends = [end for lowest, highest in ranges for end in (-lowest, highest)]
+        values = [*totals, *ends, *stepper.passes.maxima.tolist()]
         if self._comm.size > 1:
             # A reduction may round differently from rank to rank; one rank's sums cannot.
             mine = np.array(values)
@@ -162,10 +176,13 @@ class AdaptiveSteps(VariableSteps):
                     mine[len(totals) :] = parts[:, len(totals) :].max(axis=0)
             self._comm.Bcast(mine)
             values = mine.tolist()
-        sums, mean_step = StepSums(*values[:count]), MeanStep(*values[count : count + 3])
-        mean, bulk, depth, *maxima = values[count + 3 :]
-        energy = bulk + stepper.modes.grid.volume * sums.form / 2
-        return StepResult(sums, mean_step, mean, energy, -depth, *maxima)
+        starts, last = range(0, count, _JUDGED), len(totals) + len(ends)
+        sums = [StepSums(*values[i : i + _SUMS]) for i in starts]
+        mean_steps = [MeanStep(*values[i + _SUMS : i + _JUDGED]) for i in starts]
+        *means, bulk = values[count : len(totals)]
+        ranges = [(-values[i], values[i + 1]) for i in range(len(totals), last, 2)]
+        energy = bulk + stepper.modes.grid.volume * sums[0].form / 2
+        return StepResult(sums, mean_steps, means, energy, ranges, values[last:])
 
     def _fault(self, result: StepResult, assessment: Assessment) -> str | None:
         stepper, energy = self.stepper, result.energy
@@ -173,7 +190,7 @@ class AdaptiveSteps(VariableSteps):
             return self._excess(result.peak)
         if assessment.fault:
             return assessment.fault
-        slack = 16 * stepper.round_off * stepper.energy_terms(energy, result.peak)
+        slack = 16 * stepper.round_off * stepper.energy_terms(energy, result.ranges)
         if stepper.layout.dtype.itemsize < 8 and assessment.stands_out:
             # That bound is so wide here that it would let a long step ring. Once a step's error
             # stands out from round-off, count on the points' roundings to average out.

@@ -25,11 +25,13 @@ def new_stepper(
     clock: Clock,
 ) -> Solution:
     """Collective."""
+    if not timing.is_implicit:
+        clock.implicit = Past()
+    clock.make_room(len(state))
     if timing.is_implicit:
         from parnch.stepping.implicit.stepper import ImplicitStepper
 
         return ImplicitStepper(engine, modes, equation, state, clock.implicit)
-    clock.implicit = Past()
     if equation.noise:
         from parnch.stepping.noisy import NoisyStepper
 

@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from parnch.stepping.clock import Clock, Timing
-from parnch.stepping.solution import Solution
+from parnch.stepping.semilinear import Ranges
+from parnch.stepping.solution import Solution, ranges_of
 
 SETTLING_STEPS = 10
 """In so many first steps, the roughness of a random start may pass for a fault of the step."""
@@ -15,15 +16,14 @@ NextTime = Callable[[float], float]
 """Gives a schedule's first time after the one given."""
 
 BLOW_UP_FACTOR = 10
-_DRIVEN_FACTOR = 1e5  # a source may rightly take u far from the wells
+_DRIVEN_FACTOR = 1e5  # A source, or another field, may rightly take u far from the wells.
 
 
 class FieldRange(NamedTuple):
-    """The range of u at a time."""
+    """The range of each field at a time."""
 
     time: float
-    lowest: float
-    highest: float
+    ranges: Ranges
 
 
 class Breakdown(Exception):
@@ -46,21 +46,25 @@ class Control(ABC):
         self._comm = stepper.engine.layout.comm
         self.peak: float = self._comm.allreduce(stepper.local_peak(), max)
         """The largest |u| at any step since this was made."""
-        self.lowest, self.highest = math.inf, -math.inf
-        """Likewise this rank's least and largest u, if the scheme may take it beyond its bounds."""
-        self.may_pass_bounds = not timing.is_implicit and any(
-            map(math.isfinite, stepper.equation.bounds)
-        )
-        self._note_range(*stepper.summary[1:])
+        self.ranges = ranges_of(stepper.summary.tolist())
+        """Likewise this rank's ranges, if the scheme may take a field beyond its bounds."""
+        ends = (end for bounds in stepper.equation.bounds for end in bounds)
+        self.may_pass_bounds = not timing.is_implicit and any(map(math.isfinite, ends))
         self.rough: tuple[float, float] | None = None
         """The first time at which fixed implicit steps had a large error, and that error."""
         self._limit = BLOW_UP_FACTOR * max(self.peak, stepper.equation.size)
-        if stepper.equation.is_driven:
+        if stepper.equation.is_driven or stepper.count > 1:
             self._limit = _DRIVEN_FACTOR * self._limit
 
     @property
     def finished(self) -> bool:
         return self.clock.time >= self.timing.end
+
+    @property
+    def reach(self) -> Ranges:
+        """About how large each field has been, as ranges that are the same on every rank."""
+        sizes = [each.size for each in self.stepper.equation.scales]
+        return [(0.0, self.peak * size / max(sizes)) for size in sizes]
 
     @property
     @abstractmethod
@@ -75,10 +79,12 @@ class Control(ABC):
     def advance(self, target: float, most_steps: int) -> None:
         """Take at least one step towards `target`. May raise `Breakdown`."""
 
-    def _note_range(self, lowest: float, highest: float) -> None:
-        self.lowest, self.highest = min(self.lowest, lowest), max(self.highest, highest)
+    def _note_ranges(self, ranges: Ranges) -> None:
+        pairs = zip(self.ranges, ranges, strict=True)
+        self.ranges = [(min(old[0], new[0]), max(old[1], new[1])) for old, new in pairs]
 
     def _excess(self, peak: float) -> str:
+        is_coupled = self.stepper.equation.names != ("u",)
         if peak < math.inf:
-            return f"|u| passed {self._limit:.3g}"
-        return "u or its free energy was no longer finite"
+            return f"{'a field' if is_coupled else '|u|'} passed {self._limit:.3g}"
+        return f"{'a field' if is_coupled else 'u'} or its free energy was no longer finite"

@@ -9,7 +9,7 @@ from parnch.parameters import tidy
 from parnch.stepping.clock import Clock, Timing
 from parnch.stepping.control import Breakdown, Control, FieldRange, NextTime
 from parnch.stepping.lag import LagMonitor
-from parnch.stepping.solution import Solution, peak_of
+from parnch.stepping.solution import Solution, peak_of, ranges_of
 
 _Stepper = TypeVar("_Stepper", bound=Solution)
 
@@ -70,7 +70,7 @@ class FixedSteps(Control):
             take_step(step, previous)
             previous, before, summary = step, summary, stepper.summary.tolist()
             if self.may_pass_bounds:
-                self._note_range(*summary[1:])
+                self._note_ranges(ranges_of(summary))
             # Ranks exchange their findings once a batch, so a step has no global reduction.
             if (here := peak_of(summary)) > peak:
                 peak = here
@@ -106,9 +106,9 @@ class FixedSteps(Control):
         adaptive = "" if equation.noise else ", or set time.tolerance = 1e-4"
         summaries = mine.summaries if mine.number == number and peak == math.inf else ()
         ranges = [
-            FieldRange(self._time_of(number - 1 + i), lowest, highest)
-            for i, (_, lowest, highest) in enumerate(summaries)
-            if max(-lowest, highest) <= self._limit
+            FieldRange(self._time_of(number - 1 + i), ranges_of(summary))
+            for i, summary in enumerate(summaries)
+            if all(max(-lowest, highest) <= self._limit for lowest, highest in ranges_of(summary))
         ]
         return Breakdown(
             f"the solution blew up at step {number}, t = {self._time_of(number):g}: "

@@ -10,9 +10,9 @@ from functools import partial
 from typing import NamedTuple, Self
 
 from parnch.expressions import Name
-from parnch.expressions.quantities import K2, STATE, KernelSymbol, Wavenumber
+from parnch.expressions.quantities import K2, STATE, KernelSymbol, Numbered, Wavenumber
 from parnch.grid.mode_loop import BATCH, Batch, Entry, ModeLoop, Place
-from parnch.planning.plan import InFlight, Kept, Output
+from parnch.planning.plan import InFlight, InTile, Kept, Output
 from parnch.stepping.phi import phi
 from parnch.vector import Integer, Memory, Real, Table, joined
 from parnch.vector.programs import Code
@@ -26,6 +26,13 @@ class ModeCode(NamedTuple):
     modes: ModeLoop
     program: Code
     kept: dict[Name, Memory]
+
+
+class States(NamedTuple):
+    """The states of all the components of coupled fields, which lie `stride` numbers apart."""
+
+    first: Memory
+    stride: Integer
 
 
 class Multipliers(NamedTuple):
@@ -48,7 +55,10 @@ class Multipliers(NamedTuple):
 class Formulas:
     """Evaluates a `ModeCode` for the tiles that an engine shows. Make it before the loops."""
 
-    def __init__(self, code: ModeCode, tiles: Memory, offsets: Table) -> None:
+    def __init__(
+        self, code: ModeCode, tiles: Memory, offsets: Table, states: States | None = None
+    ) -> None:
+        self._states = states
         self._code, self._tiles, self._offsets, self._size = code, tiles, offsets, tiles[0].size
         self._in_double, self._latest = code.program.load(8), code.program.load(self._size)
         self._latest_entry: Entry | None = None
@@ -116,11 +126,14 @@ class Formulas:
         """Of a quantity that is in flight or kept."""
         if isinstance(name, InFlight):
             return place.in_flight(self._tiles, self._offsets, name.slot)
-        return place.of(self._code.kept[name])
+        array = self._code.kept[name]
+        return place.in_tile(array) if isinstance(name, InTile) else place.of(array)
 
     def _lookup(self, place: Place, u: Real, name: Name) -> Real:
-        if isinstance(name, InFlight | Kept):
+        if isinstance(name, InFlight | InTile | Kept):
             return self.location(name, place)[0]
+        if isinstance(name, Numbered) and self._states:
+            return place.of(self._states.first + self._states.stride * name.number)[0]
         return u if name is STATE.value else _table_value(place.entry, name, place.k)
 
 
@@ -129,4 +142,4 @@ def _table_value(entry: Entry, name: Name, k: Integer | None = None) -> Real:
 
 
 def _varies_in_entry(name: Name) -> bool:
-    return name is STATE.value or isinstance(name, InFlight | Kept | Wavenumber)
+    return name is STATE.value or isinstance(name, InFlight | InTile | Kept | Numbered | Wavenumber)

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parnch.engines.engine import Visit
 from parnch.grid.sums import Total
+from parnch.stepping.components import Update
 from parnch.stepping.formulas import Formulas, ModeCode
 from parnch.stepping.schemes import Scheme
 from parnch.stepping.stepper import Stepper
@@ -52,7 +52,14 @@ class LagMonitor:
     """`look` is to be called before the step numbered `due`. Collective."""
 
     def __init__(self, stepper: Stepper, scheme: Scheme) -> None:
-        self._stepper, self._scheme, self._sums = stepper, scheme, np.zeros(len(Motion._fields))
+        self._stepper, self._scheme, equation = stepper, scheme, stepper.equation
+        self._sums = np.zeros((stepper.count, len(Motion._fields)))
+        # The friction and the force are energies. The squares of components have to be weighted.
+        weights = np.array(equation.weights(range(stepper.count)))
+        self._weights = np.column_stack([weights**0, weights**0, weights, weights, weights])
+        self._rounding_level = max(
+            np.sqrt(weights) * [each.rounding_level for each in equation.scales]
+        )
         self.due: float = math.inf if stepper.equation.noise else 0  # noise drowns the motion
         self.loss: Loss | None = None
         """The first such stage. Nothing is looked at after it."""
@@ -85,7 +92,7 @@ class LagMonitor:
             self.due, self.loss = math.inf, Loss(self._began, lost / len(self._lags))
 
     def _lag(self, before: Motion, now: Motion, step: float, number: int) -> float:
-        size = math.sqrt(now.square) + self._stepper.equation.rounding_level
+        size = math.sqrt(now.square) + self._rounding_level
         noise = 64 * self._stepper.round_off * size
         if not (min(before.change, now.change) > noise**2 and min(before.force, now.force) > 0):
             return 0.0
@@ -100,28 +107,30 @@ class LagMonitor:
         return 0.0 if is_settling or is_at_rest else max(1 - speed, 0.0)
 
     def _motion(self, step: float) -> Motion:
-        stepper, visit = self._stepper, self._visit
         self._sums[:] = 0
-        visit.work.set(step=step)
-        stepper.engine.visit_modes(visit)
-        comm = stepper.layout.comm
-        return Motion(*comm.bcast(comm.reduce(self._sums)).tolist())
+        self._update.set(step=step)
+        self._stepper.engine.visit_modes(self._update.visit)
+        comm = self._stepper.layout.comm
+        return Motion(*comm.bcast(comm.reduce((self._weights * self._sums).sum(axis=0))).tolist())
 
     @cached_property
-    def _visit(self) -> Visit:
+    def _update(self) -> Update:
         stepper = self._stepper
-        work = _add_motion(
-            stepper.layout.dtype,
-            equation=stepper.code,
-            state=Memory.given(stepper.state),
-            history=Memory.given(stepper.history),
-            step=Real.given(0),
-            ratio=Real.given(self._scheme.has_history),
-            corrects=self._scheme.corrects,
-            least_k2=Real.given(-1 if stepper.equation.form.mean_relaxes else 0),
-            sums=Memory.given(self._sums),
-        )
-        return stepper.visit(work, sends=False)
+        routines = [
+            _add_motion(
+                stepper.layout.dtype,
+                equation=stepper.components.codes[a],
+                state=Memory.given(stepper.state[a]),
+                history=Memory.given(stepper.history[a]),
+                step=Real.given(0),
+                ratio=Real.given(self._scheme.has_history),
+                corrects=self._scheme.corrects,
+                least_k2=Real.given(-1 if part.mean_relaxes else 0),
+                sums=Memory.given(self._sums[a]),
+            )
+            for a, part in enumerate(stepper.equation.form.parts)
+        ]
+        return stepper.update(routines, sends=False)
 
 
 @routine

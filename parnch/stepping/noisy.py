@@ -15,9 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parnch.engines.engine import Engine, Visit
+from parnch.engines.engine import Engine
 from parnch.grid.mode_loop import BATCH, Entry
 from parnch.grid.modes import Modes
+from parnch.stepping.components import Update
 from parnch.stepping.formulas import Formulas, ModeCode, Multipliers
 from parnch.stepping.semilinear import Semilinear
 from parnch.stepping.stepper import Stepper
@@ -35,10 +36,9 @@ class Labels(NamedTuple):
 
 
 class Draw(NamedTuple):
-    """What decides the noise of one step."""
+    """What decides the noise of one component, beside the number of the step."""
 
     seed: Integer
-    number: Integer  # of the step
     strength: Real  # √(T/(2·volume))
     moves_mean: bool
 
@@ -52,11 +52,13 @@ class NoisyStepper(Stepper):
         super().__init__(engine, modes, equation, state)
         assert self.equation.noise
         temperature, seed = self.equation.noise
-        key = int(np.random.SeedSequence(seed).generate_state(1, np.uint64).view(np.int64)[0])
-        strength = math.sqrt(temperature / (2 * self.modes.grid.volume))
-        self._draw = Draw(
-            Integer.given(key), Integer.given(0), Real.given(strength), equation.form.mean_relaxes
-        )
+        # Each component has a stream of its own.
+        keys = np.random.SeedSequence(seed).generate_state(self.count, np.uint64).view(np.int64)
+        strength = Real.given(math.sqrt(temperature / (2 * self.modes.grid.volume)))
+        self._draws = [
+            Draw(Integer.given(key), strength, part.mean_relaxes)
+            for key, part in zip(keys.tolist(), equation.form.parts, strict=True)
+        ]
         self._labels, self.needs_clock = _labels(self.modes), True
 
     def prime(self) -> None:
@@ -66,38 +68,44 @@ class NoisyStepper(Stepper):
 
     def extrapolate(self, step: float, ratio: float) -> None:
         if step < self.previous:
-            self._shortening.work.set(previous=self.previous)
+            self._shortening.set(previous=self.previous)
         self._move(step, self._shortening if step < self.previous else self._extrapolation)
         self._evaluate()
 
     @cached_property
-    def _extrapolation(self) -> Visit:
+    def _extrapolation(self) -> Update:
         return self._stepping(moves=True, previous=None)
 
     @cached_property
-    def _shortening(self) -> Visit:
+    def _shortening(self) -> Update:
         return self._stepping(moves=True, previous=Real.given(self.previous))
 
     @cached_property
-    def _drawing(self) -> Visit:
+    def _drawing(self) -> Update:
         return self._stepping(moves=False, previous=None)
 
-    def _stepping(self, *, moves: bool, previous: Real | None) -> Visit:
-        work = _step(
-            self.layout.dtype,
-            equation=self.code,
-            fields=self._in_place(),
-            step=Real.given(0),
-            labels=self._labels,
-            draw=self._draw,
-            moves=moves,
-            previous=previous,
-        )
-        return self.visit(work, takes=moves)
+    def _stepping(self, *, moves: bool, previous: Real | None) -> Update:
+        routines = [
+            _step(
+                self.layout.dtype,
+                equation=code,
+                fields=fields,
+                step=Real.given(0),
+                number=Integer.given(0),
+                labels=self._labels,
+                draw=draw,
+                moves=moves,
+                previous=previous,
+            )
+            for code, fields, draw in zip(
+                self.components.codes, self._in_place(), self._draws, strict=True
+            )
+        ]
+        return self.update(routines, takes=moves)
 
-    def _move(self, step: float, visit: Visit) -> None:
-        visit.work.set(step=step, draw=self._draw._replace(number=Integer.given(self.number)))
-        self.engine.visit_modes(visit)
+    def _move(self, step: float, update: Update) -> None:
+        update.set(step=step, number=self.number)
+        self.engine.visit_modes(update.visit)
 
 
 def _labels(modes: Modes) -> Labels:
@@ -123,6 +131,7 @@ def _step(
     equation: ModeCode,
     fields: Fields,
     step: Real,
+    number: Integer,
     labels: Labels,
     draw: Draw,
     moves: bool,
@@ -137,7 +146,7 @@ def _step(
         if previous:
             formulas.work_out(batch, previous, earlier)
         for entries in batch.interleaved(16 // lanes):
-            for i, vectors in enumerate(_white(entries, labels, draw, size)):
+            for i, vectors in enumerate(_white(entries, labels, draw.seed, number, size)):
                 for part, vector in enumerate(vectors):
                     mode = i % 2 if not equation.modes.parts_differ else 0
                     position = entries[i // (2 - equation.modes.parts_differ)].in_batch
@@ -170,14 +179,16 @@ def _blend(old: Real, new: Real, ratio: Real | None) -> Real:
     return ratio.function("sqrt") * old + (2 - ratio).function("sqrt") * new
 
 
-def _white(entries: list[Entry], labels: Labels, draw: Draw, size: int) -> list[list[Real]]:
+def _white(
+    entries: list[Entry], labels: Labels, seed: Integer, number: Integer, size: int
+) -> list[list[Real]]:
     """For each mode of some entries, the parts of ξ̂, times the root of the mode's multiplicity."""
     loop, lanes = entries[0].loop, labels.own.lanes
     if loop.parts_differ:
         own = joined(
             [labels.own[(e.tile * 2 + e.part) * lanes] + e.number * labels.stride for e in entries]
         )
-        parts = [normal_pair(draw.seed, own, draw.number, size)[0]]
+        parts = [normal_pair(seed, own, number, size)[0]]
     else:
         row = entries[0].tile * lanes
         mirrors = [
@@ -190,7 +201,7 @@ def _white(entries: list[Entry], labels: Labels, draw: Draw, size: int) -> list[
         ]
         own = joined([labels.own[row] + k * labels.stride for k, _ in pairs])
         conjugate = joined([labels.conjugate[row] + k * labels.stride for _, k in pairs])
-        real, imaginary = normal_pair(draw.seed, own.at_most(conjugate), draw.number, size)
+        real, imaginary = normal_pair(seed, own.at_most(conjugate), number, size)
         # Where both k and −k are held they share a draw, and a mode that is both is real.
         is_held = conjugate.compare("<", labels.stride * loop.length)
         is_real = own.compare("==", conjugate)

@@ -1,7 +1,6 @@
 """Carrying out a plan on an engine."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -9,20 +8,16 @@ import numpy as np
 from parnch.engines.engine import Engine, Visit
 from parnch.expressions import Expression, Name, evaluate
 from parnch.expressions.operators import holds_operator
-from parnch.expressions.quantities import KAPPA, LINEAR_MOBILITY, TIME, KernelSymbol, Setting
+from parnch.expressions.quantities import TIME, KernelSymbol, Numbered, Setting, is_setting, kind_of
 from parnch.grid.box import along, extent
 from parnch.grid.modes import Modes, ModeTable
 from parnch.grid.profiles import profiles
 from parnch.planning.plan import Mean, Output, Pass, Plan, Space
 from parnch.planning.scheduling import plan_values
-from parnch.planning.splitting import Split
 from parnch.stepping import stages
-from parnch.stepping.formulas import ModeCode
-from parnch.vector import Integer, Memory, Real
+from parnch.stepping.formulas import ModeCode, States
+from parnch.vector import Integer, Memory, Real, Routine
 from parnch.vector.programs import Program
-
-# Python reads and resets a memoryview faster than an array, which counts on tiny grids.
-_NOTHING_SEEN = np.array([0.0, math.inf, -math.inf, -math.inf, -math.inf]).data
 
 
 class Passes:
@@ -31,22 +26,27 @@ class Passes:
     `start` does the first pass, and `run` all that lie between it and a last pass over the modes.
     A scheme does that last pass within its update, together with the first pass of the next step.
 
-    `summary` is this rank's (Σ energy density, min u, max u), as of the last `run`. `maxima` are
-    its largest F'' and M, if the plan asks for them.
+    `summary` is this rank's Σ energy density, and then the least and the largest value of each
+    field, as of the last `run`. `maxima` are its largest F'' and M, if the plan asks for them. For
+    coupled fields they are each field's largest curvature.
     """
 
     def __init__(
         self, plan: Plan, engine: Engine, modes: Modes, tables: Mapping[Name, ModeTable]
     ) -> None:
-        self._plan, self._engine, self._modes, self._tables = plan, engine, modes, tables
-        self._seen = np.array(_NOTHING_SEEN).data
-        self.summary, self.maxima = self._seen[:3], self._seen[3:]
+        self.plan, self.engine, self._modes, self._tables = plan, engine, modes, tables
         results = [name for each in plan.passes for name in each.results]
+        fields = _numbered(Output.FIELD, results) or [Output.FIELD]
+        watched = _numbered(Output.CURVATURE, results) or [Output.CURVATURE, Output.MOBILITY]
+        self._extremes = [stages.Extreme(name, end == 0) for name in fields for end in range(2)]
+        self._extremes += [stages.Extreme(name, is_least=False) for name in watched]
+        # Python reads and resets a memoryview faster than an array, which counts on tiny grids.
+        self._nothing_seen = np.array([0.0, *(each.start for each in self._extremes)]).data
+        self._seen = np.array(self._nothing_seen).data
+        self.summary, self.maxima = self._seen[: -len(watched)], self._seen[-len(watched) :]
         self._means = np.zeros(sum(isinstance(name, Mean) for name in results))
-        self._uniform: dict[Name, float] = {
-            each.value: 0.0 for each in (TIME, KAPPA, LINEAR_MOBILITY)
-        }
-        self._uniform |= dict.fromkeys(Setting, 0.0)
+        settings = (name for each in plan.passes for name in each.reads if is_setting(name))
+        self._uniform: dict[Name, float] = dict.fromkeys([TIME.value, *settings], 0.0)
         self._uniform |= {Mean(i): 0.0 for i in range(len(self._means))}
         self._programs: list[Program] = []
         self._bound: dict[Visit, np.ndarray] = {}  # This is the state that each visit reads.
@@ -65,29 +65,35 @@ class Passes:
         self._is_plain = len(between) == 1 and not self.depends_on_time
 
     @cached_property
-    def update(self) -> Program:
-        """The results of the last pass, and what the first pass sends for a new state."""
-        first, *_, last = self._plan.passes
-        return self._program(last.results | first.results)
-
-    @cached_property
     def read_by_update(self) -> list[np.ndarray]:
         """The arrays in which earlier passes leave parts of the term."""
-        return list(self._arrays_of(self._plan.passes[-1]).values())
+        return list(self._arrays_of(self.plan.passes[-1]).values())
 
-    def mode_code(self, program: Program) -> ModeCode:
-        """A program over the modes, with all that it reads and writes."""
+    def mode_code(self, program: Program, more: Mapping[Name, np.ndarray] = {}) -> ModeCode:
+        """A program over the modes, with all that it reads and writes, in `more` arrays too."""
+        arrays = {**self.arrays, **more}
         names = program.names | {*program.code.results, KernelSymbol()}
         tables = {name: table for name, table in self._tables.items() if name in names}
         return ModeCode(
             self._modes.loop(tables, profiles(self._modes.grid, names)),
             program.code,
-            {name: Memory.given(array) for name, array in self.arrays.items() if name in names},
+            {name: Memory.given(array) for name, array in arrays.items() if name in names},
         )
 
-    def set_split(self, split: Split) -> None:
-        """For the next evaluation and the next update, if the plan left the split as symbols."""
-        self.set_numbers({KAPPA.value: split.kappa, LINEAR_MOBILITY.value: split.mobility})
+    def on_modes(self, program: Program, more: Mapping[Name, np.ndarray] = {}) -> Routine:
+        """The loop that works out a program, once it has been given its `states`."""
+        return stages.on_modes(
+            self.engine.layout.dtype,
+            code=self.mode_code(program, more),
+            states=states_in(self.engine.layout.new_array((1, 1))),
+            means=Memory.given(self._means),
+        )
+
+    def program(self, results: Mapping[Name, Expression]) -> Program:
+        """One whose uniform symbols follow `set_numbers`."""
+        self._programs.append(program := Program(results, self._uniform))
+        program.refresh(self._uniform)
+        return program
 
     def set_numbers(self, values: Mapping[Name, float]) -> None:
         """Give values to symbols that are the same everywhere."""
@@ -97,35 +103,35 @@ class Passes:
 
     def start(self, state: np.ndarray) -> None:
         """Send a state to the points, with whatever else the first pass makes of it."""
-        self._visit_modes(self._plan.passes[0], self._first, state)
+        self._visit_modes(self.plan.passes[0], self._first, state)
 
     def run(self, state: np.ndarray, time: float) -> None:
         """Go on from a state that has just been sent to the points."""
-        self._seen[:] = _NOTHING_SEEN
+        self._seen[:] = self._nothing_seen
         if self._is_plain:
-            self._engine.visit_points(self._between[0][2])
+            self.engine.visit_points(self._between[0][2])
             return
         self._uniform[TIME.value] = time
         for each, program, visit in self._between:
             if program.uniform:
                 program.refresh(self._uniform)
             if each.space is Space.POINTS:
-                self._engine.visit_points(visit)
+                self.engine.visit_points(visit)
             else:
                 self._visit_modes(each, visit, state)
 
     @cached_property
     def _first(self) -> Visit:
-        return self._compiled(self._plan.passes[0])[1]
+        return self._compiled(self.plan.passes[0])[1]
 
     def _visit_modes(self, each: Pass, visit: Visit, state: np.ndarray) -> None:
         if self._bound.get(visit) is not state:
             self._bound[visit] = state
-            visit.work.set(state=state)
+            visit.work.set(states=states_in(state))
             visit.will_read(state, *self._arrays_of(each).values())
-        self._engine.visit_modes(visit)
+        self.engine.visit_modes(visit)
         if len(self._means):
-            self._engine.layout.comm.Bcast(self._means)  # Rank 0 holds k = 0.
+            self.engine.layout.comm.Bcast(self._means)  # Rank 0 holds k = 0.
             self._uniform |= {Mean(i): value for i, value in enumerate(self._means.tolist())}
 
     def _arrays_of(self, each: Pass) -> dict[Name, np.ndarray]:
@@ -133,29 +139,20 @@ class Passes:
         names = each.reads | each.results.keys()
         return {name: array for name, array in self.arrays.items() if name in names}
 
-    def _program(self, results: Mapping[Name, Expression]) -> Program:
-        self._programs.append(program := Program(results, self._uniform))
-        program.refresh(self._uniform)
-        return program
-
     def _compiled(self, each: Pass) -> tuple[Program, Visit]:
-        layout, points = self._engine.layout, self._engine.points
-        program = self._program(each.results)
+        layout, points = self.engine.layout, self.engine.points
+        program = self.program(each.results)
         if each.space is Space.MODES:
-            work = stages.on_modes(
-                layout.dtype,
-                code=self.mode_code(program),
-                state=Memory.given(layout.new_array(1)),
-                means=Memory.given(self._means),
-            )
-            return program, Visit(work, each.takes, each.sends)
+            return program, Visit(self.on_modes(program), each.takes, each.sends)
         places = stages.Places(Integer.given(points.length), Memory.given(points.weights), {}, {})
         for name, profile in profiles(layout.grid, program.names).items():
             across, values = points.profile(*profile)
             (places.across if across else places.along)[name] = Memory.given(values)
         # A phase such as x − ct soon has too many digits for single precision. So has a value that
         # the implicit scheme holds next to a bound.
-        needs_double = program.needs_range or bool({TIME.value, Setting.SHIFT} & program.names)
+        needs_double = program.needs_range or bool(
+            {TIME.value, Setting.SHIFT} & set(map(kind_of, program.names))
+        )
         work = stages.on_points(
             layout.dtype,
             code=program.code,
@@ -163,17 +160,18 @@ class Passes:
             places=places,
             scale=Real.given(1 / layout.grid.count),
             seen=Memory.given(np.asarray(self._seen)),
+            wanted=self._extremes,
             size=8 if needs_double else layout.dtype.itemsize,
         )
         return program, Visit(work, each.takes, each.sends)
 
     def _constant(self, tree: Expression) -> np.ndarray:
         """The values of an expression that holds neither u nor t."""
-        engine, grid = self._engine, self._modes.grid
+        engine, grid = self.engine, self._modes.grid
         if holds_operator(tree):
             plan = plan_values(tree, grid.walls, engine.slots, is_constant=True)
             return values_of(
-                plan, engine, self._modes, self._tables, engine.layout.new_field(), 0.0
+                plan, engine, self._modes, self._tables, engine.layout.new_fields(1), 0.0
             )
         stored = engine.points.new_field()
         for _, tiles, box in engine.points.chunks():
@@ -184,6 +182,23 @@ class Passes:
             values = np.broadcast_to(evaluate(tree, places), extent(box))
             engine.points.to_tiles(values, tiles, stored[tiles.start :])
         return stored
+
+
+def shift_settings(shifts: Sequence[float]) -> dict[Name, float]:
+    """The implicit scheme's σ for each component, by the name that a plan knows it by."""
+    return dict[Name, float]({Setting.SHIFT: shifts[0]}) | {
+        Numbered(Setting.SHIFT, a): s for a, s in enumerate(shifts)
+    }
+
+
+def states_in(state: np.ndarray) -> States:
+    """An array [component, ...] as the argument of a routine."""
+    return States(Memory.given(state), Integer.given(state[0].size))
+
+
+def _numbered(kind: Output, names: list[Name]) -> list[Name]:
+    count = sum(isinstance(name, Numbered) and name.kind is kind for name in names)
+    return [Numbered(kind, number) for number in range(count)]
 
 
 def values_of(

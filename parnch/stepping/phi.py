@@ -7,11 +7,10 @@ than reading tables of them, and a change of step costs nothing.
 import math
 
 from parnch.vector import Real, Variable
+from parnch.vector.elementary import decay
 
 _PHI1 = [(-1) ** j / math.factorial(j + 2) for j in range(18)]
-_DECAY = [(-1) ** j / math.factorial(j) for j in range(14)]
 _NEGLIGIBLE = 38.0  # e⁻ᵃ is below round-off from here on
-_ROUNDER = 1.5 * 2.0**52  # a sum with this is a whole number, and its last bits say which
 
 
 def phi(a: Real, size: int = 8) -> tuple[Real, Real]:
@@ -25,11 +24,7 @@ def phi(a: Real, size: int = 8) -> tuple[Real, Real]:
     phi0, phi1 = Variable(inverse), Variable((1 - inverse) * inverse)
     decays = a.compare("<", _NEGLIGIBLE)
     with decays.anywhere().holds():
-        # e⁻ᵃ = 2⁻ⁿe⁻ʳ, with a = n·ln 2 + r.
-        shifted = a * (1 / math.log(2)) + _ROUNDER
-        r, bits = a - (shifted - _ROUNDER) * math.log(2), shifted.bits()
-        halvings = ((bits.constant(1023) - bits) << 52).as_bits_of_real()
-        rest = decays.choose(1 - r.polynomial(_DECAY[: 14 if size == 8 else 8]) * halvings, 1)
+        rest = decays.choose(1 - decay(a, size), 1)
         phi0.set(rest * inverse)
         phi1.set((1 - phi0.get()) * inverse)
         small = a.compare("<", 1)

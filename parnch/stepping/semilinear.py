@@ -1,6 +1,7 @@
 """All that the schemes know of an equation: û' = −weight·(stiffness·û + term), and its scales."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,6 +12,9 @@ from parnch.planning.splitting import SplitEquation
 
 _MOST_CAUTION = 10
 
+Ranges = Sequence[Sequence[float]]
+"""The least and the largest value of each field."""
+
 
 class Noise(NamedTuple):
     """White noise that makes exp(−E/temperature) the stationary density."""
@@ -19,13 +23,35 @@ class Noise(NamedTuple):
     seed: int
 
 
+class Scales(NamedTuple):
+    """Those of one component of the state. A single field is its own only component."""
+
+    size: float
+    """A typical |u|."""
+    rounding_level: float
+    """The term has the round-off of a u of this size, however small u itself is."""
+    curvature: float
+    """A typical second derivative of the energy density."""
+    concavity: float
+    """The largest −F'' between the phases, or zero."""
+    symbols: tuple[float, float]
+    """Bounds on the kernels' part of the stiffness, over all modes."""
+    exposure: tuple[float, ...] = (1.0,)
+    """For each field, how much of its round-off reaches this component."""
+
+    def level(self, ranges: Ranges) -> float:
+        """The |u| whose round-off this component has, given the ranges of the fields."""
+        pairs = zip(self.exposure, ranges, strict=False)
+        return sum(share * max(-lowest, highest) for share, (lowest, highest) in pairs)
+
+
 @dataclass(frozen=True)
 class Semilinear:
-    """The energy is what the plan sums over the points, plus half the form of `kernel_symbol`."""
+    """The energy is what the plan sums over the points, plus half the kernels' quadratic form."""
 
     form: SplitEquation
     tables: dict[Name, ModeTable]
-    """The kernel's symbols that the plan names, on this rank's modes."""
+    """The kernels' symbols that the plan names, on this rank's modes."""
     follows_field: bool
     """Whether step control changes the split, of which the form's usual one is then the first."""
     is_gradient_flow: bool
@@ -35,27 +61,41 @@ class Semilinear:
     forcing: list[tuple[Expression, float]]
     """The formulas that hold t, in u, x, y and z, each with the most that 1 of it adds to u_t."""
     noise: Noise | None
-    size: float
-    """A typical |u|."""
-    rounding_level: float
-    """The term has the round-off of a u of this size, however small u itself is."""
-    bounds: tuple[float, float]
-    """Those of u. They may be infinite."""
-    curvature: float
-    """A typical second derivative of the energy density."""
-    concavity: float
-    """The largest −F'' between the phases, or zero."""
+    scales: tuple[Scales, ...]
+    bounds: Ranges
+    """Those of each field, and then of each shared solvent. They may be infinite."""
     mobility_contrast: float
     """The largest mobility between the phases over the least."""
     stabilising: str
     """What a user can do about an instability, beside taking shorter steps."""
+    names: tuple[str, ...] = ("u",)
+    """Those of the fields."""
+    groups: tuple[tuple[int, ...], ...] = ((0,),)
+    """The sets of components that the energy or the mobility couples."""
+    curvatures_of: Callable[[Sequence[float]], Sequence[float]] = list
+    """Gives the F'' that each component meets, from the largest that each field has."""
 
     @property
     def kernel_symbol(self) -> ModeTable:
-        """ε²λ(k)."""
+        """ε²λ(k) of a single field."""
         return self.tables[KernelSymbol()]
+
+    @property
+    def size(self) -> float:
+        """A typical |u| of the largest component."""
+        return max(each.size for each in self.scales)
 
     @property
     def caution(self) -> float:
         """A mobility that varies hides errors where it is low, so limits are divided by this."""
         return min(1 + math.log(self.mobility_contrast), _MOST_CAUTION)
+
+    def weights(self, group: Sequence[int]) -> list[float]:
+        """What makes the squares of some components comparable, in the units of the first."""
+        first = self.scales[group[0]].curvature
+        return [self.scales[a].curvature / first if a != group[0] else 1.0 for a in group]
+
+    def describe(self, ranges: Ranges) -> str:
+        """Where the fields lie, as a clause."""
+        pairs = zip(self.names, ranges, strict=False)
+        return ", ".join(f"{name} lies in [{low:.4g}, {high:.4g}]" for name, (low, high) in pairs)

@@ -3,48 +3,68 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
+from mpi4py import MPI
 
 from parnch.engines.engine import Engine
-from parnch.expressions import Name, evaluate
-from parnch.expressions.quantities import K2, KAPPA, LINEAR_MOBILITY, KernelSymbol
+from parnch.expressions import Expression, Name
+from parnch.expressions.quantities import KAPPA, LINEAR_MOBILITY, Numbered
 from parnch.grid.modes import Modes
-from parnch.planning.plan import Space
-from parnch.stepping.passes import Passes
-from parnch.stepping.semilinear import Semilinear
+from parnch.planning.plan import Output, Space
+from parnch.planning.splitting import Split
+from parnch.stepping import stages
+from parnch.stepping.components import Components
+from parnch.stepping.formulas import ModeCode
+from parnch.stepping.passes import Passes, states_in
+from parnch.stepping.semilinear import Ranges, Semilinear
+from parnch.vector import Memory, Routine
 
 _TINY = {8: 1e-100, 4: 1e-18}  # These are shares of a typical |u|, by the bytes of a number.
 
 
 def peak_of(summary: Sequence[float]) -> float:
     """A rank's max|u|; infinite if u or its energy is not finite."""
-    total, lowest, highest = summary
-    return max(-lowest, highest) if math.isfinite(total) else math.inf
+    total, *ends = summary
+    return max(map(abs, ends)) if math.isfinite(total) else math.inf
+
+
+def ranges_of(summary: Sequence[float]) -> list[tuple[float, float]]:
+    """Each field's least and largest value."""
+    return list(zip(summary[1::2], summary[2::2], strict=True))
+
+
+def overall(ranges: Ranges, comm: MPI.Intracomm) -> list[tuple[float, float]]:
+    """The ranges over all the ranks. Collective."""
+    ends = np.multiply(ranges, [-1.0, 1.0])
+    comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
+    return [(-depth, highest) for depth, highest in ends.tolist()]
 
 
 class Solution(ABC):
-    """`time` and `number` are those of the state that the next move leads to, and `previous` is the
+    """Each array has a spectral field for each component, along its first index.
+
+    `time` and `number` are those of the state that the next move leads to, and `previous` is the
     step before it. Step control sets them where `needs_clock`.
     """
 
     def __init__(self, engine: Engine, modes: Modes, equation: Semilinear) -> None:
         self.engine, self.modes, self.equation = engine, modes, equation
-        self.layout, self.split = engine.layout, equation.form.usual
+        self.layout, self.count = engine.layout, len(equation.scales)
         self.passes = Passes(equation.form.plan, engine, modes, equation.tables)
-        self.passes.set_split(self.split)
-        self.history = self.layout.new_field()
+        self._use_splits([part.usual for part in equation.form.parts])
+        self.history = self.new_fields()
         self.summary = self.passes.summary
         self.needs_clock = self.passes.depends_on_time
         self.time, self.number, self.previous = 0.0, 0, 0.0
         self.round_off = float(np.spacing(np.ones(1, self.layout.dtype))[0])
-        self.tiny = equation.size * _TINY[self.layout.dtype.itemsize]
+        self.tiny = [each.size * _TINY[self.layout.dtype.itemsize] for each in equation.scales]
         """A coefficient below this is set to zero."""
-        self.code = self.passes.mode_code(self.passes.update)
-        """The plan's formulas over the modes, as the argument of a routine."""
-        self.overshoot: tuple[float, float] | None = None
-        """The range of an initial field that passed the bounds, and was moved within them."""
-        self._evaluations = 0
+        self.components = Components(self.passes, self.count)
+        self.overshoot: Ranges | None = None
+        """The ranges of an initial state that passed the bounds, and was moved within them."""
+        self._evaluations, self._form = 0, np.zeros(1)
 
     @property
     @abstractmethod
@@ -69,29 +89,59 @@ class Solution(ABC):
         """Bring `state` and `summary` up to date, if a step does not. Collective."""
 
     @abstractmethod
-    def local_mean(self) -> float:
-        """The mean of u on the rank that holds it, and zero on the others."""
+    def local_means(self) -> list[float]:
+        """Those of the components on the rank that holds them, and zeros on the others."""
 
     @abstractmethod
-    def adopt_state(self, mean: float | None = None) -> None:
-        """Call after writing to `state`, with its mean if that is known to more digits."""
+    def adopt_state(self, means: Sequence[float] | None = None) -> None:
+        """Call after writing to `state`, with its means if those are known to more digits."""
 
-    def linear_part(self, k2: float, symbol: float = 0.0) -> tuple[float, float]:
-        """The weight and the stiffness of a mode below Nyquist's, given its |k|² and its symbol."""
-        form = self.equation.form
-        values: dict[Name, float] = dict.fromkeys(form.weight.names, 0.0)
-        values |= {K2.value: k2, KernelSymbol(): symbol}
-        values |= {KAPPA.value: self.split.kappa, LINEAR_MOBILITY.value: self.split.mobility}
-        return float(evaluate(form.weight, values)), float(evaluate(form.stiffness, values))
+    def new_fields(self) -> np.ndarray:
+        return self.layout.new_fields(self.count)
+
+    def linear_part(self, component: int, k2: float) -> tuple[float, float]:
+        """The weight of a mode below Nyquist's, and its stiffness without the kernel's part."""
+        return self.equation.form.parts[component].at(k2, self.splits[component])
 
     def local_bulk_energy(self) -> float:
         """This rank's part of the energy that is summed over the points."""
         return self.modes.grid.cell_volume * float(self.summary[0])
 
+    def local_kernel_energy(self) -> float:
+        """This rank's part of the rest of the energy, for coupled fields."""
+        self._form[0] = 0
+        self._adding_form.set(states=states_in(self.state))
+        self._adding_form(self.state.ctypes.data, 0, 0, self.layout.tile_count)
+        return self.modes.grid.volume * float(self._form[0]) / 2
+
     def local_peak(self) -> float:
         return peak_of(self.summary.tolist())
 
-    def energy_terms(self, energy: float, peak: float) -> float:
-        """The size of what is added up to give an energy, and so of its round-off, given max|u|."""
-        size = max(peak, self.equation.rounding_level)
-        return abs(energy) + self.modes.grid.volume * self.equation.curvature * size**2
+    def energy_terms(self, energy: float, ranges: Ranges) -> float:
+        """The size of what is added up to give an energy, and so of its round-off."""
+        squares = (
+            each.curvature * max(each.level(ranges), each.rounding_level) ** 2
+            for each in self.equation.scales
+        )
+        return abs(energy) + self.modes.grid.volume * sum(squares)
+
+    def _use_splits(self, splits: list[Split]) -> None:
+        """For the next evaluation and the next update, if the plan left them as symbols."""
+        self.splits = splits
+        numbers = {KAPPA.value: splits[0].kappa, LINEAR_MOBILITY.value: splits[0].mobility}
+        numbers |= {Numbered(KAPPA.value, a): each.kappa for a, each in enumerate(splits)}
+        self.passes.set_numbers(numbers)
+
+    @cached_property
+    def _form_code(self) -> ModeCode:
+        assert self.equation.form.quadratic_form is not None
+        results: dict[Name, Expression] = {Output.FORM: self.equation.form.quadratic_form}
+        return self.passes.mode_code(self.passes.program(results))
+
+    @cached_property
+    def _adding_form(self) -> Routine:
+        return self._new_form_adder()
+
+    def _new_form_adder(self) -> Routine:
+        states, total = states_in(self.state), Memory.given(self._form)
+        return stages.add_form(self.layout.dtype, code=self._form_code, states=states, total=total)

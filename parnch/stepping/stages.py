@@ -7,17 +7,23 @@ from typing import NamedTuple
 from parnch.expressions import Name
 from parnch.grid.sums import Total
 from parnch.planning.plan import EnergyDensity, InFlight, Mean, Output
-from parnch.stepping.formulas import Formulas, ModeCode
+from parnch.stepping.formulas import Formulas, ModeCode, States
 from parnch.vector import Integer, Memory, Real, Table, Variable, routine
 from parnch.vector.programs import Code
 
-_EXTREMES = (
-    (Output.FIELD, Real.at_most, math.inf),
-    (Output.FIELD, Real.at_least, -math.inf),
-    (Output.CURVATURE, Real.at_least, -math.inf),
-    (Output.MOBILITY, Real.at_least, -math.inf),
-)
-"""The results of which only an extreme is wanted, in their order in `seen`, after the energy."""
+
+class Extreme(NamedTuple):
+    """A result of which only the least value over the points is wanted, or only the largest."""
+
+    name: Name
+    is_least: bool
+
+    @property
+    def start(self) -> float:
+        return math.inf if self.is_least else -math.inf
+
+    def combine(self, a: Real, b: Real) -> Real:
+        return a.at_most(b) if self.is_least else a.at_least(b)
 
 
 class Places(NamedTuple):
@@ -41,16 +47,17 @@ def on_points(
     places: Places,
     scale: Real,
     seen: Memory,
+    wanted: list[Extreme],
     size: int,
 ) -> None:
     """Work out a pass in a precision of `size` bytes. What it sends is multiplied by `scale`.
 
-    `seen` gathers the sum of the energy density, and the extremes above. They cost little while u
-    is in cache, and u is never seen whole afterwards.
+    `seen` gathers the sum of the energy density, and then the extremes that are `wanted`. They cost
+    little while u is in cache, and u is never seen whole afterwards.
     """
     evaluator, lanes, like = code.load(size), tiles.lanes, tiles[0]
     in_tile, energy = Total(tiles, first), Total(tiles, first)
-    extremes = _Extremes(code.results, like.to(size))
+    extremes = _Extremes(wanted, code.results, like.to(size))
 
     def location(i: Integer, x: Integer, name: Name) -> Memory:
         """Of a quantity's vector at point x of tile i."""
@@ -85,22 +92,21 @@ def on_points(
 class _Extremes:
     """The running extremes of those results that a pass has."""
 
-    def __init__(self, results: list[Name], like: Real) -> None:
+    def __init__(self, wanted: list[Extreme], results: list[Name], like: Real) -> None:
         self._running = [
-            (place, name, combine, Variable(like.constant(start)))
-            for place, (name, combine, start) in enumerate(_EXTREMES)
-            if name in results
+            (place, each, Variable(like.constant(each.start)))
+            for place, each in enumerate(wanted)
+            if each.name in results
         ]
 
     def include(self, values: dict[Name, Real]) -> None:
-        for _, name, combine, extreme in self._running:
-            extreme.set(combine(extreme.get(), values[name]))
+        for _, each, extreme in self._running:
+            extreme.set(each.combine(extreme.get(), values[each.name]))
 
     def merge_into(self, array: Memory) -> None:
-        for place, _, combine, extreme in self._running:
-            array.set_single(
-                place, combine(array.single(place), extreme.get().across(combine).to(8))
-            )
+        for place, each, extreme in self._running:
+            value = extreme.get().across(each.combine).to(8)
+            array.set_single(place, each.combine(array.single(place), value))
 
 
 @routine
@@ -111,17 +117,37 @@ def on_modes(
     count: Integer,
     *,
     code: ModeCode,
-    state: Memory,
+    states: States,
     means: Memory,
 ) -> None:
     """Work out a pass. On the rank that holds k = 0, `means` takes the results that are means."""
-    formulas = Formulas(code, tiles, offsets)
+    formulas = Formulas(code, tiles, offsets, states)
     for entry in code.modes.entries(first, count):
         for place in entry.places():
-            values = formulas.results(code.program.results, place, place.of(state)[0])
+            values = formulas.results(code.program.results, place, place.of(states.first)[0])
             for name, value in values.items():
                 if not isinstance(name, Mean):
                     formulas.location(name, place)[0] = value
                 elif place.part == 0:
                     with place.starts_tile(0).holds():
                         means.set_single(name.number, value.spread(tiles.lanes).lane(0).to(8))
+
+
+@routine
+def add_form(
+    tiles: Memory,
+    offsets: Table,
+    first: Integer,
+    count: Integer,
+    *,
+    code: ModeCode,
+    states: States,
+    total: Memory,
+) -> None:
+    """Add up `Output.FORM` over the modes, as a mean over the box. It needs no engine."""
+    formulas, form = Formulas(code, tiles, offsets, states), Total(tiles, first)
+    for entry in code.modes.entries(first, count):
+        for place in entry.places():
+            values = formulas.results([Output.FORM], place, place.of(states.first)[0])
+            form.add(values[Output.FORM].to(8) * entry.multiplicity())
+    form.add_to(total, 0)

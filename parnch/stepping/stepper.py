@@ -1,13 +1,16 @@
 """The two moves from which every exponential scheme is built."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from parnch.engines.engine import Engine, Visit
+from parnch.engines.engine import Engine
+from parnch.grid.layout import at_zero
 from parnch.grid.modes import Modes
 from parnch.stepping import updates
+from parnch.stepping.components import Update
 from parnch.stepping.semilinear import Semilinear
 from parnch.stepping.solution import Solution
 from parnch.stepping.updates import ExactMean, Fields, LastStep
@@ -15,10 +18,10 @@ from parnch.vector import Integer, Memory, Real, Routine
 
 
 class State(NamedTuple):
-    """û, and its mean as one number in double precision, for when û has fewer digits."""
+    """û, and each component's mean in double precision, for when û has fewer digits."""
 
     modes: np.ndarray
-    mean: np.ndarray
+    means: np.ndarray
 
 
 class Stepper(Solution):
@@ -31,9 +34,12 @@ class Stepper(Solution):
         self, engine: Engine, modes: Modes, equation: Semilinear, state: np.ndarray
     ) -> None:
         super().__init__(engine, modes, equation)
-        self._now = State(state, np.array([state.flat[0]], dtype=float))
+        self._now = State(state, at_zero(state).astype(float))
         self._step, self._ratio = 0.0, 0.0
-        self._carries_mean = self.layout.dtype.itemsize < 8 and self.linear_part(0.0)[0] > 0
+        is_single = self.layout.dtype.itemsize < 8
+        self._carries_mean = [
+            is_single and self.linear_part(a, 0.0)[0] > 0 for a in range(self.count)
+        ]
 
     @property
     def state(self) -> np.ndarray:
@@ -48,77 +54,89 @@ class Stepper(Solution):
         """ûⁿ⁺¹ = e⁻ᵃûⁿ + τφ₀Nⁿ + ratio·τφ₁(Nⁿ − Nⁿ⁻¹)."""
         if step != self._step or ratio != self._ratio:
             self._step, self._ratio = step, ratio
-            self._extrapolation.work.set(step=step, ratio=ratio)
-        self.engine.visit_modes(self._extrapolation)
+            self._extrapolation.set(step=step, ratio=ratio)
+        self.engine.visit_modes(self._extrapolation.visit)
         self._evaluate()
 
     def correct(self) -> None:
         """ûⁿ⁺¹ += τφ₁(N(ûⁿ⁺¹) − Nⁿ), straight after `extrapolate`."""
-        self._correction.work.set(step=self._step, fields=self._in_place())
-        self._will_read(self._correction)
-        self.engine.visit_modes(self._correction)
+        update = self._correction
+        for each, fields in zip(update.routines, self._in_place(), strict=True):
+            each.set(step=self._step, fields=fields)
+        self._will_move(update, self.state)
+        self.engine.visit_modes(update.visit)
         self._evaluate()
 
-    def local_mean(self) -> float:
-        return self._mean_of(self._now) if self.layout.holds_mean else 0.0
+    def local_means(self) -> list[float]:
+        return self._means_of(self._now) if self.layout.holds_mean else [0.0] * self.count
 
-    def adopt_state(self, mean: float | None = None) -> None:
+    def adopt_state(self, means: Sequence[float] | None = None) -> None:
         if self.layout.holds_mean:
-            self._now.mean[0] = self.state.flat[0] if mean is None else mean
-            self.state.flat[0] = self._now.mean[0]
+            self._now.means[:] = at_zero(self.state) if means is None else means
+            at_zero(self.state)[:] = self._now.means
 
-    def visit(self, work: Routine, *, takes: bool = True, sends: bool = True) -> Visit:
-        """For an update, which may take the term that is in flight, and may send a new state."""
-        first, *_, last = self.equation.form.plan.passes
-        self._will_read(visit := Visit(work, last.takes * takes, first.sends * sends))
-        return visit
-
-    @cached_property
-    def _extrapolation(self) -> Visit:
-        return self._extrapolating(self._in_place(), takes=True, sends=True, judge=None)
+    def update(self, routines: list[Routine], *, takes: bool = True, sends: bool = True) -> Update:
+        """One that works in place. It may take the term in flight, and may send the new state."""
+        update = self.components.update(routines, takes=takes, sends=sends)
+        self._will_move(update, self.state)
+        return update
 
     @cached_property
-    def _correction(self) -> Visit:
-        work = updates.correct(
-            self.layout.dtype, equation=self.code, fields=self._in_place(), step=Real.given(0)
+    def _extrapolation(self) -> Update:
+        judges = [None] * self.count
+        return self.update(self._extrapolating(self._in_place(), judges, takes=True, sends=True))
+
+    @cached_property
+    def _correction(self) -> Update:
+        pairs = zip(self.components.codes, self._in_place(), strict=True)
+        return self.update(
+            [
+                updates.correct(self.layout.dtype, equation=code, fields=fields, step=Real.given(0))
+                for code, fields in pairs
+            ]
         )
-        return self.visit(work)
 
     def _extrapolating(
-        self, fields: Fields, *, takes: bool, sends: bool, judge: LastStep | None
-    ) -> Visit:
-        work = updates.extrapolate(
-            self.layout.dtype,
-            equation=self.code,
-            fields=fields,
-            step=Real.given(0),
-            ratio=Real.given(0),
-            tiny=Real.given(self.tiny),
-            takes=takes,
-            sends=sends,
-            judge=judge,
-        )
-        return self.visit(work, takes=takes, sends=sends)
+        self, fields: list[Fields], judges: Sequence[LastStep | None], *, takes: bool, sends: bool
+    ) -> list[Routine]:
+        return [
+            updates.extrapolate(
+                self.layout.dtype,
+                equation=self.components.codes[a],
+                fields=fields[a],
+                step=Real.given(0),
+                ratio=Real.given(0),
+                tiny=Real.given(self.tiny[a]),
+                takes=takes,
+                sends=sends,
+                judge=judges[a],
+            )
+            for a in range(self.count)
+        ]
 
-    def _will_read(self, visit: Visit) -> None:
-        visit.will_read(self.state, self.history, *self.passes.read_by_update)
+    def _will_move(self, update: Update, new: np.ndarray) -> None:
+        update.moves(self.state, new)
+        update.visit.will_read(self.state, self.history, *self.passes.read_by_update)
 
-    def _in_place(self) -> Fields:
+    def _in_place(self) -> list[Fields]:
         return self._fields(self._now, self.history)
 
-    def _fields(self, new: State, present: np.ndarray) -> Fields:
+    def _fields(self, new: State, present: np.ndarray) -> list[Fields]:
         """For an update that leaves its result in `new`, and the present term in `present`."""
-        mean = None
-        if self._carries_mean:
-            tile = Integer.given(self.layout.holds_mean - 1)
-            mean = ExactMean(tile, Memory.given(self._now.mean), Memory.given(new.mean))
-        state, history, new_state, term = map(
-            Memory.given, (self.state, self.history, new.modes, present)
-        )
-        return Fields(state, history, new_state, term, mean)
+        tile, found = Integer.given(self.layout.holds_mean - 1), []
+        for a, carries_mean in enumerate(self._carries_mean):
+            mean = ExactMean(tile, Memory.given(self._now.means[a:]), Memory.given(new.means[a:]))
+            state, history, new_state, term = (
+                Memory.given(each[a]) for each in (self.state, self.history, new.modes, present)
+            )
+            found.append(Fields(state, history, new_state, term, mean if carries_mean else None))
+        return found
 
-    def _mean_of(self, state: State) -> float:
-        return float(state.mean[0] if self._carries_mean else state.modes.flat[0])
+    def _means_of(self, state: State) -> list[float]:
+        means = zip(
+            self._carries_mean, state.means.tolist(), at_zero(state.modes).tolist(), strict=True
+        )
+        return [exact if is_carried else rounded for is_carried, exact, rounded in means]
 
     def _evaluate(self) -> None:
         self.passes.run(self._now.modes, self.time)

@@ -1,6 +1,7 @@
 """What both schemes with a tolerance do alike: landing on outputs, and minding formulas of time."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from parnch.grid.box import AXES
 from parnch.stepping.clock import Clock, Timing
 from parnch.stepping.control import Breakdown, Control, NextTime
 from parnch.stepping.forcing import Forcing
+from parnch.stepping.semilinear import Ranges
 from parnch.stepping.solution import Solution
 
 _CRAWL, _MOST_CRAWLING = 3e-10, 20_000  # so many steps below this share of the time end a run
@@ -43,15 +45,19 @@ class VariableSteps(Control):
             target = deadline
         return target, next_row(self.horizon) < target * (1 - SAME)
 
-    def _stop_before(self, target: float, lowest: float, highest: float) -> float:
-        """The target, or an earlier time that a formula does not let a step pass over."""
+    def _stop_before(self, target: float, ranges: Ranges, largest: Iterable[float]) -> float:
+        """The target, or an earlier time that a formula does not let a step pass over.
+
+        `largest` gives the |u| that sets each component's round-off.
+        """
         if not self._forcing:
             return target
         # Seen two steps ahead, a stop can be reached without a sliver of a step.
         clock = self.clock
         end = min(target, clock.time + clock.proposal + clock.following)
-        others = self._box | {"u": Interval(lowest, highest)}
-        negligible = np.finfo(float).eps * clock.largest
+        fields = zip(self.stepper.equation.names, ranges, strict=False)
+        others = self._box | {name: Interval(*ends) for name, ends in fields}
+        negligible = np.finfo(float).eps * min(largest)
         start = clock.time + self._margin(clock.time)
         stop = self._forcing.first_stop(start, end, others, float(negligible))
         return stop if stop and stop < target - self._margin(target) else target
@@ -76,12 +82,12 @@ class VariableSteps(Control):
                 [],
             )
 
-    def _advice(self, lowest: float, highest: float) -> str:
+    def _advice(self, ranges: Ranges) -> str:
         equation, tolerance = self.stepper.equation, self.timing.tolerance or math.inf
         if tolerance < 1e-12:
             return f"Raise time.tolerance (now {tolerance:g}), which is too close to round-off."
         return (
-            f"There u lies in [{lowest:.4g}, {highest:.4g}]. The "
+            f"There {equation.describe(ranges)}. The "
             "solution itself seems to be singular: check that the potential holds u in"
             + ", and that no formula has a pole at this time" * bool(equation.forcing)
             + "."

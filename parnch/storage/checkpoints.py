@@ -8,13 +8,13 @@ import zlib
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import h5py
 import numpy as np
 
 from parnch._version import __version__
-from parnch.case.tables import Table
+from parnch.case.sections import Table
 from parnch.errors import ParnchError
 from parnch.grid.box import chunks
 from parnch.ranks import on_root
@@ -27,7 +27,9 @@ if TYPE_CHECKING:
 
     from parnch.grid.layout import Layout
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
+ONE_FIELD_VERSION = 5
+"""A case that is not coupled has no need of format 6, and is still written in this one."""
 ARRAYS = ("u_hat", "history", "state_0", "state_1", "state_2", "state_3")
 """Only the implicit scheme has the last four, which are its earlier states."""
 
@@ -50,6 +52,14 @@ class Recorded:
     checkpoint_seconds: float = 0.0
 
 
+class Components(NamedTuple):
+    """What the arrays of coupled fields stand for."""
+
+    basis: list[list[float]]  # This matrix takes the components to the fields.
+    kappas: list[float]  # These are in the history, unless they follow the fields.
+    means: list[float]  # These are in double precision.
+
+
 @dataclass(frozen=True)
 class Header:
     """All that a checkpoint holds beside its arrays."""
@@ -62,7 +72,13 @@ class Header:
     is_gradient_flow: bool = True
     mean: float | None = None  # in double precision; None before format 3
     kappa_is_given: bool | None = None  # None before format 3, which saved a default like any κ
-    format_version: int = FORMAT_VERSION
+    format_version: int = ONE_FIELD_VERSION
+    components: Components | None = None  # only in format 6
+
+    @property
+    def names(self) -> list[str]:
+        """Those of the fields."""
+        return list(self.case.get("fields", "u"))
 
     @property
     def finished(self) -> bool:
@@ -81,13 +97,16 @@ def list_checkpoints(folder: Path) -> list[Path]:
 
 
 def write_checkpoint(path: Path, layout: Layout, header: Header, *fields: np.ndarray) -> None:
-    """Write the first so many of `ARRAYS`. Collective."""
-    saved = asdict(header)
+    """Write the first so many of `ARRAYS`, each with all its components. Collective."""
+    saved = asdict(header) | {"clock": header.clock.as_table()}
+    del saved["components"]
+    if header.components:
+        saved["components"] = header.components._asdict()
     saved["ledger"] = saved.pop("recorded")  # The files call it that.
     text = json.dumps(saved).encode()
 
     def describe(file: h5py.File) -> None:
-        file.attrs["format_version"] = FORMAT_VERSION
+        file.attrs["format_version"] = header.format_version
         file.attrs["parnch_version"] = np.bytes_(__version__)
         file.attrs["time"] = header.clock.time
         file.attrs["step"] = header.clock.step
@@ -106,7 +125,10 @@ def write_checkpoint(path: Path, layout: Layout, header: Header, *fields: np.nda
 
     arrays = {
         name: hdf5.Array(layout.grid.spectral_shape, layout.complex_dtype, blocks(lines))
-        for name, lines in zip(ARRAYS, fields, strict=False)
+        for array, components in zip(ARRAYS, fields, strict=False)
+        for name, lines in zip(
+            _datasets(array, len(components), header.format_version), components, strict=True
+        )
     }
     hdf5.write_file(path, layout.comm, arrays, describe)
 
@@ -115,9 +137,13 @@ def read_fields(path: Path, layout: Layout, *fields: np.ndarray) -> None:
     """Fill the first so many of `ARRAYS`. Collective."""
     trade = RowTrade(layout.y_comm, layout.mode_box)
     with hdf5.open_file(path) as file:
-        for name, lines in zip(ARRAYS, fields, strict=False):
-            for pieces, rows in trade.rounds():
-                layout.set_block(lines, trade.to_pieces(file[name][rows]), pieces[0])
+        version = int(file.attrs["format_version"])
+        for array, components in zip(ARRAYS, fields, strict=False):
+            for name, lines in zip(
+                _datasets(array, len(components), version), components, strict=True
+            ):
+                for pieces, rows in trade.rounds():
+                    layout.set_block(lines, trade.to_pieces(file[name][rows]), pieces[0])
 
 
 def verify(path: Path, comm: MPI.Intracomm | None = None) -> Header:
@@ -142,12 +168,16 @@ def read_header(path: Path) -> tuple[Header, dict[str, int]]:
             if zlib.crc32(text) != file["header"].attrs["crc32"]:
                 raise ValueError("its header does not match its checksum")
             saved = json.loads(text)
-            names = ARRAYS if saved["case"]["time"].get("scheme") == "bdf" else ARRAYS[:2]
+            arrays = ARRAYS if saved["case"]["time"].get("scheme") == "bdf" else ARRAYS[:2]
+            count = len(saved["case"].get("fields", "u"))
+            names = [name for array in arrays for name in _datasets(array, count, version)]
             sums = {name: int(file[name].attrs["checksum"], 16) for name in names}
     except hdf5.DAMAGE as error:
         cause = "it is truncated" if "truncated" in str(error) else str(error).strip("'\"")
         raise DamagedError(f"{path} is damaged: {cause}") from None
-    saved |= {"clock": Clock(**saved["clock"]), "format_version": version}
+    saved |= {"clock": Clock.from_table(saved["clock"]), "format_version": version}
+    if "components" in saved:
+        saved["components"] = Components(**saved["components"])
     recorded = Recorded(**saved.pop("ledger"))
     return Header(recorded=recorded, **saved), sums
 
@@ -173,6 +203,13 @@ def retreat(folder: Path) -> float:
 def set_aside(path: Path, why: str) -> None:
     """Rename a checkpoint so that no run resumes from it. `why` becomes its suffix."""
     path.replace(path.with_name(f"{path.name}.{why}"))
+
+
+def _datasets(array: str, count: int, version: int) -> list[str]:
+    """Those that hold one of `ARRAYS`. From format 6 on, it is a group of so many components."""
+    return (
+        [f"{array}/{number}" for number in range(count)] if version > ONE_FIELD_VERSION else [array]
+    )
 
 
 def _headers(folder: Path) -> dict[Path, Header]:

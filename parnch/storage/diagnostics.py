@@ -1,6 +1,7 @@
 """The table diagnostics.csv."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,15 +20,27 @@ class Row(NamedTuple):
     time: float
     dt: float
     energy: float
-    mean: float
-    u_min: float
-    u_max: float
-    length_scale: float
+    figures: tuple[float, ...]  # These are the `FIGURES` of each field in turn.
     wall_time: float
 
+    @property
+    def cells(self) -> tuple[float, ...]:
+        return (*self[:4], *self.figures, self.wall_time)
 
-_HEADER = ",".join(Row._fields) + "\n"
+
+FIGURES = {"mean": "mean", "u_min": "min", "u_max": "max", "length_scale": "length_scale"}
+"""The names of the columns for u, and how they end for a field that has a name."""
+
 _WALL_TIME = re.compile(r"\d\.\d{6}e[-+]\d\d")
+
+
+def figure_names(fields: Sequence[str]) -> list[str]:
+    """Those of the columns for some fields. With none, they are for u."""
+    return [f"{name}_{end}" for name in fields for end in FIGURES.values()] or list(FIGURES)
+
+
+def column_names(fields: Sequence[str]) -> list[str]:
+    return [*Row._fields[:4], *figure_names(fields), "wall_time"]
 
 
 def append_rows(path: Path, rows: list[Row]) -> None:
@@ -35,19 +48,19 @@ def append_rows(path: Path, rows: list[Row]) -> None:
         file.write(_text(rows))
 
 
-def replace_rows(path: Path, rows: list[Row]) -> None:
-    write_text(path, _HEADER + _text(rows))
+def replace_rows(path: Path, rows: list[Row], fields: Sequence[str] = ()) -> None:
+    write_text(path, ",".join(column_names(fields)) + "\n" + _text(rows))
 
 
-def read_rows(path: Path) -> list[Row]:
+def read_rows(path: Path, fields: Sequence[str] = ()) -> list[Row]:
     """Every whole row. A live or killed run may end in a torn one, which is left out."""
     if not path.exists():
         return []
     sheet = read_sheet(path)
-    names, lines = _split_header(path, sheet)
+    names, lines = _split_header(path, sheet, wanted := column_names(fields))
     if lines and not sheet.terminated and _is_torn(lines, len(names)):
         lines.pop()
-    columns = [names.index(name) for name in Row._fields]
+    columns = [names.index(plain(name)) for name in wanted]
     rows = []
     for number, cells in lines:
         if [plain(cell) for cell in cells] == names:
@@ -56,10 +69,12 @@ def read_rows(path: Path) -> list[Row]:
             if not max(columns) < len(cells) <= len(names):
                 raise ValueError(f"it has {len(cells)} values for {len(names)} columns")
             # A spreadsheet saves an empty cell for nan.
-            step, *values = (sheet.value(cells[column] or "nan") for column in columns)
-            if not np.isfinite([step, values[0]]).all():
+            step, time, dt, energy, *figures, wall_time = (
+                sheet.value(cells[column] or "nan") for column in columns
+            )
+            if not np.isfinite([step, time]).all():
                 raise ValueError("its step or its time is missing")
-            rows.append(Row(int(step), *values))
+            rows.append(Row(int(step), time, dt, energy, tuple(figures), wall_time))
         except ValueError as error:
             if number == sheet.lines[-1].number and not sheet.terminated:
                 break
@@ -70,12 +85,14 @@ def read_rows(path: Path) -> list[Row]:
     return sorted(rows, key=lambda row: row.time)
 
 
-def _split_header(path: Path, sheet: Sheet) -> tuple[list[str], list[Line]]:
+def _split_header(path: Path, sheet: Sheet, wanted: list[str]) -> tuple[list[str], list[Line]]:
     for i, line in enumerate(sheet.lines):
         names = [plain(cell) for cell in line.cells]
-        if set(Row._fields) <= set(names):
+        if set(map(plain, wanted)) <= set(names):
             return names, sheet.lines[i + 1 :]
-    raise ParnchError(f"{path} has no line of parnch's column names. Restore it: {_HEADER.strip()}")
+    raise ParnchError(
+        f"{path} has no line of parnch's column names. Restore it: {','.join(wanted)}"
+    )
 
 
 def _is_torn(lines: list[Line], width: int) -> bool:
@@ -90,9 +107,12 @@ def _is_torn(lines: list[Line], width: int) -> bool:
     return bool(as_written) and not _WALL_TIME.fullmatch(last[-1])
 
 
-def as_columns(rows: list[Row]) -> dict[str, np.ndarray]:
-    return {name: np.array([row[i] for row in rows]) for i, name in enumerate(Row._fields)}
+def as_columns(rows: list[Row], fields: Sequence[str] = ()) -> dict[str, np.ndarray]:
+    cells = [row.cells for row in rows]
+    return {
+        name: np.array([each[i] for each in cells]) for i, name in enumerate(column_names(fields))
+    }
 
 
 def _text(rows: list[Row]) -> str:
-    return "".join(",".join(map(repr, row[:-1])) + f",{row.wall_time:.6e}\n" for row in rows)
+    return "".join(",".join(map(repr, row.cells[:-1])) + f",{row.wall_time:.6e}\n" for row in rows)

@@ -41,7 +41,8 @@ SERIAL_ADVICE = (
 class Array(NamedTuple):
     """A global array, and this rank's blocks of it.
 
-    Getting the first block may be collective; getting the others only if `writes_at_once`.
+    Getting the first block may be collective; getting the others only if `writes_at_once`. The
+    blocks of one array are all taken before any of the next.
     """
 
     shape: tuple[int, ...]
@@ -104,12 +105,13 @@ def write_file(
             _fill(file, {name: prepared(name) for name in arrays})
             file.close()  # not in a `finally`: after a failure on one rank, closing would hang
     else:
-        streams = {name: _started(prepared(name)) for name in arrays}
-        for turn in range(comm.size):
-            with together(comm):
-                if turn == comm.rank:
-                    with open_file(partial, "r+") as file:
-                        _fill(file, streams)
+        for name in arrays:
+            blocks = _started(prepared(name))
+            for turn in range(comm.size):
+                with together(comm):
+                    if turn == comm.rank:
+                        with open_file(partial, "r+") as file:
+                            _fill(file, {name: blocks})
     with together(comm):
         sync(partial)  # on every rank, since a node can only flush its own cache
     written = {name: comm.allreduce(sums[name]) % MODULUS for name in arrays}

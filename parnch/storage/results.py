@@ -2,12 +2,15 @@
 
 import os
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
+from parnch.case.fields import chosen_field
 from parnch.case.loading import load_case
 from parnch.errors import InputError, ParnchError
 from parnch.parameters import Index, Reals
@@ -28,11 +31,56 @@ class Run:
         self._home = RunDirectory(path.resolve())
         self._identity = self._home.path.stat()
         self.case = load_case(self._home.case_file)
+        self.field: str | None = None
+        """The one that is meant where none is named; see `of_field`."""
 
     @cached_property
     def diagnostics(self) -> dict[str, np.ndarray]:
         """The columns of diagnostics.csv, by name."""
-        return diagnostics.as_columns(diagnostics.read_rows(self._directory().diagnostics))
+        fields = self.case.given_names
+        return diagnostics.as_columns(
+            diagnostics.read_rows(self._directory().diagnostics, fields), fields
+        )
+
+    def of_field(self, field: str | None) -> Self:
+        """A view of one field, which looks like a run of u alone."""
+        number = chosen_field(self.case, field or self.field)
+        if not self.case.fields:
+            return self
+        view, table = copy(self), self.diagnostics
+        view.field = self.case.names[number]
+        view.snapshots = [replace(each, chosen=number) for each in self.snapshots]
+        columns = zip(diagnostics.FIGURES, diagnostics.figure_names([view.field]), strict=True)
+        view.diagnostics = table | {name: table[column] for name, column in columns}
+        return view
+
+    def each_field(self, field: str | None = None) -> list[Self]:
+        """A view of the field that is named, or else one of each."""
+        return [
+            self.of_field(name)
+            for name in ([field or self.field] if field or self.field else self.case.names)
+        ]
+
+    @cached_property
+    def phases(self) -> tuple[float, float]:
+        """The two values that coexist. For one of several fields, its extremes after the start."""
+        if not self.case.fields:
+            return self.case.potential.phases
+        table = self.of_field(None).diagnostics
+        later = slice(len(table["time"]) > 1, None)
+        return float(table["u_min"][later].min(initial=np.inf)), float(
+            table["u_max"][later].max(initial=-np.inf)
+        )
+
+    @property
+    def label(self) -> str:
+        """Its directory, and the field if this is a view of one."""
+        return f"{self.path}{f' ({self.field})' * bool(self.field)}"
+
+    @property
+    def middle(self) -> float:
+        """The level of an interface."""
+        return sum(self.phases) / 2 if self.case.fields else self.case.potential.middle
 
     @property
     def times(self) -> Reals:
@@ -45,17 +93,24 @@ class Run:
         grid = self.case.grid
         return tuple(grid.coordinates(axis) for axis in range(grid.dimension))
 
-    def snapshot(self, time: float | None = None, index: Index = ()) -> Reals:
-        """u[z, y, x] at a time, by default the last. With an `index`, only u[index] is read."""
-        return self.read(self._find(time), index)
+    def snapshot(
+        self, time: float | None = None, index: Index = (), *, field: str | None = None
+    ) -> Reals:
+        """u[z, y, x] at a time, by default the last. With an `index`, only u[index] is read.
 
-    def structure_factor(self, time: float | None = None) -> tuple[Reals, Reals]:
-        """k and the radially averaged S(k), at the time of a snapshot."""
-        return self._located(self._find(time)).structure_factor()
+        If the case has several fields, `field` names one.
+        """
+        return self.read(self._find(time, field or self.field), index)
+
+    def structure_factor(
+        self, time: float | None = None, *, field: str | None = None
+    ) -> tuple[Reals, Reals]:
+        """k and the radially averaged S(k) of a field, at the time of a snapshot."""
+        return self._located(self._find(time, field or self.field)).structure_factor()
 
     def snapshot_time(self, time: float | None) -> float:
         """The time of the snapshot that stands for `time`: with fixed steps, the nearest step's."""
-        return self._find(time).time
+        return self._nearest(time).time
 
     @cached_property
     def snapshots(self) -> list[Snapshot]:
@@ -78,7 +133,10 @@ class Run:
             f"{self._home.path} has been removed or replaced since it was opened. Open it again."
         )
 
-    def _find(self, time: float | None) -> Snapshot:
+    def _find(self, time: float | None, field: str | None) -> Snapshot:
+        return replace(self._nearest(time), chosen=chosen_field(self.case, field))
+
+    def _nearest(self, time: float | None) -> Snapshot:
         if not self.snapshots:
             raise InputError(
                 f"{self.path} has no snapshot yet. Let it run, or set output.snapshots."

@@ -1,8 +1,9 @@
-"""Snapshots: the field at one time, with its coordinates and its structure factor."""
+"""Snapshots: the fields at one time, with their coordinates and their structure factors."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -29,19 +30,26 @@ class Snapshot:
     grid: Grid
     itemsize: int
     reach: float | None  # it stands for times this close; format 1 did not say
-    checksum: bytes | None = None  # of the field when it was opened
+    checksums: tuple[bytes | None, ...] = ()  # of the fields when it was opened
+    fields: tuple[str, ...] = ()  # Their names, if the case has [fields].
+    chosen: int = 0  # This is the number of the field that is read.
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those of the fields' datasets."""
+        return self.fields or ("u",)
 
     def read(self, index: Index = ()) -> Reals:
         """The field, or only the part u[index]."""
         with hdf5.open_file(self.path) as file:
-            return np.asarray(self._checked(file)["u"][index])
+            return np.asarray(self._checked(file)[self.names[self.chosen]][index])
 
     def structure_factor(self) -> tuple[Reals, Reals]:
         with hdf5.open_file(self.path) as file:
-            return self._checked(file)["k"][()], file["structure_factor"][()]
+            return self._checked(file)["k"][()], file[_spectra(self.fields)[self.chosen]][()]
 
     def _checked(self, file: h5py.File) -> h5py.File:
-        if self.checksum and file["u"].attrs.get("checksum") != self.checksum:
+        if self.checksums and _checksums(file) != self.checksums:
             raise ParnchError(
                 f"{self.path} has been written anew since its run was opened. Open the run again."
             )
@@ -65,14 +73,17 @@ def open_snapshot(path: Path) -> Snapshot:
         with hdf5.open_file(path) as file:
             size, origin = (tuple(np.ravel(file.attrs[key]).tolist()) for key in ("size", "origin"))
             walls = tuple(map(bool, np.ravel(file.attrs.get("walls", ()))))
-            grid = Grid(file["u"].shape[::-1], size, origin, walls)
+            field, named = file[field_names(file)[0]], field_names(file) * ("fields" in file.attrs)
+            grid = Grid(field.shape[::-1], size, origin, walls)
             time, reach = float(file.attrs["time"]), file.attrs.get("reach")
-            field = file["u"]
-            return Snapshot(
-                path, time, grid, field.dtype.itemsize, reach, field.attrs.get("checksum")
-            )
+            return Snapshot(path, time, grid, field.dtype.itemsize, reach, _checksums(file), named)
     except hdf5.DAMAGE as error:
         raise ParnchError(f"{path} is not a readable snapshot ({error}). Move it away.") from None
+
+
+def field_names(file: h5py.File) -> tuple[str, ...]:
+    """The datasets that hold the fields, if a file is a snapshot."""
+    return tuple(map(str, np.ravel(file.attrs.get("fields", "u"))))
 
 
 def draws_behind(path: Path) -> int:
@@ -89,10 +100,12 @@ def write_snapshot(
     comm: MPI.Intracomm,
     grid: Grid,
     clock: Clock,
-    field: hdf5.Array,
-    structure_factor: tuple[Reals, Reals],
+    arrays: Sequence[hdf5.Array],
+    spectra: Sequence[tuple[Reals, Reals]],
+    fields: tuple[str, ...] = (),
 ) -> Snapshot:
-    """Collective."""
+    """Each field has an array, and a k with its structure factor. Collective."""
+    datasets = dict(zip(fields or "u", arrays, strict=True))
     reach = clock.anchor_size / 2  # with fixed steps, an output falls on the nearest
 
     def describe(file: h5py.File) -> None:
@@ -100,16 +113,28 @@ def write_snapshot(
         file.attrs.update(reach=reach, walls=np.array(grid.walls, dtype=np.int8))
         if clock.earlier_draws:
             file.attrs["earlier_draws"] = clock.earlier_draws
-        for axis, name in enumerate(AXES[: grid.dimension]):
-            _attach_scale(file["u"], grid.dimension - 1 - axis, name, grid.coordinates(axis))
-        k, file["structure_factor"] = structure_factor
-        _attach_scale(file["structure_factor"], 0, "k", k)
+        if fields:
+            file.attrs["fields"] = list(fields)
+        for field, name, (k, values) in zip(datasets, _spectra(fields), spectra, strict=True):
+            for axis, letter in enumerate(AXES[: grid.dimension]):
+                _attach_scale(
+                    file[field], grid.dimension - 1 - axis, letter, grid.coordinates(axis)
+                )
+            _attach_scale(file.create_dataset(name, data=values), 0, "k", k)
 
-    hdf5.write_file(path, comm, {"u": field}, describe)
-    return Snapshot(path, clock.time, grid, field.dtype.itemsize, reach)
+    hdf5.write_file(path, comm, datasets, describe)
+    return Snapshot(path, clock.time, grid, arrays[0].dtype.itemsize, reach, fields=fields)
+
+
+def _spectra(fields: Sequence[str]) -> list[str]:
+    return [f"{name}_structure_factor" for name in fields] or ["structure_factor"]
+
+
+def _checksums(file: h5py.File) -> tuple[bytes | None, ...]:
+    return tuple(file[name].attrs.get("checksum") for name in field_names(file))
 
 
 def _attach_scale(dataset: h5py.Dataset, index: int, name: str, values: Reals) -> None:
-    scale = dataset.parent.create_dataset(name, data=values)
-    scale.make_scale(name)
-    dataset.dims[index].attach_scale(scale)
+    if name not in dataset.parent:
+        dataset.parent.create_dataset(name, data=values).make_scale(name)
+    dataset.dims[index].attach_scale(dataset.parent[name])

@@ -34,8 +34,9 @@ def _add_grid(series: Element, snapshot: Snapshot, file: str) -> None:
             _add_data(geometry, str(n), 8, "HDF", f"{file}:/{name}")
         else:
             _add_data(geometry, "1", 8, "XML", "0")
-    field = SubElement(grid, "Attribute", Name="u", AttributeType="Scalar", Center="Node")
-    _add_data(field, shape, snapshot.itemsize, "HDF", f"{file}:/u")
+    for name in snapshot.names:
+        field = SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
+        _add_data(field, shape, snapshot.itemsize, "HDF", f"{file}:/{name}")
 
 
 def _add_data(parent: Element, shape: str, itemsize: int, form: str, text: str) -> None:

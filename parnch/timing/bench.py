@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 from parnch.case.loading import load_case
 from parnch.case.schema import Case
-from parnch.case.tables import Table
+from parnch.case.sections import Table
 from parnch.engines.timer import Phase
 from parnch.errors import InputError, ParnchError
 from parnch.grid.layout import Layout
@@ -106,8 +106,8 @@ def _warm_up(case: Case) -> None:
         thin = {"domain.points": points, "domain.size": np.multiply(points, case.grid.spacing)}
         with suppress(ParnchError), Solver(load_case(case, thin), MPI.COMM_SELF) as solver:
             _take_steps(solver, 3)
-            with solver.field() as chunks:
-                list(chunks)
+            with solver.fields() as fields:
+                list(fields[0])
 
 
 def _describe(solver: Solver) -> dict[str, Any]:

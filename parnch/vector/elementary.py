@@ -1,8 +1,11 @@
-"""Logarithms and circular functions on all lanes at once, right to a few ulp."""
+"""Logarithms, exponentials and circular functions on all lanes at once, right to a few ulp."""
 
 import math
 
 from parnch.vector.values import Real
+
+_DECAY = [(-1) ** j / math.factorial(j) for j in range(14)]
+_ROUNDER = 1.5 * 2.0**52  # A sum with this is a whole number, and its last bits say which.
 
 
 def logarithm(x: Real) -> Real:
@@ -23,6 +26,17 @@ def logarithm_of_one_plus(x: Real) -> Real:
     """What the sum rounds away is put back, to first order."""
     total = x + 1
     return logarithm(total) + total.compare(">", 0).choose((x - (total - 1)) / total, 0)
+
+
+def decay(a: Real, size: int = 8) -> Real:
+    """e⁻ᵃ, for |a| < 700 in double precision, with the digits of a precision of `size` bytes.
+
+    It is 2⁻ⁿe⁻ʳ, with a = n·ln 2 + r. For a large |a| it is right to about |a| ulp.
+    """
+    shifted = a * (1 / math.log(2)) + _ROUNDER
+    r, bits = a - (shifted - _ROUNDER) * math.log(2), shifted.bits()
+    halvings = ((bits.constant(1023) - bits) << 52).as_bits_of_real()
+    return r.polynomial(_DECAY[: 14 if size == 8 else 8]) * halvings
 
 
 def cosine_and_sine(turns: Real) -> tuple[Real, Real]:

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from parnch.expressions import Expression, Name, evaluate
-from parnch.expressions.roots import ROOT, UNKNOWN
+from parnch.expressions.roots import OMEGA, ROOT, UNKNOWN
 from parnch.expressions.tree import UNDERFLOW, as_tree, in_order, with_operands
 from parnch.vector import elementary
 from parnch.vector.memory import Memory
-from parnch.vector.roots import find_root
+from parnch.vector.roots import find_root, wright_omega
 from parnch.vector.values import Real
 
 _HIGHEST_POWER = 16  # whole powers up to this one are multiplied out
@@ -58,6 +58,7 @@ _OPERATIONS: dict[str, Callable[..., Real]] = {
     "ceil": lambda a: a.function("ceil"),
     "log": elementary.logarithm,
     "log1p": elementary.logarithm_of_one_plus,
+    OMEGA: wright_omega,
 }
 
 
@@ -79,11 +80,11 @@ class _Listing:
     @cached_property
     def of_unknown(self) -> list[int]:
         """The lines that have a value only in the search for a root. The first is its variable."""
-        found: list[int] = []
+        found: set[int] = set()
         for i, (operation, operands, name) in enumerate(self.lines):
-            if name == UNKNOWN.value or (operation != ROOT and set(found).intersection(operands)):
-                found.append(i)
-        return found
+            if name == UNKNOWN.value or (operation != ROOT and found.intersection(operands)):
+                found.add(i)
+        return sorted(found)
 
 
 class Code(NamedTuple):
@@ -156,7 +157,7 @@ class Program:
         def varies(tree: Expression) -> bool:
             return bool(tree.names.difference(uniform))
 
-        trees = {name: _cheaper(tree, varies) for name, tree in results.items()}
+        trees = dict(zip(results, _cheaper(list(results.values()), varies), strict=True))
         nodes = in_order(trees.values(), varies)
         number = {node: i for i, node in enumerate(nodes)}
         lines = tuple(
@@ -196,7 +197,7 @@ class Program:
 
 def is_slow(tree: Expression) -> bool:
     """Whether it calls C's library, which takes the lanes one at a time."""
-    nodes = in_order([_cheaper(tree, lambda each: bool(each.names))])
+    nodes = in_order(_cheaper([tree], lambda each: bool(each.names)))
     return any(node.operands and node.operation not in _OPERATIONS for node in nodes)
 
 
@@ -207,10 +208,10 @@ def _carry_out(operation: str, *operands: Real) -> Real:
     return operands[0].from_library(name, *operands[1:])
 
 
-def _cheaper(tree: Expression, varies: Callable[[Expression], bool]) -> Expression:
+def _cheaper(trees: list[Expression], varies: Callable[[Expression], bool]) -> list[Expression]:
     """With products in place of whole powers, and of divisions by what is the same everywhere."""
     new: dict[Expression, Expression] = {}
-    for node in in_order([tree], varies):
+    for node in in_order(trees, varies):
         operands = [new[each] for each in node.operands] if varies(node) else []
         if node.operation == "divide" and operands and not varies(operands[1]):
             new[node] = operands[0] * (1 / operands[1])
@@ -218,7 +219,7 @@ def _cheaper(tree: Expression, varies: Callable[[Expression], bool]) -> Expressi
             new[node] = _power(operands[0], int(operands[1].number))
         else:
             new[node] = with_operands(node, operands) if operands else node
-    return new[tree]
+    return [new[tree] for tree in trees]
 
 
 def _is_small_whole(tree: Expression) -> bool:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+from parnch.vector.elementary import decay, logarithm
 from parnch.vector.memory import Variable
 from parnch.vector.values import Real
 
@@ -10,6 +11,7 @@ _MOST_ITERATIONS = 120
 _CONVERGED = 1e-10  # After a move of this share of the size, the error is below round-off.
 _LAST_PLACES = 4e-16  # A move of this share of the value itself is round-off.
 _LONGEST = 24.0  # This bounds a move in the logarithm of the distance from a pole.
+_LEAST_ARGUMENT = -300.0  # Below this ω stays as it is, so that its square does not underflow.
 
 
 def find_root(
@@ -61,3 +63,20 @@ def _between_poles(move: Real, left: Real, right: Real) -> Real:
     for _ in range(4):
         growth = (growth * (growth + 2)).rounded()  # This is eᵟ − 1, with the digits of a small δ.
     return growth / (growth * over_right + steepness)
+
+
+def wright_omega(x: Real) -> Real:
+    """The root of ω + ln ω = x, in double precision.
+
+    A rough guess is followed by two steps of Fritsch, Shafer and Crowley's fourth-order iteration
+    (Comm. ACM 16, 1973).
+    """
+    x = x.at_least(_LEAST_ARGUMENT)
+    e = decay(-x.at_most(1), 4).rounded()
+    w = x.compare("<", 1).choose(e * (e * 0.75 + 1) / e.polynomial([1, 1.75, 0.33]), x * 0.8 + 0.2)
+    for _ in range(2):
+        residual, one_more = x - w - logarithm(w), w + 1
+        share = residual / one_more
+        q = (one_more + residual * (2 / 3)) * 2
+        w = w + w * (share * ((q - share) / (q - share - share)))
+    return w

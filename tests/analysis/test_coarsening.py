@@ -16,7 +16,7 @@ def fake_run(path, seed, exponent):
     times = np.linspace(0, 200, 401).tolist()
     inside = np.clip(times, 1, 100).tolist()
     rows = [
-        Row(0, t, 0.5, 20 * s**exponent, 0, 0, 0, 2 * s**0.3, 0)
+        Row(0, t, 0.5, 20 * s**exponent, (0, 0, 0, 2 * s**0.3), 0)
         for t, s in zip(times, inside, strict=True)
     ]
     replace_rows(path / "diagnostics.csv", rows)
@@ -81,7 +81,7 @@ def test_the_default_window_holds_only_coarsening(cli, tmp_path):
     for name, scale in (("separates", 1), ("never", 0.1), ("decays", (times < 0.5) / size)):
         fake_run(tmp_path / name, 1, 0)
         columns = np.transpose([times, length, scale * size]).tolist()
-        rows = [Row(0, t, 0, 1 / s, 0, -u, u, s, 0) for t, s, u in columns]
+        rows = [Row(0, t, 0, 1 / s, (0, -u, u, s), 0) for t, s, u in columns]
         replace_rows(tmp_path / name / "diagnostics.csv", rows)
     assert cli("analyze", "separates")[1].split()[-4:] == ["-0.3333", "0.5", "0.3333", "2"]
     assert "mixes growth" in cli("analyze", "separates", "--window", 1, 100)[2]

@@ -3,7 +3,7 @@ import pytest
 from PIL import Image
 
 import parnch
-from parnch.analysis.figures import curves, fields, rays
+from parnch.analysis.figures import curves, fields, surfaces, rays
 from parnch.storage.snapshots import Snapshot
 from support import run_job, small_case
 
@@ -51,7 +51,7 @@ def test_a_movie_of_one_frame_says_how_to_get_more(cli, tmp_path):
 
 def test_slices_have_x_across_and_y_up(tmp_path):
     run = finished(tmp_path, 3, {"initial.type": "formula", "initial.formula": "x/3 + y/9"})
-    (image,) = fields.orthogonal_slices(run, 0).axes[0].images
+    (image,) = fields.orthogonal_slices([run], 0).axes[0].images
     x, y, _ = run.coordinates
     np.testing.assert_allclose(image.get_array(), np.add.outer(y / 9, x / 3), atol=1e-15)
     assert image.origin == "lower"
@@ -69,8 +69,8 @@ def test_only_what_is_drawn_is_read(tmp_path, monkeypatch):
     monkeypatch.setattr(Snapshot, "read", counted)
     monkeypatch.setattr(fields, "MOST_PIXELS", 7)
     monkeypatch.setattr(fields, "MOST_VOXELS", 5)
-    fields.images(run, [0])
-    fields.surfaces(run, [0])
+    fields.images([run], [0])
+    surfaces.surfaces([run], [0])
     assert sizes == [7 * 6, 5 * 4 * 5]
 
 

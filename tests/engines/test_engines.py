@@ -124,7 +124,7 @@ def test_no_slot_remembers_a_field_that_was_not_finite(comm, points, boundary, l
     with Solver(case, comm) as clean, Solver(case, comm) as spoilt:
         spoilt.stepper.state[clean.stepper.state != 0] = np.nan
         spoilt.stepper.prime()
-        spoilt.replace_state(clean.stepper.state)
+        spoilt.replace_field(clean.modes_of())
         for solver in (clean, spoilt):
             solver.advance(0.03)
         np.testing.assert_array_equal(spoilt.stepper.state, clean.stepper.state)

@@ -141,7 +141,7 @@ def test_a_plan_gives_the_rate_that_the_mathematics_says(dynamics, varies, term)
     expected = flow_of(dynamics, m, MU_VALUES) + TERMS[term][1]
     np.testing.assert_allclose(rate_of(form), expected, rtol=0, atol=1e-12)
     assert form.plan.group_size <= 3
-    assert form.mean_relaxes == (dynamics == "non-conserved")
+    assert form.parts[0].mean_relaxes == (dynamics == "non-conserved")
 
 
 @pytest.mark.parametrize("dynamics", FLOWS)
@@ -172,7 +172,7 @@ def test_a_rate_without_a_proper_flow_is_refused(rate):
 def test_linear_operators_of_u_are_implicit_unless_they_are_marked():
     mu = convolve(U) - 0.5 * laplacian(U) + explicit(-laplacian(U)) + 7 * U
     form = planned(FLOWS["conserved"], mu=mu)
-    np.testing.assert_allclose(evaluate(form.stiffness, KNOWN), np.tanh(SQUARES) + SQUARES / 2 + 3)
+    np.testing.assert_allclose(evaluate(form.parts[0].stiffness, KNOWN), np.tanh(SQUARES) + SQUARES / 2 + 3)
     values = times(np.tanh(SQUARES) + 1.5 * SQUARES + 7, FIELD)
     np.testing.assert_allclose(rate_of(form), times(-1.5 * SQUARES, values), rtol=0, atol=1e-10)
 

@@ -98,9 +98,9 @@ def test_kappa_and_the_mobility_follow_the_field_unless_kappa_is_given():
     def splits(changes):
         case = line_case(WAVES, 64, 6.4, 0.15, {"model.mobility": "2 + u"} | changes)
         with Solver(case, MPI.COMM_SELF) as solver:
-            first = solver.stepper.split
+            (first,) = solver.stepper.splits
             solver.advance(20)
-            return first, solver.stepper.split, solver.measure()
+            return first, solver.stepper.splits[0], solver.measure()
 
     first, last, field = splits({})
     assert first.kappa == 0

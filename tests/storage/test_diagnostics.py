@@ -6,7 +6,7 @@ import pytest
 import parnch
 from parnch.storage.diagnostics import Row, read_rows, replace_rows
 
-ROWS = [Row(i, i / 4, 0.25, 1234.5 / (i + 1), -0.1, -1e-9, 1.0, 2.5, 10.25 * i) for i in range(4)]
+ROWS = [Row(i, i / 4, 0.25, 1234.5 / (i + 1), (-0.1, -1e-9, 1.0, 2.5), 10.25 * i) for i in range(4)]
 
 
 @pytest.fixture
@@ -38,7 +38,7 @@ SAVED = {
 @pytest.mark.parametrize("way", SAVED)
 def test_saving_it_again_changes_nothing(path, way):
     path.write_bytes(SAVED[way](path.read_text()))
-    np.testing.assert_array_equal(read_rows(path), ROWS)
+    assert read_rows(path) == ROWS
 
 
 def test_a_spoilt_row_is_named_and_not_dropped(path):

@@ -21,7 +21,7 @@ def test_the_plain_step_is_the_same_step(comm, kind):
         for ratio in (0.0, 1.0, 1.0):
             plain.step()
             solver.stepper.extrapolate(0.01, ratio)
-        with solver.field() as chunks:
+        with solver.fields() as (chunks,):
             ((_, u),) = chunks
         np.testing.assert_allclose(plain.u, u, rtol=0, atol=1e-14)
         plain.close()

@@ -65,13 +65,14 @@ class Margins(NamedTuple):
 
 
 def picture_panels(
-    count: int, size: tuple[float, float], margins: Margins
+    count: int, size: tuple[float, float], margins: Margins, columns: int | None = None
 ) -> tuple[Figure, list[Axes]]:
-    """Panels of a size in inches, each with room for a title.
+    """Panels of a size in inches, each with room for a title, in so many `columns` if given.
 
     matplotlib's own layout is slow, and cuts off the titles of panels whose shape is fixed.
     """
-    (rows, columns), (left, right, bottom, between) = _rows_and_columns(count), margins
+    rows, columns = (math.ceil(count / columns), columns) if columns else _rows_and_columns(count)
+    left, right, bottom, between = margins
     width = left + columns * size[0] + (columns - 1) * between + right
     height = bottom + rows * (size[1] + _TITLE) + (rows - 1) * 0.1
     figure = Figure((width, height))
@@ -146,6 +147,11 @@ def labels(groups: Sequence[ensembles.Ensemble]) -> list[str]:
     ]
     # Dollars would start mathematics, and a leading underscore would hide the entry.
     return [text.replace("$", r"\$").lstrip("_") for text in texts]
+
+
+def field_label(field: str | None) -> str:
+    """A field's name has only letters, digits and underscores, so it is safe as plain text."""
+    return field or "$u$"
 
 
 def some_times(times: Reals) -> list[float]:

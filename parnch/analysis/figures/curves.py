@@ -10,7 +10,14 @@ from matplotlib.figure import Figure
 
 from parnch.analysis.coarsening import PowerLaw, Window, fit, separation_time
 from parnch.analysis.ensembles import Ensemble
-from parnch.analysis.figures.canvas import band, label_logarithmic_axes, labels, single, some_times
+from parnch.analysis.figures.canvas import (
+    band,
+    field_label,
+    label_logarithmic_axes,
+    labels,
+    single,
+    some_times,
+)
 from parnch.errors import InputError
 from parnch.parameters import Reals
 from parnch.storage.results import Run
@@ -35,7 +42,11 @@ def history(groups: Sequence[Ensemble], column: str, window: Window | None) -> F
             axes.plot(ends, law(ends), "--", color=line.get_color(), linewidth=0.8)
             line.set_label(f"{label}: ${law.prefactor:.4g}\\,t^{{{law.exponent:.3f}}}$")
             heights.append(law(np.sqrt(ends.prod())))
-    if window and heights and groups[0][0].case.model.dynamics == "conserved":
+    if (
+        window
+        and heights
+        and any(each.model.dynamics == "conserved" for each in groups[0][0].case.each_field)
+    ):
         ends = np.array(window)
         guide = 1.3 * max(heights) * (ends / np.sqrt(ends.prod())) ** slope
         axes.plot(ends, guide, ":", color="black", label=f"$t^{{{power}}}$")
@@ -78,7 +89,12 @@ def profiles(groups: Sequence[Ensemble], times: Sequence[float]) -> Figure:
     figure, axes = single(6.0)
     for (run,), time, style in _series(groups, times):
         axes.plot(run.coordinates[0], run.snapshot(time), linewidth=1.2, **style)
-    axes.set(xlabel="$x$", ylabel="$u$")
+    axes.set(
+        xlabel="$x$",
+        ylabel=field_label(groups[0][0].field)
+        if len({run.field for (run,) in groups}) == 1
+        else "",
+    )
     figure.legend(fontsize=8, frameon=False, loc="outside right upper")
     return figure
 

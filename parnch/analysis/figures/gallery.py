@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from copy import copy
 from functools import partial
 
 from matplotlib.figure import Figure
 
 from parnch.analysis.coarsening import Window, default_window
 from parnch.analysis.ensembles import Ensemble
-from parnch.analysis.figures import curves, fields
+from parnch.analysis.figures import curves, fields, phases, surfaces
 from parnch.analysis.figures.canvas import Progress, silent, some_times
 from parnch.errors import InputError
+from parnch.storage.results import Run
 
 
 def gallery(
@@ -24,24 +26,46 @@ def gallery(
     if not all(len(run.diagnostics["time"]) > 1 for run in runs):
         raise InputError("a run has no results to plot yet. Let it run; `parnch info` shows it.")
     dimensions = {run.case.grid.dimension for run in runs}
+    views = [
+        list(views)
+        for group in groups
+        for views in zip(*(run.each_field() for run in group), strict=True)
+    ]
     if not window and dimensions != {1}:
         with suppress(InputError):  # nothing has coarsened yet, so there is nothing to fit
-            window = default_window(runs)
+            window = default_window([run for group in views for run in group])
     figures: dict[str, Callable[[], Figure]] = {
-        "energy": partial(curves.history, groups, "energy", window),
-        "length": partial(curves.history, groups, "length_scale", window),
+        "energy": partial(
+            curves.history,
+            [[_first_field(run) for run in group] for group in groups],
+            "energy",
+            window,
+        ),
+        "length": partial(curves.history, views, "length_scale", window),
     }
     if not all(len(run.times) for run in runs):
         return figures
 
-    figures["structure-factor"] = partial(curves.structure_factors, groups, times)
-    figures["structure-factor-scaled"] = partial(curves.scaled_structure_factors, groups, times)
+    figures["structure-factor"] = partial(curves.structure_factors, views, times)
+    figures["structure-factor-scaled"] = partial(curves.scaled_structure_factors, views, times)
     if dimensions == {1}:
-        figures["profiles"] = partial(curves.profiles, [[run] for run in runs], times)
+        figures["profiles"] = partial(
+            curves.profiles, [[run] for group in views for run in group], times
+        )
     elif len(runs) == 1:
         times = times or some_times(runs[0].times)
-        figures["fields"] = partial(fields.images, runs[0], times)
+        own = runs[0].each_field()
+        figures["fields"] = partial(fields.images, own, times)
+        if own[1:]:
+            figures["phases"] = partial(phases.coloured, own, times)
         if dimensions == {3}:
-            figures["slices"] = partial(fields.orthogonal_slices, runs[0], times[-1])
-            figures["surfaces"] = partial(fields.surfaces, runs[0], times, progress)
+            figures["slices"] = partial(fields.orthogonal_slices, own, times[-1])
+            figures["surfaces"] = partial(surfaces.surfaces, own, times, progress)
     return figures
+
+
+def _first_field(run: Run) -> Run:
+    """It says when the run separated. The energy is no field's, so the view does not name it."""
+    view = copy(run.each_field()[0])
+    view.phases, view.field = view.phases, None
+    return view

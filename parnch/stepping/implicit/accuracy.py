@@ -1,7 +1,8 @@
 """How well an implicit step's equation has been solved, and how good that step is."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
 
 from parnch.planning.implicit import ImplicitEquation
 from parnch.stepping.clock import Past
@@ -17,6 +18,8 @@ ROUND_OFF = 4  # In units of the last place of u, a residual below this is noise
 ESTIMATE_ROUND_OFF = 8  # and so is an error estimate below so many times that.
 _AT_REST = 1000  # A hard equation can magnify the noise so much, in a field that is at rest.
 
+_Sums = TypeVar("_Sums", Residual, StepError)
+
 
 class Tolerances(NamedTuple):
     """The errors, as shares of the field's variation, for which a step's equation is solved."""
@@ -24,43 +27,72 @@ class Tolerances(NamedTuple):
     wanted: float
     enough: float  # This will do, should the iterations run out.
     motion: float  # This share of the step's motion may stay unsolved.
-    least_scale: float = 0.0  # A variation that is smaller counts as this.
+    least_share: float = 0.0  # A variation counts as at least this share of a typical |u|.
     is_last_resort: bool = False  # Whether the whole tolerance may then stay unsolved.
 
 
+class _Sizes(NamedTuple):
+    """What the errors of one component are set against."""
+
+    noise: float  # This is the round-off of v,
+    scale: float  # this the variation of the field,
+    mean_scale: float  # and this the variation of its mean over the run.
+
+
 class Accuracy:
-    """It judges by sums that all ranks share, so they agree without a message."""
+    """It judges by sums that all ranks share, so they agree without a message.
+
+    Each component's error counts alone. A motion is that of a whole group of coupled components.
+    """
 
     def __init__(self, solution: Solution, form: ImplicitEquation, past: Past) -> None:
         self._solution, self._form, self._past = solution, form, past
         self._caution = solution.equation.caution if form.solves_for_slope else 1.0
         least_k = 2 * math.pi / max(solution.modes.grid.mirrored.size)
-        self._least_weight = solution.linear_part(least_k**2)[0]
+        self._least_weights = [
+            solution.linear_part(a, least_k**2)[0] for a in range(solution.count)
+        ]
 
     def judge(
-        self, problem: Problem, step: float, tolerances: Tolerances, residual: Residual
+        self, problem: Problem, step: float, tolerances: Tolerances, residuals: list[Residual]
+    ) -> Verdict:
+        """The worst verdict on any group."""
+        sizes = self._sizes(problem, residuals, tolerances.least_share)
+        return min(
+            self._judge(group, problem.formula.gamma / step, tolerances, residuals, sizes)
+            for group in self._solution.equation.groups
+        )
+
+    def _judge(
+        self,
+        group: Sequence[int],
+        share_of_step: float,
+        tolerances: Tolerances,
+        residuals: list[Residual],
+        sizes: list[_Sizes],
     ) -> Verdict:
         """The residual is d + P·d. The first part is an error in u, and the second a false force.
 
         Its part along the step's motion, over that motion, is the share of the time that is lost.
         """
-        primal, mean_defect = math.sqrt(residual.primal), abs(residual.mean_defect)
-        noise = self._noise(residual, problem.shifts[1])
-        if max(primal, mean_defect) <= noise:
+        error = over_noise = 0.0
+        for a in group:
+            primal, mean_defect = math.sqrt(residuals[a].primal), abs(residuals[a].mean_defect)
+            noise, scale, mean_scale = sizes[a]
+            of_mean = _beyond(mean_defect, noise) / max(mean_scale, scale)
+            error = max(error, _beyond(primal, noise) / scale, of_mean)
+            over_noise = max(over_noise, max(primal, mean_defect) / noise)
+        if over_noise <= 1:
             return Verdict.SOLVED
-        mean = self.mean_after(problem.formula, residual)
-        scale, mean_scale = self._scales(residual, mean, tolerances.least_scale)
-        error = max(
-            _beyond(primal, noise) / scale, _beyond(mean_defect, noise) / max(mean_scale, scale)
-        )
-        motion = math.sqrt(residual.motion) * problem.formula.gamma / step
+        residual = pooled(residuals, group)
+        motion = math.sqrt(residual.motion) * share_of_step
         allowed, false_force = RESIDUAL / self._caution, math.sqrt(residual.dual) * self._caution
         if error > allowed * tolerances.enough or false_force > tolerances.motion * motion:
-            is_jitter = math.sqrt(residual.motion) <= _CARRIED_OVER * self._jitter(residual)
-            is_jitter |= max(primal, mean_defect) <= ESTIMATE_ROUND_OFF * noise
+            is_jitter = math.sqrt(residual.motion) <= _CARRIED_OVER * self._jitter(group, residuals)
+            is_jitter |= over_noise <= ESTIMATE_ROUND_OFF
             share = 1 if tolerances.is_last_resort else RESIDUAL * is_jitter
             return Verdict.WOULD_DO if error <= share * tolerances.enough else Verdict.GO_ON
-        lost = abs(residual.dual_along) * step / problem.formula.gamma
+        lost = abs(residual.dual_along) / share_of_step
         keeps_time = lost <= _ALONG * tolerances.motion * residual.motion
         is_solved = keeps_time and error <= allowed * tolerances.wanted
         return Verdict.SOLVED if is_solved else Verdict.WOULD_DO
@@ -69,49 +101,85 @@ class Accuracy:
         self,
         problem: Problem,
         tolerances: Tolerances,
-        residual: Residual,
-        estimate: StepError,
-        mean: float,
+        residuals: list[Residual],
+        estimates: list[StepError],
     ) -> tuple[float, float]:
         """A solved step's error as a share of the field's variation, and its drift."""
-        past, formula = self._past, problem.formula
-        round_off = self._noise(residual, problem.shifts[1])
-        noise = ESTIMATE_ROUND_OFF * round_off
-        scale, mean_scale = self._scales(residual, mean, tolerances.least_scale)
-        distance = math.sqrt(estimate.square)
-        mean_distance = abs(mean - past.means[0] - beyond_newest(formula.extrapolation, past.means))
-        if not past.steps:  # The estimate is then the whole move, and so is the mean's range.
-            mean_scale = max(mean_scale, scale)
-        error = max(_beyond(distance, noise) / scale, _beyond(mean_distance, noise) / mean_scale)
+        past, formula, error, moves = self._past, problem.formula, 0.0, []
+        means = self.means_after(formula, residuals)
+        for a, sizes in enumerate(self._sizes(problem, residuals, tolerances.least_share)):
+            (round_off, scale, mean_scale), earlier = sizes, past.components[a].means
+            noise, distance = ESTIMATE_ROUND_OFF * round_off, math.sqrt(estimates[a].square)
+            mean_distance = abs(
+                means[a] - earlier[0] - beyond_newest(formula.extrapolation, earlier)
+            )
+            if not past.steps:  # The estimate is then the whole move, and so is the mean's range.
+                mean_scale = max(mean_scale, scale)
+            error = max(
+                error, _beyond(distance, noise) / scale, _beyond(mean_distance, noise) / mean_scale
+            )
+            at_rest = min(_AT_REST * round_off, RESIDUAL * tolerances.enough * scale)
+            moves.append(max(distance, mean_distance) > max(noise, at_rest))
         drift, constant = 0.0, formula.error_constant
-        at_rest = min(_AT_REST * round_off, RESIDUAL * tolerances.enough * scale)
-        if past.steps and residual.motion and max(distance, mean_distance) > max(noise, at_rest):
-            drift = _drift(estimate, residual, constant, self._jitter(residual))
+        for group in self._solution.equation.groups if past.steps else ():
+            residual, jitter = pooled(residuals, group), self._jitter(group, residuals)
+            if residual.motion and any(moves[a] for a in group):
+                drift = max(drift, _drift(pooled(estimates, group), residual, constant, jitter))
         return constant * error, drift
 
-    def _jitter(self, residual: Residual) -> float:
+    def means_after(self, formula: Formula, residuals: list[Residual]) -> list[float]:
+        """They are kept in double precision, which takes increments that a single one would lose."""
+        return [
+            trail.means[0] + (beyond_newest(formula.weights, trail.means) + each.mean_increment)
+            for trail, each in zip(self._past.components, residuals, strict=True)
+        ]
+
+    def _jitter(self, group: Sequence[int], residuals: list[Residual]) -> float:
         """The motion that the iteration itself can cause, in a field that is at rest on its bounds.
 
         The few points that are free then carry the whole of what is left unsolved in the mean.
         """
-        defect = max(abs(residual.mean_defect), self._past.mean_defect)
-        return self._form.is_bounded * defect / math.sqrt(self._least_weight)
+        trails, weights = self._past.components, self._least_weights
+        return self._form.is_bounded * math.hypot(
+            *(
+                max(abs(residuals[a].mean_defect), trails[a].mean_defect) / math.sqrt(weights[a])
+                for a in group
+            )
+        )
 
-    def _noise(self, residual: Residual, shift: float) -> float:
-        """The round-off of v. A force that has a large constant part adds to it."""
-        level = max(self._past.largest, math.sqrt(residual.iterate) / shift)
-        return ROUND_OFF * self._solution.round_off * level
+    def _sizes(
+        self, problem: Problem, residuals: list[Residual], least_share: float
+    ) -> list[_Sizes]:
+        """Components that are made of the same fields share theirs."""
+        solution, trails, found = self._solution, self._past.components, list[_Sizes]()
+        means = self.means_after(problem.formula, residuals)
+        for a, block in enumerate(self._form.basis.blocks):
+            if block[0] < a:
+                found.append(found[block[0]])
+                continue
+            # A force that has a large constant part adds to the round-off.
+            residual, spans = (
+                pooled(residuals, block),
+                ((means[b], *trails[b].mean_span) for b in block),
+            )
+            level = max(
+                math.sqrt(residual.iterate) / problem.shifts[a][1],
+                *(trails[b].largest for b in block),
+            )
+            least, tiny = least_share * solution.equation.scales[a].size, solution.tiny[a]
+            scale = max(math.sqrt(residual.variance), least, tiny)
+            covered = max(max(span) - min(span) for span in spans)
+            mean_scale = max(covered, least, scale if self._form.parts[a].mean_relaxes else tiny)
+            found.append(_Sizes(ROUND_OFF * solution.round_off * level, scale, mean_scale))
+        return found
 
-    def _scales(self, residual: Residual, mean: float, least: float) -> tuple[float, float]:
-        """The variation of the field, and that of its mean over the run."""
-        scale = max(math.sqrt(residual.variance), least, self._solution.tiny)
-        covered = max(mean, *self._past.mean_span) - min(mean, *self._past.mean_span)
-        return scale, max(covered, least, scale if self._form.mean_relaxes else self._solution.tiny)
 
-    def mean_after(self, formula: Formula, residual: Residual) -> float:
-        """It is kept in double precision, which takes increments that a single one would lose."""
-        means = self._past.means
-        return means[0] + (beyond_newest(formula.weights, means) + residual.mean_increment)
+def pooled(sums: list[_Sums], components: Sequence[int]) -> _Sums:
+    """Those of some components added up. Only energies add up between different blocks."""
+    first = sums[components[0]]
+    if len(components) == 1:
+        return first
+    return type(first)(*map(sum, zip(*(sums[a] for a in components), strict=True)))
 
 
 def _drift(error: StepError, residual: Residual, constant: float, jitter: float) -> float:

@@ -1,6 +1,9 @@
 """Choosing implicit steps: by a tolerance, or as the parts of a fixed step."""
 
 import math
+import operator
+
+import numpy as np
 
 from parnch.stepping.clock import Clock, Past, Timing
 from parnch.stepping.control import SETTLING_STEPS, Breakdown, FieldRange
@@ -49,16 +52,17 @@ class ImplicitSteps(VariableSteps):
     def advance(self, target: float, most_steps: int) -> None:
         """Take exactly one step, trying smaller ones until it is good."""
         clock, stepper, past = self.clock, self.stepper, self.stepper.past
-        clock.largest = past.largest
+        for track, trail in zip(clock.components, past.components, strict=True):
+            track.largest = trail.largest
         if self._jumps_at(clock.time):
             stepper.forget_steps()
             self._propose(min(clock.proposal, self._first))
         failures = 0
         while True:
-            stop = self._stop_before(target, *past.span)
+            stop = self._stop_before(target, past.spans, (each.largest for each in past.components))
             step, time = step_towards(stop, clock.time, clock.proposal, 0.0)
             # When a uniform field starts to move, no step has a small error beside its variation.
-            least_scale = stepper.equation.size * (step <= _SHORT * clock.time)
+            least_share = float(step <= _SHORT * clock.time)
             attempt = stepper.attempt(
                 step,
                 time - self._margin(time) * self._jumps_at(time),
@@ -66,14 +70,14 @@ class ImplicitSteps(VariableSteps):
                     self._tolerance,
                     self._tolerance,
                     self._unsolved,
-                    least_scale,
+                    least_share,
                     failures >= _FAILURES,
                 ),
             )
             factor = (self._tolerance / max(attempt.error, 1e-300)) ** (1 / (attempt.order + 1))
             if not (fault := self._fault(attempt)):
                 break
-            failures += not attempt.outcome.error
+            failures += not attempt.outcome.errors
             is_measured = 0 < factor < 1
             self._reject(
                 attempt, max(SAFETY * factor, MOST_SHRINKING) if is_measured else 0.5, fault
@@ -84,7 +88,7 @@ class ImplicitSteps(VariableSteps):
         wanted = SAFETY * step * min(factor, max(by_drift, _GENTLY))
         self._propose(min(wanted, _longest_next(past, clock.proposal)))
         clock.step, clock.time, clock.last_step = clock.step + 1, time, step
-        self.peak = max(self.peak, -past.span[0], past.span[1])
+        self.peak = max(self.peak, attempt.outcome.peak)
         self._check_progress()
 
     def _propose(self, step: float) -> None:
@@ -94,10 +98,10 @@ class ImplicitSteps(VariableSteps):
         outcome = attempt.outcome
         if not outcome.is_finite:
             return self._excess(math.inf)
-        if not outcome.error:
+        if not outcome.errors:
             return "its equation still cannot be solved"
-        if (peak := max(-outcome.lowest, outcome.highest)) > self._limit:
-            return self._excess(peak)
+        if outcome.peak > self._limit:
+            return self._excess(outcome.peak)
         if attempt.error > self._tolerance:
             return f"the error estimate stays at {attempt.error:.2g}"
         return None
@@ -105,10 +109,10 @@ class ImplicitSteps(VariableSteps):
     def _reject(self, attempt: Attempt, share: float, fault: str) -> None:
         clock, past = self.clock, self.stepper.past
         clock.rejected += 1
-        past.held = past.held if attempt.outcome.error else _HOLD
+        past.held = past.held if attempt.outcome.errors else _HOLD
         self._propose(attempt.step * share)
         if clock.proposal < SAME * max(clock.time, _SHORT * self._first):
-            advice = _pushed_out(self.stepper, attempt) or self._advice(*past.span)
+            advice = _pushed_out(self.stepper, attempt) or self._advice(past.spans)
             raise Breakdown(
                 f"the step shrank to {clock.proposal:.2g} at step {clock.step + 1}, t = "
                 f"{clock.time:g}, and {fault}. {advice}",
@@ -125,7 +129,7 @@ class FixedImplicitSteps(FixedSteps):
 
     def _in_parts(self, stepper: ImplicitStepper, step: float, previous: float) -> None:
         past, end, left = stepper.past, stepper.time, step
-        spread = past.span[1] - past.span[0]
+        spreads = _spreads(past)
         past.substep = past.substep or (past.steps[0] if past.steps else _FIRST_PART * step)
         failures = 0
         for _ in range(_MOST_PARTS):
@@ -135,7 +139,7 @@ class FixedImplicitSteps(FixedSteps):
             wanted = min(past.error / 3, _FIXED_TOLERANCE)
             tolerances = Tolerances(wanted, _FIXED_TOLERANCE, _UNSOLVED, 0.0, failures >= _FAILURES)
             attempt = stepper.attempt(part, time := end - (left - part), tolerances)
-            failures = (failures + 1) * (not attempt.outcome.error)
+            failures = (failures + 1) * (not attempt.outcome.errors)
             if failures:
                 past.substep, past.held = part / 2, _HOLD
                 self.clock.rejected += 1
@@ -146,7 +150,7 @@ class FixedImplicitSteps(FixedSteps):
             past.substep, left = _longest_next(past, past.substep), left - part
             if count == 1:
                 is_early = end < self.timing.start + SETTLING_STEPS * step
-                is_settling = is_early and past.span[1] - past.span[0] < spread
+                is_settling = is_early and any(map(operator.lt, _spreads(past), spreads))
                 self._note_error(0.0 if is_settling else attempt.error, end)
                 return
         stepper.time = end - left
@@ -169,18 +173,34 @@ def _longest_next(past: Past, proposal: float) -> float:
     return min(max(step, proposal) * (1 if past.held else MOST_GROWTH), 2 * step * (1 + 1e-6))
 
 
+def _spreads(past: Past) -> list[float]:
+    return [highest - lowest for lowest, highest in past.spans]
+
+
 def _pushed_out(stepper: ImplicitStepper, attempt: Attempt) -> str | None:
-    """Advice, if a source has taken the mean to a bound."""
-    (low, high), equation = stepper.equation.bounds, stepper.equation
-    bound = min((low, high), key=lambda each: abs(each - attempt.mean))
-    if not (equation.is_driven and abs(bound - attempt.mean) < equation.size / 20):
+    """Advice, if a source has taken a mean to a bound."""
+    equation, means = stepper.equation, np.array(stepper.field_means(attempt.means))
+    if not equation.is_driven:
         return None
-    return f"The mean of u is about to reach the bound {bound:g}. Make model.source vanish there."
+    for name, mean, bounds, scales in zip(
+        equation.names, means, equation.bounds, equation.scales, strict=False
+    ):
+        bound = bounds[int(abs(bounds[1] - mean) < abs(bounds[0] - mean))]
+        if abs(bound - mean) < scales.size / 20:
+            return (
+                f"The mean of {name} is about to reach the bound {bound:g}. Make model.source "
+                "vanish there."
+            )
+    if any(
+        each.solvent and each.solvent.of(means) < each.total / 20 for each in stepper.form.simplices
+    ):
+        return "The solvent is about to run out. Make model.source vanish where it does."
+    return None
 
 
 def _ranges(past: Past, time: float, attempt: Attempt) -> list[FieldRange]:
     """The states for which a formula may have had no value."""
     if attempt.outcome.is_finite:
         return []
-    tried = FieldRange(time + attempt.step, attempt.outcome.lowest, attempt.outcome.highest)
-    return [FieldRange(time, *past.span), FieldRange(tried.time, *past.span), tried]
+    tried = FieldRange(time + attempt.step, attempt.outcome.ranges)
+    return [FieldRange(time, past.spans), FieldRange(tried.time, past.spans), tried]

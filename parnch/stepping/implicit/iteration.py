@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Callable, Sequence
-from enum import Enum, auto
+from enum import IntEnum, auto
 from typing import NamedTuple
 
 import numpy as np
 
-from parnch.engines.engine import Visit
 from parnch.grid.exact_sums import ExactSums
+from parnch.stepping.components import Update
 from parnch.stepping.implicit import updates
 from parnch.stepping.implicit.coefficients import Formula
 from parnch.stepping.implicit.updates import Combination, Residual, StepError
-from parnch.stepping.solution import Solution
+from parnch.stepping.semilinear import Ranges
+from parnch.stepping.solution import Solution, ranges_of
 from parnch.vector import Memory, Real, Routine
 
 MOST_ITERATIONS = 40
@@ -21,8 +22,8 @@ _RELAXATIONS = 0.5, 8.0  # These are the least and the largest ω, where it vari
 _INDEPENDENT = 1e-8  # A difference of defects that is parallel to another within this is left out.
 
 
-class Verdict(Enum):
-    """What a residual says about an iterate."""
+class Verdict(IntEnum):
+    """What a residual says about an iterate, from the worst to the best."""
 
     GO_ON = auto()
     WOULD_DO = auto()  # It is taken if the iterations run out.
@@ -35,22 +36,25 @@ class Problem(NamedTuple):
     formula: Formula
     time: float
     ratio: float  # This is the step over the one before it, or zero.
-    penalty: float  # ρ
-    shifts: tuple[float, float]  # These are the σ of the history, and this step's.
+    penalties: list[float]  # Each component has its ρ,
+    shifts: list[tuple[float, float]]  # and the σ of its history with that of this step.
 
 
 class Outcome(NamedTuple):
     """The last iterate's figures, which are the same on every rank."""
 
-    residual: Residual
-    lowest: float
-    highest: float
-    concavity: float
-    error: StepError | None = None  # There is none if the iteration failed.
+    residuals: list[Residual]
+    ranges: Ranges
+    concavities: list[float]
+    errors: list[StepError] | None = None  # There are none if the iteration failed.
 
     @property
     def is_finite(self) -> bool:
-        return math.isfinite(sum(self.residual) + self.lowest + self.highest)
+        return math.isfinite(sum(map(sum, self.residuals)) + sum(map(sum, self.ranges)))
+
+    @property
+    def peak(self) -> float:
+        return max(max(-lowest, highest) for lowest, highest in self.ranges)
 
 
 class Iteration:
@@ -65,101 +69,150 @@ class Iteration:
         self, solution: Solution, counts: tuple[int, int], state: np.ndarray, *, keeps_mu: bool
     ) -> None:
         """There are `counts` iterates and defects. The array `state` becomes the first defect."""
-        self._solution, self._keeps_mu, layout = solution, keeps_mu, solution.layout
-        self.iterates = [layout.new_field() for _ in range(counts[0])]
-        self.defects = [state, *(layout.new_field() for _ in range(counts[1] - 1))]
-        products = updates.product_count(len(self.defects))
-        self._sums = ExactSums(layout, len(Residual._fields) + products)
-        self._error_sums = ExactSums(layout, len(StepError._fields))
-        self._visits: dict[Callable[..., Routine], Visit] = {}
+        self._solution, self._keeps_mu = solution, keeps_mu
+        self.iterates = [solution.new_fields() for _ in range(counts[0])]
+        self.defects = [state, *(solution.new_fields() for _ in range(counts[1] - 1))]
+        self._width = len(Residual._fields) + updates.product_count(len(self.defects))
+        self._sums = ExactSums(solution.layout, solution.count * self._width)
+        self._error_sums = ExactSums(solution.layout, solution.count * len(StepError._fields))
+        self._weights = solution.equation.weights(range(solution.count))
+        self._updates: dict[Callable[..., Routine], Update] = {}
         self.evaluations = 0
 
     def solve(
-        self, problem: Problem, states: Sequence[np.ndarray], judge: Callable[[Residual], Verdict]
+        self,
+        problem: Problem,
+        states: Sequence[np.ndarray],
+        judge: Callable[[list[Residual]], Verdict],
     ) -> Outcome:
         """`states` are the earlier û, the newest first. Collective."""
-        iterates, defects, formula = self.iterates, self.defects, problem.formula
+        iterates, defects = self.iterates, self.defects
         window, omega, omega_before = len(iterates) - 1, OVER_RELAXATION, OVER_RELAXATION
-        # A higher extrapolation would magnify what the last iteration left, from step to step.
-        self._visit(
-            updates.predict,
-            [self._solution.history, *states],
-            states=_combination(states, [-problem.ratio]),
-            history=self._solution.history,
-            iterate=iterates[0],
-            shifts=problem.shifts,
-            penalty=problem.penalty,
-            keeps_mu=self._keeps_mu,
-        )
+        self._predict(problem, states)
         for count in range(MOST_ITERATIONS):
-            relaxation = Real.given(omega * problem.penalty)
-            outcome, products = self._measure(problem, states, relaxation)
-            verdict = judge(outcome.residual) if outcome.is_finite else Verdict.GO_ON
+            relaxations = [omega * penalty for penalty in problem.penalties]
+            outcome, products = self._measure(problem, states, relaxations)
+            verdict = judge(outcome.residuals) if outcome.is_finite else Verdict.GO_ON
             is_last = count == MOST_ITERATIONS - 1 or not outcome.is_finite
             if verdict is Verdict.SOLVED or is_last:
                 break
             weights = anderson_weights(products, min(count, len(defects)))
             if not window:
                 omega, omega_before, weights = _best_relaxation(omega_before, weights), omega, []
-            # An array that is not used yet may hold anything, even NaN, so the newest stands in.
-            used = [*iterates[: len(weights) + 1], *[iterates[0]] * window]
-            weights += [0.0] * (window - len(weights))
-            self._visit(
-                updates.accelerate, used, iterates=_combination(used, weights), result=iterates[-1]
-            )
-            iterates.insert(0, iterates.pop())
+            self._accelerate(weights)
         if verdict is Verdict.GO_ON:
             return outcome
+        return outcome._replace(errors=self._conclude(problem, states, relaxations))
+
+    def _predict(self, problem: Problem, states: Sequence[np.ndarray]) -> None:
+        """A higher extrapolation would magnify what the last iteration left, from step to step."""
+        history, iterate = self._solution.history, self.iterates[0]
         self._visit(
-            updates.conclude,
-            states,
-            states=_combination(states, formula.extrapolation),
-            iterate=iterates[0],
-            defect=defects[0],
-            relaxation=relaxation,
-            tiny=Real.given(self._solution.tiny),
-            sums=self._error_sums.argument,
+            updates.predict,
+            iterate,
+            [history, *states],
+            lambda a: {
+                "states": _combination(states, a, [-problem.ratio]),
+                "history": history[a],
+                "iterate": iterate[a],
+                "shifts": problem.shifts[a],
+                "penalty": problem.penalties[a],
+                "keeps_mu": self._keeps_mu,
+            },
         )
-        return outcome._replace(error=StepError(*self._error_sums.totals()))
 
     def _measure(
-        self, problem: Problem, states: Sequence[np.ndarray], relaxation: Real
+        self, problem: Problem, states: Sequence[np.ndarray], relaxations: list[float]
     ) -> tuple[Outcome, list[float]]:
         """Evaluate the iterate that has just been sent."""
-        passes, iterate = self._solution.passes, self.iterates[0]
+        passes, iterate, width = self._solution.passes, self.iterates[0], self._width
         passes.run(iterate, problem.time)
         self.evaluations += 1
         self._visit(
             updates.measure,
+            iterate,
             [iterate, *states],
-            states=_combination(states, problem.formula.weights),
-            iterate=iterate,
-            defects=tuple(self.defects),
-            gamma=problem.formula.gamma,
-            penalty=problem.penalty,
-            relaxation=relaxation,
-            sums=self._sums.argument,
+            lambda a: {
+                "states": _combination(states, a, problem.formula.weights),
+                "iterate": iterate[a],
+                "defects": tuple(each[a] for each in self.defects),
+                "gamma": problem.formula.gamma,
+                "penalty": problem.penalties[a],
+                "relaxation": relaxations[a],
+                "sums": self._sums.starting_at(a * width),
+            },
         )
         self.defects.insert(0, self.defects.pop())
-        _, lowest, highest = passes.summary.tolist()
-        *sums, depth, top, concavity = self._sums.totals([-lowest, highest, passes.maxima[0]])
-        count = len(Residual._fields)
-        return Outcome(Residual(*sums[:count]), -depth, top, concavity), sums[count:]
+        count, size = self._solution.count, len(Residual._fields)
+        ranges = ranges_of(passes.summary.tolist())[:count]
+        ends = [end for lowest, highest in ranges for end in (-lowest, highest)]
+        totals = self._sums.totals([*ends, *passes.maxima[:count]])
+        rows = [totals[a * width : (a + 1) * width] for a in range(count)]
+        ranges = [(-totals[i], totals[i + 1]) for i in range(count * width, len(totals) - count, 2)]
+        products = [
+            sum(weight * row[i] for weight, row in zip(self._weights, rows, strict=True))
+            for i in range(size, width)
+        ]
+        return Outcome([Residual(*row[:size]) for row in rows], ranges, totals[-count:]), products
+
+    def _accelerate(self, weights: list[float]) -> None:
+        iterates, window = self.iterates, len(self.iterates) - 1
+        # An array that is not used yet may hold anything, even NaN, so the newest stands in.
+        used = [*iterates[: len(weights) + 1], *[iterates[0]] * window]
+        weights = weights + [0.0] * (window - len(weights))
+        self._visit(
+            updates.accelerate,
+            iterates[-1],
+            used,
+            lambda a: {"iterates": _combination(used, a, weights), "result": iterates[-1][a]},
+        )
+        iterates.insert(0, iterates.pop())
+
+    def _conclude(
+        self, problem: Problem, states: Sequence[np.ndarray], relaxations: list[float]
+    ) -> list[StepError]:
+        iterate, width = self.iterates[0], len(StepError._fields)
+        self._visit(
+            updates.conclude,
+            iterate,
+            states,
+            lambda a: {
+                "states": _combination(states, a, problem.formula.extrapolation),
+                "iterate": iterate[a],
+                "defect": self.defects[0][a],
+                "relaxation": relaxations[a],
+                "tiny": self._solution.tiny[a],
+                "sums": self._error_sums.starting_at(a * width),
+            },
+        )
+        totals = self._error_sums.totals()
+        return [StepError(*totals[i : i + width]) for i in range(0, len(totals), width)]
 
     def _visit(
-        self, update: Callable[..., Routine], read: Sequence[np.ndarray], **arguments: object
+        self,
+        work: Callable[..., Routine],
+        iterate: np.ndarray,
+        read: Sequence[np.ndarray],
+        arguments: Callable[[int], dict[str, object]],
     ) -> None:
-        """Do an update. The arrays take turns in their roles, so they are bound each time."""
-        solution = self._solution
-        if update not in self._visits:
-            first, *_, last = solution.equation.form.plan.passes
-            sends = update in (updates.predict, updates.accelerate)
-            work = update(solution.layout.dtype, equation=solution.code, **arguments)
-            self._visits[update] = Visit(work, last.takes * (not sends), first.sends * sends)
-        visit = self._visits[update]
-        visit.work.set(**arguments)
-        visit.will_read(*read[:3])
-        solution.engine.visit_modes(visit)
+        """Do an update that sends an iterate, or takes what it gave.
+
+        The arrays take turns in their roles, so each component's `arguments` are bound each time.
+        """
+        solution, components = self._solution, self._solution.components
+        if work not in self._updates:
+            routines = [
+                work(solution.layout.dtype, equation=code, **arguments(a))
+                for a, code in enumerate(components.codes)
+            ]
+            sends = work in (updates.predict, updates.accelerate)
+            self._updates[work] = components.update(routines, takes=not sends, sends=sends)
+        update = self._updates[work]
+        for a, each in enumerate(update.routines):
+            each.set(**arguments(a))
+        update.moves(iterate, iterate)
+        update.visit.will_read(*read[:3])
+        solution.engine.visit_modes(update.visit)
 
 
 def anderson_weights(products: Sequence[float], count: int) -> list[float]:
@@ -187,7 +240,8 @@ def _best_relaxation(relaxation: float, weights: Sequence[float]) -> float:
     return min(max(relaxation * (1 - weights[0]), _RELAXATIONS[0]), _RELAXATIONS[1])
 
 
-def _combination(arrays: Sequence[np.ndarray], weights: Sequence[float]) -> Combination:
-    return Combination(
-        tuple(map(Memory.given, arrays[: len(weights) + 1])), tuple(map(Real.given, weights))
-    )
+def _combination(
+    arrays: Sequence[np.ndarray], component: int, weights: Sequence[float]
+) -> Combination:
+    used = (Memory.given(each[component]) for each in arrays[: len(weights) + 1])
+    return Combination(tuple(used), tuple(map(Real.given, weights)))

@@ -1,26 +1,34 @@
 """The states of the implicit scheme, and one step from them."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 
 from parnch.engines.engine import Engine
 from parnch.errors import InputError
-from parnch.expressions.quantities import Setting
+from parnch.expressions.matrices import product
+from parnch.grid.layout import at_zero
 from parnch.grid.modes import Modes
 from parnch.planning.implicit import ImplicitEquation
 from parnch.planning.plan import Space
-from parnch.stepping.clock import Past
-from parnch.stepping.implicit.accuracy import ESTIMATE_ROUND_OFF, ROUND_OFF, Accuracy, Tolerances
+from parnch.stepping.clock import Past, Trail
+from parnch.stepping.implicit.accuracy import (
+    ESTIMATE_ROUND_OFF,
+    ROUND_OFF,
+    Accuracy,
+    Tolerances,
+    pooled,
+)
 from parnch.stepping.implicit.coefficients import ORDER, formula_for
 from parnch.stepping.implicit.iteration import Iteration, Outcome, Problem
 from parnch.stepping.implicit.observation import Map, Observation
 from parnch.stepping.implicit.updates import Residual
-from parnch.stepping.semilinear import Semilinear
-from parnch.stepping.solution import Solution
+from parnch.stepping.passes import shift_settings
+from parnch.stepping.semilinear import Ranges, Semilinear
+from parnch.stepping.solution import Solution, overall, ranges_of
 
 PENALTY = 3.0  # ρ is so many times F'' at the barrier,
 _SHORT_STEP = 2.0  # plus so many times the least 1/(γ·weight), which matters in a short step.
@@ -35,8 +43,8 @@ class Attempt(NamedTuple):
     step: float
     order: int
     outcome: Outcome
-    mean: float
-    shift: float
+    means: list[float]
+    shifts: list[float]
     error: float = math.inf  # This is a share of the field's variation,
     drift: float = math.inf  # and this one of the step's own motion.
 
@@ -53,15 +61,17 @@ class ImplicitStepper(Solution):
         super().__init__(engine, modes, equation)
         assert isinstance(equation.form, ImplicitEquation)
         self.form, self.past, self.needs_clock = equation.form, past, True
-        self._states = [self.layout.new_field() for _ in range(ORDER + 1)]
+        self._states = [self.new_fields() for _ in range(ORDER + 1)]
         keeps_mu = self.form.solves_for_slope and equation.mobility_contrast <= _EVEN_MOBILITY
+        keeps_mu &= self.form.quadratic_form is None  # The z of coupled fields is not all of F'.
         self._iteration = Iteration(self, self.form.iteration_arrays, state, keeps_mu=keeps_mu)
         self._observation = Observation(self.form, self)
         self._accuracy = Accuracy(self, self.form, past)
         self._is_observed = False
-        self._given_mean: float | None = None
-        self._symbols = modes.extremes(equation.kernel_symbol)
-        self._largest_weight = self.linear_part(modes.grid.largest_k2)[0]
+        self._given_means: Sequence[float] | None = None
+        weights = [self.linear_part(a, modes.grid.largest_k2)[0] for a in range(self.count)]
+        # The components of a block have one penalty, which has to suit them all.
+        self._largest_weights = [max(weights[b] for b in block) for block in self.form.basis.blocks]
 
     @property
     def state(self) -> np.ndarray:
@@ -76,54 +86,70 @@ class ImplicitStepper(Solution):
         transforms = self._iteration.evaluations * sum(map(self.form.plan.transforms, Space))
         return (transforms + self._observation.transforms) // 2
 
-    def local_mean(self) -> float:
-        return self.past.means[0] if self.layout.holds_mean else 0.0
+    def local_means(self) -> list[float]:
+        return self._means if self.layout.holds_mean else [0.0] * self.count
 
-    def adopt_state(self, mean: float | None = None) -> None:
-        self._given_mean, self._is_observed = mean, False
+    def adopt_state(self, means: Sequence[float] | None = None) -> None:
+        self._given_means, self._is_observed = means, False
+
+    @property
+    def shifts(self) -> list[float]:
+        """Each component's σ, as `history` has it."""
+        return [trail.shift for trail in self.past.components]
 
     def prime(self) -> None:
-        if not self.past.means:
+        if not self.past.components[0].means:
             self._start()
         self.observe()
 
     def observe(self) -> None:
         if self._is_observed:
             return
-        past, observation = self.past, self._observation
+        observation = self._observation
         if self.form.is_bounded:
-            observation.within_bounds(self.history, past.shift, past.means[0], self.state)
+            observation.within_bounds(self.history, self.shifts, self._means, self.state)
         else:
             observation(self._states[0], self.state)
         self.summary[:], self._is_observed = observation.passes.summary, True
 
     def forget_steps(self) -> None:
         """Start again from the first order, as after a jump in a formula."""
-        self.past.steps, self.past.means = (), self.past.means[:1]
+        self.past.steps = ()
+        for trail in self.past.components:
+            trail.means = trail.means[:1]
 
     def attempt(self, step: float, time: float, tolerances: Tolerances) -> Attempt:
         """Solve for a step that leads to `time`. Nothing changes until it is accepted."""
         past, accuracy, formula = self.past, self._accuracy, formula_for(step, self.past.steps)
-        for_short_step = _SHORT_STEP / (formula.gamma * self._largest_weight)
-        past.balance = min(past.balance, _MOST_BALANCE + self._symbols[1] / for_short_step)
-        penalty = self._penalty() + past.balance * for_short_step
-        shift, self._is_observed = penalty + past.concavity, False
-        self.passes.set_numbers({Setting.SHIFT: shift})
+        penalties, shifts, self._is_observed = [], [], False
+        for a, trail in enumerate(past.components):
+            for_short_step = _SHORT_STEP / (formula.gamma * self._largest_weights[a])
+            most = _MOST_BALANCE + self.equation.scales[a].symbols[1] / for_short_step
+            trail.balance = min(trail.balance, most)
+            penalties.append(self._penalty(a) + trail.balance * for_short_step)
+            shifts.append(penalties[a] + trail.concavity)
+        self.passes.set_numbers(shift_settings(shifts))
         # To extrapolate a motion that is only noise would keep it alive in a field at rest.
         ratio = step / past.steps[0] if past.steps and past.is_smooth else 0.0
-        problem = Problem(formula, time, ratio, penalty, (past.shift, shift))
+        problem = Problem(
+            formula, time, ratio, penalties, list(zip(self.shifts, shifts, strict=True))
+        )
         judge = partial(accuracy.judge, problem, step, tolerances)
         outcome = self._iteration.solve(problem, self._states, judge)
 
-        residual, mean = outcome.residual, accuracy.mean_after(formula, outcome.residual)
-        attempt = Attempt(step, formula.order, outcome, mean, shift)
-        if outcome.is_finite and residual.dual and residual.slow_primal:
-            past.balance = _rebalanced(
-                past.balance, residual, solves_for_slope=self.form.solves_for_slope
-            )
-        if not outcome.error:
+        residuals = outcome.residuals
+        attempt = Attempt(
+            step, formula.order, outcome, accuracy.means_after(formula, residuals), shifts
+        )
+        for trail, block in zip(past.components, self.form.basis.blocks, strict=True):
+            residual = pooled(residuals, block)
+            if outcome.is_finite and residual.dual and residual.slow_primal:
+                trail.balance = _rebalanced(
+                    trail.balance, residual, solves_for_slope=self.form.solves_for_slope
+                )
+        if not outcome.errors:
             return attempt
-        error, drift = accuracy.estimate(problem, tolerances, residual, outcome.error, mean)
+        error, drift = accuracy.estimate(problem, tolerances, residuals, outcome.errors)
         return attempt._replace(error=error, drift=drift)
 
     def accept(self, attempt: Attempt, time: float) -> None:
@@ -133,26 +159,40 @@ class ImplicitStepper(Solution):
         iteration.defects[0] = self._states.pop()
         self.history, iteration.iterates[0] = iteration.iterates[0], self.history
         if self.layout.holds_mean:
-            self._states[0].flat[0] = attempt.mean
-        past.steps = (attempt.step, *past.steps)[:ORDER]
-        past.means = (attempt.mean, *past.means)[: ORDER + 1]
-        past.mean_span = min(attempt.mean, *past.mean_span), max(attempt.mean, *past.mean_span)
-        past.span = outcome.lowest, outcome.highest
-        past.is_smooth = bool(outcome.error and outcome.error.motion <= outcome.residual.motion)
-        past.mean_defect = max(abs(outcome.residual.mean_defect), past.mean_defect / 2)
-        past.largest = max(past.largest, -outcome.lowest, outcome.highest)
-        past.shift, past.error, self.time = attempt.shift, attempt.error, time
-        if past.concavity < outcome.concavity < math.inf:
-            past.concavity = outcome.concavity
+            at_zero(self._states[0])[:] = attempt.means
+        past.steps, past.error, self.time = (attempt.step, *past.steps)[:ORDER], attempt.error, time
+        errors = sum(each.motion for each in outcome.errors) if outcome.errors else math.inf
+        past.is_smooth = errors <= sum(each.motion for each in outcome.residuals)
+        concavities = self.equation.curvatures_of(outcome.concavities)
+        for a, (trail, mean) in enumerate(zip(past.components, attempt.means, strict=True)):
+            trail.means = (mean, *trail.means)[: ORDER + 1]
+            trail.mean_span = min(mean, *trail.mean_span), max(mean, *trail.mean_span)
+            trail.span, trail.shift = outcome.ranges[a], attempt.shifts[a]
+            trail.mean_defect = max(abs(outcome.residuals[a].mean_defect), trail.mean_defect / 2)
+            trail.largest = max(trail.largest, self.equation.scales[a].level(outcome.ranges))
+            if trail.concavity < concavities[a] < math.inf:
+                trail.concavity = concavities[a]
 
     def fastest(self) -> float:
         """The shortest time scale of the dynamics at the barrier, roughly."""
-        return 1 / (self._largest_weight * (self._symbols[1] + self._penalty()))
+        return 1 / max(
+            self._largest_weights[a] * (scales.symbols[1] + self._penalty(a))
+            for a, scales in enumerate(self.equation.scales)
+        )
 
-    def _penalty(self) -> float:
+    def field_means(self, means: Sequence[float]) -> list[float]:
+        """Those of the fields, given those of the components."""
+        return product(self.form.basis.matrix, np.array(means)[:, None]).ravel().tolist()
+
+    @property
+    def _means(self) -> list[float]:
+        return [trail.means[0] for trail in self.past.components]
+
+    def _penalty(self, component: int) -> float:
         """Where the kernel's symbol is negative, ρ makes up for that too."""
-        curvature = max(self.equation.curvature, self.past.concavity) or self._symbols[1] * 1e-3
-        return PENALTY * curvature + max(0.0, -self._symbols[0])
+        scales, trail = self.equation.scales[component], self.past.components[component]
+        curvature = max(scales.curvature, trail.concavity) or scales.symbols[1] * 1e-3
+        return PENALTY * curvature + max(0.0, -scales.symbols[0])
 
     @cached_property
     def _to_z(self) -> Map:
@@ -160,39 +200,51 @@ class ImplicitStepper(Solution):
 
     def _start(self) -> None:
         """From the field in `state`. One that passes the bounds is first moved within them."""
-        past, (low, high) = self.past, self.equation.bounds
-        mean = self.layout.mean(self.state) if self._given_mean is None else self._given_mean
-        past.concavity = self.equation.concavity * self.form.solves_for_slope
-        past.shift, past.steps, past.means = self._penalty() + past.concavity, (), (mean,)
-        lowest, highest = self._take_state()
-        noise = ESTIMATE_ROUND_OFF * ROUND_OFF * self.round_off * max(-lowest, highest)
-        self.overshoot = None
-        if lowest < low - noise or highest > high + noise:
-            if not low + noise < mean < high - noise:
-                past.means = ()
+        past, scales = self.past, self.equation.scales
+        means = self._given_means or self.layout.means(self.state)
+        past.steps, past.error, past.substep, past.held = (), 0.0, 0.0, 0
+        for a, mean in enumerate(means):
+            concavity = scales[a].concavity * self.form.solves_for_slope
+            past.components[a] = trail = Trail((mean,), concavity=concavity, mean_span=(mean, mean))
+            trail.shift = self._penalty(a) + concavity
+        ranges, self.overshoot = self._take_state(), None
+        if self._passes_bounds(ranges):
+            self.overshoot = ranges
+            self.observe()
+            ranges = self._take_state()
+        for trail, span, each in zip(past.components, ranges, scales, strict=False):
+            trail.span, trail.largest = (
+                span,
+                max(each.level(ranges), each.rounding_level) or each.size,
+            )
+
+    def _passes_bounds(self, ranges: Ranges) -> bool:
+        """One whose mean is beyond them too is refused."""
+        passes, means = False, self.field_means(self._means)
+        for i, (low, high) in enumerate(self.equation.bounds):
+            lowest, highest = ranges[i]
+            size = max(-lowest, highest, self.equation.size * (self.count > 1))
+            noise = ESTIMATE_ROUND_OFF * ROUND_OFF * self.round_off * size
+            if lowest >= low - noise and highest <= high + noise:
+                continue
+            passes = True
+            if i < self.count and not low + noise < means[i] < high - noise:
+                self.past.components[0].means, name = (), self.equation.names[i]
                 raise InputError(
                     f"the initial field lies in [{lowest:.4g}, {highest:.4g}] with the mean "
-                    f"{mean:.4g}, but the potential holds u between {low:g} and {high:g}. Start "
-                    "within those bounds, for example with initial.mean or initial.rescale."
+                    f"{means[i]:.4g}, but the potential holds {name} between {low:g} and {high:g}. "
+                    "Start within those bounds, for example with initial.mean or initial.rescale."
                 )
-            self.overshoot = lowest, highest
-            self.observe()
-            lowest, highest = self._take_state()
-        past.span, past.mean_span = (lowest, highest), (mean, mean)
-        past.largest = max(-lowest, highest, self.equation.rounding_level) or self.equation.size
-        past.error = past.substep = past.mean_defect = 0.0
-        past.held, past.balance = 0, 1.0
+        return passes
 
-    def _take_state(self) -> tuple[float, float]:
-        """Make `state` the only earlier one, work out its z, and return its range."""
+    def _take_state(self) -> Ranges:
+        """Make `state` the only earlier one, work out its z, and return its ranges."""
         for each in self._states:
             each[...] = self.state
-        self._to_z.passes.set_numbers({Setting.SHIFT: self.past.shift})
+        self._to_z.passes.set_numbers(shift_settings(self.shifts))
         self._to_z(self._states[0], self.history)
-        _, lowest, highest = self._to_z.passes.summary.tolist()
-        self.layout.comm.Allreduce(MPI.IN_PLACE, extremes := np.array([-lowest, highest]), MPI.MAX)
         self._is_observed = False
-        return -float(extremes[0]), float(extremes[1])
+        return overall(ranges_of(self._to_z.passes.summary.tolist()), self.layout.comm)
 
 
 def _rebalanced(balance: float, residual: Residual, *, solves_for_slope: bool) -> float:
