@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
 from importlib import import_module
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -150,6 +151,34 @@ def implicit(race: Race, arguments: argparse.Namespace) -> Rows:
         yield {"model": name, "ms for a pair": 1e3 * iteration, "ETD2 steps": iteration / etd}
 
 
+def coupled(race: Race, arguments: argparse.Namespace) -> Rows:
+    """Double wells that repel each other, with constant mobilities."""
+    points = [arguments.points] * 3
+    for count, has_cross_terms in [(2, False), (2, True), (3, True), (5, False), (10, False)][
+        : arguments.most
+    ]:
+        plain, other = race.times(
+            race.steps(points, {}), race.steps(points, several(count, has_cross_terms))
+        )
+        yield {
+            "fields": count,
+            "cross terms": has_cross_terms,
+            "plain steps a field": other / plain / count,
+        }
+
+
+def several(count: int, has_cross_terms: bool) -> dict[str, Any]:
+    names = [f"u{i}" for i in range(count)]
+    wells, squares = (
+        " + ".join(term.format(name) for name in names) for term in ("({}^2 - 1)^2", "{}^2")
+    )
+    changes: dict[str, Any] = {"fields": {name: {} for name in names}, "potential.type": "formula"}
+    changes["potential.formula"] = f"({wells})/4 + ({squares})^2/{20 * count}"
+    for pair in combinations(names, 2) if has_cross_terms else ():
+        changes["couplings.{}.{}".format(*pair)] = {"gradient": 0.002, "mobility": -0.2}
+    return changes
+
+
 def lengths(race: Race, arguments: argparse.Namespace) -> Rows:
     """Time per N log N, against the nearest power of two."""
     for n, dimension in [(96, 3), (100, 3), (192, 3), (200, 3), (384, 3), (1000, 2), (512, 3)][
@@ -172,7 +201,9 @@ def ranks(race: Race, arguments: argparse.Namespace) -> Rows:
     yield {"ranks": WORLD.size, "speed-up over one": one / together}
 
 
-STUDIES = {study.__name__: study for study in (release, features, implicit, lengths, ranks)}
+STUDIES = {
+    study.__name__: study for study in (release, features, implicit, coupled, lengths, ranks)
+}
 
 
 def main() -> None:

@@ -13,7 +13,11 @@ import dense
 from support import gaussian
 
 POINTS = [[21], [16], [7, 5], [6, 5], [5, 3, 3]]
-KERNELS = [{"type": "local"}, {"type": "gaussian", "delta": 0.5}, {"type": "gaussian", "delta": 0.7}]
+KERNELS = [
+    {"type": "local"},
+    {"type": "gaussian", "delta": 0.5},
+    {"type": "gaussian", "delta": 0.7},
+]
 DYNAMICS = ["conserved", "conserved", "non-conserved", "fixed-mean"]
 CRYSTAL = {"c11": 2.5, "c12": 1.5, "c44": 1.0}
 
@@ -63,7 +67,9 @@ class System:
         self.firsts, self.laplacian = dense.derivatives(grid)
         self.x = dense.coordinates(grid)[0]
         fields, names = self.tables["fields"], list(self.tables["fields"])
-        terms = [(i, i, each["epsilon"] ** 2, each["kernel"]) for i, each in enumerate(fields.values())]
+        terms = [
+            (i, i, each["epsilon"] ** 2, each["kernel"]) for i, each in enumerate(fields.values())
+        ]
         for a, row in self.tables.get("couplings", {}).items():
             for b, each in row.items():
                 if "gradient" in each:
@@ -118,14 +124,18 @@ class System:
         return -sum(d.T @ (factor * (d @ f)) for d in self.firsts)
 
     def _fractions(self, u):
-        return [(theta, slope, np.dot(slope, u) + offset) for theta, slope, offset in self.logarithms]
+        return [
+            (theta, slope, np.dot(slope, u) + offset) for theta, slope, offset in self.logarithms
+        ]
 
     def _nonlocal(self, kernel):
         if kernel["type"] == "local":
             return -self.laplacian
         j = gaussian(kernel["delta"], self.grid.dimension)
         return dense.nonlocal_operator(
-            self.grid, lambda *gaps: j(np.sqrt(sum(each**2 for each in gaps))), kernel.get("walls") == "cut"
+            self.grid,
+            lambda *gaps: j(np.sqrt(sum(each**2 for each in gaps))),
+            kernel.get("walls") == "cut",
         )
 
 
@@ -144,7 +154,9 @@ def random_system(seed):
         kernel = dict(shared if rng.random() < 0.7 else pick(KERNELS))
         if any(walls) and kernel["type"] != "local" and rng.random() < 0.25:
             kernel["walls"] = "cut"
-        mean, amplitude = (0.8 / (count + 1), 0.25 / (count + 1)) if is_mixture else (rng.uniform(-0.3, 0.3), 0.4)
+        mean, amplitude = (
+            (0.8 / (count + 1), 0.25 / (count + 1)) if is_mixture else (rng.uniform(-0.3, 0.3), 0.4)
+        )
         fields[name] = {
             "epsilon": rng.uniform(0.25, 0.45),
             "kernel": kernel,
@@ -165,7 +177,9 @@ def random_system(seed):
     )
     (_add_mixture if is_mixture else _add_polynomial)(system, rng)
     _add_gradients(system, rng)
-    _add_mobility(system, rng, may_vary=all(wall or n % 2 for n, wall in zip(points, walls, strict=True)))
+    _add_mobility(
+        system, rng, may_vary=all(wall or n % 2 for n, wall in zip(points, walls, strict=True))
+    )
     _add_driving(system, rng)
     return system
 
@@ -176,7 +190,9 @@ def _add_mixture(system, rng):
     sizes = rng.choice([1, 1, 1.5], count + 1)
     system.tables["potential"] = {"type": "mixture", "chi": chi + chi.T, "sizes": sizes}
     slopes = [*np.eye(count), -np.ones(count)]
-    system.logarithms = [(1 / n, slope, float(slope.sum() < 0)) for n, slope in zip(sizes, slopes, strict=True)]
+    system.logarithms = [
+        (1 / n, slope, float(slope.sum() < 0)) for n, slope in zip(sizes, slopes, strict=True)
+    ]
 
     def density(u, x, t):
         p = np.vstack([u, 1 - u.sum(axis=0)])
@@ -188,8 +204,13 @@ def _add_mixture(system, rng):
 def _add_polynomial(system, rng):
     """The last field may be a solute that only diffuses."""
     *names, last = system.tables["fields"]
-    is_solute, (c, d, ramp) = rng.random() < 0.3, rng.uniform(-0.5, 0.5, 3).round(3) * [1, 1, rng.random() < 0.3]
-    terms = [f"({name}^2 - 1)^2/4" for name in names] + [f"{last}^2" if is_solute else f"({last}^2 - 1)^2/4"]
+    is_solute, (c, d, ramp) = (
+        rng.random() < 0.3,
+        rng.uniform(-0.5, 0.5, 3).round(3) * [1, 1, rng.random() < 0.3],
+    )
+    terms = [f"({name}^2 - 1)^2/4" for name in names] + [
+        f"{last}^2" if is_solute else f"({last}^2 - 1)^2/4"
+    ]
     terms += [f"{c}*a*{last}", f"{abs(d)}*a^2*b^2", f"{ramp}*a*t*cos(x)"]
     system.tables["potential"] = {"type": "formula", "formula": " + ".join(terms)}
     if is_solute:
@@ -198,7 +219,12 @@ def _add_polynomial(system, rng):
     def density(u, x, t):
         own = (u**2 - 1) ** 2 / 4
         own[-1] = u[-1] ** 2 if is_solute else own[-1]
-        return own.sum(axis=0) + c * u[0] * u[-1] + abs(d) * (u[0] * u[1]) ** 2 + ramp * u[0] * t * np.cos(x)
+        return (
+            own.sum(axis=0)
+            + c * u[0] * u[-1]
+            + abs(d) * (u[0] * u[1]) ** 2
+            + ramp * u[0] * t * np.cos(x)
+        )
 
     system.density = density
 

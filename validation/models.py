@@ -1,4 +1,4 @@
-"""The models beyond the paper: the gallery, PFHub 1b, 7a and 8a, a deep quench, and float32.
+"""The models beyond the paper: the gallery, PFHub 1b, 2b, 7a and 8a, a deep quench, and float32.
 
     mpirun -n 2 python validation/models.py [--out DIR]
 
@@ -23,7 +23,7 @@ import parnch
 from experiments import published
 from parnch.analysis.coarsening import fit
 from parnch.analysis.convergence import converge_to_formula
-from parnch.analysis.figures import canvas, fields, surfaces
+from parnch.analysis.figures import canvas, fields, phases, surfaces
 from parnch.case.formula import Formula
 from parnch.ranks import abort_on_uncaught_exception
 from parnch.solver.solver import Solver
@@ -31,8 +31,14 @@ from report import Finding, table
 
 GALLERY = (
     "film-3d surface-diffusion nucleation patterned-quench allen-cahn active-droplets anisotropic"
-    " polymer-solution deep-quench-3d"
+    " polymer-solution deep-quench-3d elastic-precipitates travelling-bands"
 )
+PHASES = "ternary ternary-3d core-shell pfhub-2b"  # These are drawn with a colour for each phase.
+UPLOADS_2B = {  # E at the times 1, 10, 100, 1000 and 10000, from usnistgov/pfhub
+    "A. M. Jokisaari, MOOSE": (3496, 2216, 806, 577, 340),
+    "I. Yashchuk, FEniCS": (3487, 2118, 867, 637, 388),
+}
+REFINEMENTS_2B = [(128, 1e-4), (192, 1e-4), (384, 1e-4), (256, 1e-5)]
 RADII = (4.95, 5.0, 5.05)
 SEEDS = (1, 2)
 MOBILITIES = {"constant": "1", "degenerate": "(1 - u^2)^2"}
@@ -48,8 +54,10 @@ EXACT_7A = (
 
 def runs() -> Iterator[tuple[str, str, dict[str, Any]]]:
     """Each run's directory, its built-in case, and the changes to that."""
-    for name in [*GALLERY.split(), "pfhub-1b"]:
+    for name in [*GALLERY.split(), *PHASES.split(), "pfhub-1b"]:
         yield name, name, {}
+    for points, tolerance in REFINEMENTS_2B:
+        yield f"pfhub-2b-{points}", "pfhub-2b", {"domain.points": points, "time.tolerance": tolerance}
     for radius in RADII:
         yield (
             f"pfhub-8a-{radius}",
@@ -86,6 +94,20 @@ def pfhub_1b(out: Path) -> tuple[Finding, Figure]:
     axes.legend(frameon=False)
     agrees = bool((np.abs(energies / theirs - 1)[times <= 1000] < 0.02).all())
     return (table("PFHub 1b", [["t", "parnch", "MOOSE", "difference"], *rows]), agrees), figure
+
+
+def pfhub_2b(out: Path) -> Finding:
+    times, names = [0, 1, 10, 100, 1000, 10000], [f"pfhub-2b-{n}" for n, _ in REFINEMENTS_2B]
+    rows, energies = [["E at t =", *map(str, times)]], {}
+    for name in [*names[:2], "pfhub-2b", *names[2:]]:
+        run = parnch.open_run(out / name)
+        energies[name] = np.interp(times, run.diagnostics["time"], run.diagnostics["energy"])
+        label = f"{run.case.grid.points[0]}², tolerance {run.case.time.tolerance:g}"
+        rows.append([label, *(f"{each:.1f}" for each in energies[name])])
+    rows += [[name, "", *map(str, values)] for name, values in UPLOADS_2B.items()]
+    has_converged = all(np.allclose(energies["pfhub-2b"], energies[each], 2e-3) for each in names[2:])
+    lowest, highest = sorted(values[1] for values in UPLOADS_2B.values())
+    return table("PFHub 2b", rows), has_converged and lowest < energies["pfhub-2b"][2] < highest
 
 
 def pfhub_7a() -> Finding:
@@ -251,13 +273,15 @@ def short_steps(out: Path) -> Finding:
 def report(out: Path) -> int:
     walls, figure = pfhub_1b(out)
     canvas.save(figure, out / "figures/pfhub-1b.png", dpi=100)
-    for name in GALLERY.split():
+    for name in [*GALLERY.split(), *PHASES.split()]:
         run = parnch.open_run(out / name)
         draw = surfaces.surfaces if run.case.grid.dimension == 3 else fields.images
-        canvas.save(draw([run], run.times.tolist()), out / f"figures/{name}.png", dpi=80)
+        draw = phases.coloured if name in PHASES.split() else draw
+        canvas.save(draw(run.each_field(), run.times.tolist()), out / f"figures/{name}.png", dpi=80)
         print(f"{name} took {run.diagnostics['wall_time'][-1]:.0f} s")
     findings = [
         walls,
+        pfhub_2b(out),
         pfhub_7a(),
         pfhub_8a(out),
         deep_quench(),

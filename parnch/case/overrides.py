@@ -13,6 +13,9 @@ from parnch.errors import InputError
 
 def overridden(tables: Table, overrides: Mapping[str, object]) -> Table:
     """The same tables, changed in place. None removes a key."""
+    if "initial" in map(plain, overrides):  # A whole new start takes the place of each field's.
+        for own in field_tables(tables):
+            own.pop("initial", None)
     for key in sorted(overrides, key=_turn):
         *parents, last = path = _located(tables, key)
         table, value = tables, normalised(overrides[key], ".".join(path) + ".")
@@ -24,9 +27,6 @@ def overridden(tables: Table, overrides: Mapping[str, object]) -> Table:
             value = [value] * len(table[last])
         if last == "type" and parents and parents[-1] in SECTIONS:
             _drop_other_types(".".join(parents), table, value, tables)
-        if path == ["initial"]:  # A whole new start is that of every field.
-            for own in field_tables(tables):
-                own.pop("initial", None)
         if value is None:
             table.pop(last, None)
         else:

@@ -9,6 +9,7 @@ import numpy as np
 
 from parnch.engines.timer import Timer
 from parnch.grid.box import Box
+from parnch.grid.combining import Weights
 from parnch.grid.layout import Layout
 from parnch.grid.points import Points
 from parnch.parameters import Indices, Reals
@@ -43,9 +44,14 @@ class Visit:
     """The addresses of spectral fields that `work` reads, which the engine may fetch ahead."""
     calls: list[Call] = field(default_factory=list)
     """What its engine made of it at its first use. They are kept here so as to go when it goes."""
+    apart: tuple["Visit", ...] = ()
+    """The same work as one visit for each slot, if no slot needs another. Each needs less cache."""
 
     def will_read(self, *fields: np.ndarray) -> None:
+        """If the visit falls `apart`, each field has a component for each slot."""
         self.streams[:] = [each.ctypes.data for each in (fields * STREAMS)[:STREAMS]]
+        for slot, visit in enumerate(self.apart):
+            visit.will_read(*(each[slot] for each in fields))
 
 
 class Engine(ABC):
@@ -106,9 +112,12 @@ class Engine(ABC):
         self._copy_modes(self._take, modes)
         return modes
 
-    def backward(self, modes: np.ndarray) -> Iterator[tuple[Box, Reals]]:
-        """The real field of some coefficients, as `arrivals`. Nothing is then in flight."""
-        self._copy_modes(self._send, modes)
+    def backward(self, modes: np.ndarray, weights: Weights | None = None) -> Iterator[tuple[Box, Reals]]:
+        """The real field of some coefficients, as `arrivals`. Nothing is then in flight.
+
+        With `weights`, it is that of a sum of several spectral fields.
+        """
+        self._copy_modes(self._copier(outwards=False, parts=2, weights=weights) if weights else self._send, modes)
         yield from self.arrivals()
 
     def _copy_modes(self, visit: Visit, modes: np.ndarray) -> None:
@@ -124,7 +133,7 @@ class Engine(ABC):
     def _send(self) -> Visit:
         return self._copier(outwards=False, parts=2)
 
-    def _copier(self, *, outwards: bool, parts: int, scale: float = 1.0) -> Visit:
+    def _copier(self, *, outwards: bool, parts: int, scale: float = 1.0, weights: Weights | None = None) -> Visit:
         """A visit that copies modes (2 parts) or points (1) out to an array of tiles, or in."""
         work = _copy(
             self.layout.dtype,
@@ -134,6 +143,7 @@ class Engine(ABC):
             parts=parts,
             scale=Real.given(scale),
             outwards=outwards,
+            weights=weights,
         )
         return Visit(work, ONE, ()) if outwards else Visit(work, (), ONE)
 
@@ -156,6 +166,7 @@ def _copy(
     parts: int,
     scale: Real,
     outwards: bool,
+    weights: Weights | None,
 ) -> None:
     """`array` begins with the tile numbered `start`."""
     size = parts * tiles.lanes
@@ -165,5 +176,5 @@ def _copy(
             kept = array + ((first + i - start) * length + k) * size
             source, target = (held, kept) if outwards else (kept, held)
             for part in range(0, size, tiles.lanes):
-                value = source[part]
+                value = weights.sum_at(source + part).to(tiles[0].size) if weights else source[part]
                 target[part] = value * scale.to(value.size)

@@ -20,7 +20,9 @@ class Fraction(NamedTuple):
 
     def of(self, fields: Numbers) -> Numbers:
         """For values of the fields, along the first index."""
-        return np.asarray(sum(c * u for c, u in zip(self.gradient, fields, strict=True)) + self.offset)
+        return np.asarray(
+            sum(c * u for c, u in zip(self.gradient, fields, strict=True)) + self.offset
+        )
 
     def amount(self, fields: Sequence[Expression]) -> Expression:
         """The same for formulas."""

@@ -222,7 +222,8 @@ def substitute_in_all(
 
 def combination(weights: Iterable[float], terms: Iterable[Expression]) -> Expression:
     """Σ weight·term. A term whose weight is zero is left out."""
-    return sum((float(w) * term for w, term in zip(weights, terms, strict=True)), as_tree(0))
+    pairs = zip(weights, terms, strict=True)
+    return sum((float(weight) * term for weight, term in pairs if weight), as_tree(0))
 
 
 def with_operands(node: Expression, operands: Iterable[Expression]) -> Expression:

@@ -89,6 +89,8 @@ class RowPlans:
             [*passes, Pass(results[pairs], None, there)], values, results[modes], -1, block
         )
 
+        # With an odd length, the second place of a pair holds no mode, but what the last row left.
+        self.first_reads = np.ascontiguousarray(self.synthesis.passes[0].places[:, [0, 1 - n % 2]])
         slots = self.synthesis.result_slots
         parts = np.add.outer(slots, [0, block // 2])
         self.points = np.ascontiguousarray(

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from parnch.expressions import Name
 from parnch.expressions.quantities import KernelSymbol
+from parnch.grid.combining import Weights
 from parnch.grid.mode_loop import Entry, ModeLoop
 from parnch.grid.modes import Modes, ModeTable
 from parnch.parameters import Reals
@@ -43,13 +44,15 @@ class Shells:
         reach = math.sqrt(grid.largest_k2)
         self._sums = np.zeros((int(reach / self._width) + 3, 2))  # the last row is for the form
         self._loop = modes.loop({_FORM: table})
-        self._add = self._adding(Memory.given(modes.layout.new_array(1)))
+        self._adders: dict[bool, Routine] = {}
 
-    def __call__(self, field: np.ndarray) -> Spectrum:
-        """Collective."""
+    def __call__(self, field: np.ndarray, weights: Weights | None = None) -> Spectrum:
+        """With `weights`, it is that of a sum of several fields. Collective."""
         filled, counts = self._filled
-        self._add.set(field=field)
-        sums, volume = self._summed(self._add), self._modes.grid.volume
+        if (is_sum := weights is not None) not in self._adders:
+            self._adders[is_sum] = self._adding(Memory.given(field), weights)
+        self._adders[is_sum].set(field=field, weights=weights)
+        sums, volume = self._summed(self._adders[is_sum]), self._modes.grid.volume
         power, moment = sums[filled].T
         return Spectrum(
             k=self._width * filled.astype(float),
@@ -66,11 +69,12 @@ class Shells:
         filled = np.flatnonzero(counts[1:]) + 1
         return filled, counts[filled]
 
-    def _adding(self, field: Memory | None) -> Routine:
+    def _adding(self, field: Memory | None, weights: Weights | None = None) -> Routine:
         return _add_to_shells(
             self._modes.layout.dtype,
             modes=self._loop,
             field=field,
+            weights=weights,
             width=Real.given(self._width),
             sums=Memory.given(self._sums),
             form=Memory.given(self._sums[-1]),
@@ -102,11 +106,11 @@ class Total:
         array.set_single(i, array.single(i) + self.take().across(Real.__add__))
 
 
-def power_of(field: Memory, entry: Entry) -> Real:
+def power_of(field: Memory, weights: Weights | None, entry: Entry) -> Real:
     """The share of an entry's modes in the mean square of a field."""
     squares = Total(field, entry.number)
     for place in entry.places():
-        value = place.of(field)[0].to(8)
+        value = weights.sum_at(place.of(field)) if weights else place.of(field)[0].to(8)
         squares.add(value * value)
     return (squares.take() * entry.multiplicity()).rounded()
 
@@ -117,6 +121,7 @@ def _add_to_shells(
     *,
     modes: ModeLoop,
     field: Memory | None,
+    weights: Weights | None,
     width: Real,
     sums: Memory,
     form: Memory,
@@ -125,7 +130,7 @@ def _add_to_shells(
     total, scale = Total(sums, tiles), width.constant(1) / width
     for entry in modes.entries(tiles.constant(0), tiles):
         if field:
-            power = power_of(field, entry)
+            power = power_of(field, weights, entry)
             total.add(power * entry.value(_FORM).to(8))
         else:
             count = Total(sums, tiles)

@@ -1,7 +1,5 @@
 """From a case's physics to the equation that the schemes solve, with its tables on these ranks."""
 
-
-
 from parnch.case.schema import Case
 from parnch.errors import InputError
 from parnch.expressions.quantities import TIME, KernelSymbol

@@ -125,9 +125,7 @@ class NormalForm:
         matrix, typical, found = self.basis.matrix, self._typical, self._typical.copy()
         scaled = matrix.T @ self._model.jacobians @ matrix / np.sqrt(np.outer(typical, typical))
         for group in map(list, self._model.groups):
-            found[group] *= max(
-                np.linalg.norm(submatrix(scaled, group), 2, axis=(1, 2)).max(), 1
-            )
+            found[group] *= max(np.linalg.norm(submatrix(scaled, group), 2, axis=(1, 2)).max(), 1)
         return self._largest_in_block(rounded(np.maximum(_PENALISED * found, self._of_diffusion)))
 
     def _largest_in_block(self, values: Numbers) -> Numbers:

@@ -16,7 +16,7 @@ from parnch.engines.engine import Field
 from parnch.engines.timer import UNTIMED, Timer
 from parnch.errors import InputError, ParnchError
 from parnch.grid.box import Box
-from parnch.grid.combining import combine
+from parnch.grid.combining import Weights, combine
 from parnch.grid.decomposition import decompose
 from parnch.grid.layout import Layout
 from parnch.grid.sums import Shells, Spectrum
@@ -168,11 +168,10 @@ class Solver:
 
     def modes_of(self, field: int = 0) -> np.ndarray:
         """This rank's part of a field's û. It may be the scheme's own array."""
-        row, state = self.basis.matrix[field], self.state()
-        if np.array_equal(row, np.eye(len(row))[field]):
-            return np.asarray(state[field])
-        combine(row[None], state, modes := self.layout.new_fields(1))
-        return np.asarray(modes[0])
+        modes, weights = self._terms_of(field)
+        if weights:
+            combine(self.basis.matrix[[field]], self.state(), modes := self.layout.new_fields(1))
+        return modes.reshape(self.layout.field_shape)
 
     def measure(self, field: int = 0) -> Measurement:
         """Of the present state. It is worked out at most once a step, as the spectra are."""
@@ -191,8 +190,10 @@ class Solver:
 
     def measure_afresh(self) -> tuple[list[Measurement], list[Spectrum]]:
         stepper, count = self.stepper, len(self.case.names)
-        spectra = [self._shells(self.modes_of(i)) for i in range(count)]
-        of_kernels = stepper.local_kernel_energy() if self.case.is_coupled else 0.0
+        spectra = [self._shells(*self._terms_of(i)) for i in range(count)]
+        of_kernels = (
+            self.case.grid.volume * stepper.local_form() / 2 if self.case.is_coupled else 0.0
+        )
         sums = np.array([stepper.local_bulk_energy() + of_kernels, *stepper.local_means()])
         self.comm.Allreduce(MPI.IN_PLACE, sums)
         energy = float(sums[0] + (0 if self.case.is_coupled else spectra[0].form / 2))
@@ -217,7 +218,7 @@ class Solver:
             clips = self.measurements()
 
         def chunks(i: int) -> Iterator[tuple[Box, Reals]]:
-            for box, u in self.engine.backward(self.modes_of(i)):
+            for box, u in self.engine.backward(*self._terms_of(i)):
                 # The transform's round-off could take a value that is on a bound beyond it.
                 yield box, np.clip(u, clips[i].u_min, clips[i].u_max, dtype=float) if clips else u
 
@@ -262,6 +263,13 @@ class Solver:
         except InputError:
             self._start_from(before)
             raise
+
+    def _terms_of(self, field: int) -> tuple[np.ndarray, Weights | None]:
+        """A field's own component; or else all of them, with their weights in it."""
+        row, state = self.basis.matrix[field], self.state()
+        if row[field] == 1 == np.count_nonzero(row):
+            return state[field], None
+        return state, Weights.given(row, state)
 
     def _start_from(self, state: np.ndarray) -> None:
         self.stepper.state[...] = state

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parnch.engines.engine import Visit
+from parnch.engines.engine import ONE, Visit
 from parnch.expressions import Expression, Name, symbol
 from parnch.expressions.quantities import STATE, Numbered, numbered
 from parnch.planning.plan import InFlight, InTile, Output
@@ -93,32 +93,28 @@ class Components:
         if self._gathered:
             self._before.append(passes.program(self._gathered))
 
-    def update(
-        self,
-        routines: list[Routine],
-        *,
-        takes: bool = True,
-        sends: bool = True,
-        also: Sequence[Routine] = (),
-    ) -> Update:
-        """It may take the term that is in flight, and may send a new state.
-
-        `routines` has one for each component. Those under `also` are given the old state too.
-        """
+    def update(self, routines: list[Routine], *, takes: bool = True, sends: bool = True) -> Update:
+        """From one routine for each component. It may take the term, and may send a new state."""
         passes = self._passes
         first, *_, last = passes.plan.passes
-        before = [*also, *(passes.on_modes(each, self._tiles) for each in self._before * takes)]
+        groups = last.takes * takes, first.sends * sends
+        before = [passes.on_modes(each, self._tiles) for each in self._before * takes]
         after = [passes.on_modes(each) for each in self._after * sends]
-        work = routines[0]
-        if before or after or routines[1:]:
-            work = _in_series(
-                self._layout.dtype,
-                before=tuple(map(Callee.given, before)),
-                components=tuple(map(Callee.given, routines)),
-                after=tuple(map(Callee.given, after)),
-                length=Integer.given(self._layout.line_length),
-            )
-        return Update(Visit(work, last.takes * takes, first.sends * sends), routines, before, after)
+        if not (before or after or routines[1:]):
+            return Update(Visit(routines[0], *groups), routines)
+        work = _in_series(
+            self._layout.dtype,
+            before=tuple(map(Callee.given, before)),
+            components=tuple(map(Callee.given, routines)),
+            after=tuple(map(Callee.given, after)),
+            length=Integer.given(self._layout.line_length),
+        )
+        apart = (
+            ()
+            if before or after
+            else tuple(Visit(each, ONE * takes, ONE * sends) for each in routines)
+        )
+        return Update(Visit(work, *groups, apart=apart), routines, before, after)
 
     def _gather(self, formula: Expression) -> np.ndarray:
         """Have the first loop work out a formula, and give the tile in which that leaves it."""

@@ -107,12 +107,12 @@ class Solution(ABC):
         """This rank's part of the energy that is summed over the points."""
         return self.modes.grid.cell_volume * float(self.summary[0])
 
-    def local_kernel_energy(self) -> float:
-        """This rank's part of the rest of the energy, for coupled fields."""
+    def local_form(self) -> float:
+        """This rank's part of the kernels' quadratic form for coupled fields, as a mean."""
         self._form[0] = 0
         self._adding_form.set(states=states_in(self.state))
         self._adding_form(self.state.ctypes.data, 0, 0, self.layout.tile_count)
-        return self.modes.grid.volume * float(self._form[0]) / 2
+        return float(self._form[0])
 
     def local_peak(self) -> float:
         return peak_of(self.summary.tolist())
@@ -133,15 +133,9 @@ class Solution(ABC):
         self.passes.set_numbers(numbers)
 
     @cached_property
-    def _form_code(self) -> ModeCode:
+    def _adding_form(self) -> Routine:
         assert self.equation.form.quadratic_form is not None
         results: dict[Name, Expression] = {Output.FORM: self.equation.form.quadratic_form}
-        return self.passes.mode_code(self.passes.program(results))
-
-    @cached_property
-    def _adding_form(self) -> Routine:
-        return self._new_form_adder()
-
-    def _new_form_adder(self) -> Routine:
+        code = self.passes.mode_code(self.passes.program(results))
         states, total = states_in(self.state), Memory.given(self._form)
-        return stages.add_form(self.layout.dtype, code=self._form_code, states=states, total=total)
+        return stages.add_form(self.layout.dtype, code=code, states=states, total=total)

@@ -73,12 +73,12 @@ class TrialStepper(Stepper):
         The error is g₁ times the defect f̂ⁿ⁺¹ − f̂ⁿ − ratio·(f̂ⁿ − f̂ⁿ⁻¹). `guess` is the next step and
         its ratio. Collective.
         """
-        self._sums[:] = self._form[0] = 0
+        self._sums[:] = 0
         self._oldest_mean_terms = at_zero(self._present).tolist()
         self._pass(*(guess or (self._step, 0.0)), takes=True, sends=bool(guess), judges=True)
         self._has_present, self._guess = True, guess
         if self.equation.form.quadratic_form is not None:
-            self._sums[:, _FORM], self._sums[0, _FORM] = 0, self._form[0]
+            self._sums[:, _FORM], self._sums[0, _FORM] = 0, self.local_form()
         means = self._mean_steps() if self.layout.holds_mean else [MeanStep()] * self.count
         return [
             x for sums, mean in zip(self._sums.tolist(), means, strict=True) for x in (*sums, *mean)
@@ -161,11 +161,7 @@ class TrialStepper(Stepper):
         if key not in self._updates:
             fields = self._fields(self._ahead, self._present)
             routines = self._extrapolating(fields, judged, takes=takes, sends=sends)
-            needs_form = judges and self.equation.form.quadratic_form is not None
-            also = [self._new_form_adder()] if needs_form else []
-            self._updates[key] = self.components.update(
-                routines, takes=takes, sends=sends, also=also
-            )
+            self._updates[key] = self.components.update(routines, takes=takes, sends=sends)
             self._will_move(self._updates[key], self._ahead.modes)
         update = self._updates[key]
         for each, judge in zip(update.routines, judged, strict=True):

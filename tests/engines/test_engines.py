@@ -115,7 +115,7 @@ def test_the_smallest_axes(points):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS, ids=layout_id)
-@pytest.mark.parametrize("points", [[12, 14, 10], [34, 17]], ids=str)
+@pytest.mark.parametrize("points", [[12, 14, 10], [34, 17], [15, 8]], ids=str)
 @pytest.mark.parametrize("boundary", WALLS[:2])
 def test_no_slot_remembers_a_field_that_was_not_finite(comm, points, boundary, layout):
     """A step that is taken back may have left such values anywhere in the work arrays."""

@@ -86,9 +86,7 @@ def test_operator_and_energy_equal_the_convolution_sum(comm, changes, function, 
         table, k = solver.stepper.equation.kernel_symbol, np.arange(9)
         symbol = solver.modes.values(table, slice(None))
         symbol = symbol[:, np.minimum(k, 9 - k)] if solver.modes.width < 9 else symbol
-        for box, values in solver.engine.backward(
-            np.ascontiguousarray(symbol * solver.modes_of())
-        ):
+        for box, values in solver.engine.backward(np.ascontiguousarray(symbol * solver.modes_of())):
             np.testing.assert_allclose(values / 0.09, applied[box], rtol=0, atol=1e-12)
 
 

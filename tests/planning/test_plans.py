@@ -172,7 +172,9 @@ def test_a_rate_without_a_proper_flow_is_refused(rate):
 def test_linear_operators_of_u_are_implicit_unless_they_are_marked():
     mu = convolve(U) - 0.5 * laplacian(U) + explicit(-laplacian(U)) + 7 * U
     form = planned(FLOWS["conserved"], mu=mu)
-    np.testing.assert_allclose(evaluate(form.parts[0].stiffness, KNOWN), np.tanh(SQUARES) + SQUARES / 2 + 3)
+    np.testing.assert_allclose(
+        evaluate(form.parts[0].stiffness, KNOWN), np.tanh(SQUARES) + SQUARES / 2 + 3
+    )
     values = times(np.tanh(SQUARES) + 1.5 * SQUARES + 7, FIELD)
     np.testing.assert_allclose(rate_of(form), times(-1.5 * SQUARES, values), rtol=0, atol=1e-10)
 

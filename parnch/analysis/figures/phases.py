@@ -61,12 +61,10 @@ class Palette:
             ends[:, 0],
             np.where(np.ptp(ends, axis=1) > 0, np.ptp(ends, axis=1), 1),
         )
-        layers = (
-            np.linspace(0, self._grid.points[-1] - 1, 6).astype(int).tolist()
-            if self._grid.dimension == 3
-            else [None]
-        )
-        self._centres = _clusters([self._plane(time, 2, layer) for layer in layers])
+        # In 3D, each plane comes with its neighbour, which shows how the fields change along z.
+        firsts = np.linspace(0, self._grid.points[-1] - 2, 6 if self._grid.dimension == 3 else 1)
+        pairs = [[self._plane(time, 2, int(z) + up) for up in (0, 1)] for z in firsts]
+        self._centres = _clusters(np.array(pairs))
 
     def labels(self) -> list[str]:
         """For each phase, the values of the three fields that it has most of."""
@@ -123,12 +121,13 @@ class Palette:
         )
 
 
-def _clusters(planes: Sequence[Reals]) -> Reals:
-    """[phase, field]. The flattest point that is far from all known phases founds the next."""
-    slopes = np.concatenate(
-        [np.abs(np.gradient(each, axis=(0, 1))).max(axis=(0, 3)).ravel() for each in planes]
-    )
-    points = np.concatenate([each.reshape(-1, each.shape[-1]) for each in planes])
+def _clusters(pairs: Reals) -> Reals:
+    """[phase, field], from planes [pair, which of the two, row, column, field].
+
+    The flattest point that is far from all the phases so far founds the next.
+    """
+    slopes = np.abs(np.gradient(pairs, axis=(1, 2, 3))).max(axis=(0, -1))[:, 0].ravel()
+    points = pairs[:, 0].reshape(-1, pairs.shape[-1])
     flat = np.argsort(slopes)[: max(np.count_nonzero(slopes <= _FLAT * slopes.max()), 1)]
     points, centres = points[flat[:: 1 + len(flat) // _MOST_POINTS]], list[Reals]()
     least = (
@@ -143,5 +142,5 @@ def _clusters(planes: Sequence[Reals]) -> Reals:
         points = points[~is_near]
     # The order, and so the colours, go by the field that each has most of.
     return np.array(
-        sorted(centres or [planes[0][0, 0]], key=lambda c: (c.max() < 0.5, c.argmax(), *-c))
+        sorted(centres or [pairs[0, 0, 0, 0]], key=lambda c: (c.max() < 0.5, c.argmax(), *-c))
     )

@@ -98,11 +98,19 @@ class LastStage:
         self._in_order = _columns(layout, self._rows)
 
     def around(
-        self, work: Routine, takes: Sequence[bool], sends: Sequence[bool], streams: Indices
+        self,
+        work: Routine,
+        takes: Sequence[bool],
+        sends: Sequence[bool],
+        streams: Indices,
+        first: int = 0,
     ) -> Routine:
-        """`takes` and `sends` say for each quantity whether its basis here is the odd one."""
+        """`takes` and `sends` say for each quantity whether its basis here is the odd one.
+
+        The quantities are in the slots from the `first` on.
+        """
         layout, block = self._layout, 2 * self._layout.lanes
-        slots = self._work[: max(len(takes), len(sends), 1)]
+        slots = self._work[first : first + max(len(takes), len(sends), 1)]
         offsets = slot_offsets(self._plain.result_slots, len(slots), self._plain.tile_size)
         return _around(
             layout.dtype,

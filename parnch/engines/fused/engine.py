@@ -126,12 +126,15 @@ class FusedEngine(Engine):
 
     def _calls_at_modes(self, visit: Visit) -> Iterator[Pass]:
         layout, last = self.layout, self.layout.grid.dimension - 1
-        takes, sends = ([each == last for each in group] for group in (visit.takes, visit.sends))
-        stage = self._last_stage.around(
-            self.timer.pointwise(visit.work), takes, sends, visit.streams
-        )
+        stages = []
+        for slot, part in enumerate(visit.apart or [visit]):
+            takes, sends = ([each == last for each in group] for group in (part.takes, part.sends))
+            stage = self._last_stage.around(
+                self.timer.pointwise(part.work), takes, sends, part.streams, slot
+            )
+            stages.append(self.timer.timed(Phase.FFT, stage))
         route, reach = (Route.Z_TO_Y, 1 / layout.tiles_in_plane) if last == 2 else (Route.Y_TO_X, 1)
-        sweep = self.timer.timed(Phase.FFT, stage)
+        sweep = partial(_in_turn, stages) if stages[1:] else stages[0]
         yield self._pass(sweep, layout.tile_count, reach, route, len(visit.sends))
 
     def _calls_at_points(self, visit: Visit) -> Iterator[Pass]:
@@ -173,3 +176,8 @@ class FusedEngine(Engine):
         if self._others_may_read:
             self._synchronise()
         self._others_may_read = False
+
+
+def _in_turn(sweeps: list[Sweep], first: int, count: int) -> None:
+    for sweep in sweeps:
+        sweep(first, count)

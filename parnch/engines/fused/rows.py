@@ -107,7 +107,7 @@ class RowStage:
         plans = self._plans_for(field.is_odd, field.differentiates)
         if sign > 0:
             plan, spare = plans.synthesis, plans.tile_size
-            reads, modes = plan.passes[0].places, plan.slots
+            reads, modes = plans.first_reads, plan.slots
         else:
             plan, spare = plans.analysis, plans.tile_size + 2 * self._layout.lanes
             reads, modes = plan.reading(plan.slots), plan.result_slots

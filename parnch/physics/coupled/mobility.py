@@ -7,7 +7,13 @@ import numpy as np
 
 from parnch.errors import InputError
 from parnch.expressions import Expression, apply, derivative, substitute
-from parnch.expressions.matrices import connected, least_eigenvalue, off_diagonal_bound, rounded, submatrix
+from parnch.expressions.matrices import (
+    connected,
+    least_eigenvalue,
+    off_diagonal_bound,
+    rounded,
+    submatrix,
+)
 from parnch.expressions.tree import Numbers, as_tree, clipped, combination, substitute_in_all
 from parnch.physics.coupled.formulas import Formulas
 from parnch.physics.coupled.landscape import Landscape, draws
