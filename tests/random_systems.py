@@ -8,8 +8,8 @@ from itertools import combinations
 
 import numpy as np
 
-import parnch
 import dense
+import parnch
 from support import gaussian
 
 POINTS = [[21], [16], [7, 5], [6, 5], [5, 3, 3]]

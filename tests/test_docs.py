@@ -12,7 +12,7 @@ from parnch.case.sections import SECTIONS, keys_of
 from parnch.case.tables import case_tables
 from parnch.cli.main import _parse
 from parnch.cli.options import overrides
-from support import ROOT, solve
+from support import ROOT, all_fields
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RELEASED = sorted((ROOT / "tests/fixtures/released-examples").glob("*.md"))
@@ -68,7 +68,9 @@ def test_python_runs(tmp_path, monkeypatch, page):
 def test_case_fragments_run(page):
     for block in blocks(page, "toml"):
         tables = case_tables(parnch.load_case("quickstart")) | tomllib.loads(block)
-        assert abs(solve(parnch.load_case(tables), 0.02)).max() < 1
+        with parnch.Simulation(parnch.load_case(tables)) as simulation:
+            simulation.advance(0.02)
+            assert abs(all_fields(simulation)).max() < 1
 
 
 def test_every_key_and_public_name_is_documented():

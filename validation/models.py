@@ -57,7 +57,11 @@ def runs() -> Iterator[tuple[str, str, dict[str, Any]]]:
     for name in [*GALLERY.split(), *PHASES.split(), "pfhub-1b"]:
         yield name, name, {}
     for points, tolerance in REFINEMENTS_2B:
-        yield f"pfhub-2b-{points}", "pfhub-2b", {"domain.points": points, "time.tolerance": tolerance}
+        yield (
+            f"pfhub-2b-{points}",
+            "pfhub-2b",
+            {"domain.points": points, "time.tolerance": tolerance},
+        )
     for radius in RADII:
         yield (
             f"pfhub-8a-{radius}",
@@ -105,7 +109,9 @@ def pfhub_2b(out: Path) -> Finding:
         label = f"{run.case.grid.points[0]}², tolerance {run.case.time.tolerance:g}"
         rows.append([label, *(f"{each:.1f}" for each in energies[name])])
     rows += [[name, "", *map(str, values)] for name, values in UPLOADS_2B.items()]
-    has_converged = all(np.allclose(energies["pfhub-2b"], energies[each], 2e-3) for each in names[2:])
+    has_converged = all(
+        np.allclose(energies["pfhub-2b"], energies[each], 2e-3) for each in names[2:]
+    )
     lowest, highest = sorted(values[1] for values in UPLOADS_2B.values())
     return table("PFHub 2b", rows), has_converged and lowest < energies["pfhub-2b"][2] < highest
 
@@ -275,8 +281,8 @@ def report(out: Path) -> int:
     canvas.save(figure, out / "figures/pfhub-1b.png", dpi=100)
     for name in [*GALLERY.split(), *PHASES.split()]:
         run = parnch.open_run(out / name)
-        draw = surfaces.surfaces if run.case.grid.dimension == 3 else fields.images
-        draw = phases.coloured if name in PHASES.split() else draw
+        usual = surfaces.surfaces if run.case.grid.dimension == 3 else fields.images
+        draw = phases.coloured if name in PHASES.split() else usual
         canvas.save(draw(run.each_field(), run.times.tolist()), out / f"figures/{name}.png", dpi=80)
         print(f"{name} took {run.diagnostics['wall_time'][-1]:.0f} s")
     findings = [

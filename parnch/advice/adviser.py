@@ -87,9 +87,10 @@ class Adviser:
         if excess > 0:
             self._warn_once(
                 _Trouble.BEYOND_LOGARITHM,
-                f"{self._name(i)} reached {reached:.7g} by t = {control.clock.time:g}, since time.scheme = "
-                f'"{self._case.time.scheme}" cannot keep it within its bounds. Beyond {edge:.7g} '
-                "the potential has only a smooth continuation, and that was used. "
+                f"{self._name(i)} reached {reached:.7g} by t = {control.clock.time:g}, since "
+                f'time.scheme = "{self._case.time.scheme}" cannot keep it within its bounds. '
+                f"Beyond {edge:.7g} the potential has only a smooth continuation, and that was "
+                "used. "
                 + ("Check" if self._case.noise.temperature else 'Set time.scheme = "bdf", check')
                 + " the initial field, or use a smaller step or a finer grid.",
             )

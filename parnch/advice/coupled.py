@@ -57,7 +57,7 @@ class CoupledAdviser(Adviser):
                 "separate, or narrow their kernels."
             )
             return
-        # An interface is about √2/k wide on each side, where k is that of the shortest growing wave.
+        # An interface has the half-width √2/k, where k is that of the shortest growing wave.
         width = spacing
         while (
             self._is_unstable([2 * (each.stiffness or 0) / width**2 for each in operators])

@@ -49,7 +49,7 @@ def suitable_scheme(
 
 
 def scheme_for_coupled(model: "CoupledModel", *, is_noisy: bool) -> DefaultScheme:
-    """Of the energy of coupled fields, BDF takes only the logarithms and the obstacles implicitly."""
+    """For coupled fields, BDF is worth its cost only where there are bounds to keep."""
     if is_noisy:
         return DefaultScheme("etd1")
     if model.simplices and not has_mixed_simplex(model):

@@ -37,7 +37,7 @@ def field_names(tables: Table) -> list[str]:
         _require_table(f"fields.{name}", table, "[fields.a]")
         if fault := _fault_of_name(name, list(map(plain, fields)), tables.get("parameters", {})):
             raise InputError(
-                f"a field cannot be called {show(name)}: {fault}. Choose another name, such as phi1."
+                f"a field cannot be called {show(name)}: {fault}. Choose a name such as phi1."
             )
     return list(fields)
 
@@ -88,7 +88,7 @@ def nested_tables(case: Case, form: Callable[[object], object]) -> Table:
 
 
 def with_inherited(tables: Table, case: Case) -> Table:
-    """The tables that a case was made from, with each field and coupling given all that it takes."""
+    """The tables of a case, with each field and each coupling given all that it inherits."""
     fields, couplings = dict[str, Table](), dict[str, Table]()
     for name, table in tables["fields"].items():
         fields[name] = tables.get("model", {}) | table
@@ -182,12 +182,13 @@ def _couplings(tables: Table, fields: list[Field], scope: Scope) -> Iterator[Cou
             )
             if i == j:
                 raise InputError(
-                    f"[{path}] couples a field to itself. Set its epsilon and its mobility under [fields.{names[i]}]."
+                    f"[{path}] couples a field to itself. Set its epsilon and its mobility under "
+                    f"[fields.{names[i]}]."
                 )
             if (i, j) in found:
                 raise InputError(
                     f"the coupling of {names[i]} and {names[j]} is given twice, as [couplings."
-                    f"{second}.{first}] and as [{path}]. The order makes no difference, so keep one."
+                    f"{second}.{first}] and as [{path}]. Both mean the same, so keep one."
                 )
             values = converted(path, Coupling, table, scope, ("kernel",))
             kernel = (
@@ -202,7 +203,7 @@ def _couplings(tables: Table, fields: list[Field], scope: Scope) -> Iterator[Cou
 def _kernel_between(
     path: str, table: Table, tables: Table, scope: Scope, theirs: set[Kernel]
 ) -> Kernel:
-    """The case's, unless the coupling has its own. If the case has none, the fields may share one."""
+    """Its own, or else the case's. If the case has none, the two fields may share one."""
     if len(theirs) == 1 and not (tables.get("kernel") or "kernel" in table):
         return theirs.pop()
     kernel: Kernel = _own_section(f"{path}.kernel", table, tables, scope)

@@ -45,7 +45,7 @@ def field_tables(tables: Table) -> list[Table]:
 
 
 def check_taken_up(tables: Table, overrides: Mapping[str, object]) -> None:
-    """Refuse a change to a shared key that would change nothing, since all fields have their own."""
+    """Refuse a change to a shared key that has no effect, since all fields have their own."""
     couplings = [each for row in tables.get("couplings", {}).values() for each in row.values()]
     for key in (
         key for key, value in overrides.items() if value is not None and "fields" in tables

@@ -29,11 +29,14 @@ def _at_walls(case: Case) -> Iterator[str]:
             continue
         if not kernel.has_reach:
             yield (
-                f'{path}kernel.walls = "cut" needs a kernel J in real space, and {path}kernel.type = '
-                f'"{kernel.type}" is only a symbol. Use "mirror", or another kernel.'
+                f'{path}kernel.walls = "cut" needs a kernel J in real space, and {path}kernel.type '
+                f'= "{kernel.type}" is only a symbol. Use "mirror", or another kernel.'
             )
         if not case.grid.has_walls:
-            yield f'{path}kernel.walls = "cut" needs a wall. Set domain.boundary = "no-flux", or remove it.'
+            yield (
+                f'{path}kernel.walls = "cut" needs a wall. Set domain.boundary = "no-flux", or '
+                "remove it."
+            )
 
 
 def _with_noise(case: Case) -> Iterator[str]:
@@ -49,8 +52,8 @@ def _with_noise(case: Case) -> Iterator[str]:
         if callable(owner.model.mobility if isinstance(owner, Field) else owner.mobility):
             fields = "the fields" if path else "u"
             yield (
-                f"{noise} cannot go with a {path or 'model.'}mobility that depends on {fields}: the "
-                f"noise would have to depend on {fields} too. Use a constant mobility."
+                f"{noise} cannot go with a {path or 'model.'}mobility that depends on {fields}: "
+                f"the noise would have to depend on {fields} too. Use a constant mobility."
             )
     if case.time.scheme not in ("", "etd1"):
         yield (
@@ -62,7 +65,7 @@ def _with_noise(case: Case) -> Iterator[str]:
 def _of_elasticity(case: Case) -> Iterator[str]:
     has_misfit = any(each.model.misfit is not None for each in case.fields or [case])
     if has_misfit and not case.elasticity:
-        yield "a misfit needs a crystal. Add [elasticity] with c11, c12 and c44, or remove the misfit."
+        yield "a misfit needs a crystal. Add [elasticity] with c11, c12 and c44, or remove it."
     if case.elasticity and not has_misfit:
         key = f"fields.{case.names[0]}.misfit" if case.fields else "model.misfit"
         yield f"[elasticity] has no effect, since no field strains the crystal. Set {key}."
@@ -83,7 +86,7 @@ def check_scheme(case: Case) -> None:
 
 
 def check_coupled(case: Case) -> None:
-    """Refuse a scheme that cannot keep the bounds of coupled fields, and a start with no solvent."""
+    """Refuse a scheme that cannot keep the fields' bounds, and a start with no solvent."""
     model = case.coupled
     starts = [each.initial for each in case.each_field]
     means = np.array([each.mean if isinstance(each, Random) else np.nan for each in starts])

@@ -65,7 +65,7 @@ def _fits(runs: list[Run], arguments: Namespace) -> None:
 
 
 def _morphology(path: Path, runs: list[Run]) -> None:
-    """For one run, or for each run of a sweep and then for all. A field's name starts its files'."""
+    """For one run, or for each run of a sweep and then for all. They are views of one field."""
     from parnch.analysis.ensembles import ensembles
     from parnch.analysis.figures import canvas, curves, shapes
     from parnch.analysis.morphology import measure

@@ -112,12 +112,16 @@ class Engine(ABC):
         self._copy_modes(self._take, modes)
         return modes
 
-    def backward(self, modes: np.ndarray, weights: Weights | None = None) -> Iterator[tuple[Box, Reals]]:
+    def backward(
+        self, modes: np.ndarray, weights: Weights | None = None
+    ) -> Iterator[tuple[Box, Reals]]:
         """The real field of some coefficients, as `arrivals`. Nothing is then in flight.
 
         With `weights`, it is that of a sum of several spectral fields.
         """
-        self._copy_modes(self._copier(outwards=False, parts=2, weights=weights) if weights else self._send, modes)
+        self._copy_modes(
+            self._copier(outwards=False, parts=2, weights=weights) if weights else self._send, modes
+        )
         yield from self.arrivals()
 
     def _copy_modes(self, visit: Visit, modes: np.ndarray) -> None:
@@ -133,7 +137,9 @@ class Engine(ABC):
     def _send(self) -> Visit:
         return self._copier(outwards=False, parts=2)
 
-    def _copier(self, *, outwards: bool, parts: int, scale: float = 1.0, weights: Weights | None = None) -> Visit:
+    def _copier(
+        self, *, outwards: bool, parts: int, scale: float = 1.0, weights: Weights | None = None
+    ) -> Visit:
         """A visit that copies modes (2 parts) or points (1) out to an array of tiles, or in."""
         work = _copy(
             self.layout.dtype,

@@ -32,7 +32,7 @@ class Weights(NamedTuple):
         return cls(values, Integer.given(len(fields)), Integer.given(fields[0].size))
 
     def sum_at(self, first: Memory) -> Real:
-        """In vector code and in double precision, given the place of a vector in the first field."""
+        """In vector code and in double precision, given a vector's place in the first field."""
         total = Variable(first[0].to(8).constant(0))
         for a in self.length.range():
             total.set(total.get() + self.values.single(a) * first[a * self.stride].to(8))

@@ -31,8 +31,8 @@ class Elasticity:
         for name, value in born.items():
             if not value > 0:
                 raise InputError(
-                    f"[elasticity] describes an unstable crystal: {name} = {value:g}. Choose moduli "
-                    f"for which {', '.join(born)} are all positive."
+                    f"[elasticity] describes an unstable crystal: {name} = {value:g}. Choose "
+                    f"moduli for which {', '.join(born)} are all positive."
                 )
 
     def energy(self, squares: Vector) -> Reals:

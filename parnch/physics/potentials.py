@@ -277,7 +277,8 @@ def _fault_of_chi(chi: tuple[tuple[float, ...], ...], count: int) -> str | None:
         if i == j and chi[i][i]:
             return f"has {chi[i][i]:g} on its diagonal, in row {i + 1}"
         if not math.isclose(chi[i][j], chi[j][i], rel_tol=1e-12):
-            return f"has {chi[i][j]:g} in row {i + 1}, column {j + 1}, but {chi[j][i]:g} in its mirror image"
+            place = f"row {i + 1}, column {j + 1}"
+            return f"has {chi[i][j]:g} in {place}, but {chi[j][i]:g} in its mirror image"
     return None
 
 

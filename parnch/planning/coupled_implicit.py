@@ -244,7 +244,7 @@ def _z_of(system: System, u: Trees, scales: Trees) -> list[Expression]:
 def _with_means_mended(system: System, v: Trees) -> list[Expression]:
     """v, moved within its bounds by the numbers of `Transfer`, on which its means depend linearly.
 
-    Those of a field's fraction have its number, and those of a solvent count on from the last field.
+    A field's fraction has that field's number, and the solvents count on from the last field.
     """
 
     def setting(kind: Transfer, number: int) -> Expression:

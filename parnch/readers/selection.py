@@ -13,7 +13,7 @@ _SHORT_NAMES = {"c": "channel", "ch": "channel", "t": "time", "frame": "time"}
 
 
 class FieldName(str):
-    """In place of a dataset: the field's own name, which chooses only in a file that has several."""
+    """In place of a dataset: the field's own name. It chooses only in a file that has several."""
 
 
 class Axis(NamedTuple):

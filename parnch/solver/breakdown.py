@@ -76,7 +76,7 @@ def _coupled_suspects(case: Case) -> Iterator[Suspect]:
 
 
 def _states(names: Sequence[str], ranges: Ranges) -> Iterator[dict[str, np.ndarray]]:
-    """Each field at the ends of its range, or at zero within it, with the others in their middles."""
+    """Each field at the ends of its range, or at zero within it, with the others midway."""
     middles = {name: np.array(sum(ends) / 2) for name, ends in zip(names, ranges, strict=False)}
     for name, (lowest, highest) in zip(names, ranges, strict=False):
         for u in (lowest, highest, *[0.0] * (lowest < 0 < highest)):

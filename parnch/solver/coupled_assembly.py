@@ -33,7 +33,8 @@ def assemble_coupled(
     scales = normal.scales(_bounds_of_symbols(normal, modes, tables))
     stabilising = "check that the potential holds the fields in"
     if not timing.is_implicit:
-        stabilising = f"set each field's wells to its two phases, or set time.kappa above {max(normal.kappas):.3g}"
+        largest = max(normal.kappas)
+        stabilising = f"give each field its phases as wells, or set time.kappa above {largest:.3g}"
     if not (timing.is_implicit or timing.kappa_follows_field):
         for each, kappa in zip(scales, normal.kappas, strict=True):
             check_damping(*each.symbols, kappa, max(normal.kappas))

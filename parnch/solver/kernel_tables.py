@@ -36,7 +36,7 @@ def kernel_tables(
             tables[KernelSymbol(axes, number)] = table = modes.table(operator.symbol, factor)
             operator = replace(operator, symbol=np.empty(0))
         operators.append(operator)
-        # 𝓛 of a constant is zero, whatever a formula gives there. A factored symbol has that built in.
+        # 𝓛 of a constant is zero, whatever a formula gives. A factored symbol has that built in.
         if isinstance(table, np.ndarray) and distributed.layout.holds_mean:
             table[:1][modes.k2(slice(1)) == 0] = 0
     return modes, tables, operators

@@ -113,7 +113,7 @@ class NormalForm:
 
     @cached_property
     def _of_diffusion(self) -> Numbers:
-        """The curvature that, with the mobility of the linear part, gives the logarithms' diffusion."""
+        """The curvature that gives the logarithms' diffusion, with the linear part's mobility."""
         if not (diffusion := self._model.diffusion):
             return np.zeros(len(self._typical))
         matrices = np.linalg.solve(self.system.mobility[None], diffusion.values)

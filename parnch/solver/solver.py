@@ -253,7 +253,7 @@ class Solver:
         return modes
 
     def replace_field(self, modes: np.ndarray, field: int = 0) -> None:
-        """Go on with other modes for a field, at the present time. If they are refused, it stays."""
+        """Go on from now with other modes for a field. If they are refused, it stays as it is."""
         before, state = self.state().copy(), self.state()
         combine(self.basis.matrix, state, state)
         state[field] = modes

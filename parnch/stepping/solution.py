@@ -16,7 +16,6 @@ from parnch.planning.plan import Output, Space
 from parnch.planning.splitting import Split
 from parnch.stepping import stages
 from parnch.stepping.components import Components
-from parnch.stepping.formulas import ModeCode
 from parnch.stepping.passes import Passes, states_in
 from parnch.stepping.semilinear import Ranges, Semilinear
 from parnch.vector import Memory, Routine

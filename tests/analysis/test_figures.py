@@ -3,7 +3,7 @@ import pytest
 from PIL import Image
 
 import parnch
-from parnch.analysis.figures import curves, fields, surfaces, rays
+from parnch.analysis.figures import curves, fields, rays, surfaces
 from parnch.storage.snapshots import Snapshot
 from support import run_job, small_case
 

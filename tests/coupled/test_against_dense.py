@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from coupled_cases import solve_all
+from random_systems import random_system
 
 import dense
 import parnch
-from coupled_cases import solve_all
-from random_systems import random_system
 from support import all_fields
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(does not resolve|not diffusive)")
@@ -88,7 +88,7 @@ def test_strong_cross_terms_are_stable_at_any_step(scheme, kernel):
 
 
 def test_a_degenerate_logarithm_has_the_flux_of_its_chemical_potential():
-    """parnch writes that flux as a diffusion. This mobility makes it a formula that is not linear."""
+    """parnch writes that flux as a diffusion, which is not linear with this mobility."""
     system = random_system(25)
     system.tables["domain"] = {"points": [45], "size": 6}
     for name, wave in zip("ab", ("cos", "sin"), strict=True):

@@ -1,9 +1,9 @@
 """Each mistake in a case with several fields gets one message, with its cause and its mend."""
 
 import pytest
+from coupled_cases import coupled_case
 
 import parnch
-from coupled_cases import coupled_case
 from support import small_case
 
 CRYSTAL = {"c11": 3, "c12": 2, "c44": 1}
@@ -147,10 +147,10 @@ def test_the_number_of_fields_is_limited():
 def test_a_call_must_say_which_field():
     with parnch.Simulation(coupled_case("fixed", 1)) as simulation:
         with pytest.raises(
-            parnch.InputError, match='has the fields a, B. Choose one, as with field="a"'
+            parnch.InputError, match=r'has the fields a, B\. Choose one, as with field="a"'
         ):
             simulation.gather()
-        with pytest.raises(parnch.InputError, match='field="c" names no field. Choose from a, B'):
+        with pytest.raises(parnch.InputError, match=r'field="c" names no field\. Choose from a, B'):
             simulation.chemical_potential(field="c")
 
 

@@ -7,13 +7,13 @@ import sys
 import h5py
 import numpy as np
 import pytest
+from coupled_cases import KINDS, coupled_case, solve_all
 from mpi4py import MPI
 from PIL import Image
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 import parnch
-from coupled_cases import KINDS, coupled_case, solve_all
 from hosts import two_hosts
 from parnch.analysis.figures.phases import Palette
 from parnch.ranks import on_root
@@ -199,12 +199,13 @@ def test_a_run_starts_from_the_fields_of_another(cli, tmp_path, way):
     a, b = u = last_fields(tmp_path / "old")
     np.savez("both.npz", B=b, a=a, other=a * b)
     np.save("b.npy", b)
+    checkpoint = "old/checkpoints/step_000000000020.h5"
     words = {
         "from": ["--from=old"],
         "snapshot": ["--set=initial={type='file', path='old/snapshots/u_000002.h5'}"],
         "npz": ["--set=initial={type='file', path='both.npz'}"],
         "one file each": [
-            "--set=fields.a.initial={type='checkpoint', path='old/checkpoints/step_000000000020.h5'}",
+            f"--set=fields.a.initial={{type='checkpoint', path='{checkpoint}'}}",
             "--set=fields.b.initial={type='file', path='b.npy'}",
         ],
     }[way]
@@ -343,7 +344,7 @@ def test_python_functions_take_fields_by_name_or_all_in_order():
     functions = {
         "fields.a.source": lambda u, B: B - u,
         "couplings.a.b.mobility": lambda b: 0.3 * np.cos(b),
-    }  # noqa: N803
+    }
     functions["potential.formula"] = lambda *u: (
         sum((v**2 - 1) ** 2 / 4 for v in u) + u[0] ** 2 * u[1] / 5
     )

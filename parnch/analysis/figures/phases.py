@@ -20,7 +20,8 @@ from parnch.parameters import Reals
 from parnch.storage.results import Run
 
 # The first seven are Okabe and Ito's, which the colour-blind can tell apart.
-_NAMES = "#0072b2 #e69f00 #009e73 #cc79a7 #56b4e9 #d55e00 #f0e442 #555555 #8c564b #9467bd #bbbbbb #17becf"
+_NAMES = """#0072b2 #e69f00 #009e73 #cc79a7 #56b4e9 #d55e00 #f0e442
+#555555 #8c564b #9467bd #bbbbbb #17becf"""
 _COLOURS = to_rgba_array(_NAMES.split())[:, :3]
 _APART = 0.35  # Two phases differ by this share of the range of some field.
 _FLAT = 0.2  # In a phase, the fields change by less than this share of their steepest.

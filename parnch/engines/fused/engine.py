@@ -10,7 +10,7 @@ plane goes from y to x and back while it is in cache, and a step passes over mem
 A group of quantities goes through each stage together, and each has a slot of the work array.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from enum import Enum, auto
 from functools import cached_property, partial
 
@@ -178,6 +178,6 @@ class FusedEngine(Engine):
         self._others_may_read = False
 
 
-def _in_turn(sweeps: list[Sweep], first: int, count: int) -> None:
+def _in_turn(sweeps: Sequence[Sweep], first: int, count: int) -> None:
     for sweep in sweeps:
         sweep(first, count)

@@ -78,7 +78,7 @@ def _logarithms(
 
 
 def _line(tree: Expression, fields: Sequence[Expression]) -> Numbers | None:
-    """The gradient and then the offset, of a formula that is linear in the fields and not constant."""
+    """The gradient and then the offset, if a formula is linear in the fields and not constant."""
     zeros = {each.value: 0.0 for each in fields}
     if not tree.names <= zeros.keys() or any(n.operation not in _LINEAR for n in in_order([tree])):
         return None

@@ -65,7 +65,7 @@ class Formulas:
 
     @cached_property
     def slopes(self) -> list[Expression]:
-        """Those of F without θ·∇p·ln p, which is what its logarithms leave after the product rule."""
+        """The derivatives of F, without the terms θ·∇p·ln p of its simplices."""
         simplices, rest = self.parts
         if not (simplices or isinstance(self.potential, FromFormula)):
             return [each.slope(u) for each, u in zip(self._potentials, self.symbols, strict=True)]
@@ -122,8 +122,9 @@ class Formulas:
             elif each.default is each.empty and each.kind is not each.VAR_KEYWORD:
                 if each.name.lower() not in offered:
                     raise InputError(
-                        f"{key} is a function of {each.name}, which is no field. Call its arguments "
-                        f"{', '.join(offered)}, or take all the fields in order as *fields."
+                        f"{key} is a function of {each.name}, which is no field. Call its "
+                        f"arguments {', '.join(offered)}, or take all the fields in order as "
+                        "*fields."
                     )
                 found.append(offered[each.name.lower()])
         return found

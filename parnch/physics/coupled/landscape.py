@@ -46,7 +46,7 @@ class Landscape:
     def values(
         self, trees: Sequence[Expression], states: Numbers, *, everywhere: bool = False
     ) -> Numbers:
-        """[formula, state] at the middle of the box. `everywhere` adds other places as more states."""
+        """[formula, state] at the middle of the box. `everywhere` repeats them at other places."""
         varies = everywhere and any(name in each.names for each in trees for name in AXES)
         given = {name: each[: None if varies else 1, None] for name, each in self._places.items()}
         shape = len(given["t"]), states.shape[1]
@@ -163,7 +163,7 @@ class Landscape:
         return rounded(wells, 6)
 
     def typical_states(self, wells: Numbers, keeps_mean: np.ndarray) -> Numbers:
-        """The phases, stretched to reach the wells; the mixed state; and some states between these."""
+        """The phases, stretched to reach the wells; the mixed state; and some between these."""
         low, high = wells[:, :1], wells[:, 1:]
         centre, count = self.inside((low + high) / 2), len(wells)
         shares = np.hstack([np.eye(count), np.zeros((count, 1)), draws(count, _STARTS)])

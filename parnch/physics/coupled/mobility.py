@@ -37,7 +37,7 @@ class Mobility:
         self.formula = self._matrix(formulas.symbols, is_guarded=False)
         """M as it is written, which is smooth across the bounds."""
         self.guarded = self._matrix(held_within_bounds(landscape), is_guarded=True)
-        """The same within the bounds. Beyond them, and where it would be negative, it is cut off."""
+        """The same, but cut off beyond the bounds and where it would be negative."""
         self.varies = any(entry.names for row in self.formula for entry in row)
         self.blocks = connected(
             np.array([[entry is not _ZERO for entry in row] for row in self.formula])
@@ -105,7 +105,8 @@ class Mobility:
         for i, largest in enumerate(self.largest.tolist()):
             if not 0 < largest < np.inf:
                 raise InputError(
-                    f"{self._formulas.key(i, 'mobility')} = {self._formulas.fields[i].model.mobility} "
+                    f"{self._formulas.key(i, 'mobility')} = "
+                    f"{self._formulas.fields[i].model.mobility} "
                     f"reaches {largest:g} between the wells, {wells[i, 0]:g} and {wells[i, 1]:g}. "
                     "Make it finite, and positive somewhere."
                 )
@@ -119,13 +120,13 @@ class Mobility:
         matrix = f"the mobility matrix of {', '.join(names[:-1])} and {names[-1]}"
         if len(dynamics) > 1:
             raise InputError(
-                f'{matrix} joins "{dynamics[0]}" with "{dynamics[1]}" dynamics, which has no meaning. '
-                "Give them the same dynamics, or remove the mobility between them."
+                f'{matrix} joins "{dynamics[0]}" with "{dynamics[1]}" dynamics, which has no '
+                "meaning. Give them the same dynamics, or remove the mobility between them."
             )
         if dynamics == ["fixed-mean"] and self._varies_in(block):
             raise InputError(
-                f'{matrix} varies, which cannot go with "fixed-mean" dynamics. Make it constant, or '
-                "remove the mobility between them."
+                f'{matrix} varies, which cannot go with "fixed-mean" dynamics. Make it constant, '
+                "or remove the mobility between them."
             )
         least = least_eigenvalue(submatrix(values, block), self.largest[list(block)])
         if not least.min() > (-_SINGULAR if self._varies_in(block) else _SINGULAR):

@@ -97,8 +97,8 @@ class CoupledModel:
                 f"{name} = {u:g}" for name, u in zip(self.names, self.states[:, 0], strict=True)
             )
             raise InputError(
-                f"the second derivatives of the potential or an activity are not finite at {state}. "
-                "Set each field's wells to its two phases, which must lie where the formula is smooth."
+                f"the potential or an activity has derivatives that are not finite at {state}. "
+                "Set each field's wells to its two phases, where the formulas must be smooth."
             )
         return np.asarray(np.nan_to_num(values, posinf=0, neginf=0))
 

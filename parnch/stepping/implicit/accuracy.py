@@ -128,7 +128,7 @@ class Accuracy:
         return constant * error, drift
 
     def means_after(self, formula: Formula, residuals: list[Residual]) -> list[float]:
-        """They are kept in double precision, which takes increments that a single one would lose."""
+        """They are kept in double precision, which takes increments that a single would lose."""
         return [
             trail.means[0] + (beyond_newest(formula.weights, trail.means) + each.mean_increment)
             for trail, each in zip(self._past.components, residuals, strict=True)
