@@ -90,3 +90,14 @@ class System:
     """With the diagonal of `curvatures` added, this is at least the Jacobian of the slopes."""
     metric: Numbers
     """A positive matrix of the size of that Jacobian, by which fields in any units compare."""
+
+    @property
+    def may_be_traces(self) -> list[int]:
+        """The fields whose equations are proportional to their fractions, however small those are.
+
+        A scheme keeps the digits of such a field only if it adds no other field's errors to it.
+        """
+        pairs = (
+            pair for each in self.simplices for pair in zip(each.fields, each.solutes, strict=True)
+        )
+        return [i for i, solute in pairs if solute.is_degenerate]

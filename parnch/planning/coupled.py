@@ -45,6 +45,8 @@ def basis_of(system: System, *, is_implicit: bool) -> Basis:
     matrices = (system.metric, system.leading_gradients)[:: 1 if is_implicit else -1]
     flows = system.flow_symbols
     may_mix = np.array([[mine is theirs for theirs in flows] for mine in flows])
+    if not is_implicit:
+        may_mix[system.may_be_traces] = may_mix[:, system.may_be_traces] = False
     return normal_basis(system.mobility, matrices, system.metric, may_mix)
 
 

@@ -85,7 +85,7 @@ def implicit_system(
         for mobility, flow_symbol, stiffness in zip(
             basis.mobilities.tolist(),
             system.flow_symbols,
-            kernel_parts(system, basis, state)[0],
+            _stiffnesses(system, basis, state),
             strict=True,
         )
     )
@@ -107,6 +107,7 @@ def implicit_system(
     densities = with_fields(system, system.energy_densities, observed)
     first_z = times(basis.matrix.T, _z_of(system, u, scales))
     shown = times(basis.inverse, observed) if fractions else each_of(U, count)
+    bounded = {i for simplex in system.simplices for i in simplex.fields}
     return ImplicitEquation(
         plan,
         parts,
@@ -120,9 +121,21 @@ def implicit_system(
         is_bounded=bool(fractions),
         solves_for_slope=solves_for_slope,
         simplices=system.simplices,
+        free=frozenset(a for a, block in enumerate(basis.blocks) if bounded.isdisjoint(block)),
         basis=basis,
         quadratic_form=quadratic_form(system, basis),
     )
+
+
+def _stiffnesses(system: System, basis: Basis, state: Trees) -> list[Expression]:
+    """Those by which the iteration divides. One for a whole block leaves its fields unmixed."""
+    own = kernel_parts(system, basis, state)[0]
+    return [
+        reduce(partial(apply, "maximum"), dict.fromkeys(own[b] for b in block))
+        if set(block) & set(system.may_be_traces)
+        else own[a]
+        for a, block in enumerate(basis.blocks)
+    ]
 
 
 def _smooth_forces(

@@ -45,6 +45,8 @@ class ImplicitEquation(SplitEquation):
     """How many iterates and defects are kept."""
     simplices: tuple[Simplex, ...] = ()
     """Those of coupled fields."""
+    free: frozenset[int] = frozenset()
+    """Those of their components whose z is just σv, since no field of their block has a bound."""
 
 
 def implicit_equation(

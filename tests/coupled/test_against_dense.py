@@ -68,7 +68,7 @@ KERNELS = [None, {"type": "local"}]
 @pytest.mark.parametrize(("scheme", "order"), [("etd1", 1), ("etd2", 2), ("etdrk2", 2), ("bdf", 3)])
 def test_strong_cross_terms_keep_the_order(scheme, order, kernel):
     system = strongly_coupled(kernel)
-    end, steps = exact(system, system.case())[1], (40, 80) if scheme == "bdf" else (400, 800)
+    end, steps = exact(system, system.case())[1], (320, 640) if scheme == "bdf" else (400, 800)
     errors = [
         np.abs(solve_all(system.case({"time.scheme": scheme, "time.step": 0.3 / n})) - end).max()
         for n in steps

@@ -75,6 +75,26 @@ def test_a_mixture_without_one_component_is_the_single_field(scheme):
     assert np.abs(absent).max() < 1e-9
 
 
+@pytest.mark.parametrize("scheme", ["etd2", "bdf"])
+def test_a_trace_component_keeps_its_digits_at_the_usual_tolerance(scheme):
+    """Its equation is linear while it is dilute, so its profile does not depend on its amount."""
+
+    def profile(amount, tolerance):
+        fields = {"a": start("0.4 + 0.2*cos(2*pi*x/5)"), "b": start(str(amount))}
+        changes = {
+            "fields": fields,
+            "model.mobility": "mixture",
+            "potential.chi": [[0, 1, 3], [1, 0, 3], [3, 3, 0]],
+        }
+        changes |= {"time.end": 3, "time.tolerance": tolerance, "time.scheme": scheme}
+        plain = {"initial.mean": None, "initial.amplitude": None}
+        return solve_all(coupled_case("implicit", [49], changes | plain)) / [[1], [amount]]
+
+    exact = profile(1e-5, 1e-7)
+    assert np.ptp(exact[1]) > 1.5
+    np.testing.assert_allclose(profile(1e-9, 1e-4), exact, rtol=0.01)
+
+
 @pytest.mark.parametrize(
     "changes",
     [

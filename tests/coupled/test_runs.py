@@ -309,7 +309,7 @@ def test_pictures_have_a_panel_for_each_field_and_a_colour_for_each_phase(cli, t
         return
     assert sum(bool(axes.images) for axes in run.plot("fields").axes) == 2 * len(run.times)
     assert sum(bool(axes.images) for axes in run.plot("fields", field="a").axes) == len(run.times)
-    assert Palette(run.each_field(), run.times[-1]).labels() == [
+    assert Palette(run.each_field(), run.times).labels() == [
         "a = 0.89, B = 0.05",
         "a = 0.05, B = 0.89",
         "a = 0.05, B = 0.05",

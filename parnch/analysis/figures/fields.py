@@ -155,6 +155,9 @@ def frame_plane(axes: Axes, grid: Grid, normal: int = 2) -> tuple[float, float, 
         edges += [drawn[0] - half, drawn[-1] + half]
     axes.set(xlabel=f"${AXES[across]}$", ylabel=f"${AXES[up]}$")
     axes.locator_params(nbins=_MOST_TICKS)
+    axes.locator_params(
+        "x", prune="upper"
+    )  # A label at the very edge would run into the next panel.
     left, right, bottom, top = edges
     return left, right, bottom, top
 

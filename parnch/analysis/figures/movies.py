@@ -4,9 +4,10 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 from matplotlib.axes import Axes
 
-from parnch.analysis.figures.canvas import Progress, silent, single
+from parnch.analysis.figures.canvas import Progress, silent, single, some_times
 from parnch.analysis.figures.fields import draw_lines, draw_plane, set_title
 from parnch.analysis.figures.phases import Palette
 from parnch.analysis.figures.surfaces import draw_surface
@@ -44,6 +45,6 @@ def _painter(fields: list[Run], times: Sequence[float]) -> Callable[[Axes, float
     if dimension == 1:
         return lambda axes, time: draw_lines(axes, fields, time)
     if fields[1:]:
-        return Palette(fields, times[-1]).draw
+        return Palette(fields, some_times(np.array(times))).draw
     draw = draw_plane if dimension == 2 else partial(draw_surface, pixels=5 * _DPI)
     return lambda axes, time: draw(axes, fields[0], time)

@@ -32,7 +32,7 @@ _LEGEND = 2.3  # inches
 
 def coloured(fields: Sequence[Run], times: Sequence[float]) -> Figure:
     """At each time: the plane in 2D, and three faces of the box in 3D."""
-    grid, palette = fields[0].case.grid, Palette(fields, times[-1])
+    grid, palette = fields[0].case.grid, Palette(fields, times)
     size, margins = panel_size(grid), Margins(0.9, _LEGEND, 0.55, 0.2)
     if grid.dimension == 3:
         size, margins = (2.7, 2.7), Margins(0.1, _LEGEND, 0.05, 0.1)
@@ -53,26 +53,30 @@ def coloured(fields: Sequence[Run], times: Sequence[float]) -> Figure:
 
 
 class Palette:
-    """The phases that some fields have at a time."""
+    """The phases that some fields have at any of some times."""
 
-    def __init__(self, fields: Sequence[Run], time: float) -> None:
+    def __init__(self, fields: Sequence[Run], times: Sequence[float]) -> None:
         self._fields, self._grid = fields, fields[0].case.grid
-        ends = np.array([each.phases for each in fields])
-        self._low, self._range = (
-            ends[:, 0],
-            np.where(np.ptp(ends, axis=1) > 0, np.ptp(ends, axis=1), 1),
-        )
+        self._low, high = np.array([each.phases for each in fields]).T
+        self._range = np.where(high > self._low, high - self._low, 1)
         # In 3D, each plane comes with its neighbour, which shows how the fields change along z.
         firsts = np.linspace(0, self._grid.points[-1] - 2, 6 if self._grid.dimension == 3 else 1)
-        pairs = [[self._plane(time, 2, int(z) + up) for up in (0, 1)] for z in firsts]
-        self._centres = _clusters(np.array(pairs))
+        centres: list[Reals] = []
+        for time in reversed(times):  # The latest phases are the purest.
+            pairs = [[self._plane(time, 2, int(z) + up) for up in (0, 1)] for z in firsts]
+            centres += _clusters(_flat_points(np.array(pairs)), centres)
+        # The order, and so the colours, go by the field that each has most of.
+        self._centres = sorted(
+            centres[: len(_COLOURS)], key=lambda c: (c.max() < 0.5, c.argmax(), *-c)
+        )
 
     def labels(self) -> list[str]:
-        """For each phase, the values of the three fields that it has most of."""
+        """The values of each phase. Of many fields, it names those that it is rich in."""
         found = []
         for centre in self._centres:
-            values, most = self._low + centre * self._range, sorted(np.argsort(-centre)[:3])
+            values, most = self._low + centre * self._range, np.argsort(-centre)[:3].tolist()
             values = np.where(np.abs(values) > 1e-3 * self._range, values, 0)
+            most = sorted(i for i in most if len(centre) <= 3 or i == most[0] or centre[i] > 0.3)
             found.append(", ".join(f"{self._fields[i].field} = {values[i]:.2g}" for i in most))
         return found
 
@@ -122,26 +126,27 @@ class Palette:
         )
 
 
-def _clusters(pairs: Reals) -> Reals:
-    """[phase, field], from planes [pair, which of the two, row, column, field].
-
-    The flattest point that is far from all the phases so far founds the next.
-    """
+def _flat_points(pairs: Reals) -> Reals:
+    """[point, field], the flattest first, from planes [pair, which of two, row, column, field]."""
     slopes = np.abs(np.gradient(pairs, axis=(1, 2, 3))).max(axis=(0, -1))[:, 0].ravel()
-    points = pairs[:, 0].reshape(-1, pairs.shape[-1])
     flat = np.argsort(slopes)[: max(np.count_nonzero(slopes <= _FLAT * slopes.max()), 1)]
-    points, centres = points[flat[:: 1 + len(flat) // _MOST_POINTS]], list[Reals]()
-    least = (
-        len(points) / 500
-    )  # Fewer points than this are a triple junction, or the last of a drop.
-    while len(points) and len(centres) < len(_COLOURS):
-        is_near = np.abs(points - points[0]).max(axis=1) < _APART
-        centre = np.median(points[is_near], axis=0)
-        is_near |= np.abs(points - centre).max(axis=1) < _APART
-        if np.count_nonzero(is_near) >= least:
+    return pairs[:, 0].reshape(-1, pairs.shape[-1])[flat[:: 1 + len(flat) // _MOST_POINTS]]
+
+
+def _clusters(points: Reals, known: Sequence[Reals]) -> list[Reals]:
+    """The centres of new phases. The first point that is far from all so far founds the next."""
+
+    def are_near(centre: Reals) -> np.ndarray:
+        return np.asarray(np.abs(points - centre).max(axis=1) < _APART)
+
+    # Fewer points than this are a triple junction, or the last of a drop.
+    least, centres = len(points) / 500, list[Reals]()
+    for centre in known:
+        points = points[~are_near(centre)]
+    while len(points):
+        centre = np.median(points[are_near(points[0])], axis=0)
+        is_taken = are_near(points[0]) | are_near(centre)
+        if np.count_nonzero(is_taken) >= least or not (known or centres):
             centres.append(centre)
-        points = points[~is_near]
-    # The order, and so the colours, go by the field that each has most of.
-    return np.array(
-        sorted(centres or [pairs[0, 0, 0, 0]], key=lambda c: (c.max() < 0.5, c.argmax(), *-c))
-    )
+        points = points[~is_taken]
+    return centres

@@ -35,6 +35,7 @@ def system(model: CoupledModel, *, is_implicit: bool) -> System:
                 for a, c in zip(jacobian[i], fraction.gradient, strict=True)
             ]
     corrections = _corrections(model)
+    linear = model.mobility.for_iteration if is_implicit else model.mobility.linear
     at_walls = sum((u * each for u, each in zip(fields, corrections, strict=True)), _ZERO) / 2
     curvatures, fixed = _curvatures(jacobian, np.diagonal(model.metric), of_either_sign=is_implicit)
     return System(
@@ -43,9 +44,9 @@ def system(model: CoupledModel, *, is_implicit: bool) -> System:
         leading_gradients=leading(model.gradients),
         slopes=tuple(slopes),
         corrections=tuple(corrections),
-        mobility=model.mobility.linear,
+        mobility=linear,
         flow_symbols=tuple(_FLOW_SYMBOLS[each] for each in model.dynamics),
-        flows=tuple(_flow(model, i) for i in range(len(fields))),
+        flows=tuple(_flow(model, linear, i) for i in range(len(fields))),
         sources=tuple(formulas.sources),
         energy_densities=(formulas.parts.rest + entropy, at_walls),
         simplices=model.simplices,
@@ -94,13 +95,12 @@ def _corrections(model: CoupledModel) -> list[Expression]:
     return found
 
 
-def _flow(model: CoupledModel, i: int) -> Expression:
+def _flow(model: CoupledModel, linear: Numbers, i: int) -> Expression:
     """The flow of one field with the mobility M less that with M̄, and its logarithms' diffusion."""
     mobility, fields = model.mobility, model.formulas.symbols
     mu = [numbered(MU, j) for j in range(len(fields))]
     excess = [
-        entry - float(linear)
-        for entry, linear in zip(mobility.guarded[i], mobility.linear[i], strict=True)
+        entry - float(bound) for entry, bound in zip(mobility.guarded[i], linear[i], strict=True)
     ]
     if all(each is _ZERO for each in excess):
         return _ZERO
@@ -108,8 +108,8 @@ def _flow(model: CoupledModel, i: int) -> Expression:
         case "non-conserved":
             return -sum((entry * each for entry, each in zip(excess, mu, strict=True)), _ZERO)
         case "fixed-mean":
-            own, linear = mobility.guarded[i][i], float(mobility.linear[i, i])
-            return -excess[i] * mu[i] + own * mean(mu[i], weight=own) - linear * mean(mu[i])
+            own, bound = mobility.guarded[i][i], float(linear[i, i])
+            return -excess[i] * mu[i] + own * mean(mu[i], weight=own) - bound * mean(mu[i])
     flux, flow = _flux(excess, mu), _ZERO
     if model.diffusion:
         row = list(model.diffusion.formula[i])

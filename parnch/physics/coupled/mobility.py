@@ -44,21 +44,20 @@ class Mobility:
         )
 
         margin = np.diff(wells) / 20  # Curved interfaces take a field a little beyond its wells.
-        others = (
-            wells[:, :1]
-            - margin
-            + (np.diff(wells) + 2 * margin)
-            * np.hstack([draws(count, 128), draws(count, 32).round()])
-        )
+        shares = np.hstack([draws(count, 128), draws(count, 32).round()])
+        others = wells[:, :1] - margin + (np.diff(wells) + 2 * margin) * shares
         samples = np.hstack([states, landscape.inside(others)])
         values = np.nan_to_num(landscape.matrices(self.guarded, samples), posinf=np.inf)
         self.largest = np.diagonal(values, axis1=1, axis2=2).max(axis=0)
         self._check_diagonal(wells)
         self.linear = np.zeros((count, count))
-        """M̄, which is at least M."""
+        """M̄, which is at least M. Where M varies it is diagonal."""
+        self.for_iteration = self.linear.copy()
+        """The same, but for a mixture it is the inverse of the metric, times a number."""
         for block in dict.fromkeys(self.blocks):
             self._check_block(block, values[: states.shape[1]], states)
-            self.linear[np.ix_(block, block)] = self._bound(block, values, samples)
+            place = np.ix_(block, block)
+            self.linear[place], self.for_iteration[place] = self._bounds(block, values, samples)
         least = np.diagonal(values[: states.shape[1]], axis1=1, axis2=2).min(axis=0)
         self.contrast = float(rounded(max(self.largest / least))) if least.all() else np.inf
         """The largest ratio of a field's own mobility in two states."""
@@ -144,18 +143,23 @@ class Mobility:
     def _varies_in(self, block: Sequence[int]) -> bool:
         return any(self.formula[i][j].names for i in block for j in block)
 
-    def _bound(self, block: tuple[int, ...], values: Numbers, samples: Numbers) -> Numbers:
+    def _bounds(
+        self, block: tuple[int, ...], values: Numbers, samples: Numbers
+    ) -> tuple[Numbers, Numbers]:
         values, scales = submatrix(values, block), self.largest[list(block)]
         if not self._varies_in(block):
-            return np.asarray(values[0])
+            return values[0], values[0]
         is_mixture = list(block) == self._mixed and all(
             i == j for i, j in self._formulas.mobilities if i in block
         )
         if is_mixture:  # x·Mx is D times a variance of x, which is at most half its sum of squares.
             largest = rounded(self._landscape.values([self._diffusivity], samples).max(), 6)
-            return largest / 2 * (np.eye(len(block)) - 1 / (len(block) + 1))
+            diagonal = largest / 2 * np.eye(len(block))
+            closer = diagonal - largest / 2 / (len(block) + 1)
+            return diagonal if block[1:] else closer, closer
         bounds = [np.diagonal(each) + off_diagonal_bound(each, scales) for each in values]
-        return np.diag(rounded(np.max(bounds, axis=0)))
+        diagonal = np.diag(rounded(np.max(bounds, axis=0)))
+        return diagonal, diagonal
 
 
 def held_within_bounds(landscape: Landscape) -> list[Expression]:

@@ -122,7 +122,8 @@ class CoupledModel:
             curvature = np.abs(
                 np.linalg.eigvals(np.linalg.solve(shape, submatrix(self.jacobians, simplex.fields)))
             ).max()
-            entropic = max(each.strength / self.size_of(each) for each in simplex.fractions)
+            size = simplex.total if simplex.solvent else self.size_of(simplex.solutes[0])
+            entropic = max(each.strength for each in simplex.fractions) / size
             metric[block] = shape * (rounded(max(curvature, entropic)) or 1.0)
         # A field that has no curvature of its own takes that which gives the others' energy.
         energy = (np.diagonal(metric) * self.sizes**2).max() or self._gradient_energy()

@@ -1,7 +1,7 @@
 """Solving the equation of one implicit step, at one evaluation of the rate for each iterate."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from enum import IntEnum, auto
 from typing import NamedTuple
 
@@ -66,10 +66,19 @@ class Iteration:
     """
 
     def __init__(
-        self, solution: Solution, counts: tuple[int, int], state: np.ndarray, *, keeps_mu: bool
+        self,
+        solution: Solution,
+        counts: tuple[int, int],
+        state: np.ndarray,
+        *,
+        keeps_mu: bool,
+        free: Collection[int],
     ) -> None:
-        """There are `counts` iterates and defects. The array `state` becomes the first defect."""
-        self._solution, self._keeps_mu = solution, keeps_mu
+        """There are `counts` iterates and defects. The array `state` becomes the first defect.
+
+        The `free` components have nothing to split, so they are not over-relaxed.
+        """
+        self._solution, self._keeps_mu, self._free = solution, keeps_mu, free
         self.iterates = [solution.new_fields() for _ in range(counts[0])]
         self.defects = [state, *(solution.new_fields() for _ in range(counts[1] - 1))]
         self._width = len(Residual._fields) + updates.product_count(len(self.defects))
@@ -90,7 +99,10 @@ class Iteration:
         window, omega, omega_before = len(iterates) - 1, OVER_RELAXATION, OVER_RELAXATION
         self._predict(problem, states)
         for count in range(MOST_ITERATIONS):
-            relaxations = [omega * penalty for penalty in problem.penalties]
+            relaxations = [
+                penalty * (1 if a in self._free else omega)
+                for a, penalty in enumerate(problem.penalties)
+            ]
             outcome, products = self._measure(problem, states, relaxations)
             verdict = judge(outcome.residuals) if outcome.is_finite else Verdict.GO_ON
             is_last = count == MOST_ITERATIONS - 1 or not outcome.is_finite

@@ -64,7 +64,9 @@ class ImplicitStepper(Solution):
         self._states = [self.new_fields() for _ in range(ORDER + 1)]
         keeps_mu = self.form.solves_for_slope and equation.mobility_contrast <= _EVEN_MOBILITY
         keeps_mu &= self.form.quadratic_form is None  # The z of coupled fields is not all of F'.
-        self._iteration = Iteration(self, self.form.iteration_arrays, state, keeps_mu=keeps_mu)
+        self._iteration = Iteration(
+            self, self.form.iteration_arrays, state, keeps_mu=keeps_mu, free=self.form.free
+        )
         self._observation = Observation(self.form, self)
         self._accuracy = Accuracy(self, self.form, past)
         self._is_observed = False
@@ -123,6 +125,10 @@ class ImplicitStepper(Solution):
         past, accuracy, formula = self.past, self._accuracy, formula_for(step, self.past.steps)
         penalties, shifts, self._is_observed = [], [], False
         for a, trail in enumerate(past.components):
+            if a in self.form.free:  # The iteration is then nearly Newton's, and needs no more ρ.
+                penalties.append(self._penalty(a))
+                shifts.append(penalties[a])
+                continue
             for_short_step = _SHORT_STEP / (formula.gamma * self._largest_weights[a])
             most = _MOST_BALANCE + self.equation.scales[a].symbols[1] / for_short_step
             trail.balance = min(trail.balance, most)
