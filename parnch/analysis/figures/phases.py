@@ -64,7 +64,8 @@ class Palette:
         centres: list[Reals] = []
         for time in reversed(times):  # The latest phases are the purest.
             pairs = [[self._plane(time, 2, int(z) + up) for up in (0, 1)] for z in firsts]
-            centres += _clusters(_flat_points(np.array(pairs)), centres)
+            points = _flat_points(np.array(pairs))
+            centres += [each for each in _clusters(points) if _lies_beyond(each, centres)]
         # The order, and so the colours, go by the field that each has most of.
         self._centres = sorted(
             centres[: len(_COLOURS)], key=lambda c: (c.max() < 0.5, c.argmax(), *-c)
@@ -133,20 +134,26 @@ def _flat_points(pairs: Reals) -> Reals:
     return pairs[:, 0].reshape(-1, pairs.shape[-1])[flat[:: 1 + len(flat) // _MOST_POINTS]]
 
 
-def _clusters(points: Reals, known: Sequence[Reals]) -> list[Reals]:
-    """The centres of new phases. The first point that is far from all so far founds the next."""
+def _clusters(points: Reals) -> list[Reals]:
+    """Their centres. The first point that is far from all so far founds the next."""
 
     def are_near(centre: Reals) -> np.ndarray:
         return np.asarray(np.abs(points - centre).max(axis=1) < _APART)
 
     # Fewer points than this are a triple junction, or the last of a drop.
     least, centres = len(points) / 500, list[Reals]()
-    for centre in known:
-        points = points[~are_near(centre)]
     while len(points):
         centre = np.median(points[are_near(points[0])], axis=0)
         is_taken = are_near(points[0]) | are_near(centre)
-        if np.count_nonzero(is_taken) >= least or not (known or centres):
+        if np.count_nonzero(is_taken) >= least or not centres:
             centres.append(centre)
         points = points[~is_taken]
     return centres
+
+
+def _lies_beyond(centre: Reals, later: Sequence[Reals]) -> bool:
+    """An earlier composition that lies between the later phases was only on its way to them."""
+    if not later:
+        return True
+    nearest = np.clip(centre, np.min(later, axis=0), np.max(later, axis=0))
+    return bool(np.abs(centre - nearest).max() > _APART)
