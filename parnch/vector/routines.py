@@ -193,7 +193,8 @@ def _form(value: object) -> object:
     if isinstance(value, dict):
         return {key: _form(item) for key, item in value.items()}
     if isinstance(value, tuple):
-        return list(map(_form, value))
+        # Named tuples bring their methods with them, so the class counts too.
+        return f"{type(value).__module__}.{type(value).__qualname__}", *map(_form, value)
     if isinstance(value, np.ndarray):
         return value.dtype.name
     if isinstance(value, float):
