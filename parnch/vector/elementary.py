@@ -5,20 +5,25 @@ import math
 from parnch.vector.values import Real
 
 _DECAY = [(-1) ** j / math.factorial(j) for j in range(14)]
-_ROUNDER = 1.5 * 2.0**52  # A sum with this is a whole number, and its last bits say which.
+ROUNDER = 1.5 * 2.0**52  # A sum with this is a whole number, and its last bits say which.
+
+
+def exponent_and_mantissa(x: Real) -> tuple[Real, Real]:
+    """e and m, where x = 2ᵉm and m lies between √½ and √2."""
+    digits = 52 if x.size == 8 else 23
+    bits, root = x.bits(), x.constant(math.sqrt(0.5)).bits()
+    m = (((bits - root) & (2**digits - 1)) + root).as_bits_of_real()
+    # The two differ by a whole number in the exponent's field, so this conversion is exact.
+    return ((bits - m.bits()).as_real(x.size) * 2.0**-digits).rounded(), m
 
 
 def logarithm(x: Real) -> Real:
     """With x = 2ᵉm and m near 1, ln m = 2 artanh(s) for s = (m − 1)/(m + 1), which is small."""
     x = x.rounded()
-    digits, terms = (52, 10) if x.size == 8 else (23, 5)
-    bits, root = x.bits(), x.constant(math.sqrt(0.5)).bits()
-    m = (((bits - root) & (2**digits - 1)) + root).as_bits_of_real()
-    # The two differ by a whole number in the exponent's field, so this conversion is exact.
-    e = (bits - m.bits()).as_real(x.size) * 2.0**-digits
+    (e, m), terms = exponent_and_mantissa(x), 10 if x.size == 8 else 5
     s = (m - 1) / (m + 1)
     series = (s * s).rounded().polynomial([2 / (2 * j + 1) for j in range(terms)])
-    result = x.compare("<", math.inf).choose(s * series + e.rounded() * math.log(2), x)
+    result = x.compare("<", math.inf).choose(s * series + e * math.log(2), x)
     return x.compare(">", 0).choose(result, x.compare("==", 0).choose(x - math.inf, math.nan))
 
 
@@ -33,8 +38,8 @@ def decay(a: Real, size: int = 8) -> Real:
 
     It is 2⁻ⁿe⁻ʳ, with a = n·ln 2 + r. For a large |a| it is right to about |a| ulp.
     """
-    shifted = a * (1 / math.log(2)) + _ROUNDER
-    r, bits = a - (shifted - _ROUNDER) * math.log(2), shifted.bits()
+    shifted = a * (1 / math.log(2)) + ROUNDER
+    r, bits = a - (shifted - ROUNDER) * math.log(2), shifted.bits()
     halvings = ((bits.constant(1023) - bits) << 52).as_bits_of_real()
     return r.polynomial(_DECAY[: 14 if size == 8 else 8]) * halvings
 

@@ -17,6 +17,7 @@ from parnch.expressions import Expression, Name, evaluate
 from parnch.expressions.roots import OMEGA, ROOT, UNKNOWN
 from parnch.expressions.tree import UNDERFLOW, as_tree, in_order, with_operands
 from parnch.vector import elementary
+from parnch.vector.functions import FUNCTIONS
 from parnch.vector.memory import Memory
 from parnch.vector.roots import find_root, wright_omega
 from parnch.vector.values import Real
@@ -196,7 +197,7 @@ class Program:
 
 
 def is_slow(tree: Expression) -> bool:
-    """Whether it calls C's library, which takes the lanes one at a time."""
+    """Whether it has a function that takes longer to work out than to fetch from memory."""
     nodes = in_order(_cheaper([tree], lambda each: bool(each.names)))
     return any(node.operands and node.operation not in _OPERATIONS for node in nodes)
 
@@ -204,6 +205,10 @@ def is_slow(tree: Expression) -> bool:
 def _carry_out(operation: str, *operands: Real) -> Real:
     if operation in _OPERATIONS:
         return _OPERATIONS[operation](*operands)
+    lanes, size = max(each.lanes for each in operands), operands[0].size
+    if operation in FUNCTIONS and lanes:
+        in_double = (each.rounded().to(8).spread(lanes) for each in operands)
+        return FUNCTIONS[operation](*in_double).to(size)
     name = operation.replace("arc", "a").replace("power", "pow")
     return operands[0].from_library(name, *operands[1:])
 

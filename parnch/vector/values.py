@@ -87,6 +87,12 @@ class Condition(StandIn):
     def __and__(self, other: Condition) -> Condition:
         return self._apply(self.code.and_, other)
 
+    def __or__(self, other: Condition) -> Condition:
+        return self._apply(self.code.or_, other)
+
+    def __invert__(self) -> Condition:
+        return Condition(self.code, self.code.not_(self.value))
+
     def choose(self, yes: _Choice, no: _Choice | float) -> _Choice:
         a, b = (each.spread(self.lanes) for each in yes._with(no))
         return type(yes)(self.code, self.code.select(self.value, a.plain, b.plain))
