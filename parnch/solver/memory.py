@@ -23,7 +23,7 @@ def bytes_per_rank(
     grid, size = case.grid, np.dtype(case.solver.precision).itemsize
     plan, pencil = form.plan, decomposition.kind == "pencil"
     if case.parallel.engine == "pfft":
-        engine = 5 + 2 * plan.group_size
+        engine = 6 + 2 * plan.group_size * (plan.group_size > 1)
     else:
         shared = decomposition.ranks == 1 or (one_node and not case.parallel.group_size)
         engine = plan.slots(for_pencils=pencil) * (1 + pencil if shared else 2 + pencil)

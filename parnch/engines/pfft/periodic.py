@@ -15,17 +15,16 @@ class Periodic:
     def __init__(self, layout: Layout) -> None:
         grid, division = layout.grid, layout.decomposition
         check_pfft_takes(grid)
-        # PFFT works on [y, x, z] in 3D and on [1, x, y] below, so that it can take 1D too.
-        y, z = (0, 2) if grid.dimension == 3 else (2, 0)
-        shape, ranks = [1, grid.points[0], 1], [1, 1, 1]
-        shape[y], shape[z] = (*grid.points, 1, 1)[1:3]
-        ranks[y], ranks[z] = division.along_y, division.along_z
-        reordered = layout.comm.Split(0, layout.y_comm.rank * division.along_z + layout.z_comm.rank)
-        subcomm = Subcomm(reordered, ranks, reorder=False)
-        reordered.Free()
-        self._fft = PFFT(subcomm, shape, (z, y, 1), layout.dtype, planner_effort="FFTW_ESTIMATE")
+        subcomm = Subcomm(layout.comm, [division.along_z, division.along_y, 1], reorder=False)
+        # A plan that was timed could differ from run to run, and so could its round-off.
+        self._fft = PFFT(
+            subcomm,
+            (1, 1, *grid.shape)[-3:],
+            dtype=layout.dtype,
+            planner_effort="FFTW_ESTIMATE",
+        )
         self.values, self.modes = (
-            array.transpose(z, y, 1)[(0,) * (3 - grid.dimension)]
+            array[(0,) * (3 - grid.dimension)]
             for array in (self._fft.forward.input_array, self._fft.forward.output_array)
         )
 
