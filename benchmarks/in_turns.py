@@ -15,14 +15,17 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
 from importlib import import_module
-from itertools import combinations
+from itertools import combinations, product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py_fft import PFFT
 
+from parnch import load_case
 from parnch.export.tables import format_table
+from parnch.grid.decomposition import Kind, decompose
 
 WORLD = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
@@ -36,6 +39,13 @@ FEATURES: dict[str, dict[str, Any]] = {
     "mirror walls": WALLS,
     "double well as a formula": {"potential.type": "formula", "potential.formula": "(u^2-1)^2/4"},
     "Flory-Huggins": {"potential.type": "flory-huggins", "time.step": 1e-3},
+    **{
+        f"{term} in F": {
+            "potential.type": "formula",
+            "potential.formula": f"(u^2-1)^2/4 + 0.01*{term}",
+        }
+        for term in ("tanh(u)", "exp(u)", "sin(u)", "erf(u)", "(2 + u)^1.5")
+    },
     "noise": {"noise.temperature": 1e-4},
     "linear source": {"model.source": "-0.01*u"},
     "other source": {"model.source": "0.01*(1 - u^2)"},
@@ -82,6 +92,20 @@ class Race:
 
         run(40 if case.time.tolerance else 2)  # past the start, where steps only grow
         return seconds_per_pair if per_pair else partial(run, batch(points))
+
+    def bare_pairs(self, points: list[int], kind: Kind) -> Work:
+        """As many of mpi4py-fft's pairs of transforms, with the plans that it measures itself."""
+        grid = load_case("coarsening-3d", {"domain.points": points}).grid
+        ranks = decompose(grid, WORLD.size, kind)
+        fft = PFFT(WORLD, points, grid=(ranks.along_z, ranks.along_y, 1), collapse=kind == "slab")
+        self._stack.callback(fft.destroy)
+
+        def run() -> None:
+            for _ in range(batch(points)):
+                fft.forward()
+                fft.backward()
+
+        return run
 
     def times(self, *contestants: Work | None) -> np.ndarray:
         """The median seconds of each."""
@@ -137,6 +161,16 @@ def features(race: Race, arguments: argparse.Namespace) -> Rows:
     for name, changes in list(FEATURES.items())[: arguments.most]:
         plain, other = race.times(race.steps(points, {}), race.steps(points, changes))
         yield {"feature": name, "ms": 1e3 * other / batch(points), "plain steps": other / plain}
+
+
+def pfft(race: Race, arguments: argparse.Namespace) -> Rows:
+    """A step of the `pfft` engine, against the bare transforms of its library."""
+    sides = (arguments.points // 2, arguments.points)
+    for n, kind in list(product(sides, ("slab", "pencil")))[: arguments.most]:
+        points, changes = [n] * 3, {"parallel.engine": "pfft", "parallel.decomposition": kind}
+        pair, step = race.times(race.bare_pairs(points, kind), race.steps(points, changes))
+        ms = 1e3 * step / batch(points)
+        yield {"grid": f"{n}^3", "decomposition": kind, "ms": ms, "bare pairs": step / pair}
 
 
 def implicit(race: Race, arguments: argparse.Namespace) -> Rows:
@@ -202,7 +236,7 @@ def ranks(race: Race, arguments: argparse.Namespace) -> Rows:
 
 
 STUDIES = {
-    study.__name__: study for study in (release, features, implicit, coupled, lengths, ranks)
+    study.__name__: study for study in (release, features, pfft, implicit, coupled, lengths, ranks)
 }
 
 
