@@ -6,7 +6,7 @@ argument is left to C's library, which takes the lanes one at a time.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 
 from parnch.vector.elementary import ROUNDER, exponent_and_mantissa
@@ -89,7 +89,7 @@ def cosh(x: Real) -> Real:
 
 def erf(x: Real) -> Real:
     a = abs(x).at_most(6)
-    return _with_sign_of(x, -expm1(-(a * a.polynomial(_ERF))))
+    return _with_sign_of(x, -expm1(-(a * _series(a, _ERF))))
 
 
 def sin(x: Real) -> Real:
@@ -121,12 +121,21 @@ FUNCTIONS: dict[str, Callable[..., Real]] = {
 }
 
 
+def _series(x: Real, coefficients: Sequence[float]) -> Real:
+    """Σ c[j]·xʲ. The even and the odd terms are summed apart, so neither waits for the other."""
+    if len(coefficients) <= 4:
+        return x.polynomial(coefficients)
+    square = (x * x).rounded()
+    even, odd = (_series(square, coefficients[first::2]).rounded() for first in (0, 1))
+    return odd * x + even
+
+
 def _reduced(x: Real, small: Real) -> tuple[Integer, Real]:
     """n and eʳ − 1, where x + small = n·ln 2 + r."""
     shifted = (x + small) * (1 / math.log(2)) + ROUNDER
     n = shifted - ROUNDER
     r = (x - n * _LN_2[0]) + (small - n * _LN_2[1])
-    series = r.polynomial([1 / math.factorial(j) for j in range(2, 14)])
+    series = _series(r, [1 / math.factorial(j) for j in range(2, 14)])
     return shifted.bits() - shifted.constant(ROUNDER).bits(), (r * r).rounded() * series + r
 
 
@@ -165,7 +174,7 @@ def _long_logarithm(x: Real) -> tuple[Real, Real]:
     s_high, f_high = _leading_half(s), _leading_half(f)
     s_low = ((f - s_high * 2) - s_high * f_high - s_high * (f - f_high)) * inverse
     square = (s * s).rounded()
-    series = (s * square).rounded() * square.polynomial([2 / (2 * j + 1) for j in range(1, 12)])
+    series = (s * square).rounded() * _series(square, [2 / (2 * j + 1) for j in range(1, 12)])
     tail, whole = series + (e * _LN_2[1] + (s_low + s_low)), (e * _LN_2[0]).rounded()
     high = _leading_half(whole + s_high * 2 + tail)
     return high, (whole - high) + s_high * 2 + tail
