@@ -6,12 +6,13 @@ Importing this does not start MPI, so that programs which only read results need
 from __future__ import annotations
 
 import ctypes
+import math
 import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
-from itertools import count, takewhile
+from itertools import count, groupby, takewhile
 from types import TracebackType
 from typing import TYPE_CHECKING, TypeVar, cast
 
@@ -96,6 +97,16 @@ def node_of(comm: MPI.Intracomm) -> Iterator[MPI.Intracomm]:
     node = MPI.Intracomm(comm.Split_type(MPI.COMM_TYPE_SHARED))
     yield node
     node.Free()
+
+
+def neighbours_on_a_node(comm: MPI.Intracomm) -> int:
+    """The largest n for which ranks 0 to n − 1 share a node, as do the next n, and so on.
+
+    Collective.
+    """
+    with node_of(comm) as node:
+        nodes = comm.allgather(node.bcast(comm.rank))
+    return math.gcd(*(len(list(ranks)) for _, ranks in groupby(nodes)))
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Two hosts made of network namespaces, with Open MPI over TCP between them."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -28,13 +29,18 @@ class Hosts:
     def processes(self, host):
         return [int(pid) for pid in ip("netns", "pids", self.names[host]).split()]
 
+    def bytes_on_the_link(self):
+        """Both ways, since it was made."""
+        link = json.loads(ip("-n", self.names[0], "-json", "-stats", "link", "show", "eth0"))[0]
+        return sum(link["stats64"][way]["bytes"] for way in ("rx", "tx"))
+
 
 def ip(*words):
     return subprocess.run(["ip", *words], check=True, capture_output=True, text=True).stdout
 
 
 @contextmanager
-def two_hosts(folder):
+def two_hosts(folder, ranks_on_each=1):
     """Skips the test where they cannot be made."""
     if MPI.get_vendor()[0] != "Open MPI" or not shutil.which("ip"):
         pytest.skip("two hosts need Open MPI and iproute2")
@@ -58,11 +64,12 @@ def two_hosts(folder):
         launcher = ["ip", "netns", "exec", names[0], "unshare", "-u", "-m", "sh", "-c", enter]
         launcher += [names[0], "mpirun", "--mca", "plm_rsh_agent", str(agent), "-H"]
         launcher += [
-            ",".join(ADDRESSES),
+            ",".join(f"{address}:{ranks_on_each}" for address in ADDRESSES),
             "-n",
-            "2",
+            str(2 * ranks_on_each),
             "--bind-to",
             "none",
             "--leave-session-attached",
         ]
-        yield Hosts(names, [*launcher, "--mca", "btl", "self,tcp", "--mca", "pml", "ob1"])
+        launcher += ["--mca", "mpi_yield_when_idle", "1"]  # There may be more ranks than cores.
+        yield Hosts(names, [*launcher, "--mca", "btl", "self,vader,tcp", "--mca", "pml", "ob1"])

@@ -13,6 +13,7 @@ Kind = Literal["auto", "slab", "pencil"]
 LARGEST_COUNT = 2**31 - 1  # MPI's counts and mpi4py-fft's sizes are C ints
 _LANES = 8  # in double precision
 PENCIL_COST = 1.5  # pencils move the field twice as often, so slabs win unless badly balanced
+CROSSING_COST = 2  # If both transposes of a pencil leave a node, the network carries twice as much.
 
 
 @dataclass(frozen=True)
@@ -56,12 +57,17 @@ class Decomposition:
         return max(z * y * row, z * ny * piece, nz * ky * piece)
 
 
-def decompose(grid: Grid, ranks: int, kind: Kind = "auto") -> Decomposition:
-    """The best process grid of a kind; or an error that names rank counts which would work."""
+def decompose(
+    grid: Grid, ranks: int, kind: Kind = "auto", *, neighbours: int | None = None
+) -> Decomposition:
+    """The best process grid of a kind; or an error that names rank counts which would work.
+
+    The ranks come in groups of so many `neighbours`, each on one node. By default all are on one.
+    """
     options = _options(grid, ranks, kind)
     if not options:
         raise InputError(_refusal(grid, ranks, kind))
-    best = min(options, key=_cost)
+    best = min(options, key=lambda option: _cost(option, neighbours or ranks))
     if 2 * best.block(_LANES) > LARGEST_COUNT:
         needed = math.ceil(2 * math.prod(grid.spectral_shape) / LARGEST_COUNT)
         raise InputError(
@@ -101,12 +107,15 @@ def _options(grid: Grid, ranks: int, kind: Kind) -> list[Decomposition]:
     return options
 
 
-def _cost(option: Decomposition) -> tuple[float, int]:
+def _cost(option: Decomposition, neighbours: int) -> tuple[float, int]:
     if option.kind == "slab":
         return option.block(_LANES), 0
     peers = option.along_z + option.along_y
     # Each peer is a message to wait for, which favours square process grids.
-    return option.block(_LANES) * PENCIL_COST * (1 + peers / 2000), option.along_y
+    cost = option.block(_LANES) * PENCIL_COST * (1 + peers / 2000)
+    # The ranks that divide y have consecutive numbers, so they may all lie on one node.
+    both_cross = option.along_z > 1 and neighbours % option.along_y != 0
+    return cost * (CROSSING_COST if both_cross else 1), option.along_y
 
 
 def _refusal(grid: Grid, ranks: int, kind: Kind) -> str:

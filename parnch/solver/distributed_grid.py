@@ -12,12 +12,17 @@ from parnch.engines.pfft.engine import PfftEngine
 from parnch.engines.timer import UNTIMED, Timer
 from parnch.errors import ParnchError
 from parnch.grid.box import Box, Grid, extent
-from parnch.grid.decomposition import decompose
+from parnch.grid.decomposition import Decomposition, decompose
 from parnch.grid.layout import Layout
 from parnch.parameters import Reals
-from parnch.ranks import node_of, together
+from parnch.ranks import neighbours_on_a_node, node_of, together
 from parnch.vector import cache
 from parnch.vector.target import target
+
+
+def decompose_among(comm: MPI.Intracomm, grid: Grid, parallel: Parallel) -> Decomposition:
+    """The process grid that suits these ranks and the nodes that they are on. Collective."""
+    return decompose(grid, comm.size, parallel.decomposition, neighbours=neighbours_on_a_node(comm))
 
 
 class DistributedGrid:
@@ -32,7 +37,7 @@ class DistributedGrid:
         slots: int = 1,
         timer: Timer = UNTIMED,
     ) -> None:
-        decomposition = decompose(grid, comm.size, parallel.decomposition)
+        decomposition = decompose_among(comm, grid, parallel)
         self.grid, self.parallel = grid, parallel
         self.comm = MPI.Intracomm(comm.Split())  # our messages never meet the caller's
         with node_of(self.comm) as node:

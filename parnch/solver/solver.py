@@ -17,7 +17,6 @@ from parnch.engines.timer import UNTIMED, Timer
 from parnch.errors import InputError, ParnchError
 from parnch.grid.box import Box
 from parnch.grid.combining import Weights, combine
-from parnch.grid.decomposition import decompose
 from parnch.grid.layout import Layout
 from parnch.grid.sums import Shells, Spectrum
 from parnch.parameters import Reals
@@ -30,7 +29,7 @@ from parnch.ranks import abort_on_uncaught_exception, node_of, together
 from parnch.solver.assembly import assemble
 from parnch.solver.breakdown import explain_breakdown
 from parnch.solver.case_plan import chemical_potential, plan_case
-from parnch.solver.distributed_grid import DistributedGrid
+from parnch.solver.distributed_grid import DistributedGrid, decompose_among
 from parnch.solver.initial_state import Start, initial_state
 from parnch.solver.memory import check_memory
 from parnch.stepping.adaptive import AdaptiveSteps
@@ -83,7 +82,7 @@ class Solver:
     ) -> None:
         if comm.size > 1:
             abort_on_uncaught_exception()
-        decomposition = decompose(case.grid, comm.size, case.parallel.decomposition)
+        decomposition = decompose_among(comm, case.grid, case.parallel)
         with node_of(comm) as node, together(comm):
             form, ranks_here = plan_case(case), node.size
             check_memory(case, form, decomposition, ranks_here, shares=True)

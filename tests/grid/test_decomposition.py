@@ -50,6 +50,15 @@ def test_auto_takes_slabs_until_they_balance_badly():
     assert decompose(grid_of(64, 64, 64), 2, "pencil").kind == "pencil"
 
 
+@pytest.mark.parametrize("nodes", [2, 5, 32])
+@pytest.mark.parametrize("on_a_node", [6, 48, 56, 64])
+@pytest.mark.parametrize("side", [256, 1000, 2048])
+def test_one_transpose_of_a_pencil_stays_on_a_node(side, on_a_node, nodes):
+    chosen = decompose(grid_of(*[side] * 3), nodes * on_a_node, "pencil", neighbours=on_a_node)
+    assert chosen.kind == "pencil"
+    assert on_a_node % chosen.along_y == 0
+
+
 def test_2048_cubed_on_4096_ranks_fits_32_bit_counts():
     case = parnch.load_case("coarsening-3d", {"domain.points": 2048})
     chosen = decompose(case.grid, 4096)

@@ -50,6 +50,23 @@ def test_a_run_across_two_hosts_survives_the_loss_of_one(tmp_path):
     np.testing.assert_array_equal(across.diagnostics["dt"], alone.diagnostics["dt"])
 
 
+@pytest.mark.slow
+def test_pencils_send_no_more_between_hosts_than_slabs(tmp_path):
+    """Three ranks a host need 2 x 3 pencils. On one host, 3 x 2 would suit this grid as well."""
+    changes = {"domain.points": [94, 48, 48], "domain.size": 8, "output.snapshots": {}}
+    words, sent = ["run", write_case(tmp_path), *sets(**changes)], {}
+    with two_hosts(tmp_path, ranks_on_each=3) as hosts:
+        for kind in ("slab", "pencil"):
+            before = hosts.bytes_on_the_link()
+            command = [*hosts.launcher, sys.executable, "-m", "parnch", *words, f"--out={kind}"]
+            with started([*command, f"--set=parallel.decomposition={kind}"], tmp_path) as process:
+                status, output, errors = finish(process)
+            assert status == 0, errors
+            sent[kind] = hosts.bytes_on_the_link() - before
+    assert "2 x 3 pencils" in output
+    assert sent["pencil"] < 1.01 * sent["slab"]
+
+
 @pytest.mark.mpi
 @pytest.mark.parametrize("layout", LAYOUTS[::3], ids=layout_id)
 def test_every_rank_syncs_before_a_file_takes_its_name(comm, shared, layout, monkeypatch):
