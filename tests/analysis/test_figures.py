@@ -68,7 +68,7 @@ def test_only_what_is_drawn_is_read(tmp_path, monkeypatch):
 
     monkeypatch.setattr(Snapshot, "read", counted)
     monkeypatch.setattr(fields, "MOST_PIXELS", 7)
-    monkeypatch.setattr(fields, "MOST_VOXELS", 5)
+    monkeypatch.setattr(surfaces, "MOST_VOXELS", 5)
     fields.images([run], [0])
     surfaces.surfaces([run], [0])
     assert sizes == [7 * 6, 5 * 4 * 5]
