@@ -23,6 +23,7 @@ from typing import NamedTuple
 from parnch.planning.splitting import Split
 from parnch.stepping.clock import Clock
 from parnch.stepping.semilinear import Ranges
+from parnch.stepping.solution import largest_size
 from parnch.stepping.stepper import Stepper
 from parnch.stepping.trial import MeanStep
 from parnch.stepping.updates import StepSums
@@ -51,8 +52,7 @@ class StepResult(NamedTuple):
     @property
     def peak(self) -> float:
         """max|u|; infinite if u or its energy is not finite."""
-        peak = max(max(-lowest, highest) for lowest, highest in self.ranges)
-        return peak if math.isfinite(self.energy) else math.inf
+        return largest_size(self.ranges) if math.isfinite(self.energy) else math.inf
 
     @property
     def is_finite(self) -> bool:

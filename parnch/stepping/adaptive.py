@@ -8,7 +8,7 @@ from parnch.stepping.accuracy import Accuracy, Assessment, StepResult
 from parnch.stepping.clock import Clock, Timing
 from parnch.stepping.control import Breakdown, FieldRange
 from parnch.stepping.schemes import etd2, history_ratio
-from parnch.stepping.solution import ranges_of
+from parnch.stepping.solution import as_maxima, from_maxima, ranges_of
 from parnch.stepping.stabiliser import follow
 from parnch.stepping.trial import MeanStep, TrialStepper
 from parnch.stepping.updates import StepSums
@@ -162,8 +162,7 @@ class AdaptiveSteps(VariableSteps):
         """Of the present state, and of the step to it if that has been judged. Collective."""
         stepper, count = self.stepper, self.stepper.count * _JUDGED
         totals = [*(judged or [0.0] * count), *stepper.local_means(), stepper.local_bulk_energy()]
-        ranges = ranges_of(stepper.summary.tolist())
-        ends = [end for lowest, highest in ranges for end in (-lowest, highest)]
+        ends = as_maxima(ranges_of(stepper.summary.tolist()))
         values = [*totals, *ends, *stepper.passes.maxima.tolist()]
         if self._comm.size > 1:
             # A reduction may round differently from rank to rank; one rank's sums cannot.
@@ -180,7 +179,7 @@ class AdaptiveSteps(VariableSteps):
         sums = [StepSums(*values[i : i + _SUMS]) for i in starts]
         mean_steps = [MeanStep(*values[i + _SUMS : i + _JUDGED]) for i in starts]
         *means, bulk = values[count : len(totals)]
-        ranges = [(-values[i], values[i + 1]) for i in range(len(totals), last, 2)]
+        ranges = from_maxima(values[len(totals) : last])
         energy = bulk + stepper.modes.grid.volume * sums[0].form / 2
         return StepResult(sums, mean_steps, means, energy, ranges, values[last:])
 

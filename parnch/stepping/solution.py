@@ -34,11 +34,26 @@ def ranges_of(summary: Sequence[float]) -> list[tuple[float, float]]:
     return list(zip(summary[1::2], summary[2::2], strict=True))
 
 
+def largest_size(ranges: Ranges) -> float:
+    """max|u| over all the fields."""
+    return max(max(-lowest, highest) for lowest, highest in ranges)
+
+
+def as_maxima(ranges: Ranges) -> list[float]:
+    """The ends in turn, with each least one negated, so that one maximum over ranks finds all."""
+    return [end for lowest, highest in ranges for end in (-lowest, highest)]
+
+
+def from_maxima(ends: Sequence[float]) -> list[tuple[float, float]]:
+    """The inverse of `as_maxima`."""
+    return [(-depth, highest) for depth, highest in zip(ends[::2], ends[1::2], strict=True)]
+
+
 def overall(ranges: Ranges, comm: MPI.Intracomm) -> list[tuple[float, float]]:
     """The ranges over all the ranks. Collective."""
-    ends = np.multiply(ranges, [-1.0, 1.0])
+    ends = np.array(as_maxima(ranges), dtype=float)
     comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
-    return [(-depth, highest) for depth, highest in ends.tolist()]
+    return from_maxima(ends.tolist())
 
 
 class Solution(ABC):

@@ -13,7 +13,7 @@ from parnch.stepping.implicit import updates
 from parnch.stepping.implicit.coefficients import Formula
 from parnch.stepping.implicit.updates import Combination, Residual, StepError
 from parnch.stepping.semilinear import Ranges
-from parnch.stepping.solution import Solution, ranges_of
+from parnch.stepping.solution import Solution, as_maxima, from_maxima, largest_size, ranges_of
 from parnch.vector import Memory, Real, Routine
 
 MOST_ITERATIONS = 40
@@ -54,7 +54,7 @@ class Outcome(NamedTuple):
 
     @property
     def peak(self) -> float:
-        return max(max(-lowest, highest) for lowest, highest in self.ranges)
+        return largest_size(self.ranges)
 
 
 class Iteration:
@@ -156,11 +156,10 @@ class Iteration:
         )
         self.defects.insert(0, self.defects.pop())
         count, size = self._solution.count, len(Residual._fields)
-        ranges = ranges_of(passes.summary.tolist())[:count]
-        ends = [end for lowest, highest in ranges for end in (-lowest, highest)]
+        ends = as_maxima(ranges_of(passes.summary.tolist())[:count])
         totals = self._sums.totals([*ends, *passes.maxima[:count]])
         rows = [totals[a * width : (a + 1) * width] for a in range(count)]
-        ranges = [(-totals[i], totals[i + 1]) for i in range(count * width, len(totals) - count, 2)]
+        ranges = from_maxima(totals[count * width : -count])
         products = [
             sum(weight * row[i] for weight, row in zip(self._weights, rows, strict=True))
             for i in range(size, width)
