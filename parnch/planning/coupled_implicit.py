@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parnch.expressions import Expression, Name, apply, derivative, symbol
+from parnch.expressions import Expression, apply, derivative, symbol
 from parnch.expressions.operators import explicit
 from parnch.expressions.quantities import STATE, Numbered, Transfer, U
 from parnch.expressions.roots import UNKNOWN, omega, root
@@ -34,8 +34,8 @@ from parnch.planning.coupled import (
     typical_curvatures,
     with_fields,
 )
-from parnch.planning.implicit import ROUND_OFF, SHIFT, ImplicitEquation
-from parnch.planning.plan import Output, Plan
+from parnch.planning.implicit import ROUND_OFF, SHIFT, ImplicitEquation, plan_to_modes
+from parnch.planning.plan import Output
 from parnch.planning.scheduling import LARGEST_GROUP, schedule
 from parnch.planning.splitting import LinearPart, Split, summary
 from parnch.planning.transforms import ZERO, Transforms
@@ -111,8 +111,16 @@ def implicit_system(
     return ImplicitEquation(
         plan,
         parts,
-        start=_to_modes(first_z, ranged(system, u), [], walls, plan.group_size),
-        observation=_to_modes(shown, ranged(system, observed), densities, walls, plan.group_size),
+        start=plan_to_modes(
+            outputs(Output.COEFFICIENTS, first_z), ranged(system, u), [], walls, plan.group_size
+        ),
+        observation=plan_to_modes(
+            outputs(Output.COEFFICIENTS, shown),
+            ranged(system, observed),
+            densities,
+            walls,
+            plan.group_size,
+        ),
         fields=tuple(v),
         forces=tuple(
             each - scale * combination(row, v)
@@ -278,16 +286,3 @@ def _with_means_mended(system: System, v: Trees) -> list[Expression]:
                 )
             mended[i] = (p - fraction.offset) / fraction.gradient[i]
     return mended
-
-
-def _to_modes(
-    results: Trees,
-    fields: dict[Name, Expression],
-    densities: Trees,
-    walls: tuple[bool, ...],
-    largest_group: int,
-) -> Plan:
-    """A plan for the coefficients of some results, and for the ranges and the energy of fields."""
-    transforms = Transforms(walls)
-    at_modes = outputs(Output.COEFFICIENTS, list(map(transforms.modes, results)))
-    return schedule(transforms, summary(fields, densities, transforms), at_modes, largest_group)

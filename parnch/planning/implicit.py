@@ -7,6 +7,7 @@ So the rate is a tame function of z, however large F'' is.
 """
 
 import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 from parnch.expressions import Expression, Name, apply, derivative, substitute, symbol, where
@@ -97,8 +98,16 @@ def implicit_equation(
     return ImplicitEquation(
         plan,
         (LinearPart(weight, symbol(KernelSymbol()), flow_symbol, Split(0.0, mobility)),),
-        start=_to_modes(z, U, [], walls, plan.group_size),
-        observation=_to_modes(observed, observed, densities, walls, plan.group_size),
+        start=plan_to_modes(
+            {Output.COEFFICIENTS: z}, {Output.FIELD: U}, [], walls, plan.group_size
+        ),
+        observation=plan_to_modes(
+            {Output.COEFFICIENTS: observed},
+            {Output.FIELD: observed},
+            densities,
+            walls,
+            plan.group_size,
+        ),
         fields=(v,),
         forces=(_Z - SHIFT * v,),
         is_bounded=is_bounded,
@@ -174,15 +183,14 @@ def _with_mean_mended(v: Expression, ends: tuple[End, End]) -> Expression:
     return clipped(v + PULL * (PULL_TOWARDS - v), ends[0].last, ends[1].last)
 
 
-def _to_modes(
-    result: Expression,
-    field: Expression,
-    densities: list[Expression],
+def plan_to_modes(
+    results: Mapping[Name, Expression],
+    fields: Mapping[Name, Expression],
+    densities: Iterable[Expression],
     walls: tuple[bool, ...],
     largest_group: int,
 ) -> Plan:
-    """A plan for the coefficients of a result, and for the range and the energy of a field."""
+    """A plan for the coefficients of some results, and for the ranges and the energy of fields."""
     transforms = Transforms(walls)
-    at_modes: dict[Name, Expression] = {Output.COEFFICIENTS: transforms.modes(result)}
-    at_points = summary({Output.FIELD: field}, densities, transforms)
-    return schedule(transforms, at_points, at_modes, largest_group)
+    at_modes = {name: transforms.modes(tree) for name, tree in results.items()}
+    return schedule(transforms, summary(fields, densities, transforms), at_modes, largest_group)
