@@ -21,11 +21,11 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from mpi4py_fft import PFFT
 
 from parnch import load_case
 from parnch.export.tables import format_table
 from parnch.grid.decomposition import Kind, decompose
+from parnch.timing.plain import plain_pfft
 
 WORLD = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
@@ -96,8 +96,7 @@ class Race:
     def bare_pairs(self, points: list[int], kind: Kind) -> Work:
         """As many of mpi4py-fft's pairs of transforms, with the plans that it measures itself."""
         grid = load_case("coarsening-3d", {"domain.points": points}).grid
-        ranks = decompose(grid, WORLD.size, kind)
-        fft = PFFT(WORLD, points, grid=(ranks.along_z, ranks.along_y, 1), collapse=kind == "slab")
+        fft = plain_pfft(WORLD, decompose(grid, WORLD.size, kind))
         self._stack.callback(fft.destroy)
 
         def run() -> None:

@@ -1,11 +1,21 @@
 """The yardstick for speed: an ETD2 step as one would first write it, in NumPy on `PFFT`."""
 
 import numpy as np
+from mpi4py import MPI
 from mpi4py_fft import PFFT, newDistArray
 
 from parnch.engines.pfft.periodic import check_pfft_takes
+from parnch.grid.decomposition import Decomposition
 from parnch.grid.layout import Layout
 from parnch.parameters import Reals
+
+
+def plain_pfft(comm: MPI.Intracomm, division: Decomposition) -> PFFT:
+    """The library's transform as a user would set it up, with plans that it measures itself."""
+    grid = division.grid
+    check_pfft_takes(grid)
+    ranks = (division.along_z, division.along_y, 1)[-grid.dimension :]
+    return PFFT(comm, grid.shape, grid=ranks, collapse=division.kind == "slab")
 
 
 class PlainStep:
@@ -17,11 +27,7 @@ class PlainStep:
     def __init__(
         self, layout: Layout, u: Reals, epsilon: float, delta: float, step: float, kappa: float
     ) -> None:
-        grid, division = layout.grid, layout.decomposition
-        check_pfft_takes(grid)
-        ranks = (division.along_z, division.along_y, 1)[-grid.dimension :]
-        slab = division.kind == "slab"
-        self.fft = PFFT(layout.comm, grid.shape, grid=ranks, collapse=slab)
+        grid, self.fft = layout.grid, plain_pfft(layout.comm, layout.decomposition)
         axes = (grid.wavenumbers(axis) for axis in reversed(range(grid.dimension)))
         local = (k[part] for k, part in zip(axes, self.fft.local_slice(True), strict=True))
         k2 = sum((k**2 for k in np.ix_(*local)), np.zeros(1))
