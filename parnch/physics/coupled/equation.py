@@ -1,4 +1,4 @@
-"""The equations of coupled fields in docs/models.md, as mathematics."""
+"""The equations of coupled fields in docs/fields.md, as mathematics."""
 
 from collections.abc import Sequence
 
