@@ -133,6 +133,7 @@ def _pfhub_figure(run: Run) -> Figure:
     axes.loglog(run.diagnostics["time"][1:], run.diagnostics["energy"][1:], label="parnch")
     axes.set(xlabel="$t$", ylabel="free energy")
     axes.legend(frameon=False)
+    canvas.label_logarithmic_axes(axes)
     return figure
 
 
@@ -162,4 +163,5 @@ def _interface_figure(out: Path) -> Figure:
         close.set(xlabel="distance from an interface", xlim=(-0.3, 0.3))
         energy.set(xlabel="$t$", ylabel="energy")
         energy.legend(fontsize=7, frameon=False)
+        canvas.label_logarithmic_axes(energy)
     return figure

@@ -3,7 +3,7 @@ import pytest
 from PIL import Image
 
 import parnch
-from parnch.analysis.figures import curves, fields, rays, surfaces
+from parnch.analysis.figures import canvas, curves, fields, rays, shapes, studies, surfaces
 from parnch.storage.snapshots import Snapshot
 from support import run_job, small_case
 
@@ -47,6 +47,58 @@ def test_overlays_are_labelled_by_what_differs(cli, tmp_path):
 def test_a_movie_of_one_frame_says_how_to_get_more(cli, tmp_path):
     finished(tmp_path / "a", 1, {"output.snapshots": {}})
     assert "output.snapshots = { per_decade" in cli("plot", "a", "--movie")[2]
+
+
+def labelled(axis):
+    """The place and the text of each label that an axis shows."""
+    axis.figure.draw_without_rendering()
+    low, high = axis.get_view_interval()
+    ticks = axis.get_major_ticks() + axis.get_minor_ticks()
+    return sorted(
+        (tick.get_loc(), tick.label1.get_text())
+        for tick in ticks
+        if tick.label1.get_text() and low <= tick.get_loc() <= high
+    )
+
+
+@pytest.mark.parametrize("unit", [1, 1e-20])
+@pytest.mark.parametrize("ends", [(0.82, 1.85), (1.05, 1.9), (5, 5.0001), (1.1, 5.5), (2, 900)])
+def test_a_logarithmic_axis_has_numbers_in_both_its_halves(ends, unit):
+    _, axes = canvas.single()
+    axes.semilogy(np.multiply(ends, unit))
+    canvas.label_logarithmic_axes(axes)
+    places, texts = zip(*labelled(axes.yaxis), strict=True)
+    assert places[0] < unit * np.sqrt(np.prod(ends)) < places[-1]
+    assert len(set(texts)) == len(texts)
+
+
+def test_an_energy_of_some_hundreds_is_labelled_plainly():
+    _, axes = canvas.single()
+    axes.semilogy([90, 420])
+    canvas.label_logarithmic_axes(axes)
+    assert (pytest.approx(300), "300") in labelled(axes.yaxis)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-18])
+def test_one_steady_domain_is_counted_in_whole_numbers_and_measured_from_zero(tmp_path, unit):
+    run = finished(tmp_path, 2)
+    row = {"volume_fraction": 0.5, "interface_area": 4, "domains": 1, "euler_characteristic": 1}
+    rows = [row | {"time": t, "mean_domain_radius": unit * (1 + t / 1000)} for t in (1, 2)]
+    figure = shapes.morphology([[run]], {run.path: shapes.Measured(rows, np.array([3.0 * unit]))})
+    _, interface, domains, euler, radius, sizes = figure.axes
+    assert interface.get_ylabel() == "interface length"
+    for axes in (domains, euler, sizes):
+        assert [text for _, text in labelled(axes.yaxis)] == ["0", "1"]
+    assert radius.get_ylim() == (0, pytest.approx(1.05 * unit, rel=0.01, abs=0))
+    assert sizes.get_xlim()[1] == pytest.approx(3.15 * unit, abs=0)
+
+
+def test_the_legend_of_a_convergence_study_covers_no_curve():
+    rows = [{"points": n, "h_minus_1_error": 2.0**-n, "l2_error": 1.9**-n} for n in (8, 16, 32)]
+    figure = studies.convergence(rows, 2)
+    (axes,), (legend,) = figure.axes, figure.legends
+    assert [text for _, text in labelled(axes.xaxis)] == ["8", "16", "32"]
+    assert not legend.get_window_extent().overlaps(axes.get_window_extent())
 
 
 def test_slices_have_x_across_and_y_up(tmp_path):

@@ -20,6 +20,7 @@ from parnch.parameters import Reals
 DPI = 200
 MOST_PANELS = 6
 _TITLE = 0.35  # inches
+_FEWEST_DECADES = 0.6  # that an axis must span, or else it gets evenly spaced numbers
 _MOST_DECADES = 5  # that an axis may span and still have ticks between them
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -98,11 +99,17 @@ def _rows_and_columns(count: int) -> tuple[int, int]:
 def label_logarithmic_axes(axes: Axes) -> None:
     """With plain numbers: 300 and 10⁻⁵. Typeset ones would take most of a figure's time."""
     for axis in (axes.xaxis, axes.yaxis):
-        if axis.get_scale() == "log":
+        if axis.get_scale() != "log":
+            continue
+        decades = np.ptp(np.log10(axis.get_view_interval()))
+        if decades < _FEWEST_DECADES:
+            axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+            axis.set_major_formatter(ticker.ScalarFormatter())
+        else:
             axis.set_major_formatter(_PlainLogarithms())
             axis.set_minor_formatter(_PlainLogarithms(labelOnlyBase=False))
-            if np.ptp(np.log10(axis.get_view_interval())) > _MOST_DECADES:
-                axis.set_minor_locator(ticker.NullLocator())
+        if not _FEWEST_DECADES <= decades <= _MOST_DECADES:
+            axis.set_minor_locator(ticker.NullLocator())
 
 
 class _PlainLogarithms(ticker.LogFormatter):

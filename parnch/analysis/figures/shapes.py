@@ -5,19 +5,26 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from parnch.analysis.ensembles import Ensemble
-from parnch.analysis.figures.canvas import band, labels, panels
+from parnch.analysis.figures.canvas import band, label_logarithmic_axes, labels, panels
 from parnch.export.tables import Rows
 from parnch.parameters import Reals
 
 _COLUMNS = {
     "volume_fraction": "volume fraction",
-    "interface_area": "interface area",
+    "interface_area": "{interface}",
     "domains": "domains",
     "euler_characteristic": "Euler characteristic",
     "mean_domain_radius": "mean radius of a domain",
+}
+_WORDS = {  # By the dimension, these name the measures of an interface and of a domain.
+    1: {"interface": "interfaces", "domain": "length"},
+    2: {"interface": "interface length", "domain": "area"},
+    3: {"interface": "interface area", "domain": "volume"},
 }
 
 
@@ -46,16 +53,37 @@ def morphology(groups: Sequence[Ensemble], measured: Mapping[Path, Measured]) ->
                 markersize=3,
                 label=label,
             )
-    for axes, name in zip(grid, _COLUMNS.values(), strict=True):
+    dimension = groups[0][0].case.grid.dimension
+    counts = ["domains", "euler_characteristic"] + ["interface_area"] * (dimension == 1)
+    for axes, (column, name) in zip(grid, _COLUMNS.items(), strict=True):
         axes.set(
             xlabel="$t$",
-            ylabel=name,
+            ylabel=name.format(**_WORDS[dimension]),
             xscale="log" if 0 < 30 * axes.dataLim.x0 < axes.dataLim.x1 else "linear",
         )
+        label_logarithmic_axes(axes)
+        # With zero in the frame, a quantity that hardly changes also looks so.
+        axes.update_datalim([(1, 0)], updatex=False)
+        axes.autoscale_view(scalex=False)
+        if column != "euler_characteristic":
+            axes.set_ylim(bottom=0)
+        if column in counts:
+            _label_whole_numbers(axes)
     grid[0].set(ylim=(0, 1))
     grid[0].legend(fontsize=7, frameon=False)
-    edges = np.histogram_bin_edges(np.concatenate(volumes), 15)
-    for each in volumes:
-        sizes.hist(each, edges.tolist(), histtype="step", linewidth=1.3)
-    sizes.set(xlabel="volume of a domain, at the last time", ylabel="count")
+    _histograms(sizes, volumes)
+    sizes.set(xlabel=f"{_WORDS[dimension]['domain']} of a domain, at the last time", ylabel="count")
     return figure
+
+
+def _histograms(axes: Axes, volumes: Sequence[Reals]) -> None:
+    edges = np.linspace(0, np.concatenate(volumes).max(initial=0) or 1, 16)
+    for each in volumes:
+        axes.hist(each, edges.tolist(), histtype="step", linewidth=1.3)
+    _label_whole_numbers(axes)
+
+
+def _label_whole_numbers(axes: Axes) -> None:
+    axes.yaxis.set_major_locator(
+        MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10])
+    )

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from parnch.analysis.figures.canvas import panels, single
+from parnch.analysis.figures.canvas import label_logarithmic_axes, panels, single
 from parnch.export.tables import Rows
 
 _NORMS = {
@@ -19,7 +19,7 @@ _NORMS = {
 
 def convergence(rows: Rows, order: int) -> Figure:
     """The errors of a convergence study, against the step or the number of points."""
-    figure, axes = single()
+    figure, axes = single(6.4)
     in_time = "step" in rows[0]
     values = np.array([row["step" if in_time else "points"] for row in rows])
     for (column, label), marker in zip(_NORMS.items(), "os^v", strict=True):
@@ -29,11 +29,12 @@ def convergence(rows: Rows, order: int) -> Figure:
     if in_time:
         guide = (rows[-1]["h_minus_1_error"] or 1) / 2 * (values / values[-1]) ** order
         axes.loglog(values, guide, ":", color="black", label=f"order {order}")
-        labelled = values[:: 1 + len(values) // 6]
-        axes.set_xticks(labelled, [f"{step:.3g}" for step in labelled])
-        axes.xaxis.set_minor_locator(NullLocator())
+    label_logarithmic_axes(axes)
+    labelled = values[:: 1 + len(values) // 6]
+    axes.set_xticks(labelled, [f"{value:.3g}" if in_time else str(value) for value in labelled])
+    axes.xaxis.set_minor_locator(NullLocator())
     axes.set(xlabel=r"step $\tau$" if in_time else "points along $x$", ylabel="error")
-    axes.legend(frameon=False)
+    figure.legend(frameon=False, loc="outside right upper")
     return figure
 
 
@@ -54,12 +55,13 @@ def scaling(rows: Rows) -> Figure:
             axes.plot(ranks[crowded], values[crowded], "x", color=colour)
     if any(row["oversubscribed"] for row in rows):
         step.plot([], [], "x", color="black", label="oversubscribed: not a measure of speed")
+    step.set(yscale="log", ylabel="time per step (ms)")
+    label_logarithmic_axes(step)
     counts = sorted({row["ranks"] for row in rows})
     for axes in columns:
         axes.set(xscale="log", xlabel="ranks", xlim=(counts[0] / 1.1, counts[-1] * 1.1))
         axes.set_xticks(counts, map(str, counts))
         axes.xaxis.set_minor_locator(NullLocator())
-    step.set(yscale="log", ylabel="time per step (ms)")
     efficiency.axhline(1, color="black", linestyle=":")
     efficiency.set(ylabel="parallel efficiency", ylim=(0, None))
     checkpoint.set(ylabel="checkpoint write (s)", ylim=(0, None))
