@@ -1,11 +1,12 @@
 """Two hosts made of network namespaces, with Open MPI over TCP between them."""
 
 import json
-import os
 import shutil
 import subprocess
+import threading
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
 import pytest
 from mpi4py import MPI
@@ -24,7 +25,20 @@ exec ip netns exec $host unshare -u -m sh -c "hostname $host; mount -t tmpfs shm
 @dataclass
 class Hosts:
     names: list[str]
-    launcher: list[str]
+    agent: Path
+
+    def launcher(self, ranks_on_each=1):
+        """An mpirun on the first host."""
+        enter = 'hostname "$0"; mount -t tmpfs shm /dev/shm; exec "$@"'
+        first = self.names[0]
+        slots = ",".join(f"{address}:{ranks_on_each}" for address in ADDRESSES)
+        return [
+            *("ip", "netns", "exec", first, "unshare", "-u", "-m", "sh", "-c", enter, first),
+            *("mpirun", "-n", str(2 * ranks_on_each), "-H", slots, "--bind-to", "none"),
+            *("--mca", "plm_rsh_agent", str(self.agent), "--leave-session-attached"),
+            *("--mca", "mpi_yield_when_idle", "1"),  # There may be more ranks than cores.
+            *("--mca", "btl", "self,vader,tcp", "--mca", "pml", "ob1"),
+        ]
 
     def processes(self, host):
         return [int(pid) for pid in ip("netns", "pids", self.names[host]).split()]
@@ -40,11 +54,11 @@ def ip(*words):
 
 
 @contextmanager
-def two_hosts(folder, ranks_on_each=1):
+def two_hosts(folder):
     """Skips the test where they cannot be made."""
     if MPI.get_vendor()[0] != "Open MPI" or not shutil.which("ip"):
         pytest.skip("two hosts need Open MPI and iproute2")
-    names = [f"parnch{os.getpid()}{letter}" for letter in "ab"]
+    names = [f"parnch{threading.get_native_id()}{letter}" for letter in "ab"]
     with ExitStack() as stack:
         try:
             for name in names:
@@ -60,16 +74,4 @@ def two_hosts(folder, ranks_on_each=1):
         agent = folder / "agent"
         agent.write_text(AGENT.format(addresses=ADDRESSES, names=names))
         agent.chmod(0o755)
-        enter = 'hostname "$0"; mount -t tmpfs shm /dev/shm; exec "$@"'
-        launcher = ["ip", "netns", "exec", names[0], "unshare", "-u", "-m", "sh", "-c", enter]
-        launcher += [names[0], "mpirun", "--mca", "plm_rsh_agent", str(agent), "-H"]
-        launcher += [
-            ",".join(f"{address}:{ranks_on_each}" for address in ADDRESSES),
-            "-n",
-            str(2 * ranks_on_each),
-            "--bind-to",
-            "none",
-            "--leave-session-attached",
-        ]
-        launcher += ["--mca", "mpi_yield_when_idle", "1"]  # There may be more ranks than cores.
-        yield Hosts(names, [*launcher, "--mca", "btl", "self,vader,tcp", "--mca", "pml", "ob1"])
+        yield Hosts(names, agent)

@@ -1,71 +1,206 @@
-"""Kill a job again and again, and check that every run ends as an unbroken one does.
+"""Kill jobs on two hosts again and again, and check that every run ends as an unbroken one does.
 
-.venv/bin/python tests/kill_campaign.py [KILLS]
+    python tests/kill_campaign.py [KILLS [SEED]]
 
-A third of the kills aim at a checkpoint being written, a third at a snapshot, and the rest fall at
-a random instant from the launch on. Runs take fixed or adaptive steps, on one rank or two.
+The hosts are network namespaces, so this needs root. Each job meets one mishap: it is killed, or
+its disk fills up, or both. The same command is then repeated until the run has finished.
 """
 
+import math
+import os
 import random
+import shutil
 import signal
 import sys
 import tempfile
 import time
 from collections import Counter
-from itertools import cycle
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass, field
+from enum import StrEnum
+from itertools import cycle, product
 from pathlib import Path
 
-from support import finish, job, kill, results, run_job, sets, write_case
+from coupled_cases import KINDS
+from disks import fill, small_disk
+from hosts import Hosts, two_hosts
+from support import DEEP, descendants, finish, results, saved, small_case, started
 
-COMMON = sets(time__end=4, checkpoint__every=0.17, output__snapshots__every=0.25)
-FIXED, ADAPTIVE = sets(time__step=0.01), sets(time__tolerance=1e-5, time__max_step=0.02)
-MODES = [(FIXED, 2), (ADAPTIVE, 0), (FIXED, 0), (ADAPTIVE, 2), (ADAPTIVE, 0), (FIXED, 0)]
+COMMON = {
+    "time.end": 3,
+    "checkpoint.every": 0.17,
+    "output.snapshots.every": 0.25,
+    "domain.points": [17, 13, 11],
+}
+CASES = {
+    "fixed steps": {},
+    "adaptive steps": {"time.tolerance": 1e-4},
+    "implicit steps": DEEP | {"time.tolerance": 1e-3, "time.scheme": "bdf"},
+    "noise": {"noise.temperature": 1e-3},
+    **{f"two fields, {kind}": changes for kind, changes in KINDS.items()},
+}
+LAYOUTS = [  # Each has the number of ranks on a host, and the keys of the case.
+    (1, {}),
+    (1, {"parallel.engine": "pfft"}),
+    (2, {"parallel.decomposition": "pencil"}),
+]
 
 
-def strike(process, out, aim, stale, generator, start_up):
-    """Kill the job at the moment aimed at, unless it ends first."""
-    if aim == "anywhere":
-        time.sleep(generator.uniform(0, start_up))
-    else:
-        seen, wanted = set(), generator.randint(1, 3)
-        while len(seen) < wanted and process.poll() is None:
-            seen |= set(out.glob(f"{aim}/.*.partial")) - stale
-            time.sleep(0.004)
-        time.sleep(generator.uniform(0, 0.002))
-    kill(process)
+class Moment(StrEnum):
+    """When the mishap comes."""
+
+    START = "at a random time after the launch"
+    RUNNING = "at a random time in the run"
+    CHECKPOINT = "aimed at a checkpoint"
+    SNAPSHOT = "aimed at a snapshot"
 
 
-def main(kills):
-    generator, counts = random.Random(1), Counter()
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        unbroken = {}
-        for number, (stepping, ranks) in enumerate(cycle(MODES)):
-            words, mode = ["run", write_case(folder), *COMMON, *stepping], (stepping[0], ranks)
-            if mode not in unbroken:
-                begun = time.monotonic()
-                assert run_job([*words, f"--out=unbroken{number}"], folder, ranks)[0] == 0
-                unbroken[mode] = results(folder / f"unbroken{number}"), time.monotonic() - begun
-            (expected, duration), out, status = unbroken[mode], folder / f"run{number}", None
-            while status != 0:
-                stale = set(out.glob("*/.*.partial"))
-                with job([*words, "--out", out], folder, ranks) as process:
-                    if counts["kills"] < kills:
-                        aim = generator.choice(["checkpoints", "snapshots", "anywhere"])
-                        strike(process, out, aim, stale, generator, 0.6 * duration)
+class Victim(StrEnum):
+    """What is killed. Whatever survives must end by itself."""
+
+    JOB = "the whole job"
+    FIRST_HOST = "the host of mpirun and rank 0"
+    SECOND_HOST = "the other host"
+    RANK = "one rank"
+
+
+@dataclass
+class Campaign:
+    hosts: Hosts
+    disk: Path
+    chance: random.Random
+    counts: Counter = field(default_factory=Counter)
+
+    def run(self, name, changes, ranks_on_each, kills):
+        """One run, through mishaps until it finishes or the campaign has had enough kills."""
+        case, out = saved(small_case(3, changes), self.disk.parent), self.disk / "run"
+        command = [*self.hosts.launcher(ranks_on_each), sys.executable, "-m", "parnch", "run", case]
+        begun = time.monotonic()
+        with started([*command, "--out", out], self.disk.parent) as process:
+            status, _, errors = finish(process, timeout=600)
+        assert status == 0, errors
+        expected, seconds = results(out), time.monotonic() - begun
+        shutil.rmtree(out)
+
+        before, status = self.counts["kills"], None
+        while status != 0:
+            stale = partial_files(out)
+            with started([*command, "--out", out], self.disk.parent) as process:
+                if self.counts["kills"] < kills:
+                    status = self.disturb(process, out, stale, seconds)
+                else:
                     status, _, errors = finish(process)
-                assert status in (0, -signal.SIGKILL), errors
-                if status:
-                    counts.update(["kills", f"on {ranks or 1} ranks"])
-                    counts.update(
-                        f"in {p.parent.name}" for p in set(out.glob("*/.*.partial")) - stale
-                    )
-            assert results(out) == expected, out
-            counts["runs identical to an unbroken one"] += 1
-            print(dict(counts), flush=True)
-            if counts["kills"] >= kills:
-                return
+                    assert status == 0, errors
+        assert results(out) == expected, f"{name}: the results differ"
+        shutil.rmtree(out)
+        self.counts["runs with the bits of an unbroken one"] += 1
+        self.counts[f"kills with {name}"] += self.counts["kills"] - before
+
+    def disturb(self, process, out, stale, seconds):
+        """Bring one mishap on a job, unless it finishes first. Returns its exit status."""
+        moment, fills = self.chance.choice(list(Moment)), self.chance.random() < 0.25
+        victim = None if fills and self.chance.random() < 0.5 else self.chance.choice(list(Victim))
+        self.wait(moment, process, out, stale, seconds)
+        # With a little room left, a write can also fail half way.
+        filler = fills and fill(self.disk, leaving=self.chance.choice([0, 0, 4096, 20_000]))
+        killed = victim and kill_all(self.processes(victim, process))
+        status, _, errors = finish(process)
+        self.wait_until_all_have_ended()
+        if filler:
+            filler.unlink()
+
+        if status and killed:
+            cut_short = {path.parent for path in partial_files(out) - stale} - {out}
+            self.counts.update(["kills", f"kills {moment}", f"kills of {victim}"])
+            self.counts.update(f"kills that left half a file in {each.name}" for each in cut_short)
+            self.counts["kills on a full disk"] += fills
+        elif status:
+            assert fills and status == 1, errors
+            assert errors.count("parnch: error") == 1 and "Traceback" not in errors, errors
+            assert "space" in errors or "full" in errors, errors
+            self.counts["jobs that a full disk stopped, with one message"] += 1
+        return status
+
+    def wait(self, moment, process, out, stale, seconds):
+        """`seconds` is the time of an unbroken run, much of which is its start-up."""
+        if moment is Moment.START:
+            time.sleep(self.chance.uniform(0, 0.6 * seconds))
+            return
+        folder = {Moment.CHECKPOINT: "checkpoints", Moment.SNAPSHOT: "snapshots"}.get(moment)
+        seen, wanted = set(), self.chance.randint(1, 2)
+        while len(seen) < wanted and process.poll() is None:
+            time.sleep(0.002)
+            seen |= {p for p in partial_files(out) - stale if folder in (None, p.parent.name)}
+        time.sleep(self.chance.uniform(0, 0.005 if folder else 0.05 * seconds))
+
+    def processes(self, victim, process):
+        ours = {process.pid, *descendants(process.pid)}
+        match victim:
+            case Victim.JOB:
+                return ours
+            case Victim.FIRST_HOST | Victim.SECOND_HOST:
+                return ours & set(self.hosts.processes(int(victim is Victim.SECOND_HOST)))
+        ranks = sorted(pid for pid in ours if is_rank(pid))
+        return self.chance.sample(ranks, 1) if ranks else ours
+
+    def wait_until_all_have_ended(self):
+        deadline = time.monotonic() + 60
+        while left := self.hosts.processes(0) + self.hosts.processes(1):
+            assert time.monotonic() < deadline, f"the processes {left} hang"
+            time.sleep(0.05)
+
+
+def partial_files(out):
+    return {*out.glob(".*.partial"), *out.glob("*/.*.partial")}
+
+
+def is_rank(pid):
+    with suppress(OSError):
+        return Path(f"/proc/{pid}/cmdline").read_bytes().startswith(os.fsencode(sys.executable))
+    return False
+
+
+def kill_all(pids):
+    """Returns whether there were any."""
+    for pid in pids:
+        with suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGKILL)
+    return bool(pids)
+
+
+def campaign(runs, kills, chance):
+    """Take some of the runs through so many kills. Returns how often each thing happened."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        two_hosts(Path(folder)) as hosts,
+        small_disk(Path(folder, "disk")) as disk,
+    ):
+        trial = Campaign(hosts, disk, chance)
+        while trial.counts["kills"] < kills:
+            name, (ranks_on_each, layout) = next(runs)
+            trial.run(name, COMMON | CASES[name] | layout, ranks_on_each, kills)
+            print(f"{trial.counts['kills']} of {kills} kills, after {name} {layout}", flush=True)
+    return trial.counts
+
+
+def main(kills=1000, seed=1):
+    """Several campaigns run at once, since much of a job's time goes to waiting for its end."""
+    cores = sorted(os.sched_getaffinity(0))[:2] * 2
+    runs = list(product(CASES, LAYOUTS))
+    random.Random(seed).shuffle(runs)
+    runs = cycle(runs)
+
+    def on_one_core(number):
+        # Ranks that share a core hand it to each other, where on two they would spin.
+        os.sched_setaffinity(0, {cores[number]})
+        return campaign(runs, math.ceil(kills / len(cores)), random.Random(f"{seed} {number}"))
+
+    with ThreadPoolExecutor(len(cores)) as pool:
+        counts = sum(pool.map(on_one_core, range(len(cores))), Counter())
+    for event, count in sorted(counts.items()):
+        print(f"{count:6} {event}")
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 200)
+    main(*map(int, sys.argv[1:]))

@@ -18,6 +18,7 @@ from mpi4py import MPI
 import parnch
 from parnch.grid.box import whole
 from parnch.readers import open_data
+from parnch.storage.directory import RunDirectory
 from parnch.vector import Integer, Memory, Routine, Vectors, compiler
 
 ROOT = Path(__file__).parent.parent
@@ -82,6 +83,13 @@ def write_case(folder, text=SMALL):
     path = folder / "small.toml"
     path.write_text(text, encoding="utf-8")
     return path
+
+
+def saved(case, folder):
+    """As a case file."""
+    folder.mkdir(exist_ok=True)
+    RunDirectory(folder).save_case(case)
+    return folder / "case.toml"
 
 
 def sets(**changes):
@@ -181,7 +189,7 @@ def results(path):
         name: column.tobytes() for name, column in run.diagnostics.items() if name != "wall_time"
     }
     names = sorted(file.name for file in (path / "snapshots").glob("*.h5"))
-    fields = [(t, run.snapshot(t).tobytes()) for t in run.times]
+    fields = [(t, run.snapshot(t, field=n).tobytes()) for t in run.times for n in run.case.names]
     return rows, names, fields, (path / "snapshots.xdmf").read_text()
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from coupled_cases import solve_all
 from random_systems import random_system
 
 import dense
 import parnch
+from coupled_cases import solve_all
 from support import all_fields
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(does not resolve|not diffusive)")

@@ -1,9 +1,9 @@
 """Each mistake in a case with several fields gets one message, with its cause and its mend."""
 
 import pytest
-from coupled_cases import coupled_case
 
 import parnch
+from coupled_cases import coupled_case
 from support import small_case
 
 CRYSTAL = {"c11": 3, "c12": 2, "c44": 1}

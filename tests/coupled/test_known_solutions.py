@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from coupled_cases import coupled_case, solve_all
 from random_systems import elastic_energy
 from scipy.linalg import expm
 from skimage.measure import find_contours
 
 import parnch
+from coupled_cases import coupled_case, solve_all
 from parnch.physics.elasticity import Elasticity
 from parnch.vector.roots import wright_omega
 from support import all_fields, on_vectors, small_case, solve

@@ -7,18 +7,28 @@ import sys
 import h5py
 import numpy as np
 import pytest
-from coupled_cases import KINDS, coupled_case, solve_all
 from mpi4py import MPI
 from PIL import Image
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 import parnch
+from coupled_cases import KINDS, coupled_case, solve_all
 from hosts import two_hosts
 from parnch.analysis.figures.phases import Palette
 from parnch.ranks import on_root
-from parnch.storage.directory import RunDirectory
-from support import LAYOUTS, ROOT, all_fields, finish, layout_id, run_job, sets, small_case, started
+from support import (
+    LAYOUTS,
+    ROOT,
+    all_fields,
+    finish,
+    layout_id,
+    run_job,
+    saved,
+    sets,
+    small_case,
+    started,
+)
 
 FIGURES = ("mean", "min", "max", "length_scale")
 
@@ -26,13 +36,6 @@ FIGURES = ("mean", "min", "max", "length_scale")
 def last_fields(path):
     run = parnch.open_run(path)
     return np.array([run.snapshot(field=name) for name in run.case.names])
-
-
-def saved(case, folder):
-    """As a case file."""
-    folder.mkdir(exist_ok=True)
-    RunDirectory(folder).save_case(case)
-    return folder / "case.toml"
 
 
 @pytest.mark.mpi
@@ -78,7 +81,7 @@ def test_three_phases_coarsen_on_two_hosts_and_go_on_with_one_rank(tmp_path):
     changes |= {"time.tolerance": 1e-3, "output.snapshots": "{at=[3]}"}
     words = ["run", "ternary-3d", *sets(**changes)]
     with two_hosts(tmp_path) as hosts:
-        command = [*hosts.launcher, sys.executable, "-m", "parnch", *words, "--set=time.end=3"]
+        command = [*hosts.launcher(), sys.executable, "-m", "parnch", *words, "--set=time.end=3"]
         with started([*command, "--out=across"], tmp_path) as process:
             assert finish(process)[0] == 0
     assert run_job(["resume", "across", "--set=time.end=6"], tmp_path)[0] == 0

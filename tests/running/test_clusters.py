@@ -35,7 +35,7 @@ def test_a_run_across_two_hosts_survives_the_loss_of_one(tmp_path):
     words = ["run", write_case(tmp_path), *sets(**changes)]
     assert run_job([*words, "--out=alone"], tmp_path)[0] == 0
     with two_hosts(tmp_path) as hosts:
-        command = [*hosts.launcher, sys.executable, "-m", "parnch", *words, "--out=across"]
+        command = [*hosts.launcher(), sys.executable, "-m", "parnch", *words, "--out=across"]
         with started(command, tmp_path) as process:
             wait_for(lambda: len(list(tmp_path.glob("across/checkpoints/*.h5"))) > 1, process)
             for pid in set(hosts.processes(1)) & set(descendants(process.pid)):
@@ -55,10 +55,10 @@ def test_pencils_send_no_more_between_hosts_than_slabs(tmp_path):
     """Three ranks a host need 2 x 3 pencils. On one host, 3 x 2 would suit this grid as well."""
     changes = {"domain.points": [94, 48, 48], "domain.size": 8, "output.snapshots": {}}
     words, sent = ["run", write_case(tmp_path), *sets(**changes)], {}
-    with two_hosts(tmp_path, ranks_on_each=3) as hosts:
+    with two_hosts(tmp_path) as hosts:
         for kind in ("slab", "pencil"):
             before = hosts.bytes_on_the_link()
-            command = [*hosts.launcher, sys.executable, "-m", "parnch", *words, f"--out={kind}"]
+            command = [*hosts.launcher(3), sys.executable, "-m", "parnch", *words, f"--out={kind}"]
             with started([*command, f"--set=parallel.decomposition={kind}"], tmp_path) as process:
                 status, output, errors = finish(process)
             assert status == 0, errors
