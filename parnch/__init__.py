@@ -39,10 +39,11 @@ __all__ = [
 import_module(f"{__name__}.sources")  # it notes the state of the files, before any is imported
 
 # Open MPI before 4.1.7 and 5.0.6 can corrupt collective writes when it sieves data
-# (open-mpi/ompi#12718). Its `sm` file pointers leave a semaphore after a kill, and that can hang a
-# later job.
+# (open-mpi/ompi#12718).
 os.environ.setdefault("OMPI_MCA_fbtl_posix_write_datasieving", "0")
-os.environ.setdefault("OMPI_MCA_sharedfp", "^sm")
+# HDF5 has no use for shared file pointers, but Open MPI insists on one of its three kinds. Two can
+# hang a job as it opens a file: `sm` on a semaphore that a kill left, `lockedfile` on a full disk.
+os.environ.setdefault("OMPI_MCA_sharedfp", "^sm,lockedfile")
 
 # Loaded on first use, so that reading results starts neither MPI nor the compiler.
 _HOMES = {

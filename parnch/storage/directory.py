@@ -97,7 +97,7 @@ class RunDirectory:
         atomic.write_text(self.case_file, f"# The case of this run, with every default.\n\n{text}")
 
     def remove_partial_files(self) -> None:
-        """What a killed job left: unfinished files, and Open MPI's lock files beside them."""
+        """What a killed job left: unfinished files, and Open MPI's own files beside them."""
         for folder in (self.path, self.snapshots, self.checkpoints):
             for path in folder.glob(f".*{atomic.PARTIAL}*"):
                 path.unlink()

@@ -88,7 +88,7 @@ def write_file(
     """Write, read back and only then publish a file; `describe` adds its metadata. Collective."""
     partial = partial_path(path)
     on_root(comm, lambda: _lay_out(path, arrays, describe))
-    sums = dict.fromkeys(arrays, 0)
+    sums, failure = dict.fromkeys(arrays, 0), None
 
     def prepared(name: str) -> Blocks:
         shape, dtype, blocks = arrays[name]
@@ -102,7 +102,7 @@ def write_file(
         # colon as the name of a file system.
         with chdir(partial.parent):
             file = h5py.File(partial.name, "r+", driver="mpio", comm=comm)
-            _fill(file, {name: prepared(name) for name in arrays})
+            failure = _fill(file, {name: prepared(name) for name in arrays})
             file.close()  # not in a `finally`: after a failure on one rank, closing would hang
     else:
         for name in arrays:
@@ -111,8 +111,10 @@ def write_file(
                 with together(comm):
                     if turn == comm.rank:
                         with open_file(partial, "r+") as file:
-                            _fill(file, {name: blocks})
+                            failure = _fill(file, {name: blocks}) or failure
     with together(comm):
+        if failure:
+            raise OSError(failure.errno, failure.strerror or str(failure), str(path))
         sync(partial)  # on every rank, since a node can only flush its own cache
     written = {name: comm.allreduce(sums[name]) % MODULUS for name in arrays}
     if checksums_on_disk(partial, list(arrays), comm) != written:
@@ -155,11 +157,18 @@ def _lay_out(path: Path, arrays: dict[str, Array], describe: Callable[[h5py.File
         describe(file)
 
 
-def _fill(file: h5py.File, streams: dict[str, Blocks]) -> None:
+def _fill(file: h5py.File, streams: dict[str, Blocks]) -> OSError | None:
+    """If a write fails, the other blocks are still taken, since other ranks wait for that."""
+    failure = None
     for name, blocks in streams.items():
         dataset = file[name]
         for box, values in blocks:
-            dataset[box] = values
+            try:
+                if not failure:
+                    dataset[box] = values
+            except OSError as error:
+                failure = error
+    return failure
 
 
 def _seal(path: Path, checksums: dict[str, int]) -> None:
