@@ -37,6 +37,7 @@ class Hosts:
             *("mpirun", "-n", str(2 * ranks_on_each), "-H", slots, "--bind-to", "none"),
             *("--mca", "plm_rsh_agent", str(self.agent), "--leave-session-attached"),
             *("--mca", "mpi_yield_when_idle", "1"),  # There may be more ranks than cores.
+            *("--mca", "odls_base_sigkill_timeout", "0"),  # A failed job then ends 4 s sooner.
             *("--mca", "btl", "self,vader,tcp", "--mca", "pml", "ob1"),
         ]
 

@@ -14,6 +14,7 @@ import signal
 import sys
 import tempfile
 import time
+import traceback
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -43,6 +44,7 @@ CASES = {
 LAYOUTS = [  # Each has the number of ranks on a host, and the keys of the case.
     (1, {}),
     (1, {"parallel.engine": "pfft"}),
+    (1, {"parallel.decomposition": "pencil"}),
     (2, {"parallel.decomposition": "pencil"}),
 ]
 
@@ -93,6 +95,7 @@ class Campaign:
                     status, _, errors = finish(process)
                     assert status == 0, errors
         assert results(out) == expected, f"{name}: the results differ"
+        assert not list(out.rglob(".*.partial*")), f"{name}: unfinished files are left"
         shutil.rmtree(out)
         self.counts["runs with the bits of an unbroken one"] += 1
         self.counts[f"kills with {name}"] += self.counts["kills"] - before
@@ -105,7 +108,7 @@ class Campaign:
         # With a little room left, a write can also fail half way.
         filler = fills and fill(self.disk, leaving=self.chance.choice([0, 0, 4096, 20_000]))
         killed = victim and kill_all(self.processes(victim, process))
-        status, _, errors = finish(process)
+        status, _, errors = finish(process, timeout=60)
         self.wait_until_all_have_ended()
         if filler:
             filler.unlink()
@@ -185,8 +188,8 @@ def campaign(runs, kills, chance):
 
 
 def main(kills=1000, seed=1):
-    """Several campaigns run at once, since much of a job's time goes to waiting for its end."""
-    cores = sorted(os.sched_getaffinity(0))[:2] * 2
+    """Up to four cores each take a share of the kills, on two hosts of their own."""
+    cores = sorted(os.sched_getaffinity(0))[:4]
     runs = list(product(CASES, LAYOUTS))
     random.Random(seed).shuffle(runs)
     runs = cycle(runs)
@@ -194,7 +197,11 @@ def main(kills=1000, seed=1):
     def on_one_core(number):
         # Ranks that share a core hand it to each other, where on two they would spin.
         os.sched_setaffinity(0, {cores[number]})
-        return campaign(runs, math.ceil(kills / len(cores)), random.Random(f"{seed} {number}"))
+        try:
+            return campaign(runs, math.ceil(kills / len(cores)), random.Random(f"{seed} {number}"))
+        except Exception:
+            traceback.print_exc()  # The others may go on for a long time yet.
+            raise
 
     with ThreadPoolExecutor(len(cores)) as pool:
         counts = sum(pool.map(on_one_core, range(len(cores))), Counter())
