@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import math
 import shutil
-from collections.abc import Callable, Iterable
-from contextlib import chdir
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import chdir, contextmanager
 from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -23,6 +23,7 @@ from parnch.grid.box import Box, chunks, within
 from parnch.ranks import on_root, together
 from parnch.storage.atomic import partial_path, publish, sync
 from parnch.storage.checksum import MODULUS, checksum, stored_checksum
+from parnch.storage.forgiving import ForgivingFile
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -65,18 +66,17 @@ def describe_library() -> str:
     return f"h5py {h5py.__version__} ({kind} HDF5 {h5py.version.hdf5_version})"
 
 
-def open_file(path: Path, mode: str = "r") -> h5py.File:
-    """Open a file on this rank alone."""
-    # The 1.8 format checksums its metadata. HDF5's own lock fails on some Lustre and NFS mounts.
-    libver = None if mode == "r" else ("v108", "v108")
+def open_file(path: Path) -> h5py.File:
+    """Open a file for reading, on this rank alone."""
+    # HDF5's own lock fails on some Lustre and NFS mounts.
     # If this process has the file open already, HDF5 insists on the same kind of lock.
     for locking in (False, None, True):
         try:
-            return h5py.File(path, mode, libver=libver, locking=locking)
+            return h5py.File(path, "r", locking=locking)
         except OSError as error:
             if "locking" not in str(error):
                 raise
-    return h5py.File(path, mode, libver=libver, locking="best-effort")
+    return h5py.File(path, "r", locking="best-effort")
 
 
 def write_file(
@@ -88,7 +88,7 @@ def write_file(
     """Write, read back and only then publish a file; `describe` adds its metadata. Collective."""
     partial = partial_path(path)
     on_root(comm, lambda: _lay_out(path, arrays, describe))
-    sums, failure = dict.fromkeys(arrays, 0), None
+    sums = dict.fromkeys(arrays, 0)
 
     def prepared(name: str) -> Blocks:
         shape, dtype, blocks = arrays[name]
@@ -104,17 +104,18 @@ def write_file(
             file = h5py.File(partial.name, "r+", driver="mpio", comm=comm)
             failure = _fill(file, {name: prepared(name) for name in arrays})
             file.close()  # not in a `finally`: after a failure on one rank, closing would hang
+        with together(comm):
+            if failure:
+                raise OSError(None, str(failure), str(path))
     else:
         for name in arrays:
             blocks = _started(prepared(name))
             for turn in range(comm.size):
                 with together(comm):
                     if turn == comm.rank:
-                        with open_file(partial, "r+") as file:
-                            failure = _fill(file, {name: blocks}) or failure
+                        with _writing(path, "r+") as file:
+                            _fill(file, {name: blocks})
     with together(comm):
-        if failure:
-            raise OSError(failure.errno, failure.strerror or str(failure), str(path))
         sync(partial)  # on every rank, since a node can only flush its own cache
     written = {name: comm.allreduce(sums[name]) % MODULUS for name in arrays}
     if checksums_on_disk(partial, list(arrays), comm) != written:
@@ -140,6 +141,19 @@ def checksums_on_disk(
     return None if failures else {n: s % MODULUS for n, s in zip(names, sums, strict=True)}
 
 
+@contextmanager
+def _writing(path: Path, mode: str) -> Iterator[h5py.File]:
+    """The partial file, on this rank alone. If a write fails, that is raised after closing it."""
+    with ForgivingFile(partial_path(path), "w+" if mode == "w" else mode) as stream:
+        try:
+            # The format of HDF5 1.8 has checksums for its metadata.
+            with h5py.File(stream, mode, libver=("v108", "v108")) as file:
+                yield file
+        finally:
+            if stream.failure:
+                raise OSError(stream.failure.errno, stream.failure.strerror, str(path))
+
+
 def _lay_out(path: Path, arrays: dict[str, Array], describe: Callable[[h5py.File], None]) -> None:
     # HDF5 and MPI-IO cope badly with a full disk, so find out before they do.
     needed = sum(math.prod(a.shape) * a.dtype.itemsize for a in arrays.values()) + 2**17
@@ -148,7 +162,7 @@ def _lay_out(path: Path, arrays: dict[str, Array], describe: Callable[[h5py.File
             f"no space for {path}: it needs {needed / 1e6:.3g} MB and {free / 1e6:.3g} MB is "
             "free. Make room, then repeat the command to go on from the last checkpoint."
         )
-    with open_file(partial_path(path), "w") as file:
+    with _writing(path, "w") as file:
         for name, (shape, dtype, _) in arrays.items():
             creation = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             creation.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
@@ -172,7 +186,7 @@ def _fill(file: h5py.File, streams: dict[str, Blocks]) -> OSError | None:
 
 
 def _seal(path: Path, checksums: dict[str, int]) -> None:
-    with open_file(partial_path(path), "r+") as file:
+    with _writing(path, "r+") as file:
         for name, value in checksums.items():
             file[name].attrs["checksum"] = np.bytes_(f"{value:016x}")
     publish(path)

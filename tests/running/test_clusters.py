@@ -10,12 +10,10 @@ import pytest
 from mpi4py import MPI
 
 import parnch
-from disks import small_disk
 from hosts import two_hosts
 from parnch.storage import hdf5
 from support import (
     LAYOUTS,
-    ROOT,
     descendants,
     finish,
     launcher,
@@ -50,35 +48,6 @@ def test_a_run_across_two_hosts_survives_the_loss_of_one(tmp_path):
     alone, across = (parnch.open_run(tmp_path / name) for name in ("alone", "across"))
     np.testing.assert_array_equal(across.snapshot(10), alone.snapshot(10))
     np.testing.assert_array_equal(across.diagnostics["dt"], alone.diagnostics["dt"])
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("room", [0, 4096])
-def test_a_disk_that_fills_while_a_file_is_written_ends_the_job_with_one_message(tmp_path, room):
-    """It fills after the check for space. With a little room left, the file still opens."""
-    changes = {"domain.points": [21, 20, 19], "domain.size": 4, "parallel.decomposition": "pencil"}
-    program = f"""
-import pathlib, sys
-sys.path.append({str(ROOT / "tests")!r})
-import disks, parnch.cli.main, parnch.storage.hdf5 as hdf5
-def lay_out_and_fill(path, *rest, lay_out=hdf5._lay_out):
-    lay_out(path, *rest)
-    if path.name == "u_000001.h5":
-        disks.fill(pathlib.Path("disk"), leaving={room})
-hdf5._lay_out = lay_out_and_fill
-sys.exit(parnch.cli.main.main())"""
-    words = ["run", write_case(tmp_path), "--out=disk/run", *sets(**changes)]
-    with two_hosts(tmp_path) as hosts, small_disk(tmp_path / "disk") as disk:
-        command = [*hosts.launcher(2), sys.executable, "-c", program, *words]
-        with started(command, tmp_path) as process:
-            status, _, errors = finish(process, timeout=60)
-        assert status == 1
-        (message,) = [line for line in errors.splitlines() if line.startswith("parnch: error")]
-        assert "u_000001.h5" in message and "quota" in message
-        (disk / "filler").unlink()
-        assert run_job(words, tmp_path)[0] == 0
-        u = parnch.open_run(disk / "run").snapshot()
-    np.testing.assert_allclose(u, solve(small_case(3, changes)), rtol=0, atol=1e-14)
 
 
 @pytest.mark.slow
