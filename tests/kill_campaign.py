@@ -29,9 +29,10 @@ from hosts import Hosts, two_hosts
 from support import DEEP, descendants, finish, results, saved, small_case, started
 
 COMMON = {
-    "time.end": 3,
-    "checkpoint.every": 0.17,
-    "output.snapshots.every": 0.25,
+    "time.end": 1.5,
+    "checkpoint.every": 0.05,
+    "output.snapshots.every": 0.08,
+    "output.diagnostics.every": 0.03,
     "domain.points": [17, 13, 11],
 }
 CASES = {
@@ -73,16 +74,16 @@ class Campaign:
     disk: Path
     chance: random.Random
     counts: Counter = field(default_factory=Counter)
+    start_up: float = 1.0  # So many seconds were last seen to pass until a job was under way.
 
     def run(self, name, changes, ranks_on_each, kills):
         """One run, through mishaps until it finishes or the campaign has had enough kills."""
         case, out = saved(small_case(3, changes), self.disk.parent), self.disk / "run"
         command = [*self.hosts.launcher(ranks_on_each), sys.executable, "-m", "parnch", "run", case]
-        begun = time.monotonic()
         with started([*command, "--out", out], self.disk.parent) as process:
             status, _, errors = finish(process, timeout=600)
         assert status == 0, errors
-        expected, seconds = results(out), time.monotonic() - begun
+        expected = results(out)
         shutil.rmtree(out)
 
         before, status = self.counts["kills"], None
@@ -90,7 +91,7 @@ class Campaign:
             stale = partial_files(out)
             with started([*command, "--out", out], self.disk.parent) as process:
                 if self.counts["kills"] < kills:
-                    status = self.disturb(process, out, stale, seconds)
+                    status = self.disturb(process, out, stale)
                 else:
                     status, _, errors = finish(process)
                     assert status == 0, errors
@@ -100,11 +101,11 @@ class Campaign:
         self.counts["runs with the bits of an unbroken one"] += 1
         self.counts[f"kills with {name}"] += self.counts["kills"] - before
 
-    def disturb(self, process, out, stale, seconds):
+    def disturb(self, process, out, stale):
         """Bring one mishap on a job, unless it finishes first. Returns its exit status."""
         moment, fills = self.chance.choice(list(Moment)), self.chance.random() < 0.25
         victim = None if fills and self.chance.random() < 0.5 else self.chance.choice(list(Victim))
-        self.wait(moment, process, out, stale, seconds)
+        self.wait(moment, process, out, stale)
         # With a little room left, a write can also fail half way.
         filler = fills and fill(self.disk, leaving=self.chance.choice([0, 0, 4096, 20_000]))
         killed = victim and kill_all(self.processes(victim, process))
@@ -125,17 +126,19 @@ class Campaign:
             self.counts["jobs that a full disk stopped, with one message"] += 1
         return status
 
-    def wait(self, moment, process, out, stale, seconds):
-        """`seconds` is the time of an unbroken run, much of which is its start-up."""
+    def wait(self, moment, process, out, stale):
+        """A job shows that it is under way by the files that it begins to write."""
         if moment is Moment.START:
-            time.sleep(self.chance.uniform(0, 0.6 * seconds))
+            time.sleep(self.chance.uniform(0, self.start_up))
             return
         folder = {Moment.CHECKPOINT: "checkpoints", Moment.SNAPSHOT: "snapshots"}.get(moment)
-        seen, wanted = set(), self.chance.randint(1, 2)
+        seen, wanted, launched = set(), self.chance.randint(1, 2), time.monotonic()
         while len(seen) < wanted and process.poll() is None:
-            time.sleep(0.002)
+            time.sleep(0.004)
             seen |= {p for p in partial_files(out) - stale if folder in (None, p.parent.name)}
-        time.sleep(self.chance.uniform(0, 0.005 if folder else 0.05 * seconds))
+        if moment is Moment.RUNNING:
+            self.start_up = time.monotonic() - launched
+        time.sleep(self.chance.uniform(0, 0.005 if folder else 0.1))
 
     def processes(self, victim, process):
         ours = {process.pid, *descendants(process.pid)}
@@ -155,7 +158,12 @@ class Campaign:
 
 
 def partial_files(out):
-    return {*out.glob(".*.partial"), *out.glob("*/.*.partial")}
+    """This is asked hundreds of times a second, for which `glob` would be slow."""
+    found = set()
+    for folder in (out, out / "checkpoints", out / "snapshots"):
+        with suppress(FileNotFoundError):
+            found |= {folder / name for name in os.listdir(folder) if name.endswith(".partial")}
+    return found
 
 
 def is_rank(pid):
