@@ -66,7 +66,7 @@ def test_a_write_that_does_not_read_back_is_not_published(comm, shared, monkeypa
 
     def after_corruption(path, *arguments):
         if comm.rank == 0:
-            with hdf5.open_file(path, "r+") as file:
+            with h5py.File(path, "r+") as file:
                 file["u_hat"][0, 0, 1] = 0
         comm.Barrier()
         return real(path, *arguments)
