@@ -11,6 +11,7 @@ import os
 import random
 import shutil
 import signal
+import subprocess
 import sys
 import tempfile
 import time
@@ -18,7 +19,7 @@ import traceback
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import StrEnum
 from itertools import cycle, product
 from pathlib import Path
@@ -73,16 +74,20 @@ class Campaign:
     hosts: Hosts
     disk: Path
     chance: random.Random
-    counts: Counter = field(default_factory=Counter)
+    counts: Counter
     start_up: float = 1.0  # So many seconds were last seen to pass until a job was under way.
+    patience: float = 60.0  # A job that has not ended after so many seconds hangs.
 
     def run(self, name, changes, ranks_on_each, kills):
         """One run, through mishaps until it finishes or the campaign has had enough kills."""
         case, out = saved(small_case(3, changes), self.disk.parent), self.disk / "run"
         command = [*self.hosts.launcher(ranks_on_each), sys.executable, "-m", "parnch", "run", case]
+        launched = time.monotonic()
         with started([*command, "--out", out], self.disk.parent) as process:
             status, _, errors = finish(process, timeout=600)
         assert status == 0, errors
+        # A mishap may miss its job, which then has the whole run to do.
+        self.patience = 60 + 3 * (time.monotonic() - launched)
         expected = results(out)
         shutil.rmtree(out)
 
@@ -93,7 +98,7 @@ class Campaign:
                 if self.counts["kills"] < kills:
                     status = self.disturb(process, out, stale)
                 else:
-                    status, _, errors = finish(process)
+                    status, _, errors = finish(process, self.patience)
                     assert status == 0, errors
         assert results(out) == expected, f"{name}: the results differ"
         assert not list(out.rglob(".*.partial*")), f"{name}: unfinished files are left"
@@ -109,8 +114,8 @@ class Campaign:
         # With a little room left, a write can also fail half way.
         filler = fills and fill(self.disk, leaving=self.chance.choice([0, 0, 4096, 20_000]))
         killed = victim and kill_all(self.processes(victim, process))
-        status, _, errors = finish(process, timeout=60)
-        self.wait_until_all_have_ended()
+        mishap = f"{moment}, full disk: {fills}, to be killed: {victim}, found: {killed}"
+        status, errors = self.wait_for_the_end(process, mishap)
         if filler:
             filler.unlink()
 
@@ -150,11 +155,21 @@ class Campaign:
         ranks = sorted(pid for pid in ours if is_rank(pid))
         return self.chance.sample(ranks, 1) if ranks else ours
 
-    def wait_until_all_have_ended(self):
-        deadline = time.monotonic() + 60
+    def wait_for_the_end(self, process, mishap):
+        """Returns the exit status and the messages, once nothing is left on either host."""
+        deadline = time.monotonic() + self.patience
+        try:
+            status, _, errors = finish(process, self.patience)
+        except subprocess.TimeoutExpired as expired:
+            status, errors = None, (expired.stderr or b"").decode()
         while left := self.hosts.processes(0) + self.hosts.processes(1):
-            assert time.monotonic() < deadline, f"the processes {left} hang"
+            if time.monotonic() > deadline:
+                listing = subprocess.getoutput(f"ps -fww -p {','.join(map(str, left))}")
+                kill_all(left)
+                raise TimeoutError(f"A job hangs ({mishap}):\n{listing}\n{errors}")
             time.sleep(0.05)
+        assert status is not None, f"A job ended too late ({mishap}):\n{errors}"
+        return status, errors
 
 
 def partial_files(out):
@@ -180,19 +195,18 @@ def kill_all(pids):
     return bool(pids)
 
 
-def campaign(runs, kills, chance):
-    """Take some of the runs through so many kills. Returns how often each thing happened."""
+def campaign(runs, kills, chance, counts):
+    """Take some of the runs through so many kills, and count how often each thing happens."""
     with (
         tempfile.TemporaryDirectory() as folder,
         two_hosts(Path(folder)) as hosts,
         small_disk(Path(folder, "disk")) as disk,
     ):
-        trial = Campaign(hosts, disk, chance)
-        while trial.counts["kills"] < kills:
+        trial = Campaign(hosts, disk, chance, counts)
+        while counts["kills"] < kills:
             name, (ranks_on_each, layout) = next(runs)
             trial.run(name, COMMON | CASES[name] | layout, ranks_on_each, kills)
-            print(f"{trial.counts['kills']} of {kills} kills, after {name} {layout}", flush=True)
-    return trial.counts
+            print(f"{counts['kills']} of {kills} kills, after {name} {layout}", flush=True)
 
 
 def main(kills=1000, seed=1):
@@ -200,21 +214,24 @@ def main(kills=1000, seed=1):
     cores = sorted(os.sched_getaffinity(0))[:4]
     runs = list(product(CASES, LAYOUTS))
     random.Random(seed).shuffle(runs)
-    runs = cycle(runs)
+    runs, share = cycle(runs), math.ceil(kills / len(cores))
+    counts = [Counter() for _ in cores]
 
     def on_one_core(number):
         # Ranks that share a core hand it to each other, where on two they would spin.
         os.sched_setaffinity(0, {cores[number]})
         try:
-            return campaign(runs, math.ceil(kills / len(cores)), random.Random(f"{seed} {number}"))
+            campaign(runs, share, random.Random(f"{seed} {number}"), counts[number])
         except Exception:
             traceback.print_exc()  # The others may go on for a long time yet.
             raise
 
     with ThreadPoolExecutor(len(cores)) as pool:
-        counts = sum(pool.map(on_one_core, range(len(cores))), Counter())
-    for event, count in sorted(counts.items()):
+        shares = [pool.submit(on_one_core, number) for number in range(len(cores))]
+    for event, count in sorted(sum(counts, Counter()).items()):
         print(f"{count:6} {event}")
+    if any(each.exception() for each in shares):
+        sys.exit("The campaign failed, as shown above.")
 
 
 if __name__ == "__main__":

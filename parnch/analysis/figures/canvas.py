@@ -103,7 +103,7 @@ def label_logarithmic_axes(axes: Axes) -> None:
             continue
         decades = np.ptp(np.log10(axis.get_view_interval()))
         if decades < _FEWEST_DECADES:
-            axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+            axis.set_major_locator(ticker.MaxNLocator(8, steps=[1, 2, 5, 10]))
             axis.set_major_formatter(ticker.ScalarFormatter())
         else:
             axis.set_major_formatter(_PlainLogarithms())
