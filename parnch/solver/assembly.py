@@ -6,12 +6,11 @@ from parnch.expressions.quantities import TIME, KernelSymbol
 from parnch.grid.modes import Modes
 from parnch.physics.kernels import Operator
 from parnch.planning.splitting import SplitEquation
+from parnch.solver import single_precision
 from parnch.solver.distributed_grid import DistributedGrid
 from parnch.solver.kernel_tables import kernel_tables
 from parnch.stepping.schemes import SCHEMES
 from parnch.stepping.semilinear import Noise, Scales, Semilinear
-
-_SINGLE_RANGE = 1e12  # single precision must hold the products of a few of a case's scales
 
 
 def assemble(
@@ -24,7 +23,7 @@ def assemble(
         return assemble_coupled(case, form, distributed)
     grid, bulk = case.grid, case.bulk_energy
     size, curvature = max(map(abs, bulk.phases)), _typical_curvature(case)
-    check_single_range(case, size, curvature)
+    single_precision.check_scales(case, size, curvature)
     modes, tables, operators = kernel_tables([case.kernel], distributed, case.model.epsilon**2)
     symbols = modes.extremes(tables[KernelSymbol()])
     usual = SCHEMES["etd2"].kappa_factor * curvature
@@ -56,6 +55,7 @@ def assemble(
         mobility_contrast=model.mobility_contrast(bulk.phases),
         stabilising=stabilising,
     )
+    single_precision.check_rates(case, semilinear)
     return modes, semilinear, operators
 
 
@@ -78,18 +78,3 @@ def check_damping(lowest: float, highest: float, kappa: float, usual: float) -> 
             f"{kappa:g} the linear part would grow. Check the kernel's sign, or set "
             f"time.kappa = {usual - lowest:.2g} or more."
         )
-
-
-def check_single_range(case: Case, size: float, curvature: float) -> None:
-    """Refuse single precision for a field whose scales it cannot hold."""
-    if case.solver.precision != "float32":
-        return
-    grid = case.grid
-    scales = {"the phases": size, "F''": curvature or 1, "F": (curvature or 1) * size**2}
-    for name, scale in (scales | {"the spacing": min(grid.spacing)}).items():
-        if not 1 / _SINGLE_RANGE <= scale <= _SINGLE_RANGE:
-            raise InputError(
-                f'solver.precision = "float32" needs scales between {1 / _SINGLE_RANGE:g} and '
-                f"{_SINGLE_RANGE:g}, and that of {name} is {scale:.2g}. Use other units, "
-                'or "float64".'
-            )

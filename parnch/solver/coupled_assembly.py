@@ -12,7 +12,8 @@ from parnch.physics.elasticity import Strain
 from parnch.physics.kernels import Operator
 from parnch.planning.coupled import each_of, kernel_parts
 from parnch.planning.splitting import SplitEquation
-from parnch.solver.assembly import check_damping, check_single_range
+from parnch.solver import single_precision
+from parnch.solver.assembly import check_damping
 from parnch.solver.case_plan import normal_form
 from parnch.solver.distributed_grid import DistributedGrid
 from parnch.solver.kernel_tables import kernel_tables
@@ -27,7 +28,7 @@ def assemble_coupled(
     """Collective."""
     model, normal, timing = case.coupled, normal_form(case), case.time
     for size, curvature in zip(model.sizes, np.diagonal(model.metric), strict=True):
-        check_single_range(case, size, curvature)
+        single_precision.check_scales(case, size, curvature)
     modes, tables, operators = kernel_tables(list(model.gradients), distributed)
     _check_shortest_wave(case, modes, tables)
     scales = normal.scales(_bounds_of_symbols(normal, modes, tables))
@@ -61,6 +62,7 @@ def assemble_coupled(
         groups=model.groups,
         curvatures_of=normal.curvatures_of,
     )
+    single_precision.check_rates(case, semilinear)
     return modes, semilinear, operators
 
 

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import parnch
+from coupled_cases import MIXTURE, solve_all
 from parnch.storage.checkpoints import list_checkpoints
 from support import LAYOUTS, layout_id, small_case, solve
 
@@ -84,6 +85,36 @@ def test_it_warns_where_round_off_starts_to_matter(changes, text):
 def test_scales_that_it_cannot_hold_are_refused():
     with pytest.raises(parnch.InputError, match=r"F'' is 8e\+20.*other units"):
         solve(small_case(2, SINGLE | {"potential.coefficient": 1e20}))
+
+
+def in_other_units_of_time(kind, mobility, precision):
+    changes = {
+        "plain": {},
+        "implicit": {"time.scheme": "bdf"},
+        "source": {"model.source": f"{mobility}*(1 - u^2)/10"},
+        "variable": {"model.mobility": f"{mobility}*(1 - u^2/2)"},
+        "coupled": MIXTURE,
+    }
+    times = {"time.end": 0.2 / mobility, "time.step": 0.01 / mobility, "output": {}}
+    common = times | {"model.mobility": mobility, "solver.precision": precision, "checkpoint": {}}
+    return solve_all(small_case(2, common | changes[kind]))
+
+
+@pytest.mark.parametrize("kind", ["implicit", "plain", "source", "variable", "coupled"])
+def test_any_mobility_gives_the_right_field_or_is_refused(kind):
+    expected = in_other_units_of_time(kind, 1.0, "float64")
+    for mobility in (1e-43, 1e-32, 1e25, 1e40):
+        if kind == "plain" or 1e-32 <= mobility <= 1e25:
+            field = in_other_units_of_time(kind, mobility, "float32")
+            np.testing.assert_allclose(field, expected, rtol=0, atol=1e-4)
+        else:
+            with pytest.raises(parnch.InputError, match=r"the mobility.*other units"):
+                in_other_units_of_time(kind, mobility, "float32")
+
+
+def test_rates_that_it_cannot_hold_are_refused_though_the_mobility_would_fit():
+    with pytest.raises(parnch.InputError, match="the mobility's rates"):
+        in_other_units_of_time("implicit", 1e-36, "float32")
 
 
 @pytest.mark.slow
