@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import parnch
-from coupled_cases import MIXTURE, solve_all
+from coupled_cases import MIXTURE, POLYNOMIAL, solve_all
 from parnch.storage.checkpoints import list_checkpoints
 from support import LAYOUTS, layout_id, small_case, solve
 
@@ -115,6 +115,28 @@ def test_any_mobility_gives_the_right_field_or_is_refused(kind):
 def test_rates_that_it_cannot_hold_are_refused_though_the_mobility_would_fit():
     with pytest.raises(parnch.InputError, match="the mobility's rates"):
         in_other_units_of_time("implicit", 1e-36, "float32")
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        POLYNOMIAL | {"fields.a.mobility": 1e-45, "couplings.a.b.mobility": 0},
+        {"model.mobility": 1e-36, "model.source": "1 - u"},
+    ],
+    ids=["two fields", "a source"],
+)
+def test_a_tiny_mobility_may_freeze_a_field(changes):
+    single, double = (solve_all(small_case(2, changes | each)) for each in (SINGLE, {}))
+    np.testing.assert_allclose(single, double, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("mobility", [1e-6, 1e-4, 1e-20, 1e-45])
+@pytest.mark.filterwarnings("ignore:.*changes u by about")
+def test_a_slow_solute_does_not_hold_back_the_other(mobility):
+    mixture = MIXTURE | {"fields.a.mobility": mobility}
+    expected = solve_all(small_case(2, mixture | {"time.scheme": "etd2", "time.tolerance": 1e-6}))
+    found = solve_all(small_case(2, mixture | SINGLE | {"time.tolerance": 1e-4}))
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-4)
 
 
 @pytest.mark.slow

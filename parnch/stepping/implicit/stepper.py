@@ -74,6 +74,7 @@ class ImplicitStepper(Solution):
         weights = [self.linear_part(a, modes.grid.largest_k2)[0] for a in range(self.count)]
         # The components of a block have one penalty, which has to suit them all.
         self._largest_weights = [max(weights[b] for b in block) for block in self.form.basis.blocks]
+        self._speeds = [w / most for w, most in zip(weights, self._largest_weights, strict=True)]
 
     @property
     def state(self) -> np.ndarray:
@@ -147,12 +148,8 @@ class ImplicitStepper(Solution):
         attempt = Attempt(
             step, formula.order, outcome, accuracy.means_after(formula, residuals), shifts
         )
-        for trail, block in zip(past.components, self.form.basis.blocks, strict=True):
-            residual = pooled(residuals, block)
-            if outcome.is_finite and residual.dual and residual.slow_primal:
-                trail.balance = _rebalanced(
-                    trail.balance, residual, solves_for_slope=self.form.solves_for_slope
-                )
+        if outcome.is_finite:
+            self._rebalance(residuals)
         if not outcome.errors:
             return attempt
         error, drift = accuracy.estimate(problem, tolerances, residuals, outcome.errors)
@@ -199,6 +196,22 @@ class ImplicitStepper(Solution):
         scales, trail = self.equation.scales[component], self.past.components[component]
         curvature = max(scales.curvature, trail.concavity) or scales.symbols[1] * 1e-3
         return PENALTY * curvature + max(0.0, -scales.symbols[0])
+
+    def _rebalance(self, residuals: list[Residual]) -> None:
+        """The components of a block count alike, so each one's speed is taken out of its sums.
+
+        Otherwise the slowest would set ρ, and z would then have no digits left for the others' F'.
+        """
+        alike = [
+            Residual(*(speed * total for total in residual))
+            for speed, residual in zip(self._speeds, residuals, strict=True)
+        ]
+        for trail, block in zip(self.past.components, self.form.basis.blocks, strict=True):
+            residual = pooled(alike, block)
+            if residual.dual and residual.slow_primal:
+                trail.balance = _rebalanced(
+                    trail.balance, residual, solves_for_slope=self.form.solves_for_slope
+                )
 
     @cached_property
     def _to_z(self) -> Map:
