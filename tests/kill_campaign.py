@@ -49,6 +49,9 @@ LAYOUTS = [  # Each has the number of ranks on a host, and the keys of the case.
     (1, {"parallel.decomposition": "pencil"}),
     (2, {"parallel.decomposition": "pencil"}),
 ]
+# If a rank dies while it first connects to mpirun, Open MPI 4.1.4 with PMIx 4.2.2 says this, ends
+# the other ranks, and hangs. It does so for a program that has nothing but MPI_Init, too.
+BROKEN_HANDSHAKE = "ptl_base_connection_hdlr.c"
 
 
 class Moment(StrEnum):
@@ -166,6 +169,9 @@ class Campaign:
             if time.monotonic() > deadline:
                 listing = subprocess.getoutput(f"ps -fww -p {','.join(map(str, left))}")
                 kill_all(left)
+                if left == [process.pid] and BROKEN_HANDSHAKE in errors:
+                    self.counts["jobs that left mpirun alone, after a kill in MPI_Init"] += 1
+                    return process.wait(60), errors
                 raise TimeoutError(f"A job hangs ({mishap}):\n{listing}\n{errors}")
             time.sleep(0.05)
         assert status is not None, f"A job ended too late ({mishap}):\n{errors}"
