@@ -9,7 +9,7 @@
 #include <string.h>
 
 /* On other processors than Intel's, MKL takes generic code, which would make the race unfair to it.
- * With this answer, MKL 2023 takes its AVX2 code there too. */
+ * With this answer, MKL 2023 takes its AVX2 or AVX-512 code there too. */
 int mkl_serv_intel_cpu_true(void) { return 1; }
 
 static void check(MKL_LONG status)
