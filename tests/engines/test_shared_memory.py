@@ -19,7 +19,8 @@ def with_shared_memory(megabytes, command, folder):
     apart = ["unshare", "--mount", "sh", "-c", mount, "sh"]
     if subprocess.run([*apart, "true"], capture_output=True, check=False).returncode:
         pytest.skip("a mount namespace cannot be made here")
-    with started([*apart, *command], folder) as process:
+    # MPICH's transport UCX would take several MiB of it for each rank.
+    with started([*apart, *command], folder, {"UCX_TLS": "self,sysv"}) as process:
         status, _, errors = finish(process)
     return status, errors
 
