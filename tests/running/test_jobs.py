@@ -8,6 +8,7 @@ import sys
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 
 import parnch
 from parnch.storage.checkpoints import list_checkpoints, verify
@@ -30,6 +31,8 @@ from support import (
 )
 
 ENDLESS = sets(time__end=1e6, output__snapshots="{}", output__diagnostics="{every=1}")
+# After it has forwarded a signal, this launcher may lose any program's status (pmodels/mpich#5930).
+LOSES_STATUS = MPI.get_vendor()[0] == "MPICH" and MPI.get_vendor()[1] < (4, 1)
 
 
 @pytest.fixture
@@ -89,7 +92,7 @@ def test_clean_stops(tmp_path, words, out, reason, request_stop, cli):
         wait_for(is_under_way(out), process)
         request_stop(process, out)
         status, output, _ = finish(process)
-    assert status == 75
+    assert status == 75 or (status == 0 and reason == "SIGUSR1" and LOSES_STATUS)
     assert f"stopped ({reason})" in output
     assert f"stopped ({reason})" in cli("info", out)[1]
     assert not (out / "STOP").exists()
@@ -106,7 +109,7 @@ def test_ctrl_c_through_the_script_checkpoints(tmp_path, words, out):
         wait_for(lambda: "expect about" in (out / "run.log").read_text(), process)
         os.killpg(process.pid, signal.SIGINT)
         status, output, _ = finish(process)
-    assert status == 75
+    assert status == 75 or (status == 0 and LOSES_STATUS)
     assert "stopped" in output
 
 
