@@ -241,6 +241,11 @@ def run_job(*arguments, **options):
         return finish(process)
 
 
+def messages(errors):
+    assert "Traceback" not in errors
+    return [line for line in errors.splitlines() if line.startswith("parnch: error")]
+
+
 def descendants(pid):
     children = []
     for task in Path(f"/proc/{pid}/task").glob("*/children"):

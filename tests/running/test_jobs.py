@@ -20,6 +20,7 @@ from support import (
     job,
     kill,
     launcher,
+    messages,
     results,
     run_job,
     sets,
@@ -49,11 +50,6 @@ def is_under_way(out):
     return lambda: (
         (out / "diagnostics.csv").exists() and len(parnch.open_run(out).diagnostics["time"]) > 1
     )
-
-
-def messages(errors):
-    assert "Traceback" not in errors
-    return [line for line in errors.splitlines() if line.startswith("parnch: error")]
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import pytest
 import parnch
 from disks import small_disk
 from hosts import two_hosts
-from support import ROOT, finish, run_job, sets, small_case, solve, started, write_case
+from support import ROOT, finish, messages, run_job, sets, small_case, solve, started, write_case
 
 CHANGES = {"domain.points": [21, 20, 19], "domain.size": 4, "parallel.decomposition": "pencil"}
 
@@ -49,8 +49,8 @@ def test_the_job_ends_with_one_message_and_resumes(tmp_path, after, room, ranks_
         launcher = hosts.launcher(ranks_on_each) if ranks_on_each else []
         with started([*launcher, sys.executable, "-c", program, *words], tmp_path) as process:
             status, _, errors = finish(process, timeout=60)
-        assert status == 1 and "Traceback" not in errors, errors
-        (message,) = [line for line in errors.splitlines() if line.startswith("parnch: error")]
+        assert status == 1, errors
+        (message,) = messages(errors)
         assert "u_000001.h5" in message and "quota" in message
         (disk / "filler").unlink()
         assert run_job(words, tmp_path)[0] == 0
