@@ -19,9 +19,9 @@ from parnch._version import __version__
 from parnch.errors import BlowUpError, InputError, ParnchError, ParnchWarning
 
 if TYPE_CHECKING:
-    from parnch.case.loading import load_case
     from parnch.results import open_run
     from parnch.running.runner import run
+    from parnch.setup.loading import load_case
     from parnch.simulation import Simulation
 
 __all__ = [
@@ -47,7 +47,7 @@ os.environ.setdefault("OMPI_MCA_sharedfp", "^sm,lockedfile")
 
 # Loaded on first use, so that reading results starts neither MPI nor the compiler.
 _HOMES = {
-    "load_case": "parnch.case.loading",
+    "load_case": "parnch.setup.loading",
     "open_run": "parnch.results",
     "run": "parnch.running.runner",
     "Simulation": "parnch.simulation",

@@ -15,7 +15,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from parnch.case.fields import chosen_field
-from parnch.case.schema import Case, require_case
+from parnch.case.schema import Case
 from parnch.errors import InputError, ParnchWarning
 from parnch.grid.box import Box, extent, within
 from parnch.parameters import Reals
@@ -23,6 +23,7 @@ from parnch.physics.initial import check_array
 from parnch.ranks import together
 from parnch.running import signals
 from parnch.running.report import Report, is_watched
+from parnch.setup.loading import require_case
 from parnch.solver.initial_state import finite
 from parnch.solver.solver import Solver
 from parnch.storage.diagnostics import figure_names
@@ -64,7 +65,7 @@ class Simulation:
         self._clock = self._open.clock
 
     def __repr__(self) -> str:
-        state = f"t = {self.time:g}, step {self.step}" + ", closed" * (self._open is None)
+        state = f"t = {self.time:g}, step {self.step}" + (", closed" if self._open is None else "")
         return f"<Simulation of {self.case.name}: {self.case.grid} points, {state}>"
 
     def __enter__(self) -> Self:
@@ -297,7 +298,7 @@ class Simulation:
         usual = (
             solver.comm.size == 1 and signal.getsignal(signal.SIGINT) is signal.default_int_handler
         )
-        with signals.catching(which=[signal.SIGINT] * usual):
+        with signals.catching(which=[signal.SIGINT] if usual else []):
             try:
                 yield tick
             finally:

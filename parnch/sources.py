@@ -8,7 +8,7 @@ import os
 import sys
 
 _PACKAGE = os.path.dirname(os.path.abspath(__file__))
-_COMPILED = ("engines", "expressions", "fft", "grid", "stepping", "timing", "vector")
+_COMPILED = ("engines", "execution", "expressions", "fft", "grid", "stepping", "timing", "vector")
 
 
 def _stamps() -> dict[str, tuple[int, int]]:

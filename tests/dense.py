@@ -56,7 +56,10 @@ def equation(case, operator, slope, mobility=None, source=None):
     """u_t as a function of t and the flat u. The functions take u, a list of coordinates, and t."""
     grid, model = case.grid, case.model
     (firsts, laplacian), places = derivatives(grid), coordinates(grid)
-    largest = model.largest_mobility(case.potential.phases)
+    # A Nyquist mode has no gradient. It moves with the largest mobility near the phases.
+    low, high = case.potential.phases
+    near = np.linspace(low - (high - low) / 20, high + (high - low) / 20, 221)
+    largest = np.max(mobility(near)) if mobility else model.mobility
 
     def rate(t, u):
         mu = model.epsilon**2 * operator @ u + slope(u, places, t)

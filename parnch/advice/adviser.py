@@ -3,21 +3,26 @@
 import math
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
+from functools import cached_property
 
+from parnch.advice import initial_field
 from parnch.advice.growth import GOOD, adaptive_advice, growth_warning
-from parnch.advice.initial_field import is_far_off, is_too_stiff, misfit
-from parnch.advice.resolution import describe_operator, resolution_warnings
-from parnch.case.schema import Case
+from parnch.advice.initial_field import MOST_OVERSHOOT, FieldStart
+from parnch.advice.resolution import describe_kernels, resolution_warnings
+from parnch.advice.stability import stabilising
 from parnch.errors import InputError
+from parnch.execution.ranges import Ranges, overall, ranges_of
 from parnch.physics.kernels import Operator
-from parnch.stepping.control import SETTLING_STEPS, Control
-from parnch.stepping.lag import LagMonitor, Loss
-from parnch.stepping.schemes import SCHEMES
-from parnch.stepping.semilinear import Ranges
+from parnch.setup.normal_form import NormalForm
+from parnch.setup.refusals import no_solvent
+from parnch.setup.scalar.bulk import EDGE
+from parnch.setup.setup import Setup
+from parnch.stepping.control.base import SETTLING_STEPS, Control
+from parnch.stepping.control.fixed import FixedMethod, LargeError, LostTime
 from parnch.stepping.solution import Solution
 
 _GRID_ERROR = 1e-4  # The energy may rise by this share of its terms if the mobility is degenerate.
-_LEAST_CHANGE = 4  # of u in a step, in units of its last place, below which much of it is lost
+_LEAST_CHANGE = 4  # A step that changes u by fewer units in its last place is largely lost.
 
 
 class _Trouble(Enum):
@@ -32,40 +37,55 @@ class _Trouble(Enum):
 class Adviser:
     """Warns once of each kind of trouble. Its verdicts are the same on every rank."""
 
-    def __init__(self, case: Case, warn: Callable[[str], None]) -> None:
-        self._case, self._warn = case, warn
+    def __init__(self, setup: Setup, normal: NormalForm, warn: Callable[[str], None]) -> None:
+        self._setup, self._case, self._normal, self._warn = setup, setup.case, normal, warn
         self._warned: set[_Trouble] = set()
         self.likely_cause: str | None = None
         """Of any breakdown, if the initial field is on another scale than the potential."""
 
     def describe(self, operators: list[Operator]) -> str:
         """The kernels, for the first lines of a run's log."""
-        return describe_operator(self._case, operators[0])
+        return describe_kernels(self._setup, operators)
 
     def check_resolution(self, operators: list[Operator]) -> None:
-        for message in resolution_warnings(self._case, operators[0]):
+        for message in resolution_warnings(self._setup, operators):
             self._warn(message)
 
     def check_start(
-        self, control: Control, lag: LagMonitor | None, ranges: Ranges, means: Sequence[float]
+        self, control: Control, fixed: FixedMethod | None, ranges: Ranges, means: Sequence[float]
     ) -> None:
-        """Judge an initial field. One that a fixed step cannot take is refused. Collective."""
-        case, stepper = self._case, control.stepper
-        ((lowest, highest),), (mean,) = ranges, means
-        self._check_faintness(control, ranges, [stepper.equation.scales[0].rounding_level])
-        message = misfit(case, lowest, highest, mean)
-        self.likely_cause = message if is_far_off(case, lowest, highest) else None
-        is_refused = self.likely_cause and not (case.time.tolerance or case.time.is_implicit)
-        if is_refused and is_too_stiff(case, stepper.equation.form, lowest, highest):
-            raise InputError(self.likely_cause)
-        if message:
+        """Judge the initial fields. One that a fixed step cannot take is refused. Collective."""
+        setup, stepper, messages = self._setup, control.stepper, []
+        self._check_faintness(control, ranges)
+        self.likely_cause = None
+        for i, part in enumerate(stepper.equation.form.parts):
+            start = FieldStart(i, ranges[i][0], ranges[i][1], means[i])
+            if refusal := initial_field.beyond_logarithm(setup, start):
+                raise InputError(refusal)
+            far_off = initial_field.on_another_scale(setup, start)
+            if far_off and initial_field.is_too_stiff(setup, part, start):
+                raise InputError(far_off)
+            self.likely_cause = self.likely_cause or far_off
+            messages.append(far_off or initial_field.inside_one_phase(setup, start))
+        if fixed and not any(messages) and (slow := growth_warning(setup, stepper, ranges, means)):
+            messages.append(slow)
+            fixed.due = math.inf  # The user has now been told that the step is too long.
+        for message in filter(None, messages):
             self._warn(message)
-        elif lag and (slow := growth_warning(case, stepper, lowest, highest, mean)):
-            self._warn(slow)
-            lag.stop()
 
     def check_overshoot(self, stepper: Solution) -> None:
-        """Whether the field that a scheme started from had to be moved within the bounds."""
+        """Whether the fields that a scheme started from passed their bounds. Collective.
+
+        Fractions that leave their solvent no room are refused.
+        """
+        names, mine = self._case.names, ranges_of(stepper.summary.tolist())
+        ranges = stepper.overshoot or overall(mine, stepper.layout.comm)
+        shared = [each for each in self._setup.blocks.simplices if each.is_shared]
+        for simplex, (lowest, highest) in zip(shared, ranges[len(names) :], strict=True):
+            if lowest < -MOST_OVERSHOOT * simplex.total or lowest < 0 >= highest + lowest:
+                fault = f"add up to as much as {simplex.total - lowest:.6g}"
+                fields = [names[i] for i in simplex.fields]
+                raise InputError(no_solvent(fields, fault, simplex.total))
         if stepper.overshoot:
             bounds = stepper.equation.bounds
             i = _furthest_beyond(stepper.overshoot, bounds)
@@ -88,33 +108,30 @@ class Adviser:
             self._warn_once(
                 _Trouble.BEYOND_LOGARITHM,
                 f"{self._name(i)} reached {reached:.7g} by t = {control.clock.time:g}, since "
-                f'time.scheme = "{self._case.time.scheme}" cannot keep it within its bounds. '
+                f'time.scheme = "{self._setup.scheme.name}" cannot keep it within its bounds. '
                 f"Beyond {edge:.7g} the potential has only a smooth continuation, and that was "
                 "used. "
                 + ("Check" if self._case.noise.temperature else 'Set time.scheme = "bdf", check')
                 + " the initial field, or use a smaller step or a finer grid.",
             )
 
-    def report_loss(self, loss: Loss) -> None:
-        """Say that fixed steps fell behind, and which step would not."""
-        timing = self._case.time
-        # The time lost, over the time kept, falls with the scheme's order.
-        shorter = (GOOD * (1 - loss.share) / loss.share) ** (1 / SCHEMES[timing.scheme].order)
-        self._warn_once(
-            _Trouble.LOST_TIME,
-            f"time.step = {timing.step:g} is too long for the dynamics at t = {loss.time:g}: the "
-            f"steps lose about {min(loss.share, 0.99):.0%} of their time there, so what follows "
-            f"comes too late. Try time.step = {shorter * timing.step:.1g}"
-            f"{adaptive_advice(timing.scheme)}.",
+    def report_long_steps(self, finding: LostTime | LargeError) -> None:
+        """Say that fixed steps are too long, and which would not be."""
+        step, scheme, (time, share) = self._case.time.step, self._setup.scheme, finding
+        sign = (
+            f"each step has an error of about {share:.2g} of the field's variation. Lower it, or "
+            "set time.tolerance = 1e-4"
         )
-
-    def report_error(self, time: float, error: float) -> None:
-        """Say that fixed implicit steps are too long."""
+        if isinstance(finding, LostTime):
+            # The time lost, over the time kept, falls with the scheme's order.
+            shorter = step * (GOOD * (1 - share) / share) ** (1 / scheme.order)
+            sign = (
+                f"the steps lose about {min(share, 0.99):.0%} of their time there, so what follows "
+                f"comes too late. Try time.step = {shorter:.1g}{adaptive_advice(scheme)}"
+            )
         self._warn_once(
             _Trouble.LOST_TIME,
-            f"time.step = {self._case.time.step:g} is too long for the dynamics at t = {time:g}: "
-            f"each step has an error of about {error:.2g} of the field's variation. Lower it, or "
-            "set time.tolerance = 1e-4.",
+            f"time.step = {step:g} is too long for the dynamics at t = {time:g}: {sign}.",
         )
 
     def check_energy(self, control: Control, before: float, now: float) -> None:
@@ -123,7 +140,7 @@ class Adviser:
         share = (now - before) / (stepper.energy_terms(now, control.reach) or 1)
         rise = f"the energy rose by {now - before:.3g}, to {now:.8g}, at step {clock.step}"
         rise += f", t = {clock.time:g}."
-        if self._case.is_degenerate and not stepper.equation.is_driven and share > _GRID_ERROR:
+        if self._normal.is_degenerate and not stepper.equation.is_driven and share > _GRID_ERROR:
             self._warn_once(
                 _Trouble.RISING_ENERGY,
                 f"{rise} With a degenerate mobility, that means that the grid does not resolve "
@@ -133,7 +150,7 @@ class Adviser:
         if share <= max(4e-12, 16 * stepper.round_off) or not stepper.equation.is_gradient_flow:
             return
         mend = (
-            f"time.step (now {self._case.time.step:g}), {stepper.equation.stabilising}, or set "
+            f"time.step (now {self._case.time.step:g}), {stabilising(self._setup)}, or set "
             "time.tolerance."
         )
         if clock.step <= SETTLING_STEPS:
@@ -144,25 +161,25 @@ class Adviser:
         else:
             self._warn_once(_Trouble.RISING_ENERGY, f"{rise} Lower {mend}")
 
-    def _check_faintness(self, control: Control, ranges: Ranges, levels: Sequence[float]) -> None:
+    def _check_faintness(self, control: Control, ranges: Ranges) -> None:
         """Whether the variation of an initial field is too small for the round-off at its level."""
         case, stepper = self._case, control.stepper
         single = case.solver.precision == "float32"
         for field, (lowest, highest), level, tiny in zip(
-            case.each_field, ranges, levels, stepper.tiny, strict=True
+            case.each_field, ranges, self._normal.rounding_levels, stepper.tiny, strict=True
         ):
             tree = getattr(getattr(field.initial, "formula", None), "tree", None)
             if getattr(field.initial, "amplitude", 1) == 0 or (tree is not None and not tree.names):
                 continue  # It is meant to be uniform.
             size = max(-lowest, highest, level)
-            least = max(100 * stepper.round_off * size * single, 1e6 * tiny)
+            least = max(100 * stepper.round_off * size if single else 0, 1e6 * tiny)
             if highest - lowest < least and size:
                 mend = (
                     'Set solver.precision = "float64".' if single else "Give it a larger amplitude."
                 )
                 self._warn_once(
                     _Trouble.FAINT_START,
-                    f"the initial field{f' {field.name}' * bool(case.fields)} varies by only "
+                    f"the initial field{f' {field.name}' if case.fields else ''} varies by only "
                     f"{highest - lowest:.2g}. Below {least:.1g}, {case.solver.precision} keeps two "
                     f"digits of that or fewer. {mend}",
                 )
@@ -190,10 +207,21 @@ class Adviser:
                 'longer steps, or set solver.precision = "float64"; a resume may do either.',
             )
 
-    @property
+    @cached_property
     def _exact_within(self) -> Ranges:
-        """Beyond these, a scheme that may pass the bounds has only a continuation of F."""
-        return [self._case.bulk_energy.exact_within]
+        """Beyond these, a scheme that may pass the bounds has only a continuation of F.
+
+        A fraction that is absent stays within round-off of its bound, which is no fault.
+        """
+        bounds, sizes = self._setup.blocks.bounds, self._normal.sizes.tolist()
+        sizes += [total for _, total in bounds[len(sizes) :]]
+        found = [
+            (low - EDGE * size, high + EDGE * size)
+            for (low, high), size in zip(bounds, sizes, strict=True)
+        ]
+        for i, treatment in self._setup.treatments.items():
+            found[i] = treatment.bulk.exact_within
+        return found
 
     def _name(self, number: int) -> str:
         """Of a field, or of a solvent that follows the fields in a list of ranges."""

@@ -5,17 +5,22 @@ so with a long step every scheme is stable, but lets the mode grow too slowly.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from parnch.case.schema import Case
-from parnch.stepping.lag import TOLERATED
-from parnch.stepping.schemes import SCHEMES
-from parnch.stepping.semilinear import Ranges
+from parnch.execution.ranges import Ranges
+from parnch.expressions import evaluate
+from parnch.setup.setup import Setup
+from parnch.stepping.etd.formulas import StepFormula
+from parnch.stepping.etd.lag import TOLERATED
+from parnch.stepping.etd.scheme import Exponential
+from parnch.stepping.scheme import Scheme
 from parnch.stepping.solution import Solution
 
-GOOD = 0.02  # the relative error in a rate that a suggested step keeps to
+GOOD = 0.02  # A step that is suggested keeps to this relative error in a rate.
 
 
 @dataclass
@@ -44,55 +49,61 @@ def _phi(a: float) -> tuple[float, float]:
     return (-math.expm1(-a) / a, (a + math.expm1(-a)) / a**2) if a > 1e-6 else (1.0, 0.5)
 
 
-def scheme_rate(scheme: str, step: float, rate: float, damping: float) -> float:
+def scheme_rate(formula: StepFormula, step: float, rate: float, damping: float) -> float:
     """The rate at which a scheme lets a mode grow, once its start is forgotten."""
     mode, growth = Mode(damping, rate + damping), 1.0
     for number in range(50):
-        SCHEMES[scheme].take_step(mode, step, step * (number > 0))
+        formula(mode, step, step if number else 0.0)
         growth = abs(mode.value)
         mode.value, mode.history = mode.value / growth, mode.history / growth
     return math.log(growth) / step
 
 
 def growth_warning(
-    case: Case, stepper: Solution, lowest: float, highest: float, mean: float
+    setup: Setup, stepper: Solution, ranges: Ranges, means: Sequence[float]
 ) -> str | None:
-    """A warning if a fixed step will slow the growth from a nearly uniform field. Collective."""
-    if not starts_faint(case, [(lowest, highest)], [case.potential.phases]):
-        return None
-    return slow_growth(case, *_fastest_mode(case, stepper, mean))
-
-
-def starts_faint(case: Case, ranges: Ranges, wells: Ranges) -> bool:
-    """Whether a run with fixed steps begins with a perturbation of a uniform state."""
-    spreads = np.ptp(ranges, axis=1)
+    """A warning if a fixed step will slow the growth from nearly uniform fields. Collective."""
+    case, blocks, spreads = setup.case, setup.blocks, np.ptp(ranges, axis=1)
     is_perturbed = case.noise.temperature > 0 or spreads.any()
-    return bool(
-        not case.time.tolerance and is_perturbed and (spreads < np.ptp(wells, axis=1) / 2).all()
-    )
+    is_faint = (spreads < np.ptp(blocks.wells, axis=1) / 2).all()
+    if not (isinstance(setup.scheme, Exponential) and is_perturbed and is_faint):
+        return None
+    if blocks.joint or len(blocks.groups) < len(means):
+        from parnch.advice.joint import fastest_joint_mode
+
+        fastest = fastest_joint_mode(setup, stepper, means)
+    else:
+        fastest = max(_fastest_mode(setup, stepper, i, mean) for i, mean in enumerate(means))
+    return slow_growth(case, setup.scheme, *stepper.layout.comm.allreduce(fastest, max))
 
 
-def _fastest_mode(case: Case, stepper: Solution, mean: float) -> tuple[float, float]:
-    """Its rate of growth about a uniform field, and its L."""
-    modes, form, best = stepper.modes, stepper.equation.form.parts[0], (0.0, 0.0)
-    curvature = case.bulk_energy.curvature(mean, np.min)
-    mobility = case.model.mobility_at(np.array(mean))
+def _fastest_mode(setup: Setup, stepper: Solution, i: int, mean: float) -> tuple[float, float]:
+    """This rank's largest rate of growth for a field that is alone, and the L of that mode."""
+    modes, equation, best = stepper.modes, stepper.equation, (0.0, 0.0)
+    treatment, part = setup.treatments[i], equation.form.parts[i]
+    assert treatment.block.mobility
+    curvature, mobility = treatment.bulk.curvature(mean, np.min), treatment.block.mobility.at(mean)
     for tiles in modes.chunks():
-        flow = form.flow_at(modes.k2(tiles))
-        symbol = modes.values(stepper.equation.kernel_symbol, tiles)
-        rates = -mobility * flow * (symbol + curvature)
-        i = rates.argmax()
-        damping = form.usual.mobility * float(flow.flat[i] * (symbol.flat[i] + case.kappa))
-        best = max(best, (float(rates.flat[i]), damping))
-    return stepper.layout.comm.allreduce(best, max)
+        dynamics = part.dynamics_at(modes.k2(tiles))
+        tables = {
+            name: modes.values(equation.tables[name], tiles) for name in part.of_kernels.names
+        }
+        symbol = np.broadcast_to(evaluate(part.of_kernels, tables), dynamics.shape)
+        rates = -mobility * dynamics * (symbol + curvature)
+        k = rates.argmax()
+        damping = part.usual.mobility * float(
+            dynamics.flat[k] * (symbol.flat[k] + part.usual.kappa)
+        )
+        best = max(best, (float(rates.flat[k]), damping))
+    return best
 
 
-def slow_growth(case: Case, rate: float, damping: float) -> str | None:
+def slow_growth(case: Case, scheme: Exponential, rate: float, damping: float) -> str | None:
     """A warning for the fastest mode, which should grow at `rate` and has L = `damping`."""
-    scheme, step, noisy = case.time.scheme, case.time.step, case.noise.temperature > 0
+    step, noisy = case.time.step, case.noise.temperature > 0
 
     def share(step: float) -> float:
-        return scheme_rate(scheme, step, rate, damping) / rate
+        return scheme_rate(scheme.formula, step, rate, damping) / rate
 
     if (
         rate <= 1e-9 * damping
@@ -111,6 +122,6 @@ def slow_growth(case: Case, rate: float, damping: float) -> str | None:
     )
 
 
-def adaptive_advice(scheme: str) -> str:
+def adaptive_advice(scheme: Scheme) -> str:
     """The end of a sentence that offers adaptive steps."""
-    return ", or time.tolerance = 1e-4" + ' with time.scheme = "etd2"' * (scheme != "etd2")
+    return ", or time.tolerance = 1e-4" + ("" if scheme.adapts else ' with time.scheme = "etd2"')

@@ -1,56 +1,100 @@
-"""Whether an initial field suits the potential."""
+"""Whether the start of a field suits the potential."""
 
-from parnch.case.schema import Case
+from typing import NamedTuple
+
 from parnch.physics.initial import Random
-from parnch.planning.splitting import SplitEquation
+from parnch.physics.phases import EVERYWHERE, Pair
+from parnch.planning.splitting import LinearPart
+from parnch.setup.setup import Setup
 
 _FAR = 2  # A field that reaches so many gaps between the phases beyond them is on another scale.
+MOST_OVERSHOOT = 0.01  # A start that passes a bound by more than this share is refused, not mended.
 
 
-def misfit(case: Case, lowest: float, highest: float, mean: float) -> str | None:
-    """Why an initial field does not suit the potential, if it does not."""
-    potential, (low, high) = case.bulk_energy, case.potential.phases
-    field = f"the initial field lies in [{lowest:.4g}, {highest:.4g}]"
-    phases = f"the phases of the potential are at {low:.4g} and {high:.4g}"
-    random = isinstance(case.initial, Random)
-    if is_far_off(case, lowest, highest):
-        mend = "Rescale the field"
-        if random or hasattr(case.initial, "rescale"):
-            mend = (
-                "Set initial.mean and initial.amplitude" if random else "Set initial.rescale = true"
-            )
-        return f"{field}, but {phases}. {mend} to fit it between them, or change the potential."
-    if (
-        case.model.dynamics == "non-conserved"
-        or case.model.source
-        or case.noise.temperature
-        or not potential.is_uniform
-    ):
-        return None  # something else may take it out of a phase
-    if potential.least_curvature >= 0:
-        return None  # F is convex, so there is nothing that could separate.
-    margin = 1e-9 * (high - low)
-    inside_one = not lowest < potential.middle < highest and all(
-        potential.curvature(u) > 0 for u in (lowest, highest)
+class FieldStart(NamedTuple):
+    """One field, by its number."""
+
+    number: int
+    lowest: float
+    highest: float
+    mean: float
+
+
+def on_another_scale(setup: Setup, start: FieldStart) -> str | None:
+    """A warning, if a field reaches so far beyond its phases that it must be in other units."""
+    i, case = start.number, setup.case
+    own = setup.blocks.own_terms.get(i)
+    if not (phases := setup.blocks.known_wells[i] or (own and own.phases)):
+        return None
+    low, high = phases
+    if not max(low - start.lowest, start.highest - high) > _FAR * (high - low):
+        return None
+    initial, mend = case.each_field[i].initial, "Rescale the field"
+    if isinstance(initial, Random):
+        mend = f"Set {case.key(i, 'initial.mean')} and {case.key(i, 'initial.amplitude')}"
+    elif hasattr(initial, "rescale"):
+        mend = f"Set {case.key(i, 'initial.rescale')} = true"
+    return (
+        f"{_field(setup, start)}, but {_phases(phases)}. {mend} to fit it between them, or change "
+        "the potential."
     )
-    suspect = not low + margin < mean < high - margin or (random and mean == 0)
-    if (inside_one or (random and not low < mean < high)) and suspect and highest - lowest > margin:
-        mend = "initial.mean" if random else "its mean"
-        return (
-            f"{field} with the mean {mean:.4g}, and {phases}. So it starts inside one phase, and "
-            f"will not separate. Put {mend} between them, such as at {potential.middle:.4g}."
-        )
-    return None
 
 
-def is_far_off(case: Case, lowest: float, highest: float) -> bool:
-    """Whether a field reaches so far beyond the phases that it must be in other units."""
-    low, high = case.potential.phases
-    return max(low - lowest, highest - high) > _FAR * (high - low)
+def inside_one_phase(setup: Setup, start: FieldStart) -> str | None:
+    """A warning, if a field that looks meant to separate cannot."""
+    (i, lowest, highest, mean), case = start, setup.case
+    if i not in setup.blocks.alone:
+        return None
+    bulk, field = setup.treatments[i].bulk, case.each_field[i]
+    is_driven = field.model.source or field.model.activity or case.noise.temperature
+    if is_driven or field.model.dynamics == "non-conserved" or not bulk.is_uniform:
+        return None  # Something else may take it out of a phase.
+    if bulk.least_curvature >= 0:
+        return None  # F is convex, so there is nothing that could separate.
+    (low, high), is_random = bulk.phases, isinstance(field.initial, Random)
+    margin = 1e-9 * (high - low)
+    is_stable = all(bulk.curvature(u) > 0 for u in (lowest, highest))
+    is_inside = is_stable and not lowest < bulk.middle < highest
+    is_inside |= is_random and not low < mean < high
+    is_suspect = not low + margin < mean < high - margin or (is_random and mean == 0)
+    if not (is_inside and is_suspect and highest - lowest > margin):
+        return None
+    mend = case.key(i, "initial.mean") if is_random else "its mean"
+    return (
+        f"{_field(setup, start)} with the mean {mean:.4g}, and {_phases(bulk.phases)}. So it "
+        f"starts inside one phase, and will not separate. Put {mend} between them, such as at "
+        f"{bulk.middle:.4g}."
+    )
 
 
-def is_too_stiff(case: Case, form: SplitEquation, lowest: float, highest: float) -> bool:
+def beyond_logarithm(setup: Setup, start: FieldStart) -> str | None:
+    """A refusal, if a formula without stated bounds has no value for a part of the start."""
+    block = setup.blocks.scalars.get(start.number)
+    if not block or setup.case.potential.interval != EVERYWHERE:
+        return None
+    (low, high), phases = block.exact.bounds, block.exact.phases
+    if max(low - start.lowest, start.highest - high) <= MOST_OVERSHOOT * (phases[1] - phases[0]):
+        return None
+    return (
+        f"the free energy is nan beyond {low:g} to {high:g}, and {_field(setup, start)}. Start "
+        "where the potential is finite."
+    )
+
+
+def is_too_stiff(setup: Setup, part: LinearPart, start: FieldStart) -> bool:
     """Whether F'' is, somewhere, far beyond what κ or the shortness of a fixed step can hold."""
-    weight = form.parts[0].usual_weight(case.grid.largest_k2)
-    curvature = max(map(case.bulk_energy.curvature, (lowest, highest)))
-    return curvature > 10 * (case.kappa + 1 / (case.time.step * weight))
+    case, treatment = setup.case, setup.treatments.get(start.number)
+    if not treatment or case.time.tolerance or setup.scheme.is_implicit:
+        return False
+    curvature = max(map(treatment.bulk.curvature, (start.lowest, start.highest)))
+    weight = part.usual_weight(case.grid.largest_k2)
+    return curvature > 10 * (part.usual.kappa + 1 / (case.time.step * weight))
+
+
+def _field(setup: Setup, start: FieldStart) -> str:
+    name = f" {setup.case.names[start.number]}" if len(setup.case.names) > 1 else ""
+    return f"the initial field{name} lies in [{start.lowest:.4g}, {start.highest:.4g}]"
+
+
+def _phases(phases: Pair) -> str:
+    return f"the phases of the potential are at {phases[0]:.4g} and {phases[1]:.4g}"

@@ -1,61 +1,74 @@
-"""Whether the equation is diffusive, and whether the grid resolves its kernel and interfaces."""
+"""Whether the equations are diffusive, and whether the grid resolves kernels and interfaces."""
 
 import math
+from collections.abc import Iterator, Sequence
 
-from parnch.case.schema import Case
-from parnch.physics.kernels import Gaussian, Kernel, Operator
-
-
-def gamma0(case: Case, mass: float) -> float:
-    """ε²(J∗1) + min F''. The equation is diffusive where this is positive."""
-    return case.model.epsilon**2 * mass + case.bulk_energy.least_curvature
+from parnch.physics.kernels import Gaussian, Operator
+from parnch.setup.setup import Setup
 
 
-def describe_operator(case: Case, operator: Operator) -> str:
+def describe_kernels(setup: Setup, operators: Sequence[Operator]) -> str:
     """For the first lines of a run's log."""
-    text = f"{case.kernel.type} kernel"
+    case, interactions = setup.case, setup.problem.interactions
+    kinds = " and ".join(dict.fromkeys(each.kernel.type for each in interactions))
+    text = f"{kinds} kernels" if len(operators) > 1 else f"{kinds} kernel"
+    if len(case.names) > 1:
+        return f"{len(case.names)} fields ({', '.join(case.names)}), {text}"
     if case.grid.has_walls:
         text += f" with {case.kernel.walls} walls"
-    if operator.mass is not None:
-        text += f", J*1 = {operator.mass:.6g}, gamma0 = {gamma0(case, operator.mass):.4g}"
-        text += " where they are least" * (case.kernel.walls == "cut")
+    if (mass := operators[0].mass) is not None:
+        text += f", J*1 = {mass:.6g}, gamma0 = {_gamma0(setup, 0, mass):.4g}"
+        text += " where they are least" if case.kernel.walls == "cut" else ""
     return text
 
 
-def resolution_warnings(case: Case, operator: Operator) -> list[str]:
-    """Warnings, each with its numbers and its mend."""
-    spacing, epsilon = max(case.grid.spacing), case.model.epsilon
-    found = kernel_warnings(case.kernel, operator, spacing)
-    at_walls = " at the walls" * (case.kernel.walls == "cut")
-    if operator.mass is not None and (
-        (gamma := gamma0(case, operator.mass)) <= 1e-9 * abs(_mean_curvature(case))
-    ):
-        found.append(
-            f"gamma0 = {gamma:.3g} is not positive (epsilon = {epsilon:g}, J*1 = "
-            f"{operator.mass:.4g}{at_walls}), so the equation is not diffusive and interfaces "
-            "sharpen to jumps on the grid. Raise model.epsilon or narrow the kernel."
-        )
-    if operator.stiffness is not None and operator.stiffness > 0 < _mean_curvature(case):
-        width = 2 * epsilon * math.sqrt(operator.stiffness / _mean_curvature(case))
-        if width < spacing:
-            found.append(
-                f"the grid does not resolve the interface: its half-width is about {width:.3g} and "
-                f"the spacing is {spacing:.3g}. Raise domain.points or model.epsilon."
+def resolution_warnings(setup: Setup, operators: Sequence[Operator]) -> Iterator[str]:
+    """Each has its numbers and its mend."""
+    blocks, spacing = setup.blocks, max(setup.case.grid.spacing)
+    by_kernel = {
+        each.kernel: op for each, op in zip(setup.problem.interactions, operators, strict=True)
+    }
+    for kernel, operator in by_kernel.items():
+        if operator.width is not None and operator.width < spacing:
+            exact = ', or set kernel.quadrature = "exact"' if isinstance(kernel, Gaussian) else ""
+            yield (
+                f"the grid does not resolve the kernel: its width is {operator.width:.3g} and the "
+                f"spacing is {spacing:.3g}. Raise domain.points{exact}."
             )
-    return found
+    separate = [i for i in blocks.scalars if (i,) in blocks.groups]
+    for i in separate:
+        field = setup.case.each_field[i]
+        yield from _of_one_field(setup, i, by_kernel[field.kernel] if field.model.epsilon else None)
+    if others := [i for i in range(len(blocks.wells)) if i not in separate]:
+        from parnch.advice.joint import interface_warnings
+
+        yield from interface_warnings(setup, others, operators)
 
 
-def kernel_warnings(kernel: Kernel, operator: Operator, spacing: float) -> list[str]:
-    """One, if a sampled kernel is narrower than the grid's spacing."""
-    if operator.width is None or operator.width >= spacing:
-        return []
-    exact = ', or set kernel.quadrature = "exact"' if isinstance(kernel, Gaussian) else ""
-    return [
-        f"the grid does not resolve the kernel: its width is {operator.width:.3g} and the "
-        f"spacing is {spacing:.3g}. Raise domain.points{exact}."
-    ]
+def _of_one_field(setup: Setup, i: int, operator: Operator | None) -> Iterator[str]:
+    """A field without a gradient term has no operator."""
+    field, key = setup.case.each_field[i], setup.case.key(i, "epsilon")
+    epsilon, spacing = field.model.epsilon, max(setup.case.grid.spacing)
+    mass, stiffness = (operator.mass, operator.stiffness) if operator else (0.0, None)
+    # This is F'' at the wells of the quartic with the same curvature at the barrier.
+    curvature = -2 * setup.treatments[i].bulk.least_curvature
+    if mass is not None and (gamma := _gamma0(setup, i, mass)) <= 1e-9 * abs(curvature):
+        at_walls = " at the walls" if field.kernel.walls == "cut" else ""
+        yield (
+            f"gamma0 = {gamma:.3g} is not positive (epsilon = {epsilon:g}, J*1 = {mass:.4g}"
+            f"{at_walls}), so the equation is not diffusive and interfaces sharpen to jumps on the "
+            f"grid. Raise {key} or narrow the kernel."
+        )
+    if stiffness is None or not stiffness > 0 < curvature:
+        return
+    if (width := 2 * epsilon * math.sqrt(stiffness / curvature)) < spacing:
+        yield (
+            f"the grid does not resolve the interface: its half-width is about {width:.3g} and the "
+            f"spacing is {spacing:.3g}. Raise domain.points or {key}."
+        )
 
 
-def _mean_curvature(case: Case) -> float:
-    """F'' at the wells of the quartic with the same curvature at the barrier."""
-    return -2 * case.bulk_energy.least_curvature
+def _gamma0(setup: Setup, i: int, mass: float) -> float:
+    """ε²(J∗1) + min F''. The equation is diffusive where this is positive."""
+    epsilon = setup.case.each_field[i].model.epsilon
+    return epsilon**2 * mass + setup.treatments[i].bulk.least_curvature

@@ -10,10 +10,8 @@ import numpy as np
 from mpi4py import MPI
 
 from parnch.case.fields import chosen_field
-from parnch.case.schema import Case
+from parnch.case.schema import Case, Timing
 from parnch.errors import InputError
-from parnch.expressions.matrices import product
-from parnch.grid.combining import combine
 from parnch.grid.decomposition import usable_ranks
 from parnch.grid.layout import Layout
 from parnch.grid.resample import resample
@@ -23,10 +21,10 @@ from parnch.physics.initial import FromFormula
 from parnch.physics.potentials import DoubleWell
 from parnch.physics.sampling import sample
 from parnch.ranks import first_ranks, together
-from parnch.solver.case_plan import normal_form
+from parnch.setup.loading import setup_of
 from parnch.solver.initial_state import finite
 from parnch.solver.solver import Restart, Solver
-from parnch.stepping.clock import Clock, Timing
+from parnch.stepping.control.clock import Clock
 
 NORMS = ("h_minus_1", "l2")
 THEOREM_NORMS = ("max_h_minus_1", "l2_l2")
@@ -57,12 +55,11 @@ class Study:
 
 def theorem_kappa(case: Case, peak: float) -> float | None:
     """The κ that Zhang and Wang's theorem asks for; None for a case that it does not cover."""
-    factor = _THEOREM_FACTOR.get(case.time.scheme)
+    factor = _THEOREM_FACTOR.get(setup_of(case).scheme.name)
     model = case.model
     plain = model.dynamics == "conserved" and not (callable(model.mobility) or model.source)
-    covered = (
-        plain and not case.is_coupled and not case.grid.has_walls and case.potential == DoubleWell()
-    )
+    has_more = len(case.names) > 1 or model.activity or case.elasticity or case.grid.has_walls
+    covered = plain and not has_more and setup_of(case).problem.own_potentials == [DoubleWell()]
     return factor * (peak + 1) ** 2 - 1 if factor and covered else None
 
 
@@ -142,7 +139,7 @@ def converge_to_formula(
     field = case.names[chosen_field(case, field)]
     if parameter == "step":
         _check_span(case)
-    study, names = Study(parameter, values), NORMS + THEOREM_NORMS * theorem
+    study, names = Study(parameter, values), NORMS + THEOREM_NORMS if theorem else NORMS
     for value in values:
         step = value if parameter == "step" else case.time.step
         own = _fixed(case if parameter == "step" else _with_points(case, int(value)), step)
@@ -243,7 +240,7 @@ def _conclude(study: Study, comparisons: list[_Comparison], timing: Timing, theo
                 comparison.measure(start + number * tick)
     for comparison in comparisons:
         comparison.measure(end)
-    for norm in NORMS + THEOREM_NORMS * theorem:
+    for norm in NORMS + THEOREM_NORMS if theorem else NORMS:
         study.errors[norm] = [comparison.norms[norm] for comparison in comparisons]
 
 
@@ -256,15 +253,11 @@ def _coarse_solver(stack: ExitStack, fine: Solver, points_along_x: int) -> Solve
     def truncate(layout: Layout | None, arrays: list[np.ndarray]) -> None:
         for a, component in enumerate(fine.state()):
             resample(comm, (fine.layout, component), (layout, arrays[0][a]) if layout else None)
-        if layout and case.is_coupled:  # Defaults that were sampled on the grid may differ.
-            combine(
-                product(normal_form(coarse).basis.inverse, fine.basis.matrix), arrays[0], arrays[0]
-            )
 
     sampled = all(isinstance(each.initial, FromFormula) for each in case.each_field)
     if ranks:
-        restart = None if sampled else Restart(Clock(time=case.time.start), truncate)
-        return stack.enter_context(Solver(coarse, ranks, restart=restart))
+        restart = Restart(Clock(time=case.time.start), truncate, fine.basis.matrix.tolist())
+        return stack.enter_context(Solver(coarse, ranks, restart=None if sampled else restart))
     if not sampled:
         truncate(None, [])
     return None

@@ -48,7 +48,7 @@ def labels(groups: Sequence[Ensemble]) -> list[str]:
                 if len(group) > 1 and len(groups) == 1
                 else group[0].path.resolve()
             ).name
-            + f" ({group[0].field})" * bool(group[0].field)
+            + (f" ({group[0].field})" if group[0].field else "")
             for group in groups
         ]
     return texts

@@ -16,25 +16,8 @@ BUILT_IN = Path(__file__).with_name("builtin")
 Source = str | os.PathLike[str] | Mapping[str, object] | Case
 
 
-def load_case(source: Source, overrides: Mapping[str, object] | None = None) -> Case:
-    """Read a case and check it. This needs no mpirun.
-
-    Args:
-        source: The path of a TOML file, the name of a built-in case, nested dictionaries with
-            the same content as such a file, or another case.
-        overrides: Keys to change, such as {"time.end": 10}. The value None restores a default.
-
-    Returns:
-        A case, which cannot be changed. Its sections and keys are attributes.
-
-    Raises:
-        InputError: The case has a mistake, which the message names.
-
-    Example:
-        >>> case = parnch.load_case("coarsening-2d", {"domain.points": 128, "time.end": 10})
-        >>> case.domain.points, case.time.end
-        ((128, 128), 10.0)
-    """
+def read_case(source: Source, overrides: Mapping[str, object] | None = None) -> Case:
+    """The keys of a case with some changes, as `parnch.load_case` takes them."""
     if isinstance(source, Case):
         name, tables = source.name, normalised(given_tables(source))
     elif isinstance(source, Mapping):

@@ -1,33 +1,21 @@
 """The sections and keys of a case. docs/case-files.md describes each."""
 
-import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
-from parnch.case.choice import DefaultScheme, scheme_for_coupled, suitable_scheme
 from parnch.case.named import Parameters
-from parnch.case.refusals import check_combinations, check_coupled, check_scheme
 from parnch.case.schedule import Schedule
-from parnch.case.values import FromPython
 from parnch.errors import InputError
 from parnch.grid.box import Grid
 from parnch.grid.decomposition import Kind
-from parnch.parameters import Bound, Count, Duration, Positive
-from parnch.physics.bulk import BulkEnergy, centre_of, place_of
-from parnch.physics.degenerate import Degeneracy, degeneracy
+from parnch.parameters import Bound, Count, Duration, NonNegative, Positive
 from parnch.physics.elasticity import Elasticity
 from parnch.physics.fields import Coupling, Field
 from parnch.physics.initial import Initial
 from parnch.physics.kernels import Kernel
 from parnch.physics.model import Model, Thermal
-from parnch.physics.phases import EVERYWHERE
-from parnch.physics.potentials import DefaultWells, FromFormula, Mixture, Potential
-from parnch.stepping.clock import DefaultKappa, Timing
-from parnch.stepping.schemes import SCHEMES
-
-if TYPE_CHECKING:
-    from parnch.physics.coupled.model import CoupledModel
+from parnch.physics.potentials import Mixture, Potential
 
 PHYSICS = (
     "domain",
@@ -43,6 +31,7 @@ PHYSICS = (
 """The sections that may not change when a run resumes."""
 
 MOST_OUTPUTS = 1e8
+MOST_STEPS = 1e12
 
 
 @dataclass(frozen=True)
@@ -77,6 +66,36 @@ class Domain:
                 f"{list(self.points)}. Give one value, or one for each axis."
             )
         return values * (len(self.points) // len(values))
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The [time] section."""
+
+    end: Positive
+    step: Positive
+    scheme: Literal["etd1", "etd2", "etdrk2", "bdf"] | None = None
+    kappa: NonNegative | None = None
+    tolerance: Positive | None = None
+    max_step: Positive | None = None
+    start: NonNegative = 0.0
+
+    def __post_init__(self) -> None:
+        if self.end <= self.start:
+            raise InputError(
+                f"time.end = {self.end:g} is not after the start, at t = {self.start:g}. Both are "
+                "times on the same clock, so set a later end."
+            )
+        if not self.tolerance and self.end > MOST_STEPS * self.step:
+            raise InputError(
+                f"time.step = {self.step:g} needs {self.end / self.step:.2g} steps to reach "
+                f"time.end = {self.end:g}. Raise the step, or set time.tolerance."
+            )
+        if not self.tolerance and self.max_step and self.step > self.max_step:
+            raise InputError(
+                f"time.max_step = {self.max_step:g} caps adaptive steps only, and time.step = "
+                f"{self.step:g} is fixed. Set time.tolerance, or remove time.max_step."
+            )
 
 
 @dataclass(frozen=True)
@@ -119,7 +138,7 @@ class Parallel:
 
 @dataclass(frozen=True)
 class Case:
-    """A checked case with every default filled in. `parnch.load_case` makes one.
+    """What a user wrote, checked key by key. `parnch.load_case` fills in what follows from F.
 
     If it has `fields`, then `model`, `kernel` and `initial` are only those of the first.
     """
@@ -136,14 +155,16 @@ class Case:
     parallel: Parallel
     noise: Thermal
     solver: Arithmetic
-    given: dict | None = field(default=None, compare=False)  # the tables that it was made from
+    given: dict | None = field(default=None, compare=False)  # It was made from these tables.
     parameters: Parameters = field(default_factory=Parameters)
     fields: tuple[Field, ...] = ()
     couplings: tuple[Coupling, ...] = ()
     elasticity: Elasticity | None = None
+    defaults: Mapping[str, object] = field(default_factory=dict, compare=False)
+    """The keys that the user left out and that have been filled in, with their values."""
 
     def __repr__(self) -> str:
-        time, walls = self.time, " with walls" * self.grid.has_walls
+        time, walls = self.time, " with walls" if self.grid.has_walls else ""
         steps = f"tolerance {time.tolerance:g}" if time.tolerance else f"step {time.step:g}"
         model = (
             f"epsilon {self.model.epsilon:g}, {self.kernel.type} kernel, {self.potential.type} "
@@ -158,51 +179,9 @@ class Case:
 
     def __post_init__(self) -> None:
         if isinstance(self.potential, Mixture):
-            object.__setattr__(self, "potential", self.potential.of_fields(len(self.names)))
-        check_combinations(self)
-        if self.is_coupled:
-            self._complete_coupled()
-        else:
-            self._complete_single()
+            self.potential.check_count(len(self.names))
         schedules = {key: self._resolved(key) for key in ("diagnostics", "snapshots")}
         object.__setattr__(self, "output", Output(**schedules, precision=self.output.precision))
-
-    def _complete_coupled(self) -> None:
-        """Each component has a default κ of its own, so the case keeps none."""
-        formulas = [
-            getattr(self.potential, "formula", None),
-            *(each.mobility for each in self.couplings),
-        ]
-        formulas += [value for each in self.fields or [self] for value in vars(each.model).values()]
-        if any(isinstance(each, FromPython) for each in formulas):
-            return  # A saved case has lost its Python functions.
-        if not self.fields:
-            self._find_wells()
-        model, timing = self.coupled, self.time
-        fields = (
-            replace(each, wells=each.wells or DefaultWells(wells))
-            for each, wells in zip(self.each_field, model.wells.tolist(), strict=True)
-        )
-        object.__setattr__(self, "fields", tuple(fields) if self.fields else ())
-        vars(self).pop("each_field")
-        if not timing.scheme or isinstance(timing.scheme, DefaultScheme):
-            scheme = scheme_for_coupled(model, is_noisy=self.noise.temperature > 0)
-            object.__setattr__(self, "time", replace(timing, scheme=scheme))
-        check_coupled(self)
-
-    def _complete_single(self) -> None:
-        # A saved case has lost its Python functions, and with them all that follows from F.
-        has_potential = not isinstance(getattr(self.potential, "formula", None), FromPython)
-        is_whole = has_potential and not isinstance(self.model.mobility, FromPython)
-        if has_potential:
-            self._find_wells()
-            self._choose_scheme()
-        if is_whole:
-            check_scheme(self)
-        if not self.time.kappa_is_given and self.time.is_implicit:
-            object.__setattr__(self, "time", replace(self.time, kappa=None))
-        elif is_whole:
-            object.__setattr__(self, "time", replace(self.time, kappa=self.kappa))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -222,101 +201,23 @@ class Case:
         return found or {"": Field("u", self.model, self.kernel, self.initial)}
 
     @property
-    def is_coupled(self) -> bool:
-        """Whether its equations are those of `parnch.physics.coupled`, if only for one field."""
-        return bool(self.fields or self.model.activity or self.elasticity)
-
-    @cached_property
     def each_field(self) -> tuple[Field, ...]:
-        """The `fields`, or else u alone. Where the potential names its wells, they have those."""
-        potential, wells = self.potential, None
-        if not self.fields:
-            wells = potential.phases if self.is_coupled else None
-            return (Field("u", self.model, self.kernel, self.initial, wells),)
-        if not isinstance(potential, Mixture) and not isinstance(
-            getattr(potential, "wells", None), DefaultWells
-        ):
-            wells = potential.phases
-        return tuple(replace(each, wells=each.wells or wells) for each in self.fields)
-
-    @cached_property
-    def coupled(self) -> "CoupledModel":
-        """Only a case that `is_coupled` pays for importing it."""
-        from parnch.physics.coupled.formulas import Formulas
-        from parnch.physics.coupled.model import CoupledModel
-
-        formulas = Formulas(
-            self.each_field,
-            self.couplings,
-            self.potential,
-            self.grid,
-            has_sections=bool(self.fields),
-        )
-        return CoupledModel(formulas, self.couplings, self.elasticity, self.grid, self.time.start)
+        """The `fields`, or else u alone."""
+        return self.fields or (Field("u", self.model, self.kernel, self.initial),)
 
     @property
     def grid(self) -> Grid:
         return self.domain.grid
 
-    @cached_property
-    def exact_energy(self) -> BulkEnergy:
-        return BulkEnergy(self.potential, self.grid, self.time.start)
-
-    @cached_property
-    def bulk_energy(self) -> BulkEnergy:
-        """As the scheme sees it. For one that may pass the bounds, F is continued beyond them."""
-        exact = self.exact_energy
-        if self.time.is_implicit or not exact.is_bounded:
-            return exact
-        if self.degeneracy:
-            return exact.continued(is_degenerate=True)
-        return exact if self.potential.interval == EVERYWHERE else exact.continued()
-
-    @cached_property
-    def degeneracy(self) -> Degeneracy | None:
-        """ETD takes the form that is not stiff only if no bound needs a force to hold u."""
-        found = degeneracy(self.model, self.exact_energy)
-        needs_force = found and any(
-            math.isfinite(end.bound) and not end.is_degenerate for end in found.ends
-        )
-        return None if needs_force and not self.time.is_implicit else found
-
     @property
-    def is_degenerate(self) -> bool:
-        """Whether a mobility vanishes at a bound, for one field or for several."""
-        if self.is_coupled:
-            return any(each.is_degenerate for each in self.coupled.fractions)
-        return bool(self.degeneracy)
+    def kappa_is_given(self) -> bool:
+        return self.time.kappa is not None and "time.kappa" not in self.defaults
 
-    @cached_property
-    def stabilised_curvature(self) -> float:
-        """What κ has to hold: F'' at the wells, or M·F'' there over the largest M."""
-        bulk = self.bulk_energy
-        if not self.degeneracy:
-            return bulk.well_curvature
-        stiffness = max(bulk.sampled(self.degeneracy.stiffness, u).max() for u in bulk.phases)
-        stiffness = max(float(stiffness), self.degeneracy.largest_diffusivity)
-        return stiffness / self.model.largest_mobility(bulk.phases) or abs(bulk.least_curvature)
-
-    @property
-    def kappa(self) -> float:
-        if self.time.kappa is not None:
-            return self.time.kappa
-        if self.time.is_implicit:
-            return DefaultKappa(0)
-        return DefaultKappa(SCHEMES[self.time.scheme].kappa_factor * self.stabilised_curvature)
-
-    def _find_wells(self) -> None:
-        potential, grid = self.potential, self.grid
-        if isinstance(potential, FromFormula) and isinstance(potential.wells, DefaultWells):
-            found = potential.with_wells_found(place_of(grid), centre_of(grid, self.time.start))
-            object.__setattr__(self, "potential", found)
-
-    def _choose_scheme(self) -> None:
-        timing, is_noisy = self.time, self.noise.temperature > 0
-        if not timing.scheme or isinstance(timing.scheme, DefaultScheme):
-            scheme = suitable_scheme(self.potential, self.exact_energy, timing, is_noisy=is_noisy)
-            object.__setattr__(self, "time", replace(timing, scheme=scheme))
+    def key(self, field: int, name: str) -> str:
+        """The full name of one of a field's keys, such as "mobility" or "initial.mean"."""
+        if self.fields:
+            return f"fields.{self.names[field]}.{name}"
+        return name if "." in name else f"{'potential' if name == 'wells' else 'model'}.{name}"
 
     def _resolved(self, key: str) -> Schedule:
         schedule: Schedule = getattr(self.output, key)
@@ -330,9 +231,3 @@ class Case:
         if self.time.tolerance and (count := schedule.count(self.time.end)) > MOST_OUTPUTS:
             raise InputError(f"output.{key} asks for {count:.2g} outputs. Space them more widely.")
         return schedule
-
-
-def require_case(case: object) -> Case:
-    if not isinstance(case, Case):
-        raise InputError(f"expected a case, not {case!r}. Make one with parnch.load_case.")
-    return case

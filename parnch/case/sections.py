@@ -13,7 +13,6 @@ from parnch.physics.elasticity import Elasticity
 from parnch.physics.initial import INITIAL_FIELDS
 from parnch.physics.kernels import KERNELS
 from parnch.physics.potentials import POTENTIALS
-from parnch.stepping.schemes import ORDERS
 
 Table = dict[str, Any]
 
@@ -24,7 +23,7 @@ SECTIONS: dict[str, tuple[type, ...]] = {
     **{
         name: (kind,)
         for name, kind in get_type_hints(Case).items()
-        if name not in ("name", "given", "parameters", *NESTED)
+        if name not in ("name", "given", "parameters", "defaults", *NESTED)
     },
     "kernel": KERNELS,
     "potential": POTENTIALS,
@@ -63,7 +62,7 @@ def converted(
 ) -> Table:
     """The checked values of those keys that a table has. It may `also` have some others."""
     hints = get_type_hints(kind, include_extras=True)
-    also += ("type",) * (len(_options(path)) > 1)
+    also += ("type",) if len(_options(path)) > 1 else ()
     values: Table = {}
     for key, value in table.items():
         if key in also:
@@ -79,8 +78,6 @@ def converted(
                 )
             elif key == "dataset" and type(value) is int:  # the number of a channel or a time
                 values[key] = str(value)
-            elif key == "scheme":
-                values[key] = choose(value, tuple(ORDERS))
             else:
                 values[key] = convert(
                     value, hints[key], scope.with_mixture() if key == "mobility" else scope
@@ -96,7 +93,7 @@ def completed(path: str, kind: type, values: Table, shared: str = "") -> Any:
         if field.name not in values and field.default is field.default_factory is MISSING:
             raise InputError(
                 f"{path}.{field.name} is missing. Add `{field.name} = ...` under [{path}]"
-                + f", or under [{shared}] for all the fields" * bool(shared)
+                + (f", or under [{shared}] for all the fields" if shared else "")
                 + f"; `parnch cases {'ternary' if shared else 'quickstart'}` prints an example."
             )
     return kind(**values)

@@ -1,8 +1,9 @@
 """Between a `Case` and the nested tables of its TOML file."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
+from parnch.case.defaults import as_written
 from parnch.case.fields import (
     OWN_SECTIONS,
     build_fields,
@@ -17,11 +18,21 @@ from parnch.case.sections import NESTED, SECTIONS, Table, build_section, home_of
 from parnch.case.spelling import plain, sentence, suggest
 from parnch.case.values import Scope, given_form, saved_form, show
 from parnch.errors import InputError
-from parnch.physics.potentials import DefaultWells
+
+
+class Difference(NamedTuple):
+    """A key that has different values in two cases."""
+
+    key: str
+    before: object
+    after: object
+
+    def __str__(self) -> str:
+        return f"{self.key}: {show(self.before)} -> {show(self.after)}"
 
 
 def build_case(name: str, tables: Table) -> Case:
-    """Check and convert every key, and fill in the defaults. Raises `InputError`."""
+    """Check and convert every key. Raises `InputError`."""
     for section, table in tables.items():
         if section not in (known := [*SECTIONS, "parameters", *NESTED]):
             home = home_of(section) if not isinstance(table, dict) else None
@@ -50,9 +61,10 @@ def given_tables(case: Case) -> Table:
 
     For one that has been altered since, they are its own values.
     """
-    if case.given and case_tables(build_case(case.name, case.given)) == case_tables(case):
+    written = as_written(case)
+    if case.given and case_tables(build_case(case.name, case.given)) == case_tables(written):
         return case.given
-    return case_tables(case, given_form)
+    return case_tables(written, given_form)
 
 
 def case_tables(case: Case, form: Callable[[object], object] = saved_form) -> Table:
@@ -63,9 +75,8 @@ def case_tables(case: Case, form: Callable[[object], object] = saved_form) -> Ta
             tables |= nested_tables(case, form)
         elif value := getattr(case, section):
             tables[section] = section_table(value, form)
-    if case.fields and isinstance(getattr(case.potential, "wells", None), DefaultWells):
-        del tables["potential"]["wells"]
-    if case.time.kappa_follows_field:  # with the key, the case would ask for a constant κ
+    # With the key, the case would ask for a κ that does not follow the field.
+    if case.time.tolerance and not case.kappa_is_given:
         tables["time"].pop("kappa", None)
     if case.checkpoint.every_wall:
         seconds = f"{case.checkpoint.every_wall:.9f}".rstrip("0").rstrip(".")
@@ -93,7 +104,7 @@ def written_tables(case: Case) -> Table:
     if given and case.fields:
         given = with_inherited(given, case)
     elif given and is_text and "wells" not in given["potential"]:
-        del tables["potential"]["wells"]
+        tables["potential"].pop("wells", None)
     return {name: merged(table, given.get(name)) for name, table in tables.items()}
 
 
@@ -117,14 +128,14 @@ def flattened(tables: Table, sections: tuple[str, ...]) -> Table:
     return {key: value for name in sections for key, value in within(name, tables.get(name, {}))}
 
 
-def differences(old: Table, new: Table, sections: tuple[str, ...]) -> list[str]:
-    """One line for each key that differs within some sections of two `case_tables`."""
+def differences(old: Table, new: Table, sections: tuple[str, ...]) -> list[Difference]:
+    """The keys that differ within some sections of two `case_tables`."""
     names = [list(each.get("fields", "u")) for each in (old, new)]
     if "fields" in sections and (names[0] != names[1] or ("fields" in old) != ("fields" in new)):
-        return [f"fields: {show(names[0])} -> {show(names[1])}"]
+        return [Difference("fields", *names)]
     pairs = [(flattened(old, (name,)), flattened(new, (name,))) for name in sections]
     return [
-        f"{key}: {show(before.get(key))} -> {show(after.get(key))}"
+        Difference(key, before.get(key), after.get(key))
         for before, after in pairs
         for key in before | after
         if before.get(key) != after.get(key)

@@ -29,6 +29,10 @@ _PYTHON = "<python "
 _EXTREME = 1e50  # squares and cubes of parameters must stay within floating point
 
 
+class LostFunctionError(InputError):
+    """A saved case was asked for a Python function or array that it no longer has."""
+
+
 @dataclass(frozen=True)
 class FromPython:
     """What a saved case holds in place of a Python function or array."""
@@ -36,7 +40,7 @@ class FromPython:
     text: str
 
     def __call__(self, *arguments: object, **keywords: object) -> NoReturn:
-        raise InputError(
+        raise LostFunctionError(
             f"this case was given {self.text}, which a file cannot hold. "
             "Run the Python script that made it."
         )
@@ -57,7 +61,8 @@ class Scope(NamedTuple):
         absent = {prefix + axis for prefix in ("", "k") for axis in "xyz"[self.dimension :]}
         found = [name for name in names if name not in absent]
         if self.fields and found[0] == "u":
-            found[:1] = [*self.fields, *["u"] * (self.has_own_field and "u" not in self.fields)]
+            own = ["u"] if self.has_own_field and "u" not in self.fields else []
+            found[:1] = [*self.fields, *own]
         return tuple(found)
 
     def with_mixture(self) -> "Scope":

@@ -71,7 +71,7 @@ def _morphology(path: Path, runs: list[Run]) -> None:
     from parnch.analysis.morphology import measure
     from parnch.export.tables import format_table, write_csv
 
-    measured, prefix = {}, f"{runs[0].field}_" * bool(runs[0].field)
+    measured, prefix = {}, f"{runs[0].field}_" if runs[0].field else ""
     for run in runs:
         run.snapshot_time(None)  # refuses a run that has none
         grid, level = run.case.grid, run.middle

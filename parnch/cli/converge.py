@@ -48,8 +48,8 @@ def register(commands: options.Commands) -> None:
 def execute(arguments: Namespace) -> None:
     comm = start_mpi()
     from parnch.analysis import convergence
-    from parnch.case.loading import load_case
     from parnch.ranks import on_root
+    from parnch.setup.loading import load_case
 
     def warn(message: str) -> None:
         if comm.rank == 0:
@@ -107,15 +107,14 @@ def _present(case: Case, study: Study, stem: Path) -> None:
     from parnch.analysis.convergence import theorem_kappa
     from parnch.cli.study import save_study
     from parnch.export.tables import format_table
-    from parnch.stepping.schemes import ORDERS
+    from parnch.setup.loading import setup_of
 
     print(f"{case.name}: {case.time.scheme} on {case.grid} points, at t = {case.time.end:g}")
     print(format_table(study.rows()))
     kappa = theorem_kappa(case, study.peak)
     asked = f"asks for at least {kappa:.4g}" if kappa else "does not cover this case"
-    stabiliser = (
-        "" if case.time.is_implicit or case.is_coupled else f"kappa is {case.kappa:g}, and "
-    )
+    scheme, given = setup_of(case).scheme, case.time.kappa
+    stabiliser = "" if scheme.is_implicit or given is None else f"kappa is {given:g}, and "
     print(f"max|u| = {study.peak:.6g}; {stabiliser}the theorem {asked}")
-    rows, order = study.rows(), ORDERS[case.time.scheme]
+    rows, order = study.rows(), scheme.order
     save_study(stem, rows, lambda studies: studies.convergence(rows, order))

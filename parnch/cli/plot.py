@@ -64,7 +64,7 @@ def execute(arguments: Namespace) -> None:
             print(f"{run.path}: drawing t = {drawn:g}, the step nearest to t = {asked:g}")
     times = [runs[0].snapshot_time(t) if len(runs) == 1 else t for t in arguments.times]
     figures = gallery.gallery(groups, times, arguments.window, _Progress("surface"))
-    prefix = f"{runs[0].field}_" * bool(runs[0].field)
+    prefix = f"{runs[0].field}_" if runs[0].field else ""
     drawings = {out / f"{prefix}{name}.{arguments.format}": draw for name, draw in figures.items()}
     for path in saving.save_all(drawings):
         print(f"wrote {path}")

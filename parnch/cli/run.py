@@ -55,7 +55,7 @@ def register(commands: options.Commands) -> None:
 
 def execute_run(arguments: Namespace) -> int:
     def load() -> Case:
-        from parnch.case.loading import load_case
+        from parnch.setup.loading import load_case
 
         default = "parnch.toml" if Path("parnch.toml").exists() else "quickstart"
         return load_case(arguments.case or default, options.overrides_from_origin(arguments))

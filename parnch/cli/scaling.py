@@ -57,7 +57,8 @@ def _measure(arguments: Namespace) -> None:
     plan = scaling.plan(arguments.mode, arguments.decomposition, arguments.ranks, arguments.points)
     scaling.reserve_folder(arguments.out, arguments.settings)
     for point in plan:
-        name = f"{point.mode}, {point.decomposition}, {point.ranks} rank{'s' * (point.ranks > 1)}"
+        ranks = f"{point.ranks} ranks" if point.ranks > 1 else "1 rank"
+        name = f"{point.mode}, {point.decomposition}, {ranks}"
         if obstacle := point.obstacle():
             print(f"{name}: left out, since {obstacle}")
         elif point.file(arguments.out).exists():

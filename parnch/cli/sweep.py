@@ -43,9 +43,9 @@ def register(commands: options.Commands) -> None:
 def execute(arguments: Namespace) -> int:
     with signals.catching(until_exit=True):
         comm = start_mpi()
-        from parnch.case.variations import combinations
         from parnch.ranks import on_root
         from parnch.running.sweep import Sweep
+        from parnch.setup.variations import combinations
 
         overrides = on_root(comm, lambda: options.overrides_from_origin(arguments))
         members = on_root(comm, lambda: combinations(arguments.case, overrides, arguments.vary))

@@ -38,7 +38,7 @@ def least_eigenvalue(matrices: Numbers, scales: Numbers) -> Numbers:
 
 
 def rounded(values: ArrayLike, digits: int = 3) -> Numbers:
-    """Without the last digits, in which the libraries of two machines may differ."""
+    """For an estimate, whose last digits mean nothing and would differ from machine to machine."""
     return np.vectorize(lambda x: float(f"{x:.{digits}g}"), otypes=[float])(values)
 
 

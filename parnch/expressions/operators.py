@@ -5,14 +5,15 @@ Each only makes a node of a tree. `parnch.planning` decides later how to work it
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import StrEnum, auto
 
 from parnch.expressions.quantities import K2, KernelSymbol, Wavenumber
-from parnch.expressions.tree import Expression, Operand, as_tree, in_order, symbol
+from parnch.expressions.tree import ZERO, Expression, Operand, as_tree, in_order, symbol
 
 
-class Operator(StrEnum):
+class Nonlocal(StrEnum):
     """The kinds of node whose value at a point depends on other points, with their operands."""
 
     DIAGONAL = auto()  # (symbol, f) multiplies each mode of f by the symbol.
@@ -48,12 +49,19 @@ def grad(f: Expression) -> VectorField:
 
 def partial(f: Expression, axis: int) -> Expression:
     """The derivative of f along x, y or z, which are the axes 0, 1 and 2."""
-    return Expression(Operator.PARTIAL, (symbol(Wavenumber(axis)), f))
+    return Expression(Nonlocal.PARTIAL, (symbol(Wavenumber(axis)), f))
 
 
 def div(flux: VectorField) -> Expression:
     """∇·flux. Nothing flows through a wall."""
-    return Expression(Operator.DIVERGENCE, (-K2, *flux.components))
+    return Expression(Nonlocal.DIVERGENCE, (-K2, *flux.components))
+
+
+def flux_of(factors: Iterable[Expression], potentials: Iterable[Expression]) -> VectorField:
+    """Σ factor·∇potential."""
+    pairs = zip(factors, potentials, strict=True)
+    terms = (factor * grad(each) for factor, each in pairs if factor is not ZERO)
+    return sum(terms, VectorField((ZERO,) * 3))
 
 
 def dot(a: VectorField, b: VectorField) -> Expression:
@@ -63,12 +71,7 @@ def dot(a: VectorField, b: VectorField) -> Expression:
 
 def laplacian(f: Expression) -> Expression:
     """Δf."""
-    return Expression(Operator.DIAGONAL, (-K2, f))
-
-
-def by_modes(f: Expression) -> Expression:
-    """f, with a transform to itself, so that every term which holds f this way can share that."""
-    return Expression(Operator.DIAGONAL, (K2 >= 0, f))
+    return Expression(Nonlocal.DIAGONAL, (-K2, f))
 
 
 def convolve(f: Operand, odd_across: tuple[int, ...] = (), kernel: int = 0) -> Expression:
@@ -77,20 +80,30 @@ def convolve(f: Operand, odd_across: tuple[int, ...] = (), kernel: int = 0) -> E
     Beyond a wall the kernel sees the mirror image of f. Across the walls of the axes `odd_across`,
     it sees that image with the opposite sign.
     """
-    operator = Operator.REFLECTED if odd_across else Operator.DIAGONAL
+    operator = Nonlocal.REFLECTED if odd_across else Nonlocal.DIAGONAL
     return Expression(operator, (symbol(KernelSymbol(odd_across, kernel)), as_tree(f)))
 
 
 def mean(f: Expression, weight: Operand = 1) -> Expression:
     """∫ weight·f / ∫ weight over the box, or zero if the weight vanishes everywhere."""
-    return Expression(Operator.MEAN, (K2, f, as_tree(weight)))
+    return Expression(Nonlocal.MEAN, (K2, f, as_tree(weight)))
 
 
 def explicit(f: Expression) -> Expression:
     """f, as a whole and at the points, so that no part of it is treated implicitly."""
-    return Expression(Operator.EXPLICIT, (K2, f))
+    return Expression(Nonlocal.EXPLICIT, (K2, f))
 
 
 def holds_operator(tree: Expression) -> bool:
     """Whether it is more than a pointwise formula."""
-    return any(isinstance(node.operation, Operator) for node in in_order([tree]))
+    return any(isinstance(node.operation, Nonlocal) for node in in_order([tree]))
+
+
+def pointwise_parts(tree: Expression) -> list[Expression]:
+    """The largest parts of a tree that hold no operator."""
+    with_operator: set[Expression] = set()
+    for node in in_order([tree]):
+        if isinstance(node.operation, Nonlocal) or with_operator.intersection(node.operands):
+            with_operator.add(node)
+    nodes = in_order([tree], with_operator.__contains__)
+    return [node for node in nodes if node not in with_operator]

@@ -10,39 +10,36 @@ class Quantity(Enum):
     """Names that no user's formula can hold."""
 
     CHEMICAL_POTENTIAL = auto()
-    MOBILITY = auto()
-    SLOPE = auto()
+    HELD_FORCE = auto()
     STATE = auto()
     WAVENUMBER_SQUARED = auto()
     STABILISER = auto()
     LINEAR_MOBILITY = auto()
-
-
-class Setting(Enum):
-    """Numbers that are the same everywhere, and that the implicit scheme sets as it goes."""
-
     SHIFT = auto()
-    BULGE = auto()
-    PULL = auto()
-    PULL_TOWARDS = auto()
 
 
-class Transfer(Enum):
-    """Numbers by which the implicit scheme gives coupled fields their exact means."""
+class Correction(Enum):
+    """Numbers by which the implicit scheme gives a field its exact mean, within its bounds."""
 
+    ADDED = auto()  # This is added to a field that has no bound in the way.
+    LOGISTIC = auto()  # A field between a and b gains this times (u − a)(b − u)/(b − a),
+    PULL = auto()  # and then moves by this share of the way
+    PULL_TOWARDS = auto()  # to this value.
     TAKEN = auto()  # This share of a fraction is taken away,
-    GIVEN = auto()  # and it gets this share of all that is taken.
-    ADDED = auto()  # This is added to a field that has no solvent to trade with.
+    GIVEN = auto()  # and it gets this share of all that is taken from its simplex.
 
 
 U, TIME = symbol("u"), symbol("t")
 COORDINATES = symbol("x"), symbol("y"), symbol("z")
 
-MU, M = symbol(Quantity.CHEMICAL_POTENTIAL), symbol(Quantity.MOBILITY)
-"""The chemical potential and the mobility, which an `Equation` defines."""
+MU = symbol(Quantity.CHEMICAL_POTENTIAL)
+"""The chemical potential. Like most symbols below, it is `numbered` for each field or component."""
 
-SLOPE = symbol(Quantity.SLOPE)
-"""The part of μ that an implicit scheme solves for point by point. An `Equation` defines it."""
+HELD_FORCE = symbol(Quantity.HELD_FORCE)
+"""The part of μ that the implicit scheme solves for point by point."""
+
+SHIFT = symbol(Quantity.SHIFT)
+"""The σ of that scheme's variable, z = F'(u) + σu."""
 
 STATE, K2 = symbol(Quantity.STATE), symbol(Quantity.WAVENUMBER_SQUARED)
 """û and |k|², which have a value for each mode."""
@@ -53,7 +50,7 @@ KAPPA, LINEAR_MOBILITY = symbol(Quantity.STABILISER), symbol(Quantity.LINEAR_MOB
 
 @dataclass(frozen=True)
 class Numbered:
-    """One of several quantities of a kind, as where coupled fields have one each."""
+    """A quantity of which each field, or each component, has its own."""
 
     kind: Name
     number: int
@@ -64,6 +61,11 @@ def numbered(kind: Expression, number: int) -> Expression:
     return symbol(Numbered(kind.value, number))
 
 
+def each_of(kind: Expression, count: int) -> list[Expression]:
+    """The symbols for the first so many."""
+    return [numbered(kind, number) for number in range(count)]
+
+
 def kind_of(name: Name) -> Name:
     """A name without its number."""
     return name.kind if isinstance(name, Numbered) else name
@@ -72,14 +74,22 @@ def kind_of(name: Name) -> Name:
 def is_setting(name: Name) -> bool:
     """Whether it stands for one number throughout an evaluation, which a scheme sets."""
     kind = kind_of(name)
-    return isinstance(kind, Setting | Transfer) or kind in (KAPPA.value, LINEAR_MOBILITY.value)
+    return isinstance(kind, Correction) or kind in (KAPPA.value, LINEAR_MOBILITY.value, SHIFT.value)
+
+
+@dataclass(frozen=True)
+class MobilityEntry:
+    """Mᵢⱼ, by which the chemical potential of field j moves field i."""
+
+    row: int
+    column: int
 
 
 @dataclass(frozen=True)
 class KernelSymbol:
     """ε²λ(k), for a field that is continued as an odd function across the walls of some axes.
 
-    Coupled fields may have several kernels. Each has a number, and its symbol is then λ(k) alone.
+    Each kernel of a case has a number. Its ε² is the largest with which any field has it.
     """
 
     odd_axes: tuple[int, ...] = ()

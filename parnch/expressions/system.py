@@ -1,13 +1,37 @@
-"""The form in which physics hands the equations of coupled fields to the planner."""
+"""The form in which the equations of any number of fields are handed to the planner."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from parnch.expressions.tree import Expression, Numbers, combination
+from parnch.expressions.quantities import MU, MobilityEntry, kind_of
+from parnch.expressions.terms import terms_of
+from parnch.expressions.tree import ZERO, Expression, Numbers, combination, substitute_in_all
+
+Matrix = list[list[Expression]]
+
+
+class End(NamedTuple):
+    """One end of the interval in which a field has to stay."""
+
+    bound: float  # It is infinite if nothing holds the field on this side.
+    last: float  # This is the value nearest to it at which the energy can be worked out.
+    is_pole: bool = False  # Whether F' diverges there. Otherwise the end is an obstacle.
+    is_degenerate: bool = False  # Whether the mobility vanishes there.
+
+
+class Restoring(NamedTuple):
+    """The force that holds one field in its wells and within its bounds. It may be very stiff."""
+
+    slope: Expression
+    """F' as a formula in u, without the poles of degenerate ends. It is zero if both are so."""
+    ends: tuple[End, End]
+    phases: tuple[float, float]
+    is_whole: bool
+    """Whether no other pointwise force on the field depends on any field."""
 
 
 class Fraction(NamedTuple):
@@ -63,41 +87,59 @@ class Simplex(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """For each field, with the matrices M̄ = `mobility` and G = `gradients[n]` for each kernel n:
+    """For each field, with a matrix G = `gradients[n]` for each kernel n:
 
-        μ = Σ G·convolve(u, kernel=n) + slopes + corrections
-        û' = −flow_symbol·M̄·μ̂ + flows + sources
+        μ = Σ G·convolve(u, kernel=n) + forces
+        u_t = rates
 
-    The `flows` hold what a varying mobility adds, in the symbols numbered(MU, i).
+    For the implicit scheme, μ also has what that solves for: the `restoring` forces, and the
+    logarithms and the obstacles of the `simplices`.
     """
 
     fields: tuple[Expression, ...]
     gradients: tuple[Numbers, ...]
-    leading_gradients: Numbers
-    """The part of their sum that grows fastest with k, and is best made diagonal."""
-    slopes: tuple[Expression, ...]
-    """They are pointwise. They have no logarithm that an implicit scheme or a flow deals with."""
-    corrections: tuple[Expression, ...]
-    mobility: Numbers
-    flow_symbols: tuple[Expression, ...]
-    flows: tuple[Expression, ...]
-    sources: tuple[Expression, ...]
+    forces: tuple[Expression, ...]
+    rates: tuple[Expression, ...]
+    """They are written in numbered MU and in the `MobilityEntry` symbols; see `dynamics_of`."""
+    mobility: Matrix
+    linear_mobility: Numbers
+    """M̄, which is a constant that is at least the mobility."""
     energy_densities: tuple[Expression, ...]
     """The energy is the integral of these, plus that of ½ u·Σ G·convolve(u, kernel=n)."""
-    simplices: tuple[Simplex, ...]
     curvatures: tuple[Expression, ...]
-    fixed_curvatures: Numbers
-    """With the diagonal of `curvatures` added, this is at least the Jacobian of the slopes."""
+    """What the stabiliser, or the implicit scheme's shift, has to outweigh at each point."""
     metric: Numbers
-    """A positive matrix of the size of that Jacobian, by which fields in any units compare."""
+    """A positive matrix of the size of F'', by which fields in any units compare."""
+    restoring: Mapping[int, Restoring]
+    simplices: tuple[Simplex, ...]
+    may_be_traces: frozenset[int]
+    """The fields whose equations are proportional to their amounts, however small those are.
 
-    @property
-    def may_be_traces(self) -> list[int]:
-        """The fields whose equations are proportional to their fractions, however small those are.
+    A scheme keeps the digits of such a field only if it adds no other field's errors to it.
+    """
 
-        A scheme keeps the digits of such a field only if it adds no other field's errors to it.
-        """
-        pairs = (
-            pair for each in self.simplices for pair in zip(each.fields, each.solutes, strict=True)
-        )
-        return [i for i, solute in pairs if solute.is_degenerate]
+    def with_fields(
+        self, trees: Sequence[Expression], fields: Sequence[Expression]
+    ) -> list[Expression]:
+        """Some formulas, with others in place of the fields' symbols."""
+        return substitute_in_all(trees, dict(zip(self.fields, fields, strict=True)))
+
+
+def dynamics_of(rate: Expression) -> tuple[Expression, Expression]:
+    """The terms of a rate by which μ moves the field, and the other terms.
+
+    The first hold both the mobility and μ, and neither a field nor the place or the time. They must
+    be linear in μ and proportional to the mobility, as ∇·(M∇μ) is. The others may be anything.
+    """
+
+    def has_both(node: Expression) -> bool:
+        has_mobility = any(isinstance(name, MobilityEntry) for name in node.names)
+        return has_mobility and MU.value in map(kind_of, node.names)
+
+    dynamics = others = ZERO
+    for term, factor in terms_of(rate, lambda node: not node.names, has_both).items():
+        if has_both(term) and not any(isinstance(name, str) for name in term.names):
+            dynamics += factor * term
+        else:
+            others += factor * term
+    return dynamics, others

@@ -81,7 +81,7 @@ class Expression:
         if (tree := _made.get(key := (operation, operands, value))) is None:
             tree = _made[key] = super().__new__(cls)
             tree.operation, tree.operands, tree.value = key
-            own = [value] * (operation == "symbol")
+            own = [value] if operation == "symbol" else []
             tree.names = frozenset(own).union(*(each.names for each in operands))
         return tree
 
@@ -160,6 +160,9 @@ def as_tree(value: object) -> Expression:
     return Expression("number", (), float(number))
 
 
+ZERO = as_tree(0)
+
+
 def apply(operation: str, *values: Operand) -> Expression:
     """An operation on trees or numbers, with constants folded and trivial terms dropped.
 
@@ -223,7 +226,12 @@ def substitute_in_all(
 def combination(weights: Iterable[float], terms: Iterable[Expression]) -> Expression:
     """Σ weight·term. A term whose weight is zero is left out."""
     pairs = zip(weights, terms, strict=True)
-    return sum((float(weight) * term for weight, term in pairs if weight), as_tree(0))
+    return sum((float(weight) * term for weight, term in pairs if weight), ZERO)
+
+
+def times(matrix: Numbers, vector: Sequence[Expression]) -> list[Expression]:
+    """A matrix of numbers times a vector of formulas."""
+    return [combination(row, vector) for row in matrix.tolist()]
 
 
 def with_operands(node: Expression, operands: Iterable[Expression]) -> Expression:

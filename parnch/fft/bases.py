@@ -17,17 +17,17 @@ from typing import Literal
 
 import numpy as np
 
-from parnch.fft.plans import Pass, Plan, fourier_passes, roots_of_unity
+from parnch.fft.plans import ButterflyPass, FftPlan, fourier_passes, roots_of_unity
 from parnch.parameters import Complexes, Indices, Reals
 
-Basis = Literal["fourier", "hartley", "cosine"]
+Series = Literal["fourier", "hartley", "cosine"]
 _CONJUGATE = np.diag([1.0, -1.0])
 _SWAP = np.array([[0.0, 1.0], [1.0, 0.0]])
 
 
 def line_plan(
-    n: int, basis: Basis, sign: int, block: int, *, odd: bool = False, after: Plan | None = None
-) -> Plan:
+    n: int, basis: Series, sign: int, block: int, *, odd: bool = False, after: FftPlan | None = None
+) -> FftPlan:
     """A real basis acts on both parts alike. In the Fourier basis, `odd` is left to the rows.
 
     A plan made `after` another starts where that one leaves its results in the tile.
@@ -35,7 +35,7 @@ def line_plan(
     start = after.results if after else np.arange(n)
     if basis == "fourier":
         passes, results = fourier_passes(start)
-        return Plan(passes, start, results, sign, block)
+        return FftPlan(passes, start, results, sign, block)
 
     # Coefficient k is (wₖV[k] + w̄ₖV[n − k])/2, where V is the FFT of the reordered line.
     k = np.arange(n // 2 + 1)
@@ -50,10 +50,12 @@ def line_plan(
     order = _order(n, basis)
     if sign < 0:
         passes, results = fourier_passes(start[order])
-        return Plan([*passes, Pass(results[pairs], None, matrices)], start, results, sign, block)
+        return FftPlan(
+            [*passes, ButterflyPass(results[pairs], None, matrices)], start, results, sign, block
+        )
     passes, results = fourier_passes(start)
-    passes.insert(0, Pass(start[pairs], None, matrices))
-    return Plan(passes, start, results[np.argsort(order)], sign, block)
+    passes.insert(0, ButterflyPass(start[pairs], None, matrices))
+    return FftPlan(passes, start, results[np.argsort(order)], sign, block)
 
 
 class RowPlans:
@@ -66,7 +68,7 @@ class RowPlans:
     """
 
     def __init__(
-        self, n: int, basis: Basis, block: int, *, odd: bool = False, factors: Reals | None = None
+        self, n: int, basis: Series, block: int, *, odd: bool = False, factors: Reals | None = None
     ) -> None:
         length, modes = n if n % 2 else n // 2, np.arange(n // 2 + 1)
         packing, unpacking = _packing(n, basis, odd)
@@ -81,12 +83,12 @@ class RowPlans:
         start = np.append(np.arange(length), spare)
 
         passes, values = fourier_passes(start[:length])
-        passes.insert(0, Pass(start[pairs], None, back))
-        self.synthesis = Plan(passes, start[modes], values, +1, block)
+        passes.insert(0, ButterflyPass(start[pairs], None, back))
+        self.synthesis = FftPlan(passes, start[modes], values, +1, block)
         passes, results = fourier_passes(values)
         results = np.append(results, spare)
-        self.analysis = Plan(
-            [*passes, Pass(results[pairs], None, there)], values, results[modes], -1, block
+        self.analysis = FftPlan(
+            [*passes, ButterflyPass(results[pairs], None, there)], values, results[modes], -1, block
         )
 
         # With an odd length, the second place of a pair holds no mode, but what the last row left.
@@ -133,7 +135,7 @@ def _odd_length(n: int, packing: Reals, unpacking: Reals) -> tuple[Indices, Real
     return np.column_stack([k, -k % n]), _joined(there), _joined(back)
 
 
-def _packing(n: int, basis: Basis, odd: bool) -> tuple[Reals, Reals]:
+def _packing(n: int, basis: Series, odd: bool) -> tuple[Reals, Reals]:
     """For each mode, the 2 x 2 matrices from the row's FFT to the mode, and back."""
     k = np.arange(n // 2 + 1)
     alone = k == -k % n
@@ -151,13 +153,13 @@ def _packing(n: int, basis: Basis, odd: bool) -> tuple[Reals, Reals]:
     return there, back
 
 
-def _phases(n: int, basis: Basis, k: Indices) -> Complexes:
+def _phases(n: int, basis: Series, k: Indices) -> Complexes:
     if basis == "cosine":
         return roots_of_unity(-k, 4 * n)
     return np.full(k.shape, 1 + 1j * (basis == "hartley"))
 
 
-def _order(n: int, basis: Basis) -> Indices:
+def _order(n: int, basis: Series) -> Indices:
     """The points in the order in which the FFT takes them."""
     j = np.arange(n)
     return np.concatenate([j[0::2], j[1::2][::-1]]) if basis == "cosine" else j

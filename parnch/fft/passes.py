@@ -1,4 +1,4 @@
-"""Carrying out a `Plan`: one routine for each pass, and one that calls them in turn."""
+"""Carrying out a `FftPlan`: one routine for each pass, and one that calls them in turn."""
 
 from functools import partial
 from itertools import groupby
@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parnch.fft.butterflies import Complex, dft
-from parnch.fft.plans import Pass, Plan
+from parnch.fft.plans import ButterflyPass, FftPlan
 from parnch.vector import Callee, Integer, Memory, Routine, Table, Vectors, routine
 
 _PIECE_BYTES = 2**14  # This is half of a small L1 cache.
@@ -69,7 +69,7 @@ class FFT(NamedTuple):
                     take(step, piece)
 
 
-def prepare(plan: Plan, tile: np.ndarray, *, fetches: bool = False) -> FFT:
+def prepare(plan: FftPlan, tile: np.ndarray, *, fetches: bool = False) -> FFT:
     """If it `fetches`, the passes share that work evenly, which keeps the memory busy."""
     longest = _PIECE_BYTES // (plan.block * tile.itemsize)
     span = max((each.span for each in plan.passes if each.span <= longest), default=0)
@@ -84,7 +84,7 @@ def prepare(plan: Plan, tile: np.ndarray, *, fetches: bool = False) -> FFT:
     return FFT(tuple(steps), Memory.given(tile), Integer.given(pieces), Integer.given(span))
 
 
-def _fetching(plan: Plan, fetches: bool) -> list[tuple[int, int]]:
+def _fetching(plan: FftPlan, fetches: bool) -> list[tuple[int, int]]:
     """For each pass, the first block that it sends for, and how many for each of its groups."""
     n = len(plan.results) if plan.sign > 0 else len(plan.slots)
     able = [fetches and each.matrices is None and each.places.size == n for each in plan.passes]
@@ -97,7 +97,9 @@ def _fetching(plan: Plan, fetches: bool) -> list[tuple[int, int]]:
     return found
 
 
-def _compiled(each: Pass, sign: int, vectors: Vectors, groups: int, fetches: int) -> Routine:
+def _compiled(
+    each: ButterflyPass, sign: int, vectors: Vectors, groups: int, fetches: int
+) -> Routine:
     if each.matrices is not None:
         matrices = Memory.given(each.matrices.astype(vectors.dtype, "C"))
         return _mix(vectors, groups=Integer.given(groups), matrices=matrices)

@@ -21,7 +21,7 @@ from parnch.parameters import Complexes, Indices, Reals
 RADICES = {2: 13, 3: 15, 4: 15, 5: 18, 6: 17, 7: 21, 8: 19, 9: 26, 10: 23, 11: 30, 12: 24, 13: 34}
 
 
-class Pass(NamedTuple):
+class ButterflyPass(NamedTuple):
     """`places` is [group, member]: positions in the tile.
 
     A group goes through a DFT, and then `twiddles` of the same shape multiply its results; member 0
@@ -36,14 +36,14 @@ class Pass(NamedTuple):
     adds: bool = False  # whether its results are added to what the target holds
 
 
-class Plan:
+class FftPlan:
     """Passes that take x[j] at the positions `start` to y[k] at the positions `results`.
 
     `sign` is that of the DFTs' exponents. Offsets count numbers, of which a block has `block`.
     """
 
     def __init__(
-        self, passes: list[Pass], start: Indices, results: Indices, sign: int, block: int
+        self, passes: list[ButterflyPass], start: Indices, results: Indices, sign: int, block: int
     ) -> None:
         def slots(positions: Indices) -> Indices:
             """A gap now and then keeps the members of a group out of each other's cache sets."""
@@ -57,7 +57,7 @@ class Plan:
         self._inputs = _numbers(start, passes[0].places.ravel())
         self._outputs = _numbers(results, passes[-1].places.ravel())
 
-    def scaled(self, factors: Reals) -> "Plan":
+    def scaled(self, factors: Reals) -> "FftPlan":
         """With real factors on the modes: before a synthesis, or after an analysis.
 
         Such an analysis adds its results to the target, as the terms of a divergence need.
@@ -66,7 +66,7 @@ class Plan:
             passes = [_scaling(self._start, factors + 0j), *self._unplaced]
         else:
             passes = [*self._unplaced, _scaling(self.results, factors + 0j)._replace(adds=True)]
-        return Plan(passes, self._start, self.results, self.sign, self.block)
+        return FftPlan(passes, self._start, self.results, self.sign, self.block)
 
     def reading(self, offsets: Indices) -> Indices:
         """The table of a source with x[j] at offsets[..., j]."""
@@ -77,7 +77,7 @@ class Plan:
         return np.ascontiguousarray(offsets.take(self._outputs, axis=-1))
 
 
-def fourier_passes(positions: Indices) -> tuple[list[Pass], Indices]:
+def fourier_passes(positions: Indices) -> tuple[list[ButterflyPass], Indices]:
     """y[k] = Σ x[j]·exp(±2πi·jk/n), for x[j] at positions[j]; and where that leaves y."""
     return (_cooley_tukey if _radices(len(positions)) else _bluestein)(positions)
 
@@ -99,7 +99,7 @@ def _radices(n: int) -> list[int]:
     )
 
 
-def _cooley_tukey(positions: Indices) -> tuple[list[Pass], Indices]:
+def _cooley_tukey(positions: Indices) -> tuple[list[ButterflyPass], Indices]:
     """The passes for x[j] at positions[j], and the positions at which they leave y."""
     radices = _radices(len(positions))
     passes, size = [], len(positions)
@@ -108,13 +108,13 @@ def _cooley_tukey(positions: Indices) -> tuple[list[Pass], Indices]:
         turns = np.outer(np.arange(size // radix), np.arange(radix))
         twiddles = np.broadcast_to(roots_of_unity(turns, size), groups.shape)
         passes.append(
-            Pass(groups.reshape(-1, radix), twiddles if size > radix else None, span=size)
+            ButterflyPass(groups.reshape(-1, radix), twiddles if size > radix else None, span=size)
         )
         size //= radix
     return passes, positions.reshape(radices).T.ravel()
 
 
-def _bluestein(positions: Indices) -> tuple[list[Pass], Indices]:
+def _bluestein(positions: Indices) -> tuple[list[ButterflyPass], Indices]:
     """As jk = (j² + k² − (k − j)²)/2, the DFT is a convolution, done at a longer, easy length."""
     n = len(positions)
     m = next(m for m in count(2 * n - 1) if m % 8 == 0 and _radices(m))
@@ -137,8 +137,8 @@ def _bluestein(positions: Indices) -> tuple[list[Pass], Indices]:
     ], results
 
 
-def _scaling(positions: Indices, factors: Complexes | None) -> Pass:
-    return Pass(positions.reshape(-1, 1), factors)
+def _scaling(positions: Indices, factors: Complexes | None) -> ButterflyPass:
+    return ButterflyPass(positions.reshape(-1, 1), factors)
 
 
 def roots_of_unity(turns: Indices, n: int) -> Complexes:

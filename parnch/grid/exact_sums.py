@@ -37,26 +37,26 @@ class LineSums(NamedTuple):
 
 
 class ExactSums:
-    """So many sums at once. Each is right to about 2⁻⁶² of its largest line, times the lines."""
+    """A table of sums. Each is right to about 2⁻⁶² of its largest line, times the lines."""
 
-    def __init__(self, layout: Layout, count: int) -> None:
-        self._comm, grid = layout.comm, layout.grid
-        self._lines = aligned_zeros((count, layout.tile_count * layout.lanes), float)
+    def __init__(self, layout: Layout, rows: int, width: int) -> None:
+        self._comm, self._width, grid = layout.comm, width, layout.grid
+        self._lines = aligned_zeros((rows * width, layout.tile_count * layout.lanes), float)
         self._tiles = Integer.given(layout.tile_count)
         lines = math.prod(grid.spectral_shape[grid.dimension > 1 :])
         self._bits = _BITS - lines.bit_length()
 
-    def starting_at(self, first: int) -> LineSums:
-        """The argument of a routine that hands in some of the sums."""
-        return LineSums(Memory.given(self._lines[first:]), self._tiles)
+    def row(self, number: int) -> LineSums:
+        """The argument of a routine that hands in one row of the sums."""
+        return LineSums(Memory.given(self._lines[number * self._width :]), self._tiles)
 
-    def totals(self, extremes: Sequence[float] = ()) -> list[float]:
-        """The sums, and then the largest of some `extremes` over the ranks. Collective.
+    def totals(self, *extremes: Sequence[float]) -> tuple[list[list[float]], list[list[float]]]:
+        """The rows, and the largest over the ranks of some lists of `extremes`. Collective.
 
         Where a part is not finite, the result is infinite.
         """
         lines, count = self._lines, len(self._lines)
-        largest = np.concatenate([np.abs(lines).max(axis=1, initial=0), extremes])
+        largest = np.concatenate([np.abs(lines).max(axis=1, initial=0), *extremes])
         largest[np.isnan(largest)] = math.inf
         self._comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
         unit = np.frexp(largest[:count])[1] - self._bits
@@ -64,4 +64,7 @@ class ExactSums:
             whole = np.rint(np.ldexp(lines, -unit[:, None])).astype(np.int64).sum(axis=1)
             self._comm.Allreduce(MPI.IN_PLACE, whole)
             sums = np.where(largest[:count] < math.inf, np.ldexp(whole, unit), math.inf)
-        return [*sums.tolist(), *largest[count:].tolist()]
+        maxima = iter(largest[count:].tolist())
+        return sums.reshape(-1, self._width).tolist(), [
+            [next(maxima) for _ in each] for each in extremes
+        ]

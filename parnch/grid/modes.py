@@ -85,13 +85,6 @@ class Modes:
             return table.offset[tiles] + table.scale[tiles] * table.along
         return table[tiles]
 
-    def extremes(self, table: ModeTable) -> tuple[float, float]:
-        """Over all ranks. Collective."""
-        chunks = (self.values(table, tiles) for tiles in self.chunks())
-        lows, highs = zip(*((float(each.min()), float(each.max())) for each in chunks), strict=True)
-        comm = self.layout.comm
-        return comm.allreduce(min(lows), min), comm.allreduce(max(highs), max)
-
     def table(self, values: ModeTable, factor: float = 1.0) -> ModeTable:
         """Some values times a factor, ready for vector code: whole, unless they are factored."""
         if isinstance(values, Factored):

@@ -18,7 +18,7 @@ def forecast(case: Case, ranks: int) -> str:
         steps = f"adaptive, at tolerance {timing.tolerance:g}"
     else:
         steps = f"{fixed_steps(case, timing.start)} of {timing.step:g}"
-    fields = f"fields {', '.join(case.names)} on " * bool(case.fields)
+    fields = f"fields {', '.join(case.names)} on " if case.fields else ""
     return (
         f"case     {case.name}: {fields}{grid} points, {timing.scheme} to t = {timing.end:g}\n"
         f"layout   {decomposition}, {case.parallel.engine} engine\n"

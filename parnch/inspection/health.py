@@ -84,10 +84,10 @@ def check_installation() -> Iterator[Finding]:
 
 def check_ranks(comm: MPI.Intracomm) -> Iterator[Finding]:
     """A tiny run and a resume on these ranks, in the current directory. Collective."""
-    from parnch.case.loading import load_case
     from parnch.grid.decomposition import usable_ranks
     from parnch.ranks import first_ranks, together
     from parnch.running.runner import run
+    from parnch.setup.loading import load_case
 
     side = max(16, min(comm.size, 128))
     grid = {"domain.points": side, "domain.size": side / 5}

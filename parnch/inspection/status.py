@@ -5,8 +5,9 @@ from pathlib import Path
 
 from parnch.case.duration import format_duration
 from parnch.storage import checkpoints, lock, snapshots
-from parnch.storage.checkpoints import DamagedError, Header
+from parnch.storage.checkpoints import DamagedError
 from parnch.storage.directory import RunDirectory
+from parnch.storage.formats import Header
 from parnch.storage.results import Run
 
 

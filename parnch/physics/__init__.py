@@ -1,1 +1,4 @@
-"""Kernels, potentials and initial fields. Nothing here knows of MPI or files."""
+"""The sections of a case that hold physics: kernels, potentials, models and initial fields.
+
+Nothing here knows of MPI or files.
+"""

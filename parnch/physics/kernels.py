@@ -201,7 +201,7 @@ class Radial(_Sampled):
 
 
 @dataclass(frozen=True)
-class FromFormula(_Sampled):
+class FormulaKernel(_Sampled):
     """Any J(x, y, z), sampled on the grid."""
 
     type = "formula"
@@ -230,4 +230,4 @@ class Symbol(_Given):
         return Operator((first + second) / 2, stiffness=None)
 
 
-KERNELS: tuple[type[Kernel], ...] = (Gaussian, Local, Radial, Symbol, FromFormula)
+KERNELS: tuple[type[Kernel], ...] = (Gaussian, Local, Radial, Symbol, FormulaKernel)

@@ -129,7 +129,20 @@ def common_tangent(density: Expression, between: Pair) -> Pair | None:
     return found
 
 
-def around_minimum(density: Expression, bounds: Pair) -> Pair:
+def phases_within(density: Expression, bounds: Pair) -> Pair | None:
+    """Those of the common tangent, if F has one within some bounds."""
+    return common_tangent(density, finite_part(density, bounds))
+
+
+def typical_values(density: Expression, bounds: Pair) -> Pair:
+    """Two values that stand in for the phases of an F that has none."""
+    low, high = bounds
+    if math.isfinite(high - low):
+        return low + (high - low) / 4, high - (high - low) / 4
+    return (-1.0, 1.0) if low < -1 and high > 1 else _around_minimum(density, bounds)
+
+
+def _around_minimum(density: Expression, bounds: Pair) -> Pair:
     """Two values, at a half and at three halves of the way from the one finite end to F's minimum.
 
     If F has no minimum, that way counts as 1.
@@ -189,8 +202,10 @@ def _touch(density: Expression, mu: float, samples: Numbers, between: Pair) -> f
     excess = values(slope, samples) - mu
     turns = np.flatnonzero((excess[:-1] < 0) & (excess[1:] >= 0))
     brackets = [samples[i : i + 2] for i in turns]
-    brackets += [samples[[0, 0]]] * bool(samples[0] == between[0] and excess[0] >= 0)
-    brackets += [samples[[-1, -1]]] * bool(samples[-1] == between[1] and excess[-1] < 0)
+    if samples[0] == between[0] and excess[0] >= 0:
+        brackets.append(samples[[0, 0]])
+    if samples[-1] == between[1] and excess[-1] < 0:
+        brackets.append(samples[[-1, -1]])
     if not brackets:
         return math.nan
     start, end = min(brackets, key=lambda each: (values(density, each) - mu * each).min())

@@ -5,20 +5,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, ClassVar
 
 import numpy as np
 
 from parnch.errors import InputError
-from parnch.expressions import Expression, apply, derivative, substitute
+from parnch.expressions import Expression, apply, derivative
 from parnch.expressions.quantities import U
 from parnch.expressions.tree import as_tree, combination
 from parnch.parameters import Function, Limit, Positive, Variables
 from parnch.physics import phases as search
 from parnch.physics.phases import EVERYWHERE, Pair
 from parnch.physics.sampling import trace
-
-_NEAR = 0.1  # Values within this share of the gap from the phases will do for them.
 
 
 class Potential(ABC):
@@ -41,7 +39,7 @@ class Potential(ABC):
 
     @property
     def interval(self) -> Pair:
-        """The bounds of u. Those of a logarithm are found without this; see `BulkEnergy`."""
+        """The bounds of u. Those of a logarithm are found without this."""
         return EVERYWHERE
 
     @property
@@ -50,26 +48,18 @@ class Potential(ABC):
         return sum(self.phases) / 2
 
 
-class DefaultWells(tuple[float, ...]):
-    """Wells that were worked out from a formula, because the case gave none."""
-
-
-class DefaultSizes(tuple[float, ...]):
-    """Chain lengths of 1, because the case gave none."""
-
-
 class _WithWells(Potential):
-    wells: tuple[float, ...]
+    wells: tuple[float, ...] | None
 
     def __post_init__(self) -> None:
-        if len(self.wells) != 2 or self.wells[0] == self.wells[1]:
+        if self.wells is not None and (len(self.wells) != 2 or self.wells[0] == self.wells[1]):
             raise InputError(
                 f"potential.wells = {list(self.wells)} must be two different values, as in [-1, 1]."
             )
 
     @property
     def phases(self) -> tuple[float, float]:
-        return min(self.wells), max(self.wells)
+        return (min(self.wells), max(self.wells)) if self.wells else (-1.0, 1.0)
 
 
 @dataclass(frozen=True)
@@ -153,23 +143,22 @@ class Mixture(Potential):
 
     type = "mixture"
     chi: float | tuple[tuple[float, ...], ...]
-    sizes: tuple[Positive, ...] = DefaultSizes((1.0, 1.0))
+    sizes: tuple[Positive, ...] | None = None
 
-    def of_fields(self, count: int) -> Self:
-        """With the default sizes for so many fields; or a refusal, if it is not made for them."""
-        sizes = (
-            DefaultSizes([1.0] * (count + 1))
-            if isinstance(self.sizes, DefaultSizes)
-            else self.sizes
-        )
-        if len(sizes) != count + 1:
+    def lengths(self, count: int) -> tuple[float, ...]:
+        """Those of so many fields and their solvent. By default all are 1."""
+        return self.sizes or (1.0,) * (count + 1)
+
+    def check_count(self, count: int) -> None:
+        """Refuse it, if it is not made for so many fields."""
+        if self.sizes is not None and len(self.sizes) != count + 1:
             wanted = (
                 f"{count + 1} chain lengths, one for each field and"
                 if count > 1
                 else "two chain lengths,"
             )
             raise InputError(
-                f"potential.sizes = {list(sizes)} must be {wanted} the solvent's last, as in "
+                f"potential.sizes = {list(self.sizes)} must be {wanted} the solvent's last, as in "
                 f"{[100] + [1] * count}."
             )
         if isinstance(self.chi, tuple) and (fault := _fault_of_chi(self.chi, count + 1)):
@@ -178,13 +167,12 @@ class Mixture(Potential):
                 "each field, a last one for the solvent, and zeros on its diagonal, as in "
                 "[[0, 3], [3, 0]] for one field."
             )
-        return replace(self, sizes=sizes)
 
     def density_of(self, fields: Sequence[Expression]) -> Expression:
         """For any number of fields."""
         fractions = [*fields, 1 - combination([1] * len(fields), fields)]
         chi, density = np.broadcast_to(self.chi, (len(fractions),) * 2), as_tree(0)
-        for i, (p, size) in enumerate(zip(fractions, self.sizes, strict=True)):
+        for i, (p, size) in enumerate(zip(fractions, self.lengths(len(fields)), strict=True)):
             density += p * apply("log", p) / size + p * combination(
                 chi[i, i + 1 :], fractions[i + 1 :]
             )
@@ -196,11 +184,13 @@ class Mixture(Potential):
         return self.chi[0][1] if isinstance(self.chi, tuple) else self.chi
 
     def density(self, u: Expression, **place: Expression) -> Expression:
-        entropy = u * apply("log", u) / self.sizes[0] + (1 - u) * apply("log1p", -u) / self.sizes[1]
+        solute, solvent = self.lengths(1)
+        entropy = u * apply("log", u) / solute + (1 - u) * apply("log1p", -u) / solvent
         return entropy + self.interaction * u * (1 - u)
 
     def slope(self, u: Expression, **place: Expression) -> Expression:
-        entropy = (apply("log", u) + 1) / self.sizes[0] - (apply("log1p", -u) + 1) / self.sizes[1]
+        solute, solvent = self.lengths(1)
+        entropy = (apply("log", u) + 1) / solute - (apply("log1p", -u) + 1) / solvent
         return entropy + self.interaction * (1 - 2 * u)
 
     @property
@@ -210,16 +200,17 @@ class Mixture(Potential):
     @property
     def phases(self) -> tuple[float, float]:
         """The binodal. Below the critical χ there is none, and the quartiles stand in for it."""
-        return _phases_within(self.density(U), self.interval)
+        density, bounds = self.density(U), self.interval
+        return search.phases_within(density, bounds) or search.typical_values(density, bounds)
 
 
 @dataclass(frozen=True)
-class FromFormula(_WithWells):
+class FormulaPotential(_WithWells):
     """Any F(u, x, y, z, t). `wells` only names its phases, for default values and for pictures."""
 
     type = "formula"
     formula: Annotated[Function, Variables(("u", "x", "y", "z", "t"))]
-    wells: tuple[float, ...] = DefaultWells((-1.0, 1.0))
+    wells: tuple[float, ...] | None = None
     bounds: tuple[Limit, ...] | None = None
 
     def __post_init__(self) -> None:
@@ -231,8 +222,7 @@ class FromFormula(_WithWells):
                 f"potential.bounds = {list(self.bounds)} must be the least and the largest u, as "
                 "in [0, 1] or [0, inf]."
             )
-        is_inside = self.bounds[0] <= min(self.wells) and max(self.wells) <= self.bounds[1]
-        if not (is_inside or isinstance(self.wells, DefaultWells)):
+        if self.wells and (min(self.wells) < self.bounds[0] or max(self.wells) > self.bounds[1]):
             raise InputError(
                 f"potential.wells = {list(self.wells)} must lie within potential.bounds = "
                 f"{list(self.bounds)}. Mend them, or remove the wells to have them worked out."
@@ -244,24 +234,6 @@ class FromFormula(_WithWells):
     @property
     def interval(self) -> Pair:
         return (self.bounds[0], self.bounds[1]) if self.bounds else EVERYWHERE
-
-    def with_wells_found(self, place: dict[str, Expression], at: dict[Expression, float]) -> Self:
-        """With the common tangent's wells, where and when `at` says, unless ±1 will do."""
-        everywhere = self.density(U, **place)
-        density, bounds = (
-            substitute(everywhere, {name: as_tree(at[name]) for name in at}),
-            self.interval,
-        )
-        if not self.bounds and search.has_logarithm(everywhere):
-            bounds = search.interval_between_poles(density, ())
-        ones, inside = np.array([-1.0, 1.0]), search.finite_part(density, bounds)
-        are_valid = inside[0] <= -1 and inside[1] >= 1 and search.is_smooth(density, ones)
-        if are_valid and everywhere is not density:  # No one pair of wells is right everywhere.
-            return replace(self, wells=DefaultWells(ones.tolist()))
-        low, high = wells = _phases_within(density, bounds)
-        if are_valid and np.abs(ones - wells).max() <= _NEAR * (high - low):
-            wells = -1.0, 1.0
-        return replace(self, wells=DefaultWells(wells))
 
 
 def with_wells(potential: Potential, wells: tuple[float, ...] | None) -> Potential:
@@ -282,16 +254,10 @@ def _fault_of_chi(chi: tuple[tuple[float, ...], ...], count: int) -> str | None:
     return None
 
 
-def _phases_within(density: Expression, bounds: Pair) -> Pair:
-    """Those of the common tangent. An F that has none gets two values that are typical of u."""
-    if found := search.common_tangent(density, search.finite_part(density, bounds)):
-        return found
-    low, high = bounds
-    if math.isfinite(high - low):
-        return low + (high - low) / 4, high - (high - low) / 4
-    if low < -1 and high > 1:
-        return -1.0, 1.0
-    return search.around_minimum(density, bounds)
-
-
-POTENTIALS: tuple[type[Potential], ...] = (DoubleWell, FloryHuggins, Mixture, Obstacle, FromFormula)
+POTENTIALS: tuple[type[Potential], ...] = (
+    DoubleWell,
+    FloryHuggins,
+    Mixture,
+    Obstacle,
+    FormulaPotential,
+)

@@ -1,17 +1,18 @@
-"""Normal coordinates for coupled fields, in which the linear part of their equations is diagonal.
+"""Normal coordinates for the fields, in which the linear part of their equations is diagonal.
 
 The fields are u = R·w. The schemes step the *components* w, whose potentials are Rᵀμ. R is chosen
 so that the mobility R⁻¹M̄R⁻ᵀ is diagonal, and with it a second matrix RᵀGR. Each component then has
 an equation of the same form as a single field, and its own independent noise.
 
-A checkpoint holds w, and every rank must have the same R. Where eigenvalues coincide, as they do
-for like fields, a library may return any of many bases. So this is plain arithmetic, which gives
-the same bits on any machine.
+A checkpoint holds w, and a run goes on to the bit only with the same R. Where eigenvalues coincide,
+as they do for like fields, a library may return any of many bases. So this is plain arithmetic,
+which gives the same bits on any machine.
 """
 
 import math
 from dataclasses import dataclass
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,13 @@ from parnch.expressions.tree import Numbers
 _ROUND_OFF = 1e-13  # An entry that is this share of the terms which cancel in it is zero.
 _SAME = 1e-10  # Eigenvalues that agree to this share are the same.
 _MOST_SWEEPS = 40
+
+
+class Split(NamedTuple):
+    """The two numbers that decide how much of a component's equation is in the linear part."""
+
+    kappa: float
+    mobility: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,18 +41,21 @@ class Basis:
     """The diagonal of R⁻¹M̄R⁻ᵀ."""
     blocks: tuple[tuple[int, ...], ...]
     """For each component, all that are made of the same fields. They have the same units."""
+    curvatures: Numbers
+    """The size of each component in the metric."""
 
     def congruent(self, matrix: Numbers) -> Numbers:
         """RᵀAR, which is what a matrix A of second derivatives becomes."""
         return _congruent(matrix, self.matrix)
 
-    def bound(self, matrix: Numbers, scales: Numbers) -> Numbers:
-        """A diagonal that is at least RᵀAR. `scales` are typical sizes of its entries."""
+    def bound(self, matrix: Numbers) -> Numbers:
+        """A diagonal that is at least RᵀAR."""
         turned = self.congruent(matrix)
-        return np.diagonal(turned) + off_diagonal_bound(turned, scales)
+        return np.diagonal(turned) + off_diagonal_bound(turned, self.curvatures)
 
-
-ONE_FIELD = Basis(np.eye(1), np.eye(1), np.ones(1), ((0,),))
+    def largest_in_block(self, values: Numbers) -> Numbers:
+        """For each component, the largest of the values that its block has."""
+        return np.array([values[list(block)].max() for block in self.blocks])
 
 
 def normal_basis(
@@ -68,7 +79,7 @@ def normal_basis(
     matrix, inverse, mobilities = matrix * scales, inverse / scales[:, None], 1 / scales**2
     for i in (block[0] for block in blocks if len(block) == 1):
         matrix[i, i], inverse[i, i], mobilities[i] = 1, 1, mobility[i, i]
-    return Basis(matrix, inverse, mobilities, blocks)
+    return Basis(matrix, inverse, mobilities, blocks, wanted)
 
 
 def _congruent(matrix: Numbers, basis: Numbers) -> Numbers:

@@ -4,27 +4,47 @@ The shift σ makes z an increasing function of u, and every real z gives one v w
 *resolvent*, which is found point by point. At an obstacle, z goes on while v stays. Either way,
 z − σv is the force F'(v), and it is known without ever dividing by a tiny distance from a bound.
 So the rate is a tame function of z, however large F'' is.
+
+Only the stiff part of F' is in z, and each block of fields has the resolvent that suits it:
+`scalar_resolvent` or `simplex_resolvent`. A field with no stiff part has z = σu. For several
+fields, σu stands for σ·metric·u over the metric's own size, and the state is Rᵀz.
 """
 
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import IntEnum, auto
+from functools import partial, reduce
 
-from parnch.expressions import Expression, Name, apply, derivative, substitute, symbol, where
-from parnch.expressions.equation import End, Equation, Restoring
-from parnch.expressions.operators import by_modes
-from parnch.expressions.quantities import SLOPE, STATE, KernelSymbol, Setting, U
-from parnch.expressions.roots import UNKNOWN, root
-from parnch.expressions.system import Simplex
-from parnch.expressions.tree import as_tree, clipped
-from parnch.planning.plan import Output, Plan
-from parnch.planning.scheduling import schedule
-from parnch.planning.splitting import LinearPart, Split, SplitEquation, factored, summary
-from parnch.planning.transforms import ZERO, Transforms
+from parnch.expressions import Expression, apply, symbol
+from parnch.expressions.operators import explicit
+from parnch.expressions.quantities import SHIFT, STATE, Correction, Numbered, U, each_of, numbered
+from parnch.expressions.system import Simplex, System
+from parnch.expressions.terms import as_line
+from parnch.expressions.tree import ZERO, combination, times
+from parnch.planning import scalar_resolvent
+from parnch.planning.basis import Basis, Split
+from parnch.planning.plan import Plan, Result
+from parnch.planning.scheduling import LARGEST_GROUP, schedule
+from parnch.planning.splitting import (
+    LinearPart,
+    SplitEquation,
+    Splitter,
+    Trees,
+    moves_mean,
+    numbered_results,
+    summary,
+)
+from parnch.planning.transforms import Transforms
 
-SHIFT, BULGE, PULL, PULL_TOWARDS = map(symbol, Setting)
-_Z = U  # This is the state at the points.
-ROUND_OFF = 2.0**-52
+
+class Held(IntEnum):
+    """How much of the pointwise force z holds beside σu, from the least to the most."""
+
+    NOTHING = auto()
+    BOUNDS = auto()  # The mobility vanishes at every end, which leaves only obstacles.
+    PART_OF_FORCE = auto()
+    WHOLE_FORCE = auto()
 
 
 @dataclass(frozen=True)
@@ -35,162 +55,187 @@ class ImplicitEquation(SplitEquation):
     """It takes û to ẑ, and finds the range of u."""
     observation: Plan
     """It takes a state to the field that is reported, with that field's range and energy."""
-    fields: tuple[Expression, ...]
-    """Each v, as a formula in the state,"""
     forces: tuple[Expression, ...]
-    """and the force that z holds for it."""
-    is_bounded: bool
-    solves_for_slope: bool
-    """Whether z holds F'. If the mobility vanishes at every end, it only holds the obstacles."""
-    iteration_arrays: tuple[int, int] = (3, 2)
-    """How many iterates and defects are kept."""
-    simplices: tuple[Simplex, ...] = ()
-    """Those of coupled fields."""
-    free: frozenset[int] = frozenset()
-    """Those of their components whose z is just σv, since no field of their block has a bound."""
+    """The force that z holds for each of the `fields`."""
+    held: tuple[Held, ...]
+    """For each component."""
+    simplices: tuple[Simplex, ...]
+    intervals: tuple[int, ...]
+    """The other fields that have bounds."""
+
+    @property
+    def is_bounded(self) -> bool:
+        return bool(self.simplices or self.intervals)
+
+    @property
+    def is_degenerate(self) -> bool:
+        """Whether z holds bounds, and no other force."""
+        return max(self.held) is Held.BOUNDS
+
+    @property
+    def iteration_arrays(self) -> tuple[int, int]:
+        """How many iterates and defects are kept. Degenerate scalars gain nothing from more."""
+        is_lean = self.is_degenerate and len(self.intervals) == len(self.held)
+        return (1, 1) if is_lean else (3, 2)
+
+
+class Resolvents:
+    """Those of all the fields of a system. Each block of components has one shift."""
+
+    def __init__(self, system: System, basis: Basis) -> None:
+        self._system = system
+        shifts = [numbered(SHIFT, block[0]) for block in basis.blocks]
+        sizes = basis.curvatures.tolist()
+        self._shifts = [
+            shift * (float(system.metric[i, i]) / sizes[i]) for i, shift in enumerate(shifts)
+        ]
+        self._scales = [shift / size for shift, size in zip(shifts, sizes, strict=True)]
+        self._simplices = []
+        for simplex in system.simplices:
+            from parnch.planning.simplex_resolvent import SimplexResolvent
+
+            scale = self._scales[simplex.fields[0]]
+            self._simplices.append(SimplexResolvent(simplex, system.metric, scale))
+        self.intervals = tuple(
+            i
+            for i, each in system.restoring.items()
+            if any(math.isfinite(end.bound) for end in each.ends)
+        )
+
+    def resolved(self, z: Trees) -> tuple[list[Expression], list[Expression]]:
+        """For each field: v, and the force by which its degenerate ends hold that in."""
+        found = {i: (z[i] / shift, ZERO) for i, shift in enumerate(self._shifts)}
+        for i, restoring in self._system.restoring.items():
+            own = restoring, z[i], self._shifts[i]
+            found[i] = scalar_resolvent.resolvent(*own), scalar_resolvent.reaction(*own)
+        for simplex in self._simplices:
+            found |= simplex.resolved(z)
+        return [v for v, _ in found.values()], [reaction for _, reaction in found.values()]
+
+    def z_of(self, u: Trees) -> list[Expression]:
+        found = {i: shift * u[i] for i, shift in enumerate(self._shifts)}
+        for i, restoring in self._system.restoring.items():
+            found[i] = scalar_resolvent.z_of(restoring, u[i], self._shifts[i])
+        for simplex in self._simplices:
+            found |= simplex.z_of(u)
+        return list(found.values())
+
+    def forces(self, z: Trees, v: Trees) -> list[Expression]:
+        rows = zip(z, self._scales, self._system.metric, strict=True)
+        return [each - scale * combination(row, v) for each, scale, row in rows]
+
+    def with_means_corrected(self, v: Trees) -> list[Expression]:
+        """The numbers of the solvents count on from the last field."""
+        found = {i: each + symbol(Numbered(Correction.ADDED, i)) for i, each in enumerate(v)}
+        for i in self.intervals:
+            found[i] = scalar_resolvent.with_mean_corrected(v[i], self._system.restoring[i].ends, i)
+        for number, simplex in enumerate(self._simplices, len(v)):
+            found |= simplex.with_means_corrected(v, number)
+        return list(found.values())
 
 
 def implicit_equation(
-    equation: Equation, mobility: float, walls: tuple[bool, ...], *, in_plane: bool = False
+    system: System, basis: Basis, walls: tuple[bool, ...], *, in_plane: bool = False
 ) -> ImplicitEquation:
-    """`mobility` is the largest one, which goes into the linear part."""
-    restoring = equation.restoring
-    assert restoring
-    solves_for_slope = not all(end.is_degenerate for end in restoring.ends)
-    solved = restoring if solves_for_slope else restoring._replace(slope=ZERO)
-    v = _resolvent(solved)
-    force = _Z - SHIFT * by_modes(v)
+    """`in_plane` says whether the engine has transforms of the parity `plan.IN_PLANE`."""
+    count, transforms = len(system.fields), Transforms(walls, in_plane=in_plane)
+    resolvents, held = Resolvents(system, basis), _held(system, basis)
+    z = times(basis.inverse.T, each_of(U, count))
+    v, reactions = resolvents.resolved(z)
+    state = list(map(transforms.modes, times(basis.inverse, v)))
+    own = zip(v, times(basis.matrix, state), held, strict=True)
+    transforms.known = {field: modes for field, modes, kind in own if kind is not Held.NOTHING}
+    splitter = Splitter(system, basis, transforms, v, state)
 
+    smooth = [_smooth_force(system, i, held, splitter.dynamics[i]) for i in range(count)]
+    forces = list(map(transforms.modes, times(basis.matrix.T, system.with_fields(smooth, v))))
     # A degenerate mobility cannot carry the force that holds v at its end, so the largest one does.
-    # A slope that is a multiple of v shares its transform.
-    is_multiple = restoring.slope is derivative(restoring.slope, U.value) * U
-    reaction, slope = force, substitute(restoring.slope, {U: by_modes(v) if is_multiple else v})
-    if solves_for_slope:
-        reaction = _reaction(solved)
-        slope = force - reaction
-    in_z = replace(
-        equation,
-        rate=substitute(equation.rate, {U: v}),
-        mu=substitute(equation.mu, {U: v, SLOPE: slope}),
-        mobility=substitute(equation.mobility, {U: v}),
-    )
-    transforms = Transforms(walls, in_plane=in_plane)
-    *linear, term, flow_symbol = factored(in_z, transforms, ZERO, as_tree(mobility), mobility)
-    weight = mobility * flow_symbol
-    rate = -linear[0] * (linear[1] * STATE + term) - weight * transforms.modes(reaction)
-    concavity = -substitute(derivative(solved.slope, U.value), {U: v})
-    plan = schedule(
-        transforms,
-        at_points=summary({Output.FIELD: v}, [], transforms, {Output.CURVATURE: concavity}),
-        at_modes={
-            Output.WEIGHT: weight,
-            Output.STIFFNESS: symbol(KernelSymbol()),
-            Output.RATE: rate,
-            Output.COEFFICIENTS: transforms.modes(v),
-        },
-    )
+    carried = list(map(transforms.modes, times(basis.matrix.T, reactions)))
+    for a, block in enumerate(basis.blocks):
+        in_z = numbered(STATE, a) - numbered(SHIFT, block[0]) * state[a]
+        if held[a] is Held.BOUNDS:
+            carried[a] = in_z
+        elif held[a] is not Held.NOTHING:
+            forces[a] += in_z - carried[a]
+    parts = _linear_parts(system, basis, splitter)
+    rates = [
+        -weight * (stiffness * state[a] + term) - parts[a].weight * carried[a]
+        for a, (weight, stiffness, term) in enumerate(splitter.factored([ZERO] * count, forces))
+    ]
+    at_modes = numbered_results(Result.COEFFICIENTS, state) | numbered_results(Result.RATE, rates)
+    at_modes |= numbered_results(Result.WEIGHT, (part.weight for part in parts))
+    at_modes |= numbered_results(Result.STIFFNESS, (part.stiffness for part in parts))
+    watched = numbered_results(Result.CURVATURE, system.with_fields(system.curvatures, v))
+    at_points = summary(system, v, [], transforms, watched)
+    plan = schedule(transforms, at_points, at_modes, LARGEST_GROUP * count)
 
-    is_bounded = any(math.isfinite(end.bound) for end in restoring.ends)
-    observed = _with_mean_mended(v, restoring.ends) if is_bounded else U
-    densities = [substitute(each, {U: observed}) for each in equation.energy_densities]
-    inside = clipped(U, *_resolved_in_a_series(restoring))
-    z = substitute(solved.slope, {U: inside}) + SHIFT * inside
+    def map_to(results: Trees, fields: Trees, densities: Iterable[Expression]) -> Plan:
+        """A plan for the coefficients of some results, and for the ranges and energy of fields."""
+        own = Transforms(walls)
+        coefficients = numbered_results(Result.COEFFICIENTS, map(own.modes, results))
+        return schedule(own, summary(system, fields, densities, own), coefficients, plan.group_size)
+
+    u, reported = times(basis.matrix, each_of(U, count)), each_of(U, count)
+    observed = u
+    if system.simplices or resolvents.intervals:
+        observed = resolvents.with_means_corrected(v)
+        reported = times(basis.inverse, observed)
     return ImplicitEquation(
         plan,
-        (LinearPart(weight, symbol(KernelSymbol()), flow_symbol, Split(0.0, mobility)),),
-        start=plan_to_modes(
-            {Output.COEFFICIENTS: z}, {Output.FIELD: U}, [], walls, plan.group_size
-        ),
-        observation=plan_to_modes(
-            {Output.COEFFICIENTS: observed},
-            {Output.FIELD: observed},
-            densities,
-            walls,
-            plan.group_size,
-        ),
-        fields=(v,),
-        forces=(_Z - SHIFT * v,),
-        is_bounded=is_bounded,
-        solves_for_slope=solves_for_slope,
-        # Earlier iterates are no help if M is degenerate.
-        iteration_arrays=(3, 2) if solves_for_slope else (1, 1),
+        parts,
+        basis,
+        system.gradients,
+        tuple(v),
+        start=map_to(times(basis.matrix.T, resolvents.z_of(u)), u, []),
+        observation=map_to(reported, observed, system.energy_densities),
+        forces=tuple(resolvents.forces(z, v)),
+        held=held,
+        simplices=system.simplices,
+        intervals=resolvents.intervals,
     )
 
 
-def _resolvent(restoring: Restoring) -> Expression:
-    """The v for which F'(v) + σv = z, or the end that is nearest to it."""
-    slope, (low, high), phases = restoring
-    between = low.last, high.last
-    if slope is ZERO:
-        return clipped(_Z / SHIFT, *between)
-
-    # The search starts on the chord between the phases. Its form keeps the digits of a tiny z.
-    a, b = (min(max(each, low.last), high.last) for each in phases)
-    at_a, at_b = _z_of(slope, a), _z_of(slope, b)
-    chord = (a + b) / 2 + (_Z - (at_a + at_b) / 2) * ((b - a) / (at_b - at_a))
-    start = clipped(chord, a, b)
-    if math.isfinite(low.last):
-        start = where(_z_of(slope, low.last) >= _Z, low.last, start)
-    if math.isfinite(high.last):
-        start = where(_z_of(slope, high.last) <= _Z, high.last, start)
-
-    left, right = (
-        end.bound if end.is_pole and not end.is_degenerate else sign * math.inf
-        for end, sign in zip((low, high), (-1, 1), strict=True)
-    )
-    poles = (left, right) if math.isfinite(left) or math.isfinite(right) else None
-    function = substitute(slope, {U: UNKNOWN}) + SHIFT * UNKNOWN - _Z
-    steepness = substitute(derivative(slope, U.value), {U: UNKNOWN}) + SHIFT
-    return root(function, steepness, start, between, b - a, poles)
+def _held(system: System, basis: Basis) -> tuple[Held, ...]:
+    """The z of a component holds what that of any field in its block does."""
+    of_field = [Held.NOTHING] * len(system.fields)
+    for i, each in system.restoring.items():
+        is_whole = each.is_whole and basis.blocks[i] == (i,)
+        of_field[i] = Held.WHOLE_FORCE if is_whole else Held.PART_OF_FORCE
+        if all(end.is_degenerate for end in each.ends):
+            of_field[i] = Held.BOUNDS
+    for simplex in system.simplices:
+        is_degenerate = all(each.is_degenerate for each in simplex.fractions)
+        for i in simplex.fields:
+            of_field[i] = Held.BOUNDS if is_degenerate else Held.PART_OF_FORCE
+    return tuple(max(of_field[i] for i in block) for block in basis.blocks)
 
 
-def _z_of(slope: Expression, u: float) -> Expression:
-    return substitute(slope, {U: u}) + SHIFT * u
+def _smooth_force(
+    system: System, i: int, held: tuple[Held, ...], dynamics: Expression
+) -> Expression:
+    """The force on a field that z does not hold.
 
-
-def _reaction(restoring: Restoring) -> Expression:
-    """The force by which the degenerate ends hold v in."""
-    parts = (
-        apply(beyond, _Z - _z_of(restoring.slope, end.last), 0)
-        for end, beyond in zip(restoring.ends, ("minimum", "maximum"), strict=True)
-        if end.is_degenerate
-    )
-    return sum(parts, ZERO)
-
-
-def _resolved_in_a_series(restoring: Restoring) -> tuple[float, float]:
-    """The interval without the slivers next to its poles that are a Fourier series' round-off."""
-    low, high = restoring.ends
-    sliver = ROUND_OFF * max(map(abs, restoring.phases))
-    return (
-        max(low.last, low.bound + sliver * low.is_pole),
-        min(high.last, high.bound - sliver * high.is_pole),
-    )
-
-
-def _with_mean_mended(v: Expression, ends: tuple[End, End]) -> Expression:
-    """v, moved within its bounds by two settings, on both of which its mean depends linearly.
-
-    The bulge vanishes at the bounds, so it leaves the digits of a dilute phase alone. It may lie
-    within ±1. The pull, between 0 and 1, is for a field that has all its points on the bounds.
+    One that is linear, as a mixture's is, shares the transforms of v, if v has any. Its constant
+    part would need a transform of its own, but it drives nothing if μ leaves the mean alone.
     """
-    low, high = (end.bound for end in ends)
-    if math.isfinite(high - low):
-        bulge = (v - low) * (high - v) / (high - low)
-    else:
-        bulge = v - low if math.isfinite(low) else high - v
-    v = v + BULGE * bulge
-    return clipped(v + PULL * (PULL_TOWARDS - v), ends[0].last, ends[1].last)
+    if line := as_line(system.forces[i], system.fields):
+        gradient, offset = line
+        are_transformed = all(held[j] is not Held.NOTHING for j in gradient.nonzero()[0])
+        if are_transformed and not (offset and moves_mean(dynamics)):
+            return combination(gradient, system.fields)
+    return explicit(system.forces[i])
 
 
-def plan_to_modes(
-    results: Mapping[Name, Expression],
-    fields: Mapping[Name, Expression],
-    densities: Iterable[Expression],
-    walls: tuple[bool, ...],
-    largest_group: int,
-) -> Plan:
-    """A plan for the coefficients of some results, and for the ranges and the energy of fields."""
-    transforms = Transforms(walls)
-    at_modes = {name: transforms.modes(tree) for name, tree in results.items()}
-    return schedule(transforms, summary(fields, densities, transforms), at_modes, largest_group)
+def _linear_parts(system: System, basis: Basis, splitter: Splitter) -> tuple[LinearPart, ...]:
+    """Those by which the iteration divides. One stiffness for a block leaves its traces unmixed."""
+    parts, own = [], splitter.of_kernels
+    for a, (block, mobility) in enumerate(
+        zip(basis.blocks, basis.mobilities.tolist(), strict=True)
+    ):
+        stiffness, dynamics = own[a], splitter.dynamics[a]
+        if system.may_be_traces.intersection(block):
+            stiffness = reduce(partial(apply, "maximum"), dict.fromkeys(own[b] for b in block))
+        parts.append(
+            LinearPart(mobility * dynamics, stiffness, own[a], dynamics, Split(0.0, mobility))
+        )
+    return tuple(parts)

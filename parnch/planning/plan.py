@@ -79,8 +79,8 @@ class EnergyDensity:
     number: int
 
 
-class Output(Enum):
-    """The other results that a plan can be asked for. Those of coupled fields are `Numbered`."""
+class Result(Enum):
+    """The other results that a plan can be asked for. Most are `Numbered`, for a component."""
 
     WEIGHT = auto()  # The first three are those of û' = −weight·(stiffness·û + term).
     STIFFNESS = auto()
@@ -91,7 +91,7 @@ class Output(Enum):
     VALUES = auto()  # This is any field that is to be stored at the points,
     COEFFICIENTS = auto()  # and this is one over the modes.
     RATE = auto()  # This is the whole of û', for the implicit scheme.
-    FORM = auto()  # This is a mode's part in the energy of coupled fields.
+    FORM = auto()  # This is a mode's part in the energy.
 
 
 @dataclass(frozen=True)
@@ -118,10 +118,10 @@ class Plan:
     def __str__(self) -> str:
         """The last pass of a step and the first of the next are done as one."""
         back, forward = (self.transforms(space) for space in Space)
-        counts = f"{back} transform{'s' * (back != 1)}"
+        counts = f"{back} transform{'' if back == 1 else 's'}"
         counts += " each way" if back == forward else f" to the points and {forward} back"
-        arrays = self.arrays
-        return f"{len(self.passes) - 1} passes, {counts}, {arrays} work array{'s' * (arrays != 1)}"
+        arrays = f"{self.arrays} work array{'' if self.arrays == 1 else 's'}"
+        return f"{len(self.passes) - 1} passes, {counts}, {arrays}"
 
     def transforms(self, start: Space) -> int:
         """How many fields are transformed from a space to the other."""

@@ -7,7 +7,7 @@ from itertools import count
 
 from parnch.expressions import Expression, Name, symbol
 from parnch.expressions.tree import in_order, substitute_in_all
-from parnch.planning.plan import IN_PLANE, InFlight, Kept, Mean, Output, Pass, Plan, Space
+from parnch.planning.plan import IN_PLANE, InFlight, Kept, Mean, Pass, Plan, Result, Space
 from parnch.planning.transforms import Transform, Transforms, YComponent
 
 LARGEST_GROUP = 3
@@ -26,10 +26,10 @@ class _Earlier:
 def plan_values(
     tree: Expression, walls: tuple[bool, ...], largest_group: int, *, is_constant: bool = False
 ) -> Plan:
-    """A plan that ends at the points, where it stores an expression as `Output.VALUES`."""
+    """A plan that ends at the points, where it stores an expression as `Result.VALUES`."""
     transforms = Transforms(walls)
     values = transforms.points(tree, stores_constants=not is_constant)
-    return schedule(transforms, {Output.VALUES: values}, {}, largest_group)
+    return schedule(transforms, {Result.VALUES: values}, {}, largest_group)
 
 
 def schedule(

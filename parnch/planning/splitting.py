@@ -1,14 +1,19 @@
-"""Splitting an equation into a diagonal linear part and a nonlinear term:
+"""Splitting the equation of each component into a diagonal linear part and a nonlinear term:
 
     û' = −weight·(stiffness·û + term)
 
 For the plain Cahn-Hilliard equation this is Zhang and Wang's (2.13), with weight = M|k|²,
 stiffness = ε²λ + κ, and term = FFT(F'(u) − κu). Any other model only adds to the term. A scheme
 that keeps this factored form keeps the mean and every steady state exactly.
+
+In the components of `basis` the mobility M̄ is diagonal, and so are the gradient terms if the
+fields share one kernel. What is left off the diagonal goes into the term. The stiffness then has a
+bound on it added, and the term has that taken away again. So the linear part is never less than the
+true one, and steps of any length stay stable however strong the coupling is.
 """
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,41 +21,41 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parnch.expressions import Expression, Name, derivative, substitute, symbol, where
-from parnch.expressions.equation import Equation
-from parnch.expressions.operators import Operator, explicit, mean
+from parnch.expressions.matrices import off_diagonal_bound
+from parnch.expressions.operators import Nonlocal, VectorField, div, mean
 from parnch.expressions.quantities import (
     K2,
     KAPPA,
     LINEAR_MOBILITY,
     MU,
-    SLOPE,
     STATE,
-    M,
+    KernelSymbol,
+    MobilityEntry,
+    Numbered,
     Nyquist,
-    U,
+    each_of,
     kind_of,
+    numbered,
 )
-from parnch.expressions.tree import Numbers, apply, as_tree, evaluate, in_order
-from parnch.planning.basis import ONE_FIELD, Basis
-from parnch.planning.plan import EnergyDensity, Output, Plan
-from parnch.planning.scheduling import schedule
-from parnch.planning.transforms import ZERO, Transforms
+from parnch.expressions.system import System, dynamics_of
+from parnch.expressions.terms import terms_of
+from parnch.expressions.tree import ZERO, Numbers, as_tree, evaluate, in_order, times
+from parnch.planning.basis import Basis, Split
+from parnch.planning.plan import EnergyDensity, Plan, Result
+from parnch.planning.transforms import Transforms, is_uniform, uniform_gradient
 
-
-class Split(NamedTuple):
-    """The two numbers that decide how much of the equation is in the linear part."""
-
-    kappa: float
-    mobility: float
+Trees = Sequence[Expression]
 
 
 @dataclass(frozen=True)
 class LinearPart:
-    """That of one component of the state. A single field is its own only component."""
+    """That of one component."""
 
     weight: Expression
     stiffness: Expression
-    flow_symbol: Expression
+    of_kernels: Expression
+    """What the kernels add to the stiffness."""
+    dynamics: Expression
     """What multiplies −Mμ̂ in û' if M is uniform, as a function of |k|²."""
     usual: Split
     """The split that the wells call for, or the user."""
@@ -58,15 +63,14 @@ class LinearPart:
     @cached_property
     def mean_relaxes(self) -> bool:
         """Whether μ and the noise move the mean. Otherwise only a source does."""
-        return _moves_mean(self.flow_symbol)
+        return moves_mean(self.dynamics)
 
-    def flow_at(self, k2: ArrayLike) -> Numbers:
-        """The flow's symbol at some |k|²."""
-        return np.broadcast_to(evaluate(self.flow_symbol, {K2.value: k2}), np.shape(k2))
+    def dynamics_at(self, k2: ArrayLike) -> Numbers:
+        return np.broadcast_to(evaluate(self.dynamics, {K2.value: k2}), np.shape(k2))
 
     def usual_weight(self, k2: float) -> float:
         """That of a mode, with the usual mobility."""
-        return self.usual.mobility * float(self.flow_at(k2))
+        return self.usual.mobility * float(self.dynamics_at(k2))
 
     def at(self, k2: float, split: Split) -> tuple[float, float]:
         """The weight of a mode below Nyquist's, and its stiffness without the kernel's part."""
@@ -82,150 +86,220 @@ class SplitEquation:
 
     plan: Plan
     parts: tuple[LinearPart, ...]
-    basis: Basis = field(default=ONE_FIELD, kw_only=True)
-    quadratic_form: Expression | None = field(default=None, kw_only=True)
-    """For coupled fields, twice a mode's part in the energy, as a formula in their state."""
+    basis: Basis
+    gradients: tuple[Numbers, ...]
+    """Those of the system."""
+    fields: tuple[Expression, ...]
+    """Each field at the points, as a formula in the scheme's own variables."""
+
+    @property
+    def quadratic_form(self) -> Expression:
+        """ŵ·Kŵ, for the matrix K that the kernels add up to. It is twice a mode's energy."""
+        form, state = ZERO, each_of(STATE, len(self.parts))
+        for number, gradients in enumerate(self.gradients):
+            matrix = self.basis.congruent(gradients)
+            rows = times(np.triu(matrix) + np.triu(matrix, 1), state)
+            products = (w * row for w, row in zip(state, rows, strict=True))
+            form += symbol(KernelSymbol(number=number)) * sum(products, ZERO)
+        return form
+
+    @cached_property
+    def has_plain_form(self) -> bool:
+        """Whether K is just the first kernel's symbol, so that other loops can sum the form."""
+        return [each.tolist() for each in self.gradients] == [[[1.0]]]
+
+    @property
+    def rereads_state(self) -> bool:
+        """Whether a loop beside a component's own update may read the state that is in flight."""
+        return len(self.parts) > 1 or len(self.plan.passes) > 3
 
 
-def split_equation(
-    equation: Equation,
-    usual: Split,
-    walls: tuple[bool, ...],
-    watched: Mapping[Name, Expression] | None = None,
-    *,
-    in_plane: bool = False,
-) -> SplitEquation:
-    """The `usual` κ and mobility go into the linear part, as numbers.
+class FactoredRate(NamedTuple):
+    """A component's equation, ŵ' = −weight·(stiffness·ŵ + term)."""
 
-    If something is `watched`, its largest value over the points is found too. κ and a variable
-    mobility's part then stay symbols, so that step control can let them follow the field.
-    `in_plane` says whether the engine has transforms of the parity `plan.IN_PLANE`.
+    weight: Expression
+    stiffness: Expression
+    term: Expression
+
+
+class Splitter:
+    """Writes a system's equations in that form.
+
+    `fields` are the formulas of the fields at the points, and `state` are those of the components
+    over the modes. The mobility in the linear part stays a symbol for the components that `follow`.
     """
-    transforms, is_variable = Transforms(walls, in_plane=in_plane), bool(equation.mobility.names)
-    kappa = KAPPA if watched else as_tree(usual.kappa)
-    mobility = LINEAR_MOBILITY if watched and is_variable else as_tree(usual.mobility)
-    if equation.restoring:
-        # Even a multiple of u goes through the points. Round-off gives û a part that no real field
-        # has, and a negative F'' would make that grow unseen, with nothing to saturate it.
-        slope = explicit(equation.restoring.slope)
-        equation = replace(equation, mu=substitute(equation.mu, {SLOPE: slope}))
-    weight, stiffness, term, flow_symbol = factored(
-        equation, transforms, kappa, mobility, usual.mobility
-    )
-    plan = schedule(
-        transforms,
-        at_points=summary({Output.FIELD: U}, equation.energy_densities, transforms, watched),
-        at_modes={Output.WEIGHT: weight, Output.STIFFNESS: stiffness, Output.TERM: term},
-    )
-    return SplitEquation(plan, (LinearPart(weight, stiffness, flow_symbol, usual),))
+
+    def __init__(
+        self,
+        system: System,
+        basis: Basis,
+        transforms: Transforms,
+        fields: Trees,
+        state: Trees,
+        follow: Iterable[int] = (),
+    ) -> None:
+        self._system, self._basis, self._transforms = system, basis, transforms
+        self._fields, self._state = fields, state
+        self._followed = {a: numbered(LINEAR_MOBILITY, a) for a in follow}
+        self._rates = list(map(dynamics_of, system.rates))
+        self.dynamics = [
+            _symbol_of(dynamics, i, transforms.walls) for i, (dynamics, _) in enumerate(self._rates)
+        ]
+        """`LinearPart.dynamics` of each component. A basis mixes only fields that have the same."""
+        self.of_kernels, self._kernel_terms = self._kernel_parts()
+
+    def factored(self, stiffnesses: Trees, terms: Trees) -> list[FactoredRate]:
+        """Without the kernels' terms, each component's μ̂ is stiffness·ŵ + term."""
+        basis, transforms, count = self._basis, self._transforms, len(self._state)
+        stiffnesses = [a + b for a, b in zip(self.of_kernels, stiffnesses, strict=True)]
+        terms = [a + b for a, b in zip(self._kernel_terms, terms, strict=True)]
+        mu = [s * w + term for s, w, term in zip(stiffnesses, self._state, terms, strict=True)]
+        transforms.mu = dict(zip(each_of(MU, count), times(basis.inverse.T, mu), strict=True))
+
+        excesses, sources = (
+            list(map(transforms.modes, self._system.with_fields(each, self._fields)))
+            for each in zip(*map(self._beyond_linear_part, range(count)), strict=True)
+        )
+        own = np.diagonal(self._system.linear_mobility)
+        excesses = times(basis.inverse * (own / basis.mobilities[:, None]), excesses)
+        parts = stiffnesses, terms, excesses, times(basis.inverse, sources)
+        return [self._factored(a, *each) for a, each in enumerate(zip(*parts, strict=True))]
+
+    def _factored(
+        self,
+        a: int,
+        stiffness: Expression,
+        term: Expression,
+        excess: Expression,
+        source: Expression,
+    ) -> FactoredRate:
+        dynamics, usual = self.dynamics[a], float(self._basis.mobilities[a])
+        mobility, shape = self._followed.get(a, as_tree(usual)), dynamics
+        if a in self._followed:
+            shape += (usual / mobility - 1) * _nyquist_part(dynamics, len(self._transforms.walls))
+        moves = dynamics > 0
+        inverse = where(moves, 1 / shape, 0)
+        weight, term = mobility * shape, term - source * (inverse / mobility)
+        if source is not ZERO and not moves_mean(dynamics):
+            # Where μ leaves the mean alone, the whole equation of that is û' = source.
+            weight, stiffness = where(moves, weight, 1), where(moves, stiffness, 0)
+            term = where(moves, term, -source)
+        # The excess arrives last, so all that comes before it can wait in one array.
+        return FactoredRate(weight, stiffness, term - excess * inverse)
+
+    def _beyond_linear_part(self, i: int) -> tuple[Expression, Expression]:
+        """The rest of a field's rate: what has no mean, in units of M̄ᵢᵢ; and the source.
+
+        The dynamics are proportional to M, so with M they exceed those with M̄ by those with M −
+        M̄. Only where M weights a mean does it stay whole.
+        """
+        (dynamics, others), system = self._rates[i], self._system
+        own = float(system.linear_mobility[i, i])
+        unit = self._followed.get(i, as_tree(own))
+        ratios, excesses = {}, {}
+        for j, (entry, linear) in enumerate(
+            zip(system.mobility[i], system.linear_mobility[i].tolist(), strict=True)
+        ):
+            ratios[name := symbol(MobilityEntry(i, j))] = entry / unit
+            excesses[name] = entry / unit - linear / own
+        means = {
+            node: mean(node.operands[1], substitute(node.operands[2], ratios))
+            for node in in_order([dynamics])
+            if node.operation == Nonlocal.MEAN
+        }
+        is_linear = all(each is ZERO for each in excesses.values())
+        excess = ZERO if is_linear else substitute(dynamics, means | excesses)
+
+        entries = (name for name in others.names if isinstance(name, MobilityEntry))
+        others = substitute(others, {symbol(e): system.mobility[e.row][e.column] for e in entries})
+        source = ZERO
+        for term, factor in terms_of(others, is_uniform, _holds_derivative).items():
+            if _has_no_mean(term):
+                excess += factor / unit * term
+            else:
+                source += factor * term
+        return _with_one_divergence(excess), source
+
+    def _kernel_parts(self) -> tuple[list[Expression], list[Expression]]:
+        """What the kernels add to each component's stiffness, and to its term."""
+        basis, state = self._basis, self._state
+        stiffnesses, terms = [ZERO] * len(state), [ZERO] * len(state)
+        for number, gradients in enumerate(self._system.gradients):
+            kernel, matrix = symbol(KernelSymbol(number=number)), basis.congruent(gradients)
+            others = times(matrix - np.diag(np.diagonal(matrix)), state)
+            for a, size in enumerate(off_diagonal_bound(matrix, basis.curvatures).tolist()):
+                bound = size * abs(kernel)
+                stiffnesses[a] += float(matrix[a, a]) * kernel + bound
+                terms[a] += kernel * others[a] - bound * state[a]
+        return stiffnesses, terms
 
 
 def summary(
-    fields: Mapping[Name, Expression],
+    system: System,
+    fields: Trees,
     densities: Iterable[Expression],
     transforms: Transforms,
     watched: Mapping[Name, Expression] | None = None,
 ) -> dict[Name, Expression]:
-    """The results at the points that give the fields' ranges, their energy, and what is watched."""
-    results = dict(fields)
-    densities = (each for each in densities if each is not ZERO)
+    """The results at the points that give the ranges, the energy, and what is watched.
+
+    Each field has a range, and then each solvent that several of them share.
+    """
+    solvents = [each.solvent for each in system.simplices if each.solvent and each.is_shared]
+    results = numbered_results(Result.FIELD, [*fields, *(each.amount(fields) for each in solvents)])
+    densities = system.with_fields([each for each in densities if each is not ZERO], fields)
     results |= {EnergyDensity(i): each for i, each in enumerate(densities)}
     results.update((watched or {}).items())
     return {name: transforms.points(tree) for name, tree in results.items()}
 
 
-def factored(
-    equation: Equation,
-    transforms: Transforms,
-    kappa: Expression,
-    mobility: Expression,
-    usual_mobility: float,
-) -> tuple[Expression, Expression, Expression, Expression]:
-    """The weight, the stiffness, the term and the flow's symbol, for a κ and a linear mobility."""
-    walls = transforms.walls
-    flow, source = _flow_and_source(equation.rate)
-    flow_symbol = _symbol_of(flow, walls)
-
-    # What linear operators make of u is implicit, and so is κu. The rest of μ is explicit.
-    linear, nonlinear = transforms.terms(equation.mu)
-    stiffness = derivative(linear, STATE.value) + kappa
-    term = substitute(linear, {STATE: 0}) + transforms.modes(nonlinear - kappa * U)
-    transforms.mu[MU] = stiffness * STATE + term
-
-    # The weight is the mobility in the linear part times this symbol.
-    relative_weight = flow_symbol
-    if mobility.names:
-        relative_weight += (usual_mobility / mobility - 1) * _nyquist_part(flow_symbol, len(walls))
-    weight, inverse = mobility * relative_weight, where(flow_symbol > 0, 1 / relative_weight, 0)
-
-    source_modes = transforms.modes(substitute(source, {M: equation.mobility}))
-    term -= source_modes * (inverse / mobility)
-    weight, stiffness, term = with_source_in_mean(
-        weight, stiffness, term, flow_symbol, source_modes
-    )
-    if equation.mobility.names:
-        term -= transforms.modes(_excess(flow, equation.mobility / mobility)) * inverse
-    return weight, stiffness, term, flow_symbol
+def numbered_results(kind: Result, trees: Iterable[Expression]) -> dict[Name, Expression]:
+    return {Numbered(kind, number): tree for number, tree in enumerate(trees)}
 
 
-def with_source_in_mean(
-    weight: Expression,
-    stiffness: Expression,
-    term: Expression,
-    flow_symbol: Expression,
-    source: Expression,
-) -> tuple[Expression, Expression, Expression]:
-    """Where the flow leaves the mean alone, the whole equation of that is û' = source."""
-    if source is ZERO or _moves_mean(flow_symbol):
-        return weight, stiffness, term
-    flows = flow_symbol > 0
-    return where(flows, weight, 1), where(flows, stiffness, 0), where(flows, term, -source)
+def moves_mean(dynamics: Expression) -> bool:
+    return bool(evaluate(dynamics, {K2.value: 0.0}))
 
 
-def _symbol_of(flow: Expression, walls: tuple[bool, ...]) -> Expression:
-    """What multiplies −Mμ̂ in a flow's coefficients, if M is uniform."""
-    once, twice = (Transforms(walls).modes(substitute(flow, {M: m})) for m in (1, 2))
+def _symbol_of(dynamics: Expression, i: int, walls: tuple[bool, ...]) -> Expression:
+    """What multiplies −Mᵢᵢμ̂ᵢ in the coefficients of a field's dynamics, if M is uniform."""
+    entries = {symbol(name): 0 for name in dynamics.names if isinstance(name, MobilityEntry)}
+    transforms = Transforms(walls)
+    transforms.mu = {numbered(MU, i): MU}
+    own = symbol(MobilityEntry(i, i))
+    once, twice = (transforms.modes(substitute(dynamics, entries | {own: m})) for m in (1, 2))
     sample = {K2.value: 3.0, MU.value: 1.0}
     is_diagonal = MU.value in once.names and once.names <= sample.keys()
     if not is_diagonal or evaluate(twice, sample) != 2 * evaluate(once, sample):
-        raise ValueError("the rate needs a flow that is linear in MU and proportional to M.")
+        raise ValueError("the rate needs dynamics that are linear in MU and proportional to M.")
     return -derivative(once, MU.value)
 
 
-def _moves_mean(flow_symbol: Expression) -> bool:
-    return bool(evaluate(flow_symbol, {K2.value: 0.0}))
+def _holds_derivative(node: Expression) -> bool:
+    return K2.value in node.names
 
 
-def _flow_and_source(rate: Expression) -> tuple[Expression, Expression]:
-    """The terms of a sum that make up the flow, and the others. See `Equation`."""
-    if not rate.names >= {M.value, MU.value}:
-        return ZERO, rate
-    if rate.operation not in ("add", "subtract"):
-        holds_variables = any(isinstance(name, str) for name in rate.names)
-        return (ZERO, rate) if holds_variables else (rate, ZERO)
-    flows, sources = zip(*map(_flow_and_source, rate.operands), strict=True)
-    return apply(rate.operation, *flows), apply(rate.operation, *sources)
+def _has_no_mean(term: Expression) -> bool:
+    is_laplacian = term.operation == Nonlocal.DIAGONAL and term.operands[0] is -K2
+    return is_laplacian or term.operation == Nonlocal.DIVERGENCE
 
 
-def _excess(flow: Expression, ratio: Expression) -> Expression:
-    """The flow with the mobility `ratio`, less the flow with the mobility 1.
-
-    The flow is proportional to M, so this is the flow with ratio − 1. Only where M weights a mean
-    does it stay whole.
-    """
-    means = {
-        node: mean(node.operands[1], substitute(node.operands[2], {M: ratio}))
-        for node in in_order([flow])
-        if node.operation == Operator.MEAN
-    }
-    return substitute(flow, means | {M: ratio - 1})
+def _with_one_divergence(tree: Expression) -> Expression:
+    """The fluxes of all its divergences added up, so that they share their transforms."""
+    rest, fluxes = ZERO, []
+    for term, factor in terms_of(tree, is_uniform, _holds_derivative).items():
+        if term.operation == Nonlocal.DIVERGENCE and not uniform_gradient(term.operands[1:]):
+            fluxes.append(factor * VectorField(term.operands[1:]))
+        else:
+            rest += factor * term
+    return rest + div(sum(fluxes[1:], fluxes[0])) if fluxes else tree
 
 
-def _nyquist_part(flow_symbol: Expression, dimension: int) -> Expression:
-    """The part of a flow's symbol that no flux on the grid can give.
+def _nyquist_part(dynamics: Expression, dimension: int) -> Expression:
+    """The part of the dynamics' symbol that no flux on the grid can give.
 
     A Nyquist mode has no first derivative, so the term cannot make up for the mobility that the
     linear part leaves out. It keeps the usual one, or the equation would change with the split.
     """
     nyquist = sum(symbol(Nyquist(axis)) for axis in range(dimension))
-    return derivative(flow_symbol, K2.value) * nyquist
+    return derivative(dynamics, K2.value) * nyquist

@@ -8,11 +8,12 @@ i·eⁱᵏˣ otherwise. A transform whose parity is an axis uses that basis alon
 the points as ∂f, and a flux q arrives at the modes as a q̂ for which ∂q has the coefficients −k·q̂.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
 from operator import xor
 
-from parnch.expressions.operators import Operator, holds_operator, partial
+from parnch.expressions.operators import Nonlocal, holds_operator, partial
 from parnch.expressions.quantities import (
     COORDINATES,
     K2,
@@ -28,6 +29,7 @@ from parnch.expressions.quantities import (
     numbered,
 )
 from parnch.expressions.tree import (
+    ZERO,
     Expression,
     apply,
     as_tree,
@@ -39,7 +41,6 @@ from parnch.expressions.tree import (
 from parnch.planning.plan import IN_PLANE, Constant, Mean, Parity, Space
 from parnch.vector.programs import is_slow
 
-ZERO = as_tree(0)
 _SUMS = ("add", "subtract", "negative")
 _PLACE = {each.value for each in COORDINATES}
 
@@ -71,8 +72,8 @@ class Transforms:
 
     def __init__(self, walls: tuple[bool, ...], *, in_plane: bool = False) -> None:
         self.walls, self._in_plane = walls, in_plane and len(walls) == 3
-        self.mu = {MU: MU}
-        """The formula over the modes that MU stands for, or each numbered MU."""
+        self.mu: dict[Expression, Expression] = {}
+        """The formula over the modes that each numbered MU stands for."""
         self.known: dict[Expression, Expression] = {}
         """The coefficients of some pointwise formulas, whose multiples need no transform."""
         self.means: dict[Mean, Expression] = {}
@@ -108,7 +109,7 @@ class Transforms:
 
         def is_opened(node: Expression) -> bool:
             is_stored = stores_constants and _is_costly_constant(node)
-            return not isinstance(node.operation, Operator) and not is_stored
+            return not isinstance(node.operation, Nonlocal) and not is_stored
 
         found: dict[Expression, Expression] = {}
         for node in in_order([tree], is_opened):
@@ -116,7 +117,7 @@ class Transforms:
                 found[node] = self._constant(node)
             elif kind_of(node.value) in (U.value, MU.value):
                 found[node] = self._backward(self.modes(node))
-            elif isinstance(node.operation, Operator):
+            elif isinstance(node.operation, Nonlocal):
                 found[node] = self._operator_at_points(node)
         return substitute(tree, found)
 
@@ -134,36 +135,36 @@ class Transforms:
     def _linear_operator(self, tree: Expression) -> Expression | None:
         """The coefficients of an operator's result; None if it is found at the points."""
         match tree.operation, tree.operands:
-            case Operator.DIAGONAL, (multiplier, f):
+            case Nonlocal.DIAGONAL, (multiplier, f):
                 return multiplier * self.modes(f)
-            case Operator.DIVERGENCE, (minus_k2, *flux):
-                if gradient := _uniform_gradient(flux):
+            case Nonlocal.DIVERGENCE, (minus_k2, *flux):
+                if gradient := uniform_gradient(flux):
                     return gradient[0] * minus_k2 * self.modes(gradient[1])
                 return self._divergence(flux)
-            case Operator.PARTIAL, (k, f):
+            case Nonlocal.PARTIAL, (k, f):
                 if (axis := _axis(k)) >= len(self.walls):
                     return ZERO
                 return -k * self._forward(self.points(f), axis)
-            case Operator.MEAN, (_, f, weight) if _is_uniform(weight):
+            case Nonlocal.MEAN, (_, f, weight) if is_uniform(weight):
                 return (K2 <= 0) * self.modes(f)
         return None
 
     def _operator_at_points(self, tree: Expression) -> Expression:
         match tree.operation, tree.operands:
-            case Operator.PARTIAL, (k, f):
+            case Nonlocal.PARTIAL, (k, f):
                 return self._derivative(f, _axis(k))
-            case Operator.REFLECTED, (kernel, f):
+            case Nonlocal.REFLECTED, (kernel, f):
                 # A sine series is the cosine series of (−1)ʲf, backwards. The kernel's table for
                 # these axes is stored backwards too.
                 assert isinstance(kernel.value, KernelSymbol)
                 signs = as_tree(prod(symbol(Alternating(axis)) for axis in kernel.value.odd_axes))
                 return signs * self._backward(kernel * self._forward(signs * self.points(f)))
-            case Operator.MEAN, (_, f, weight):
-                if _is_uniform(weight):
+            case Nonlocal.MEAN, (_, f, weight):
+                if is_uniform(weight):
                     return self._mean(f)
                 moment, total = self._mean(weight * f), self._mean(weight)
                 return where(total > 0, moment / total, 0)
-            case Operator.EXPLICIT, (_, f):
+            case Nonlocal.EXPLICIT, (_, f):
                 return self.points(f)
         return self._backward(self.modes(tree))
 
@@ -250,7 +251,7 @@ def _is_pointwise(tree: Expression) -> bool:
     return MU.value not in map(kind_of, tree.names) and not holds_operator(tree)
 
 
-def _is_uniform(tree: Expression) -> bool:
+def is_uniform(tree: Expression) -> bool:
     """Whether it is one number throughout an evaluation, and so commutes with a transform."""
     return all(map(is_setting, tree.names))
 
@@ -266,22 +267,23 @@ def _is_costly_constant(tree: Expression) -> bool:
 def _scaled(tree: Expression) -> tuple[Expression, Expression] | None:
     """(c, f) if the tree is c·f for a uniform c."""
     match tree.operation, tree.operands:
-        case "multiply", (a, b) if _is_uniform(a) or _is_uniform(b):
-            return (a, b) if _is_uniform(a) else (b, a)
-        case "divide", (a, b) if _is_uniform(b):
+        case "multiply", (a, b) if is_uniform(a) or is_uniform(b):
+            return (a, b) if is_uniform(a) else (b, a)
+        case "divide", (a, b) if is_uniform(b):
             return 1 / b, a
     return None
 
 
 def _coefficients(u: Expression) -> Expression:
-    """The symbol for those of u, or of one component of coupled fields."""
-    return numbered(STATE, u.value.number) if isinstance(u.value, Numbered) else STATE
+    """The symbol for those of one component."""
+    assert isinstance(u.value, Numbered)
+    return numbered(STATE, u.value.number)
 
 
-def _uniform_gradient(flux: list[Expression]) -> tuple[Expression, Expression] | None:
+def uniform_gradient(flux: Sequence[Expression]) -> tuple[Expression, Expression] | None:
     """(c, f) if the flux is c∇f for a uniform c. Its divergence then keeps the Nyquist mode."""
     factor, first = _scaled(flux[0]) or (as_tree(1), flux[0])
-    if first.operation != Operator.PARTIAL:
+    if first.operation != Nonlocal.PARTIAL:
         return None
     f = first.operands[1]
     is_gradient = all(q is factor * partial(f, axis) for axis, q in enumerate(flux))

@@ -48,7 +48,7 @@ def read_text(path: Path, dataset: str | None, dimension: int) -> Data:
             f"{path} has {table.shape[1]} columns, and a 1D field needs one, or two under the "
             "names x and u. If a comma is meant as a decimal mark, write a point."
         )
-    beside = ", beside its labels" * (table.shape[1] < width)
+    beside = ", beside its labels" if table.shape[1] < width else ""
     return Loaded(table, f"a matrix{skipped}{beside}, with the first row at the least y")
 
 

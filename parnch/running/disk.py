@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from parnch.case.schema import Case
 from parnch.errors import ParnchError
+from parnch.setup.loading import setup_of
 from parnch.solver.memory import format_bytes
-from parnch.storage.checkpoints import ARRAYS
 
 _FILE_BYTES = 8192  # HDF5's own structures, and the rounding up to whole blocks
 _HALF_ROW = 80  # So many bytes of a row are for each field, and as many for the rest.
@@ -56,7 +56,7 @@ def outputs(case: Case, now: float | None = None, checkpoints_kept: int = 0) -> 
         count * grid.count * (4 if output.precision == "float32" else 8) + _FILE_BYTES,
         rows,
         max(1, case.checkpoint.keep + 1 - checkpoints_kept),
-        (len(ARRAYS) if timing.is_implicit else 2) * coefficient * math.prod(grid.spectral_shape)
+        setup_of(case).scheme.saved_arrays * coefficient * math.prod(grid.spectral_shape)
         + _FILE_BYTES,
         _HALF_ROW * (1 + count),
     )

@@ -17,14 +17,14 @@ import numpy as np
 from parnch.case.formula import Formula
 from parnch.case.schema import Case
 from parnch.case.values import FromPython
-from parnch.expressions.tree import Expression, in_order, symbol
-from parnch.grid.box import AXES, Box, chunks, whole
+from parnch.expressions.tree import Expression, in_order
+from parnch.grid.box import Box, chunks, whole
 from parnch.parameters import Function, Reals
 from parnch.physics.fields import Field
 from parnch.physics.initial import FromCheckpoint, FromFile
-from parnch.physics.sampling import trace
 from parnch.ranks import on_root, together
 from parnch.readers.field_file import FieldFile
+from parnch.setup.loading import setup_of
 from parnch.storage.checkpoints import read_header
 
 if TYPE_CHECKING:
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
 Fingerprints = dict[str, str | int | list[float]]
 _ROUND_OFF = 1e-12
+_OF_CODE = "code"
 
 
 def take_fingerprints(case: Case, comm: MPI.Intracomm, *, of_file: bool = True) -> Fingerprints:
@@ -50,12 +51,20 @@ def take_fingerprints(case: Case, comm: MPI.Intracomm, *, of_file: bool = True) 
                 first, second = (_sums(section.values, case, comm) for _ in range(2))
                 # One that draws random numbers can be known only by its code.
                 found[f"{path}{name}.formula"] = first if first == second else _code(function)
-    return found | {key: _of_tree(tree) for key, tree in _compiled_functions(case)}
+    compiled = setup_of(case).problem.formulas.items()
+    return found | {
+        key: _of_tree(tree) for key, (function, tree) in compiled if _is_python(function)
+    }
 
 
 def changed_keys(old: Fingerprints, new: Fingerprints) -> list[str]:
     """Those that have a fingerprint on both sides, and not the same one."""
     return [key for key in new if key in old and not _same(old[key], new[key])]
+
+
+def is_repeatable(fingerprint: object) -> bool:
+    """False for that of a function that draws random numbers, which is known only by its code."""
+    return not str(fingerprint).startswith(_OF_CODE)
 
 
 def last_change(path: Path) -> float:
@@ -75,21 +84,8 @@ def _of_file(field: Field, case: Case, comm: MPI.Intracomm) -> str | int | None:
         return None
     if isinstance(initial, FromFile):
         return FieldFile(initial, case.grid, comm, field.name).checksum()
-    sums = on_root(comm, lambda: read_header(initial.path)[1])
-    return sum(value for name, value in sums.items() if name.startswith("u_hat"))
-
-
-def _compiled_functions(case: Case) -> Iterator[tuple[str, Expression]]:
-    """The key and the tree of each Python function that is compiled."""
-    if case.is_coupled:
-        given = case.coupled.formulas.given
-        yield from ((key, tree) for key, (function, tree) in given.items() if _is_python(function))
-        return
-    for key in ("potential.formula", "model.mobility", "model.source"):
-        section, name = key.split(".")
-        if _is_python(function := getattr(getattr(case, section), name, None)):
-            names = ("u",) if name == "mobility" else ("u", *AXES[: case.grid.dimension], "t")
-            yield key, trace(function, key, **{name: symbol(name) for name in names})
+    header, sums = on_root(comm, lambda: read_header(initial.path))
+    return sum(sums[name] for name in header.datasets[0])
 
 
 def _files(path: Path) -> list[Path]:
@@ -134,4 +130,4 @@ def _of_tree(tree: Expression) -> str:
 def _code(function: Function) -> str:
     code = getattr(function, "__code__", None)
     numbers = [each for each in code.co_consts if isinstance(each, int | float)] if code else []
-    return f"code {zlib.crc32(repr([numbers, code and code.co_names]).encode()):08x}"
+    return f"{_OF_CODE} {zlib.crc32(repr([numbers, code and code.co_names]).encode()):08x}"

@@ -10,13 +10,12 @@ import numpy as np
 from mpi4py import MPI
 
 from parnch._version import __version__
-from parnch.case.choice import DefaultScheme
 from parnch.case.duration import format_duration
 from parnch.case.schema import Case
 from parnch.errors import start_again
-from parnch.physics.potentials import DefaultWells
 from parnch.running.report import Report
 from parnch.running.resuming import Resumption
+from parnch.setup.loading import setup_of
 from parnch.solver.solver import Solver
 from parnch.storage import hdf5
 from parnch.vector.target import target
@@ -37,11 +36,11 @@ def introduce(report: Report, solver: Solver, resumption: Resumption | None) -> 
         f"NumPy {np.__version__}, llvmlite {llvmlite.__version__}, {hdf5.describe_library()}"
     )
     (report.say if target().reason else report.note)(str(target()))
-    single = ", single precision" * (case.solver.precision == "float32")
+    single = ", single precision" if case.solver.precision == "float32" else ""
     steps = f"tolerance {timing.tolerance:g}" if timing.tolerance else f"step {timing.step:g}"
     kappas = dict.fromkeys(f"{part.usual.kappa:g}" for part in solver.stepper.equation.form.parts)
-    kappa = "that follows the field" if timing.kappa_follows_field else ", ".join(kappas)
-    stabiliser = "" if timing.is_implicit else f" and kappa {kappa}"
+    kappa = "that follows the field" if solver.setup.follows_field else ", ".join(kappas)
+    stabiliser = "" if solver.setup.scheme.is_implicit else f" and kappa {kappa}"
     report.say(
         f"parnch {__version__}: {case.name}, {case.grid} points on "
         f"{solver.layout.decomposition}, {case.parallel.engine} engine{single}\n"
@@ -55,39 +54,44 @@ def introduce(report: Report, solver: Solver, resumption: Resumption | None) -> 
     if resumption:
         _name_damage(report, resumption)
         report.say(f"resuming from {resumption.path} at t = {solver.clock.time:g}")
-        for change in resumption.changes(case):
+        for change in resumption.changes():
             report.say(f"changed {change}")
 
 
 def scheme_notes(case: Case) -> Iterator[str]:
     """Why a scheme was chosen, and what it cannot do."""
-    timing = case.time
-    if isinstance(timing.scheme, DefaultScheme) and timing.scheme.reason:
-        yield f"the scheme is {timing.scheme}, because {timing.scheme.reason}"
-    if timing.is_implicit and timing.kappa_is_given:
-        yield "bdf needs no stabiliser, so time.kappa has no effect"
-    other = "" if case.noise.temperature else '; time.scheme = "bdf" does'
-    if case.is_coupled and case.coupled.simplices and not timing.is_implicit:
-        yield f"{timing.scheme} cannot promise that the fields stay within their bounds{other}"
-    if not case.is_coupled and case.bulk_energy.is_bounded and not timing.is_implicit:
-        low, high = case.bulk_energy.bounds
-        yield f"{timing.scheme} cannot promise that u stays between {low:g} and {high:g}{other}"
-    found = [
-        f"{each.name} {each.wells[0]:.3g} to {each.wells[1]:.3g}"
-        for each in case.fields
-        if isinstance(each.wells, DefaultWells)
-    ]
-    if found and not timing.tolerance and not timing.is_implicit:
-        yield f"kappa is for wells that were worked out: {', '.join(found)}"
-    wells = getattr(case.potential, "wells", None)
-    if isinstance(wells, DefaultWells) and wells != (-1, 1):
-        yield f"potential.wells were worked out from the formula: {wells[0]:.7g} and {wells[1]:.7g}"
+    setup = setup_of(case)
+    (scheme, reason), blocks = setup.choice, setup.blocks
+    if reason:
+        yield f"the scheme is {scheme.name}, because {reason}"
+    if scheme.is_implicit and case.kappa_is_given:
+        yield f"{scheme.name} needs no stabiliser, so time.kappa has no effect"
+    if not scheme.is_implicit and np.isfinite(blocks.bounds).any():
+        promise = "the fields stay within their bounds"
+        if len(case.names) == 1:
+            promise = "{} stays between {:g} and {:g}".format(*case.names, *blocks.bounds[0])
+        other = "" if case.noise.temperature else '; time.scheme = "bdf" does'
+        yield f"{scheme.name} cannot promise that {promise}{other}"
+    if guessed := [
+        f"{name} {low:.3g} to {high:.3g}"
+        for name, known, (low, high) in zip(
+            case.names, blocks.known_wells, blocks.wells, strict=True
+        )
+        if not (known or case.time.tolerance or scheme.is_implicit)
+    ]:
+        yield f"kappa is for wells that were worked out: {', '.join(guessed)}"
+    for i, own in blocks.own_terms.items():
+        if not own.given_wells and (wells := blocks.known_wells[i]) and wells != (-1, 1):
+            key, (low, high) = case.key(i, "wells"), wells
+            yield f"{key} were worked out from the formula: {low:.7g} and {high:.7g}"
 
 
 def already_finished(report: Report, path: Path, resumption: Resumption, case: Case) -> None:
     _name_damage(report, resumption)
-    if unused := [each for each in resumption.changes(case) if each.startswith("output.")]:
-        report.warn(f"the results were written with other settings ({'; '.join(unused)}).")
+    if unused := [each for each in resumption.changes() if each.key.startswith("output.")]:
+        report.warn(
+            f"the results were written with other settings ({'; '.join(map(str, unused))})."
+        )
     report.say(
         f"{path} has already finished, at t = {resumption.header.clock.time:g}. "
         f"Set a later time.end to go on, or {start_again()}."

@@ -16,9 +16,9 @@ from parnch.running.fingerprints import Fingerprints
 from parnch.running.report import Report
 from parnch.solver.solver import Solver
 from parnch.storage import atomic, checkpoints, diagnostics, hdf5, snapshots
-from parnch.storage.checkpoints import FORMAT_VERSION, Components, Header, Recorded
 from parnch.storage.diagnostics import Row
 from parnch.storage.directory import RunDirectory
+from parnch.storage.formats import Header, Recorded
 from parnch.storage.lock import Lock
 from parnch.storage.xdmf import write_xdmf
 
@@ -85,23 +85,18 @@ class Recorder:
         if self.recorded.rows:
             on_root(self._comm, lambda: atomic.sync(self._directory.diagnostics))
         recorded = replace(self.recorded, pairs=self.recorded.pairs + solver.stepper.pairs)
-        now, equation = solver.measure(), solver.stepper.equation
         header = Header(
-            case_tables(self._case),
-            solver.clock,
-            recorded,
-            now.energy,
-            self._fingerprints,
-            equation.is_gradient_flow,
-            now.mean,
-            self._case.time.kappa_is_given,
+            case=case_tables(self._case),
+            clock=solver.clock,
+            saved=solver.saved,
+            recorded=recorded,
+            basis=solver.basis.matrix.tolist(),
+            energy=solver.measure().energy,
+            means=solver.means(),
+            is_gradient_flow=solver.stepper.equation.is_gradient_flow,
+            fingerprints=self._fingerprints,
+            kappa_is_given=self._case.kappa_is_given,
         )
-        if self._case.is_coupled:
-            kappas = [part.usual.kappa for part in equation.form.parts]
-            components = Components(solver.basis.matrix.tolist(), kappas, solver.means())
-            header = replace(
-                header, mean=None, format_version=FORMAT_VERSION, components=components
-            )
         path = checkpoints.checkpoint_path(folder, solver.clock.step)
         checkpoints.write_checkpoint(path, solver.layout, header, *solver.stepper.arrays)
         on_root(self._comm, lambda: checkpoints.prune(folder, self._case.checkpoint.keep))

@@ -11,7 +11,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from parnch.case.duration import parse_duration
-from parnch.case.schema import Case, require_case
+from parnch.case.schema import Case
 from parnch.errors import InputError
 from parnch.launcher import check_world
 from parnch.ranks import on_root
@@ -24,9 +24,11 @@ from parnch.running.report import Report
 from parnch.running.resuming import find_resumption
 from parnch.running.wall_clock import WallClock
 from parnch.running.write_access import WriteAccess
+from parnch.setup.loading import require_case
 from parnch.solver.solver import Solver
-from parnch.storage.checkpoints import Recorded, list_checkpoints, set_aside
+from parnch.storage.checkpoints import list_checkpoints, set_aside
 from parnch.storage.directory import RunDirectory
+from parnch.storage.formats import Recorded
 
 
 @dataclass(frozen=True)
@@ -123,13 +125,13 @@ def _run(
         stack.callback(access.release)
         resumption = None if fresh else find_resumption(case, directory, comm)
         case = resumption.case if resumption else case
-        if resumption and resumption.is_complete(case):
+        if resumption and resumption.is_complete():
             narration.already_finished(report, directory.path, resumption, case)
             return Outcome(
                 directory.path, resumption.header.clock.time, resumption.header.clock.step
             )
 
-        restart = resumption.restart(case) if resumption else None
+        restart = resumption.restart() if resumption else None
         kept = on_root(comm, lambda: len(list_checkpoints(directory.checkpoints)))
         needs = outputs(case, restart.clock.time, kept) if restart else outputs(case)
         solver = stack.enter_context(Solver(case, comm, report.warn, restart))

@@ -9,18 +9,18 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
-from parnch.case.variations import Member
 from parnch.errors import InputError, ParnchError
 from parnch.export.tables import write_csv
 from parnch.grid.decomposition import usable_ranks
 from parnch.ranks import first_ranks, on_root
 from parnch.running import signals
 from parnch.running.runner import budget_seconds, run
+from parnch.setup.variations import Member
 from parnch.storage import atomic, diagnostics, sweeps
 from parnch.storage.directory import RunDirectory
 
 
-class Result(NamedTuple):
+class SweepResult(NamedTuple):
     """How one run of a sweep ended."""
 
     status: str = "waiting"  # or finished, stopped, failed
@@ -39,7 +39,9 @@ class Sweep:
         figures = (name for fields in kinds for name in diagnostics.figure_names(fields))
         self._columns = ["time", "step", "energy", *figures, "wall_time"]
 
-    def run(self, started: float, wall_time: str | None, ranks_per_run: int | None) -> list[Result]:
+    def run(
+        self, started: float, wall_time: str | None, ranks_per_run: int | None
+    ) -> list[SweepResult]:
         comm, count = self._comm, len(self._members)
         budget = budget_seconds(wall_time)
         if (ranks_per_run or 1) > comm.size:
@@ -51,7 +53,7 @@ class Sweep:
         groups = min(comm.size // (ranks_per_run or 1), left or count)
         number = comm.rank * groups // comm.size
         group = MPI.Intracomm(comm.Split(number))
-        mine: dict[int, Result] = {}
+        mine: dict[int, SweepResult] = {}
         for i in order[number::groups]:
             seconds_left = group.allreduce(budget - (time.monotonic() - started), min)
             if mine and group.allreduce(bool(signals.received()) or seconds_left < 0, MPI.LOR):
@@ -62,8 +64,8 @@ class Sweep:
         group.Free()
         _wait_idly(comm)
         known = {i: result for part in comm.allgather(mine) for i, result in part.items()}
-        done = {i: Result("finished") for i in order[left:]}
-        results = [known.get(i, done.get(i, Result())) for i in range(count)]
+        done = {i: SweepResult("finished") for i in order[left:]}
+        results = [known.get(i, done.get(i, SweepResult())) for i in range(count)]
         on_root(comm, lambda: self._conclude(results))
         return results
 
@@ -74,15 +76,15 @@ class Sweep:
         earlier = sweeps.statuses(self._path) or {}
         self._path.mkdir(parents=True, exist_ok=True)
         done = [earlier.get(member.name) == "finished" for member in self._members]
-        self._write([Result("finished" if each else "waiting") for each in done])
+        self._write([SweepResult("finished" if each else "waiting") for each in done])
         return sorted(range(len(done)), key=done.__getitem__), done.count(False)
 
     def _run_one(
         self, member: Member, group: MPI.Intracomm, budget: float, most: int | None
-    ) -> Result:
-        case, result = member.case, Result()
+    ) -> SweepResult:
+        case, result = member.case, SweepResult()
         if isinstance(case, InputError):
-            result = Result("failed", str(case), case.exit_status)
+            result = SweepResult("failed", str(case), case.exit_status)
         else:
             size = usable_ranks(
                 case.grid, min(group.size, most or group.size), case.parallel.decomposition
@@ -93,30 +95,30 @@ class Sweep:
                         out = self._path / member.name
                         outcome = run(case, out, wall_time=budget, comm=ranks, quiet=True)
                         reason = f" ({outcome.reason})" if outcome.reason else ""
-                        result = Result(
+                        result = SweepResult(
                             "stopped" if reason else "finished", f"t = {outcome.time:g}{reason}"
                         )
                 except ParnchError as error:
-                    result = Result("failed", str(error), error.exit_status)
+                    result = SweepResult("failed", str(error), error.exit_status)
         if group.rank == 0:
             stream = sys.stderr if result.status == "failed" else sys.stdout
             print(f"{member.name}: {result.status}: {result.message}", file=stream, flush=True)
         return group.bcast(result)
 
-    def _conclude(self, results: list[Result]) -> None:
+    def _conclude(self, results: list[SweepResult]) -> None:
         self._write(results)
         statuses = [result.status for result in results]
         counts = ", ".join(f"{statuses.count(each)} {each}" for each in dict.fromkeys(statuses))
         again = ". The same command resumes." if {"stopped", "waiting"} & set(statuses) else ""
         print(f"{counts}; see {self._path / sweeps.SUMMARY}{again}")
 
-    def _write(self, results: list[Result]) -> None:
+    def _write(self, results: list[SweepResult]) -> None:
         pairs = list(zip(self._members, results, strict=True))
         statuses = {member.name: result.status for member, result in pairs}
         atomic.write_text(self._path / sweeps.MANIFEST, json.dumps(statuses, indent=1))
         write_csv(self._path / sweeps.SUMMARY, [self._row(*pair) for pair in pairs])
 
-    def _row(self, member: Member, result: Result) -> dict[str, object]:
+    def _row(self, member: Member, result: SweepResult) -> dict[str, object]:
         """A failed run has no figures: its directory may hold those of another case."""
         last: dict[str, object] = {}
         if result.status != "failed":

@@ -1,4 +1,4 @@
-"""Telling the user why the steps could not go on: an instability, or a formula with no value."""
+"""Telling the user why the steps could not go on, and what to do about it."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -6,16 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parnch.case.schema import Case
+from parnch.advice.stability import stabilising
 from parnch.errors import BlowUpError, InputError, ParnchError
+from parnch.execution.ranges import Ranges
 from parnch.expressions import Expression, evaluate, substitute
 from parnch.grid.box import AXES, Box, chunks
 from parnch.grid.layout import Layout
 from parnch.physics.model import MIXTURE
-from parnch.stepping.control import Breakdown, FieldRange
-from parnch.stepping.semilinear import Ranges
+from parnch.setup.setup import Setup
+from parnch.stepping.control.breakdown import BeyondBounds, Breakdown, Cause, FieldRange
+from parnch.stepping.semilinear import Semilinear
 
-_MEND = "Make it finite there, for example with max(..., 0) under a root."
+_MEND = "Make it finite there, for example with max(..., 0) under a root"
 
 
 class Suspect(NamedTuple):
@@ -25,70 +27,126 @@ class Suspect(NamedTuple):
     tree: Expression
 
 
-def explain_breakdown(breakdown: Breakdown, case: Case, layout: Layout) -> ParnchError:
+class _Fault(NamedTuple):
+    """Where a formula has no value. The earliest is the least."""
+
+    time: float = math.inf
+    suspect: int = 0
+    description: str = ""
+    field: str = ""  # This one is at an end of its range there, if the formula holds it.
+
+
+def explain_breakdown(
+    breakdown: Breakdown, setup: Setup, equation: Semilinear, layout: Layout
+) -> ParnchError:
     """The failure to raise: bad input, if a formula has no value from the start. Collective."""
-    suspects = list(_suspects(case))
+    timing, suspects = setup.case.time, list(_suspects(setup))
     found = (
-        (field_range.time, rank, description)
-        for field_range in breakdown.ranges
-        for rank, suspect in enumerate(suspects)
-        for description in _faults(suspect, field_range, case, layout.real_box)
+        _Fault(field_range.time, number, *fault)
+        for field_range in breakdown.suspects
+        for number, suspect in enumerate(suspects)
+        for fault in _faults(suspect, field_range, setup, layout.real_box)
     )
-    nothing = math.inf, 0, ""
-    time, _, description = layout.comm.allreduce(next(found, nothing), min)
-    if not description:
-        return BlowUpError(str(breakdown))
-    if time == case.time.start:
-        return InputError(f"{description}, at the start. {_MEND[:-1]}, or change the start.")
-    advice = _MEND
-    place = description.rpartition(" at ")[2]
-    if not case.time.tolerance and (
-        name := next((n for n in case.names if f"{n} = " in place), "")
-    ):
-        advice += f" If {name} should not get there, it overshot: lower time.step."
-    return BlowUpError(f"the run cannot go on at t = {time:g}: {description}. {advice}")
+    fault = layout.comm.allreduce(next(found, _Fault()), min)
+    if not fault.description:
+        return BlowUpError(f"{breakdown.account} {_advice(breakdown, setup, equation)}")
+    if fault.time == timing.start:
+        return InputError(f"{fault.description}, at the start. {_MEND}, or change the start.")
+    advice = f"{_MEND}."
+    if fault.field and not timing.tolerance:
+        advice += f" If {fault.field} should not get there, it overshot: lower time.step."
+    return BlowUpError(f"the run cannot go on at t = {fault.time:g}: {fault.description}. {advice}")
 
 
-def _suspects(case: Case) -> Iterator[Suspect]:
-    if case.is_coupled:
-        yield from _coupled_suspects(case)
-        return
-    model, bulk = case.model, case.bulk_energy
-    formula = getattr(case.potential, "formula", None)
-    potential = f"potential.formula = {formula}" if formula else "the potential"
-    yield Suspect(potential, bulk.density)
-    yield Suspect(f"the derivative of {potential}", bulk.slope)
-    yield Suspect(f"model.mobility = {model.mobility}", model.mobility_term)
-    yield Suspect(f"model.source = {model.source}", model.source_term(case.grid))
+def explain_bounds(beyond: BeyondBounds, setup: Setup) -> InputError:
+    """The refusal of a start whose mean lies beyond the bounds."""
+    case, i, (lowest, highest) = setup.case, beyond.field, beyond.extremes
+    low, high = setup.blocks.bounds[i]
+    return InputError(
+        f"the initial field lies in [{lowest:.4g}, {highest:.4g}] with the mean {beyond.mean:.4g}, "
+        f"but the potential holds {case.names[i]} between {low:g} and {high:g}. Start within those "
+        f"bounds, for example with {case.key(i, 'initial.mean')} or initial.rescale."
+    )
 
 
-def _coupled_suspects(case: Case) -> Iterator[Suspect]:
-    """The logarithms of a simplex are finite in every scheme, and are left out."""
-    formulas = case.coupled.formulas
-    for key, (function, tree) in formulas.given.items():
-        if key != "potential.formula":
-            yield Suspect(f"{key} = {function}", substitute(tree, {MIXTURE: 1}))
-            continue
-        yield Suspect(f"{key} = {function}", formulas.parts.rest)
-        yield from (
-            Suspect(f"the derivative of {key} = {function}", each) for each in formulas.slopes
-        )
+def describe_ranges(names: Sequence[str], ranges: Ranges) -> str:
+    """Where the fields lie, as a clause."""
+    pairs = zip(names, ranges, strict=False)
+    return ", ".join(f"{name} lies in [{low:.4g}, {high:.4g}]" for name, (low, high) in pairs)
 
 
-def _states(names: Sequence[str], ranges: Ranges) -> Iterator[dict[str, np.ndarray]]:
+def _advice(breakdown: Breakdown, setup: Setup, equation: Semilinear) -> str:
+    timing = setup.case.time
+    if pushed_out := _pushed_out(breakdown.means, setup, equation):
+        return pushed_out
+    match breakdown.cause:
+        case Cause.BLOW_UP:
+            adaptive = "" if equation.noise else ", or set time.tolerance = 1e-4"
+            return f"Lower time.step (now {timing.step:g}), {stabilising(setup)}{adaptive}."
+        case Cause.NO_SOLUTION:
+            return "Lower time.step, or set time.tolerance = 1e-4."
+        case Cause.CRAWL:
+            return (
+                "If a formula jumps at some u, the field may be caught on that jump: smooth it, as "
+                "with tanh. Otherwise set a fixed step."
+            )
+    if timing.tolerance and timing.tolerance < 1e-12:
+        return f"Raise time.tolerance (now {timing.tolerance:g}), which is too close to round-off."
+    pole = ", and that no formula has a pole at this time" if equation.forcing else ""
+    return (
+        f"There {describe_ranges(equation.names, breakdown.ranges)}. The solution itself seems to "
+        f"be singular: check that the potential holds u in{pole}."
+    )
+
+
+def _pushed_out(means: Sequence[float], setup: Setup, equation: Semilinear) -> str | None:
+    """Advice, if a source has taken a mean to a bound."""
+    if not (means and equation.is_driven):
+        return None
+    for i, mean in enumerate(means):
+        distance, bound = min((abs(each - mean), each) for each in equation.bounds[i])
+        if distance < max(map(abs, setup.blocks.wells[i])) / 20:
+            return (
+                f"The mean of {equation.names[i]} is about to reach the bound {bound:g}. Make "
+                f"{setup.case.key(i, 'source')} vanish there."
+            )
+    for simplex in setup.blocks.simplices:
+        if simplex.solvent and simplex.solvent.of(np.array(means)) < simplex.total / 20:
+            return "The solvent is about to run out. Make the sources vanish where it does."
+    return None
+
+
+def _suspects(setup: Setup) -> Iterator[Suspect]:
+    """F is taken as the scheme sees it."""
+    formulas, equations = dict(setup.problem.formulas), setup.normal_form.equations
+    given = formulas.pop("potential.formula", None)
+    potential = f"potential.formula = {given.function}" if given else "the potential"
+    yield Suspect(potential, equations.system.energy_densities[0])
+    for terms in equations.terms:
+        yield Suspect(f"the derivative of {potential}", terms.formula_slope)
+    for key, (function, tree) in formulas.items():
+        yield Suspect(f"{key} = {function}", substitute(tree, {MIXTURE: 1}))
+
+
+def _states(names: Sequence[str], ranges: Ranges) -> Iterator[tuple[str, dict[str, np.ndarray]]]:
     """Each field at the ends of its range, or at zero within it, with the others midway."""
     middles = {name: np.array(sum(ends) / 2) for name, ends in zip(names, ranges, strict=False)}
     for name, (lowest, highest) in zip(names, ranges, strict=False):
-        for u in (lowest, highest, *[0.0] * (lowest < 0 < highest)):
+        for u in (lowest, highest, 0.0) if lowest < 0 < highest else (lowest, highest):
             if np.isfinite(list((state := middles | {name: np.array(u)}).values())).all():
-                yield state
+                yield name, state
 
 
-def _faults(suspect: Suspect, field_range: FieldRange, case: Case, box: Box) -> Iterator[str]:
-    """Where a formula is not finite, in some states that the fields may have."""
-    for state in _states(case.names, field_range.ranges):
+def _faults(
+    suspect: Suspect, field_range: FieldRange, setup: Setup, box: Box
+) -> Iterator[tuple[str, str]]:
+    """Where a formula is not finite in some states that the fields may have; see `_Fault`."""
+    held = [name for name in setup.case.names if name in suspect.tree.names]
+    for field, state in _states(setup.case.names, field_range.ranges):
+        if held and field not in held:
+            continue
         for part in chunks(box):
-            places = dict(zip(AXES, case.grid.mesh(part), strict=False))
+            places = dict(zip(AXES, setup.case.grid.mesh(part), strict=False))
             variables = {**state, **places, "t": np.array(field_range.time)}
             result = np.asarray(evaluate(suspect.tree, variables))
             if (bad := ~np.isfinite(result)).any():
@@ -97,7 +155,8 @@ def _faults(suspect: Suspect, field_range: FieldRange, case: Case, box: Box) -> 
                     for name, value in variables.items()
                     if name in suspect.tree.names
                 )
-                yield f"{suspect.name} is {result[bad][0]} at {place}"
+                description = f"{suspect.name} is {result[bad][0]} at {place}"
+                yield description, field if held else ""
 
 
 def _digits(value: float) -> str:

@@ -36,8 +36,9 @@ class DistributedGrid:
         dtype: DTypeLike = float,
         slots: int = 1,
         timer: Timer = UNTIMED,
+        decomposition: Decomposition | None = None,
     ) -> None:
-        decomposition = decompose_among(comm, grid, parallel)
+        decomposition = decomposition or decompose_among(comm, grid, parallel)
         self.grid, self.parallel = grid, parallel
         self.comm = MPI.Intracomm(comm.Split())  # our messages never meet the caller's
         with node_of(self.comm) as node:

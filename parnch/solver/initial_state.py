@@ -25,7 +25,7 @@ from parnch.ranks import first_ranks, on_root, together
 from parnch.readers.field_file import FieldFile, same_box
 from parnch.solver.distributed_grid import DistributedGrid
 from parnch.storage import checkpoints, snapshots
-from parnch.storage.checkpoints import Header
+from parnch.storage.formats import Header
 
 _LARGEST = 1e30  # the energy holds u⁴
 _STRETCH = 1.05
@@ -47,12 +47,12 @@ def initial_state(
 ) -> Start:
     """The components of the first state. `say` is told what was read and done. Collective."""
     reader = _Reader(case, distributed)
-    if not case.is_coupled:
+    if len(case.names) == 1:  # Its modes are the state, which then needs no further array.
         modes, draws = reader.start(case.each_field[0], say, warn)
         return Start(modes[None], draws)
     state, most = distributed.layout.new_fields(len(case.names)), 0
-    for i, field in enumerate(case.each_field):
-        whose = f"for the field {field.name}, " * bool(case.fields)
+    for i, field in enumerate(case.fields):
+        whose = f"for the field {field.name}, "
         try:
             state[i], draws = reader.start(field, _after(whose, say), _after(whose, warn))
         except InputError as error:
@@ -71,7 +71,7 @@ class _Reader:
 
     def start(self, field: NamedField, say: Say, warn: Say) -> Start:
         case, distributed, initial = self._case, self._distributed, field.initial
-        grid, name = distributed.grid, field.name * bool(case.fields)
+        grid, name = distributed.grid, field.name if case.fields else ""
         if isinstance(initial, FromFile):
             modes = self._from_file(field, initial, say, warn)
             return Start(
@@ -172,9 +172,10 @@ def _read_checkpoint(
     say(f"starting from {path}, the state at t = {header.clock.time:g} on {grid} points")
 
     def read(source: DistributedGrid) -> np.ndarray:
-        checkpoints.read_fields(path, source.layout, state := source.layout.new_fields(count))
-        if header.components:
-            combine(np.array(header.components.basis), state, state)
+        state = source.layout.new_fields(count)
+        checkpoints.read_fields(path, header, source.layout, state)
+        if count > 1:
+            combine(np.array(header.basis), state, state)
         return state
 
     return header, read(distributed) if grid == distributed.grid else _resampled(

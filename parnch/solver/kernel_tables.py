@@ -9,31 +9,36 @@ from parnch.errors import InputError
 from parnch.expressions import Name
 from parnch.expressions.quantities import KernelSymbol
 from parnch.grid.modes import Modes, ModeTable
-from parnch.physics.equation import sets_of_walls
-from parnch.physics.kernels import Kernel, Operator
+from parnch.physics.kernels import Operator
+from parnch.problem.gradients import Interaction
+from parnch.problem.walls import sets_of_walls
 from parnch.ranks import together
 from parnch.solver.distributed_grid import DistributedGrid
 from parnch.solver.mirrored_modes import MirroredModes
 
 
 def kernel_tables(
-    kernels: Sequence[Kernel], distributed: DistributedGrid, factor: float = 1.0
+    interactions: Sequence[Interaction], distributed: DistributedGrid
 ) -> tuple[Modes, dict[Name, ModeTable], list[Operator]]:
-    """The modes, the symbols times a factor, and each 𝓛 without its symbol. Collective."""
+    """The modes, the symbols with their strengths, and each 𝓛 without its symbol. Collective."""
     grid = distributed.grid
     with together(distributed.comm):
-        even = min(kernel.is_even(grid) for kernel in kernels)
+        are_even = [each.kernel.is_even(grid) for each in interactions]
+    even = all(are_even)
     if grid.has_walls and not even:
         raise InputError(
             "kernel.formula is turned against the grid's axes, so it has no mirror image at a wall "
             'of domain.boundary = "no-flux". Align it with the axes, or use a periodic box.'
         )
     modes, tables, operators = Modes(distributed.layout, even=even), dict[Name, ModeTable](), []
-    for number, kernel in enumerate(kernels):
+    for number, interaction in enumerate(interactions):
+        kernel = interaction.kernel
         for axes in reversed(sets_of_walls(grid)) if kernel.walls == "cut" else [()]:
             with together(distributed.comm):
                 operator = kernel.operator(MirroredModes(distributed, modes, axes))
-            tables[KernelSymbol(axes, number)] = table = modes.table(operator.symbol, factor)
+            tables[KernelSymbol(axes, number)] = table = modes.table(
+                operator.symbol, interaction.strength
+            )
             operator = replace(operator, symbol=np.empty(0))
         operators.append(operator)
         # 𝓛 of a constant is zero, whatever a formula gives. A factored symbol has that built in.

@@ -9,9 +9,9 @@ import numpy as np
 from parnch.case.schema import Case
 from parnch.errors import InputError, if_flag
 from parnch.grid.decomposition import Decomposition
-from parnch.physics.kernels import FromFormula, Symbol
-from parnch.planning.implicit import ImplicitEquation
+from parnch.physics.kernels import FormulaKernel, Symbol
 from parnch.planning.splitting import SplitEquation
+from parnch.setup.loading import setup_of
 
 INTERPRETER = 200e6  # bytes: Python, NumPy, LLVM, MPI and HDF5
 
@@ -23,18 +23,14 @@ def bytes_per_rank(
     grid, size = case.grid, np.dtype(case.solver.precision).itemsize
     plan, pencil = form.plan, decomposition.kind == "pencil"
     if case.parallel.engine == "pfft":
-        engine = 6 + 2 * plan.group_size * (plan.group_size > 1)
+        engine = 6 + (2 * plan.group_size if plan.group_size > 1 else 0)
     else:
         shared = decomposition.ranks == 1 or (one_node and not case.parallel.group_size)
-        engine = plan.slots(for_pencils=pencil) * (1 + pencil if shared else 2 + pencil)
-    stepper, kept = 2, len(plan.kept) + len(plan.constants)
-    if case.time.tolerance:  # A step on trial is stored only if a further loop may read it.
-        stepper = 4 + (case.is_coupled or len(plan.passes) > 3)
-    if isinstance(form, ImplicitEquation):  # It has four states, z, and the iteration's arrays.
-        stepper = 5 + sum(form.iteration_arrays)
-        kept += sum(len(each.kept) + len(each.constants) for each in (form.start, form.observation))
-    kernels = list(case.coupled.gradients) if case.is_coupled else [case.kernel]
-    directional = any(isinstance(each, Symbol | FromFormula) for each in kernels)
+        engine = plan.slots(for_pencils=pencil) * ((1 if shared else 2) + (1 if pencil else 0))
+    setup = setup_of(case)
+    stepper = setup.scheme.arrays(form, is_adaptive=bool(case.time.tolerance))
+    kernels = [each.kernel for each in setup.problem.interactions]
+    directional = any(isinstance(each, Symbol | FormulaKernel) for each in kernels)
     table = 1 if grid.has_walls else 0.5 if directional else 0.25
     tables = sum(
         table * (2 ** sum(grid.walls) if each.walls == "cut" else 1)
@@ -42,7 +38,7 @@ def bytes_per_rank(
         # These symbols are kept as their factors.
         if not (each.type == "local" or getattr(each, "quadrature", "") == "sampled")
     )
-    arrays = engine + stepper * len(form.parts) + tables + kept
+    arrays = engine + stepper + tables + len(plan.kept) + len(plan.constants)
     return 2 * size * decomposition.block(64 // size) * arrays
 
 

@@ -10,42 +10,43 @@ from typing import NamedTuple, Self
 import numpy as np
 from mpi4py import MPI
 
-from parnch.advice.choosing import new_adviser
+from parnch.advice.adviser import Adviser
 from parnch.case.schema import Case
 from parnch.engines.engine import Field
 from parnch.engines.timer import UNTIMED, Timer
 from parnch.errors import InputError, ParnchError
+from parnch.execution.passes import values_of
+from parnch.execution.ranges import overall, ranges_of
+from parnch.expressions.matrices import product
+from parnch.expressions.quantities import KernelSymbol
 from parnch.grid.box import Box
 from parnch.grid.combining import Weights, combine
 from parnch.grid.layout import Layout
 from parnch.grid.sums import Shells, Spectrum
 from parnch.parameters import Reals
-from parnch.physics.equation import wall_deficit
 from parnch.physics.kernels import Operator
-from parnch.planning.implicit import ImplicitEquation
 from parnch.planning.scheduling import plan_values
-from parnch.planning.splitting import Split, SplitEquation
-from parnch.ranks import abort_on_uncaught_exception, node_of, together
+from parnch.planning.splitting import SplitEquation
+from parnch.problem.walls import wall_deficit
+from parnch.ranks import abort_on_uncaught_exception, node_of, on_root, together
+from parnch.setup.loading import setup_of
 from parnch.solver.assembly import assemble
-from parnch.solver.breakdown import explain_breakdown
+from parnch.solver.breakdown import describe_ranges, explain_bounds, explain_breakdown
 from parnch.solver.case_plan import chemical_potential, plan_case
 from parnch.solver.distributed_grid import DistributedGrid, decompose_among
 from parnch.solver.initial_state import Start, initial_state
 from parnch.solver.memory import check_memory
-from parnch.stepping.adaptive import AdaptiveSteps
-from parnch.stepping.choosing import new_control, new_stepper
-from parnch.stepping.clock import Clock
-from parnch.stepping.control import Breakdown, Control
-from parnch.stepping.lag import LagMonitor
-from parnch.stepping.passes import shift_settings, values_of
-from parnch.stepping.schemes import SCHEMES
-from parnch.stepping.solution import Solution, overall, ranges_of
-from parnch.stepping.stepper import Stepper
-from parnch.stepping.trial import TrialStepper
+from parnch.stepping.control.base import Control
+from parnch.stepping.control.breakdown import BeyondBounds, Breakdown
+from parnch.stepping.control.clock import Clock, Span
+from parnch.stepping.control.fixed import FixedMethod, FixedSteps
+from parnch.stepping.control.variable import VariableSteps
+from parnch.stepping.solution import Solution
+from parnch.storage.formats import SavedState
 
 _BATCH_STEPS = 200
-_BATCH_POINTS = 10**7  # of a rank, summed over the steps between two looks at the outside world
-_UNIFORM = 8  # units in the last place of the mean: a field that varies by less is uniform
+_BATCH_POINTS = 10**7  # A rank steps so many points between two looks at the outside world.
+_UNIFORM = 8  # A field is uniform if it varies by fewer units in the last place of its mean.
 
 
 class Measurement(NamedTuple):
@@ -59,11 +60,13 @@ class Measurement(NamedTuple):
 
 
 class Restart(NamedTuple):
-    """A clock, and a function that fills the scheme's arrays which go with it."""
+    """A clock, and a function that fills the first so many of the scheme's arrays."""
 
     clock: Clock
     fill: Callable[[Layout, list[np.ndarray]], None]
+    basis: list[list[float]]  # This matrix takes the components in those arrays to the fields.
     means: Sequence[float] | None = None  # These are the components', in double precision.
+    saved: SavedState | None = None  # Without it, only the state is known.
 
 
 class Solver:
@@ -71,6 +74,7 @@ class Solver:
 
     control: Control
     stepper: Solution
+    _fixed: FixedMethod | None
 
     def __init__(
         self,
@@ -82,17 +86,21 @@ class Solver:
     ) -> None:
         if comm.size > 1:
             abort_on_uncaught_exception()
+        self.setup = setup = setup_of(case)
+        self.normal = (
+            on_root(comm, lambda: setup.normal_form) if comm.size > 1 else setup.normal_form
+        )
         decomposition = decompose_among(comm, case.grid, case.parallel)
         with node_of(comm) as node, together(comm):
-            form, ranks_here = plan_case(case), node.size
+            form, ranks_here = plan_case(case, self.normal), node.size
             check_memory(case, form, decomposition, ranks_here, shares=True)
         self.case, slots = case, form.plan.slots(for_pencils=decomposition.kind == "pencil")
         self.distributed = DistributedGrid(
-            case.grid, case.parallel, comm, case.solver.precision, slots, timer
+            case.grid, case.parallel, comm, case.solver.precision, slots, timer, decomposition
         )
         self.comm, self.layout = self.distributed.comm, self.distributed.layout
         self.engine = self.distributed.engine
-        self._warn, self._adviser = warn, new_adviser(case, warn)
+        self._warn, self._adviser = warn, Adviser(setup, self.normal, warn)
         self.notes: list[str] = []
         """What was read and done to make the initial field."""
         self._latest: tuple[int, list[Measurement], list[Spectrum]] | None = None
@@ -130,9 +138,9 @@ class Solver:
         clock, last = self.clock, self.clock.step + count
         while clock.step < last:
             reach = clock.time + (last - clock.step + 1) * (clock.proposal or self.case.time.step)
-            if reach > self.control.timing.end:
+            if reach > self.control.span.end:
                 self.extend(2 * reach - clock.time)
-            self.step_towards(self.control.timing.end, min(last - clock.step, self._batch))
+            self.step_towards(self.control.span.end, min(last - clock.step, self._batch))
             progress()
 
     @property
@@ -141,7 +149,7 @@ class Solver:
 
     def extend(self, end: float) -> None:
         """Move the end, if that is later."""
-        if end > self.control.timing.end:
+        if end > self.control.span.end:
             peak = self.control.peak
             self._take_control(end)
             self.control.peak = peak
@@ -153,12 +161,12 @@ class Solver:
         except Breakdown as breakdown:
             if cause := self._adviser.likely_cause:
                 raise InputError(f"the run cannot go on, because {cause}") from None
-            raise explain_breakdown(breakdown, self.case, self.layout) from None
+            raise explain_breakdown(
+                breakdown, self.setup, self.stepper.equation, self.layout
+            ) from None
         self._adviser.check_range(self.control)
-        if self._lag and self._lag.loss:
-            self._adviser.report_loss(self._lag.loss)
-        if self.control.rough:
-            self._adviser.report_error(*self.control.rough)
+        if self._fixed and self._fixed.finding:
+            self._adviser.report_long_steps(self._fixed.finding)
 
     def state(self) -> np.ndarray:
         """This rank's part of each component. It is the scheme's own, and changes with a step."""
@@ -190,16 +198,13 @@ class Solver:
     def measure_afresh(self) -> tuple[list[Measurement], list[Spectrum]]:
         stepper, count = self.stepper, len(self.case.names)
         spectra = [self._shells(*self._terms_of(i)) for i in range(count)]
-        of_kernels = (
-            self.case.grid.volume * stepper.local_form() / 2 if self.case.is_coupled else 0.0
-        )
+        is_plain = stepper.equation.form.has_plain_form  # The spectrum has summed the form then.
+        of_kernels = 0.0 if is_plain else self.case.grid.volume * stepper.local_form() / 2
         sums = np.array([stepper.local_bulk_energy() + of_kernels, *stepper.local_means()])
         self.comm.Allreduce(MPI.IN_PLACE, sums)
-        energy = float(sums[0] + (0 if self.case.is_coupled else spectra[0].form / 2))
-        terms, ranges = (
-            self.basis.matrix * sums[1:],
-            overall(ranges_of(stepper.summary.tolist()), self.comm),
-        )
+        energy = float(sums[0] + (spectra[0].form / 2 if is_plain else 0))
+        terms = self.basis.matrix * sums[1:]
+        ranges = overall(ranges_of(stepper.summary.tolist()), self.comm)
         found = []
         for i, spectrum in enumerate(spectra):
             length = spectrum.length_scale(_UNIFORM * stepper.round_off * np.abs(terms[i]).sum())
@@ -212,9 +217,8 @@ class Solver:
 
         Getting the first chunk of one is collective.
         """
-        form, clips = self.stepper.equation.form, None
-        if isinstance(form, ImplicitEquation) and form.is_bounded:
-            clips = self.measurements()
+        is_bounded = self.stepper.keeps_bounds and np.isfinite(self.stepper.equation.bounds).any()
+        clips = self.measurements() if is_bounded else None
 
         def chunks(i: int) -> Iterator[tuple[Box, Reals]]:
             for box, u in self.engine.backward(*self._terms_of(i)):
@@ -227,14 +231,12 @@ class Solver:
     def chemical_potential(self, field: int = 0) -> list[tuple[Box, Reals]]:
         """This rank's part of a field's μ, in chunks."""
         stepper, engine, points = self.stepper, self.engine, self.engine.points
-        mu, tables = (
-            chemical_potential(self.case, stepper.equation.form, field),
-            stepper.equation.tables,
-        )
+        equation, (unknown, shifts) = stepper.equation, stepper.unknown
+        mu = chemical_potential(self.case, self.normal, equation.form, field)
         plan = plan_values(mu, self.case.grid.walls, engine.slots)
-        source = stepper.history if self.case.time.is_implicit else stepper.state
-        shifts = shift_settings([each.shift for each in self.clock.implicit.components])
-        kept = values_of(plan, engine, self.modes, tables, source, self.clock.time, shifts)
+        kept = values_of(
+            plan, engine, self.modes, equation.tables, unknown, self.clock.time, shifts
+        )
         stepper.prime()
         return [
             (box, points.from_tiles(kept[tiles.start :], tiles, box))
@@ -273,10 +275,11 @@ class Solver:
     def _start_from(self, state: np.ndarray) -> None:
         self.stepper.state[...] = state
         self._latest = None
-        self.clock.forget_components()
+        self.clock.proposal = self.clock.following = 0.0
+        self.stepper.forget()
         self.stepper.adopt_state()
-        self.stepper.prime()
-        self._take_control(self.control.timing.end)
+        self._prime()
+        self._take_control(self.control.span.end)
         self._adviser.check_overshoot(self.stepper)
         self._judge_field()
 
@@ -291,8 +294,9 @@ class Solver:
         return before[1:]
 
     def _start(self, form: SplitEquation, restart: Restart | None) -> None:
-        case, self.basis = self.case, form.basis
-        self.modes, equation, operators = assemble(case, form, self.distributed)
+        case, scheme, self.basis = self.case, self.setup.scheme, form.basis
+        equation, operators = assemble(self.setup, self.normal, form, self.distributed)
+        self.modes = equation.modes
         start = (
             Start(self.layout.new_fields(len(form.parts)))
             if restart
@@ -300,30 +304,24 @@ class Solver:
         )
         fresh = Clock(time=case.time.start, earlier_draws=start.earlier_draws)
         self.clock = clock = restart.clock if restart else fresh
-        self.stepper = stepper = new_stepper(
-            self.engine, self.modes, equation, start.modes, case.time, clock
+        # Of other components than this scheme's, nothing is of use but the state.
+        saved = restart.saved if restart and restart.basis == form.basis.matrix.tolist() else None
+        self.saved: SavedState = saved or scheme.new_saved_state()
+        is_adaptive = bool(case.time.tolerance)
+        self.stepper = stepper = scheme.new_stepper(
+            equation, start.modes, self.saved, is_adaptive=is_adaptive
         )
-        self._lag = None
-        if isinstance(stepper, Stepper):
-            self._lag = LagMonitor(stepper, SCHEMES[case.time.scheme])
-        self._shells = Shells(self.modes, equation.kernel_symbol)
+        self._shells = Shells(self.modes, equation.tables[KernelSymbol()])
         if restart:
-            restart.fill(self.layout, stepper.arrays)
-            stepper.adopt_state(restart.means)
-        for track in () if equation.follows_field else clock.components:
-            track.kappa = track.mobility = None
-        splits = [
-            Split(t.kappa, t.mobility)
-            for t in clock.components
-            if t.kappa is not None and t.mobility
-        ]
-        if isinstance(stepper, TrialStepper) and splits:
-            stepper.set_splits(splits, with_history=False)
+            restart.fill(self.layout, stepper.arrays if saved else stepper.arrays[:1])
+            self._adopt(restart)
         stepper.time, stepper.number = clock.time, clock.earlier_draws + clock.step
-        stepper.prime()
+        self._prime()
+        span = self._span(case.time.end)
+        self._fixed = None if is_adaptive else scheme.fixed_method(stepper, span, clock)
         self._take_control(case.time.end)
 
-        operators = operators if case.is_coupled else [self._where_least(operators[0])]
+        operators = [self._where_least(*each) for each in enumerate(operators)]
         self.description = self._adviser.describe(operators)
         if clock.step == 0 or stepper.overshoot:
             self._adviser.check_overshoot(stepper)
@@ -334,31 +332,52 @@ class Solver:
             self._warn(self.engine.why_not_shared)
         self._adviser.check_range(self.control)
 
-    def _where_least(self, operator: Operator) -> Operator:
-        """With J∗1 as low as a cut makes it anywhere."""
-        grid = self.case.grid
-        if self.case.kernel.walls != "cut" or operator.mass is None:
+    def _adopt(self, restart: Restart) -> None:
+        """Take on the state that it has filled in, as components of this solver's basis."""
+        state, means = self.stepper.state, restart.means
+        if restart.basis != self.basis.matrix.tolist():
+            combine(change := product(self.basis.inverse, np.array(restart.basis)), state, state)
+            means = means and (change * means).sum(axis=1).tolist()
+        self.stepper.adopt_state(means)
+
+    def _prime(self) -> None:
+        """For a state that the scheme has not seen before."""
+        try:
+            self.stepper.prime()
+        except BeyondBounds as beyond:
+            raise explain_bounds(beyond, self.setup) from None
+
+    def _where_least(self, number: int, operator: Operator) -> Operator:
+        """One kernel's 𝓛, with J∗1 as low as a cut makes it anywhere."""
+        interaction = self.setup.problem.interactions[number]
+        if interaction.kernel.walls != "cut" or operator.mass is None:
             return operator
-        constants, wanted = self.stepper.equation.form.plan.constants, wall_deficit(grid)
-        (name,) = (name for name, tree in constants.items() if tree is wanted)
-        deficit = self.comm.allreduce(float(self.stepper.passes.arrays[name].max()), max)
-        return replace(operator, mass=operator.mass - deficit / self.case.model.epsilon**2)
+        constants = self.stepper.equation.form.plan.constants
+        names = {tree: name for name, tree in constants.items()}
+        deficit = self.stepper.passes.arrays[names[wall_deficit(self.case.grid, number)]]
+        largest = self.comm.allreduce(float(deficit.max()), max)
+        return replace(operator, mass=operator.mass - largest / interaction.strength)
 
     def _judge_field(self) -> None:
         now = self.measurements()
         ranges, energy = [(each.u_min, each.u_max) for each in now], now[0].energy
         if not math.isfinite(energy):
-            start = "the initial field, which lies in [{:.4g}, {:.4g}]".format(*ranges[0])
-            if self.case.fields:
-                start = f"the initial fields, where {self.stepper.equation.describe(ranges)}"
             raise InputError(
-                f"the free energy is {energy} for {start}. Start where the potential is finite."
+                f"the free energy is {energy} at the start, where "
+                f"{describe_ranges(self.case.names, ranges)}. Start where the potential is finite."
             )
-        self._adviser.check_start(self.control, self._lag, ranges, [each.mean for each in now])
+        self._adviser.check_start(self.control, self._fixed, ranges, [each.mean for each in now])
+
+    def _span(self, end: float) -> Span:
+        timing = self.case.time
+        longest, tolerance = timing.max_step or math.inf, timing.tolerance or 0.0
+        return Span(timing.start, end, timing.step, longest, tolerance)
 
     def _take_control(self, end: float) -> None:
-        timing = replace(self.case.time, end=end)
-        self.stepper.observe()
-        self.control = new_control(self.stepper, timing, self.clock, self._lag)
-        if isinstance(self.control, AdaptiveSteps):
-            self.control.energy = self.measure().energy
+        stepper, span, clock = self.stepper, self._span(end), self.clock
+        stepper.observe()
+        if self._fixed:
+            self.control = FixedSteps(stepper, span, clock, self._fixed)
+        else:
+            controller = self.setup.scheme.controller(stepper, span, clock)
+            self.control = VariableSteps(stepper, span, clock, controller)

@@ -5,15 +5,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from parnch.engines.engine import Engine
+from parnch.execution.ranges import Ranges
 from parnch.expressions import Expression, Name
-from parnch.expressions.quantities import KernelSymbol
-from parnch.grid.modes import ModeTable
+from parnch.grid.modes import Modes, ModeTable
 from parnch.planning.splitting import SplitEquation
 
-_MOST_CAUTION = 10
-
-Ranges = Sequence[Sequence[float]]
-"""The least and the largest value of each field."""
+_LARGEST_SAFETY_FACTOR = 10
 
 
 class Noise(NamedTuple):
@@ -24,24 +22,24 @@ class Noise(NamedTuple):
 
 
 class Scales(NamedTuple):
-    """Those of one component of the state. A single field is its own only component."""
+    """Those of one component of the state."""
 
     size: float
     """A typical |u|."""
     rounding_level: float
     """The term has the round-off of a u of this size, however small u itself is."""
     curvature: float
-    """A typical second derivative of the energy density."""
+    """A typical second derivative of the energy density. It is positive."""
     concavity: float
     """The largest −F'' between the phases, or zero."""
     symbols: tuple[float, float]
     """Bounds on the kernels' part of the stiffness, over all modes."""
-    exposure: tuple[float, ...] = (1.0,)
-    """For each field, how much of its round-off reaches this component."""
+    field_weights: tuple[float, ...]
+    """The size of each field's weight in this component."""
 
     def level(self, ranges: Ranges) -> float:
         """The |u| whose round-off this component has, given the ranges of the fields."""
-        pairs = zip(self.exposure, ranges, strict=False)
+        pairs = zip(self.field_weights, ranges, strict=False)
         return sum(share * max(-lowest, highest) for share, (lowest, highest) in pairs)
 
 
@@ -50,6 +48,8 @@ class Semilinear:
     """The energy is what the plan sums over the points, plus half the kernels' quadratic form."""
 
     form: SplitEquation
+    engine: Engine
+    modes: Modes
     tables: dict[Name, ModeTable]
     """The kernels' symbols that the plan names, on this rank's modes."""
     follows_field: bool
@@ -59,26 +59,19 @@ class Semilinear:
     is_driven: bool
     """Whether something beside the energy and the noise moves u."""
     forcing: list[tuple[Expression, float]]
-    """The formulas that hold t, in u, x, y and z, each with the most that 1 of it adds to u_t."""
+    """The pointwise formulas that hold t, each with the most that 1 of it adds to u_t."""
     noise: Noise | None
     scales: tuple[Scales, ...]
     bounds: Ranges
     """Those of each field, and then of each shared solvent. They may be infinite."""
     mobility_contrast: float
     """The largest mobility between the phases over the least."""
-    stabilising: str
-    """What a user can do about an instability, beside taking shorter steps."""
-    names: tuple[str, ...] = ("u",)
+    names: tuple[str, ...]
     """Those of the fields."""
-    groups: tuple[tuple[int, ...], ...] = ((0,),)
+    groups: tuple[tuple[int, ...], ...]
     """The sets of components that the energy or the mobility couples."""
-    curvatures_of: Callable[[Sequence[float]], Sequence[float]] = list
+    curvatures_of: Callable[[Sequence[float]], Sequence[float]]
     """Gives the F'' that each component meets, from the largest that each field has."""
-
-    @property
-    def kernel_symbol(self) -> ModeTable:
-        """ε²λ(k) of a single field."""
-        return self.tables[KernelSymbol()]
 
     @property
     def size(self) -> float:
@@ -86,16 +79,11 @@ class Semilinear:
         return max(each.size for each in self.scales)
 
     @property
-    def caution(self) -> float:
+    def safety_factor(self) -> float:
         """A mobility that varies hides errors where it is low, so limits are divided by this."""
-        return min(1 + math.log(self.mobility_contrast), _MOST_CAUTION)
+        return min(1 + math.log(self.mobility_contrast), _LARGEST_SAFETY_FACTOR)
 
     def weights(self, group: Sequence[int]) -> list[float]:
         """What makes the squares of some components comparable, in the units of the first."""
         first = self.scales[group[0]].curvature
-        return [self.scales[a].curvature / first if a != group[0] else 1.0 for a in group]
-
-    def describe(self, ranges: Ranges) -> str:
-        """Where the fields lie, as a clause."""
-        pairs = zip(self.names, ranges, strict=False)
-        return ", ".join(f"{name} lies in [{low:.4g}, {high:.4g}]" for name, (low, high) in pairs)
+        return [self.scales[a].curvature / first for a in group]

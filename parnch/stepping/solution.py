@@ -1,77 +1,42 @@
 """The solution in spectral space, as every scheme holds it and as the solver measures it."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from mpi4py import MPI
 
-from parnch.engines.engine import Engine
+from parnch.execution import stages
+from parnch.execution.components import Components
+from parnch.execution.passes import Passes, states_in
+from parnch.execution.ranges import Ranges
 from parnch.expressions import Expression, Name
-from parnch.expressions.quantities import KAPPA, LINEAR_MOBILITY, Numbered
-from parnch.grid.modes import Modes
-from parnch.planning.plan import Output, Space
-from parnch.planning.splitting import Split
-from parnch.stepping import stages
-from parnch.stepping.components import Components
-from parnch.stepping.passes import Passes, states_in
-from parnch.stepping.semilinear import Ranges, Semilinear
+from parnch.planning.plan import Result, Space
+from parnch.stepping.semilinear import Semilinear
 from parnch.vector import Memory, Routine
 
 _TINY = {8: 1e-100, 4: 1e-18}  # These are shares of a typical |u|, by the bytes of a number.
 
 
-def peak_of(summary: Sequence[float]) -> float:
-    """A rank's max|u|; infinite if u or its energy is not finite."""
-    total, *ends = summary
-    return max(map(abs, ends)) if math.isfinite(total) else math.inf
-
-
-def ranges_of(summary: Sequence[float]) -> list[tuple[float, float]]:
-    """Each field's least and largest value."""
-    return list(zip(summary[1::2], summary[2::2], strict=True))
-
-
-def largest_size(ranges: Ranges) -> float:
-    """max|u| over all the fields."""
-    return max(max(-lowest, highest) for lowest, highest in ranges)
-
-
-def as_maxima(ranges: Ranges) -> list[float]:
-    """The ends in turn, with each least one negated, so that one maximum over ranks finds all."""
-    return [end for lowest, highest in ranges for end in (-lowest, highest)]
-
-
-def from_maxima(ends: Sequence[float]) -> list[tuple[float, float]]:
-    """The inverse of `as_maxima`."""
-    return [(-depth, highest) for depth, highest in zip(ends[::2], ends[1::2], strict=True)]
-
-
-def overall(ranges: Ranges, comm: MPI.Intracomm) -> list[tuple[float, float]]:
-    """The ranges over all the ranks. Collective."""
-    ends = np.array(as_maxima(ranges), dtype=float)
-    comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
-    return from_maxima(ends.tolist())
-
-
 class Solution(ABC):
     """Each array has a spectral field for each component, along its first index.
 
-    `time` and `number` are those of the state that the next move leads to, and `previous` is the
-    step before it. Step control sets them where `needs_clock`.
+    `time` and `number` are those of the state that the next move leads to. Step control sets
+    them where `needs_clock`.
     """
 
-    def __init__(self, engine: Engine, modes: Modes, equation: Semilinear) -> None:
+    keeps_bounds = False
+
+    def __init__(self, equation: Semilinear) -> None:
+        engine, modes = equation.engine, equation.modes
         self.engine, self.modes, self.equation = engine, modes, equation
         self.layout, self.count = engine.layout, len(equation.scales)
         self.passes = Passes(equation.form.plan, engine, modes, equation.tables)
-        self._use_splits([part.usual for part in equation.form.parts])
+        self.splits = [part.usual for part in equation.form.parts]
         self.history = self.new_fields()
         self.summary = self.passes.summary
         self.needs_clock = self.passes.depends_on_time
-        self.time, self.number, self.previous = 0.0, 0, 0.0
+        self.time, self.number = 0.0, 0
         self.round_off = float(np.spacing(np.ones(1, self.layout.dtype))[0])
         self.tiny = [each.size * _TINY[self.layout.dtype.itemsize] for each in equation.scales]
         """A coefficient below this is set to zero."""
@@ -110,6 +75,15 @@ class Solution(ABC):
     def adopt_state(self, means: Sequence[float] | None = None) -> None:
         """Call after writing to `state`, with its means if those are known to more digits."""
 
+    @abstractmethod
+    def forget(self) -> None:
+        """Drop all that the scheme remembers of earlier steps, since the state is another."""
+
+    @property
+    def unknown(self) -> tuple[np.ndarray, Sequence[float]]:
+        """The variable that the scheme's plans start from, and the shifts that it may hold."""
+        return self.state, ()
+
     def new_fields(self) -> np.ndarray:
         return self.layout.new_fields(self.count)
 
@@ -122,14 +96,11 @@ class Solution(ABC):
         return self.modes.grid.cell_volume * float(self.summary[0])
 
     def local_form(self) -> float:
-        """This rank's part of the kernels' quadratic form for coupled fields, as a mean."""
+        """This rank's part of the kernels' quadratic form, as a mean."""
         self._form[0] = 0
         self._adding_form.set(states=states_in(self.state))
         self._adding_form(self.state.ctypes.data, 0, 0, self.layout.tile_count)
         return float(self._form[0])
-
-    def local_peak(self) -> float:
-        return peak_of(self.summary.tolist())
 
     def energy_terms(self, energy: float, ranges: Ranges) -> float:
         """The size of what is added up to give an energy, and so of its round-off."""
@@ -139,17 +110,9 @@ class Solution(ABC):
         )
         return abs(energy) + self.modes.grid.volume * sum(squares)
 
-    def _use_splits(self, splits: list[Split]) -> None:
-        """For the next evaluation and the next update, if the plan left them as symbols."""
-        self.splits = splits
-        numbers = {KAPPA.value: splits[0].kappa, LINEAR_MOBILITY.value: splits[0].mobility}
-        numbers |= {Numbered(KAPPA.value, a): each.kappa for a, each in enumerate(splits)}
-        self.passes.set_numbers(numbers)
-
     @cached_property
     def _adding_form(self) -> Routine:
-        assert self.equation.form.quadratic_form is not None
-        results: dict[Name, Expression] = {Output.FORM: self.equation.form.quadratic_form}
+        results: dict[Name, Expression] = {Result.FORM: self.equation.form.quadratic_form}
         code = self.passes.mode_code(self.passes.program(results))
         states, total = states_in(self.state), Memory.given(self._form)
         return stages.add_form(self.layout.vectors, code=code, states=states, total=total)

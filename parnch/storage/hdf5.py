@@ -97,6 +97,7 @@ def write_file(
             sums[name] += checksum(values, box, shape)
             yield box, values
 
+    failure = None
     if writes_at_once(comm):
         # By its bare name: Open MPI overruns a buffer on a long path, and ROMIO reads all up to a
         # colon as the name of a file system.
@@ -104,9 +105,6 @@ def write_file(
             file = h5py.File(partial.name, "r+", driver="mpio", comm=comm)
             failure = _fill(file, {name: prepared(name) for name in arrays})
             file.close()  # not in a `finally`: after a failure on one rank, closing would hang
-        with together(comm):
-            if failure:
-                raise OSError(None, str(failure), str(path))
     else:
         for name in arrays:
             blocks = _started(prepared(name))
@@ -114,8 +112,10 @@ def write_file(
                 with together(comm):
                     if turn == comm.rank:
                         with _writing(path, "r+") as file:
-                            _fill(file, {name: blocks})
+                            failure = _fill(file, {name: blocks}) or failure
     with together(comm):
+        if failure:
+            raise OSError(None, str(failure), str(path))
         sync(partial)  # on every rank, since a node can only flush its own cache
     written = {name: comm.allreduce(sums[name]) % MODULUS for name in arrays}
     if checksums_on_disk(partial, list(arrays), comm) != written:

@@ -11,9 +11,9 @@ from typing import Self
 import numpy as np
 
 from parnch.case.fields import chosen_field
-from parnch.case.loading import load_case
 from parnch.errors import InputError, ParnchError
 from parnch.parameters import Index, Reals
+from parnch.setup.loading import load_case
 from parnch.storage import diagnostics, snapshots
 from parnch.storage.directory import RunDirectory
 from parnch.storage.snapshots import Snapshot
@@ -75,7 +75,7 @@ class Run:
     @property
     def label(self) -> str:
         """Its directory, and the field if this is a view of one."""
-        return f"{self.path}{f' ({self.field})' * bool(self.field)}"
+        return f"{self.path} ({self.field})" if self.field else str(self.path)
 
     @property
     def middle(self) -> float:

@@ -14,7 +14,7 @@ import numpy as np
 from parnch.errors import ParnchError
 from parnch.grid.box import AXES, Grid
 from parnch.parameters import Index, Reals
-from parnch.stepping.clock import Clock
+from parnch.stepping.control.clock import Clock
 from parnch.storage import hdf5
 
 if TYPE_CHECKING:
@@ -73,7 +73,10 @@ def open_snapshot(path: Path) -> Snapshot:
         with hdf5.open_file(path) as file:
             size, origin = (tuple(np.ravel(file.attrs[key]).tolist()) for key in ("size", "origin"))
             walls = tuple(map(bool, np.ravel(file.attrs.get("walls", ()))))
-            field, named = file[field_names(file)[0]], field_names(file) * ("fields" in file.attrs)
+            field, named = (
+                file[field_names(file)[0]],
+                field_names(file) if "fields" in file.attrs else (),
+            )
             grid = Grid(field.shape[::-1], size, origin, walls)
             time, reach = float(file.attrs["time"]), file.attrs.get("reach")
             return Snapshot(path, time, grid, field.dtype.itemsize, reach, _checksums(file), named)

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from parnch.case.loading import load_case
 from parnch.case.schema import Case
 from parnch.case.sections import Table
 from parnch.engines.timer import Phase
@@ -23,9 +22,10 @@ from parnch.physics.initial import Random
 from parnch.physics.kernels import Gaussian
 from parnch.ranks import node_of, on_root
 from parnch.running.recorder import Recorder
+from parnch.setup.loading import load_case, require_case
 from parnch.solver.solver import Solver
-from parnch.storage.checkpoints import Recorded
 from parnch.storage.directory import RunDirectory
+from parnch.storage.formats import Recorded
 from parnch.timing.floor import fftw_pairs, in_cache, own_pairs
 from parnch.timing.footprint import Footprint
 from parnch.timing.plain import PlainStep
@@ -140,7 +140,7 @@ def _plain_step(case: Case, layout: Layout) -> PlainStep:
     u = Random().values(case.grid, layout.real_box)
     if case.grid.has_walls:
         raise InputError("the plain step is for a periodic box. Leave out --compare.")
-    return PlainStep(layout, u, case.model.epsilon, delta, case.time.step, case.kappa)
+    return PlainStep(layout, u, case.model.epsilon, delta, case.time.step, require_case(case).kappa)
 
 
 def _repeated(action: Callable[[], object], count: int) -> Callable[[], None]:

@@ -37,7 +37,9 @@ def target() -> Target:
     features = os.environ.get("PARNCH_CPU_FEATURES", os.environ.get("NUMBA_CPU_FEATURES", ""))
     if not name or (name.lower() in ("native", "host") and not features):
         return host
-    setting = f"{prefix}_CPU_NAME={name}" + f" with the features {features[:60]}" * bool(features)
+    setting = f"{prefix}_CPU_NAME={name}" + (
+        f" with the features {features[:60]}" if features else ""
+    )
     if name.lower() in ("native", "host"):
         name, features = host.name, f"{host.features},{features}".lstrip(",")
     mend = f"Unset it to use this processor, which is {host.name}."
@@ -60,7 +62,7 @@ def _host() -> Target:
         features = ""
     for choice in dict.fromkeys([(name, features), ("generic", features), ("generic", "")]):
         if width := _register_bytes(*choice):
-            reason = f"since LLVM cannot compile for {name}" * (choice != (name, features))
+            reason = f"since LLVM cannot compile for {name}" if choice != (name, features) else ""
             return Target(*choice, width, reason)
     raise ParnchError("LLVM cannot compile for this machine. Run `pip install -U llvmlite`.")
 

@@ -244,7 +244,7 @@ class Real(StandIn):
         """A function of C's mathematics library, called for one lane after another."""
         lanes = max(each.lanes for each in (self, *others))
         arguments = [each.rounded().spread(lanes or 1) for each in (self, *others)]
-        result, name = arguments[0].value, name + "f" * (self.size == 4)
+        result, name = arguments[0].value, name + ("f" if self.size == 4 else "")
         for i in range(lanes or 1):
             value = call(self.code, name, self.element, [x.lane(i).value for x in arguments])
             result = self.code.insert_element(result, value, WORD(i))
@@ -270,7 +270,7 @@ class Real(StandIn):
         return reduce(lambda total, c: total * x + c, coefficients[-2::-1], last)
 
     def _intrinsic(self, name: str, *values: ir.Value) -> ir.Value:
-        kind = f"v{self.lanes}" * bool(self.lanes) + f"f{8 * self.size}"
+        kind = (f"v{self.lanes}" if self.lanes else "") + f"f{8 * self.size}"
         return call(self.code, f"llvm.{name}.{kind}", self.value.type, values)
 
 

@@ -6,6 +6,7 @@ from scipy.integrate import quad
 from scipy.special import j0
 
 import parnch
+from parnch.expressions.quantities import KernelSymbol
 from parnch.physics.kernels import KERNELS
 from parnch.solver.solver import Solver
 from support import LAYOUTS, dense_operator, gaussian, layout_id, small_case, solve
@@ -83,7 +84,7 @@ def test_operator_and_energy_equal_the_convolution_sum(comm, changes, function, 
     with Solver(case, comm) as solver:
         energy = case.grid.cell_volume * ((u**2 - 1) ** 2 / 4 + 0.045 * u * applied).sum()
         assert solver.measure().energy == pytest.approx(energy, rel=1e-13)
-        table, k = solver.stepper.equation.kernel_symbol, np.arange(9)
+        table, k = solver.stepper.equation.tables[KernelSymbol()], np.arange(9)
         symbol = solver.modes.values(table, slice(None))
         symbol = symbol[:, np.minimum(k, 9 - k)] if solver.modes.width < 9 else symbol
         for box, values in solver.engine.backward(np.ascontiguousarray(symbol * solver.modes_of())):

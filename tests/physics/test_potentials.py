@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.optimize import brentq
@@ -5,8 +7,8 @@ from scipy.optimize import brentq
 import parnch
 from parnch.expressions import evaluate
 from parnch.expressions.quantities import U
-from parnch.physics.bulk import BulkEnergy
 from parnch.physics.potentials import POTENTIALS, FloryHuggins
+from parnch.setup.loading import setup_of
 from support import LAYOUTS, layout_id, small_case, solve
 
 FLORY_HUGGINS = {"potential.type": "flory-huggins", "potential.theta": 1, "potential.theta_c": 1.6}
@@ -16,7 +18,7 @@ FLORY_HUGGINS = {"potential.type": "flory-huggins", "potential.theta": 1, "poten
 def test_slope_curvature_and_phases_belong_to_the_density(kind):
     required = {"formula": [lambda u: np.cosh(u * u - 1)], "mixture": [2.5]}
     potential = kind(*required.get(kind.type, []))
-    bulk, h = BulkEnergy(potential, small_case().grid, 0), 1e-6
+    bulk, h = setup_of(replace(small_case(), potential=potential)).blocks.scalars[0].exact, 1e-6
     low, high = potential.phases
     for u in np.linspace(low, high, 9):
         below, here, above = (density_and_slope(potential, u + d) for d in (-h, 0, h))

@@ -6,8 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from parnch.expressions import evaluate
-from parnch.expressions.equation import Equation
+from parnch.expressions import evaluate, quantities
 from parnch.expressions.operators import (
     convolve,
     div,
@@ -21,21 +20,28 @@ from parnch.expressions.operators import (
 from parnch.expressions.quantities import (
     COORDINATES,
     K2,
-    KAPPA,
-    LINEAR_MOBILITY,
-    MU,
-    STATE,
     KernelSymbol,
-    M,
+    MobilityEntry,
+    Numbered,
     Nyquist,
-    U,
     Wavenumber,
+    numbered,
 )
-from parnch.expressions.tree import as_tree
-from parnch.planning.plan import IN_PLANE, InFlight, Mean, Output, Space
+from parnch.expressions.system import System
+from parnch.expressions.tree import as_tree, substitute, symbol
+from parnch.planning.basis import Split, normal_basis
+from parnch.planning.exponential import exponential_equation
+from parnch.planning.plan import IN_PLANE, InFlight, Mean, Result, Space
 from parnch.planning.scheduling import plan_values
-from parnch.planning.splitting import Split, split_equation
 
+U, M = quantities.U, symbol(MobilityEntry(0, 0))
+COMPONENT, MU, STATE, KAPPA, LINEAR_MOBILITY = (
+    numbered(getattr(quantities, name), 0)
+    for name in ("U", "MU", "STATE", "KAPPA", "LINEAR_MOBILITY")
+)
+WEIGHT, STIFFNESS, TERM = (
+    Numbered(each, 0) for each in (Result.WEIGHT, Result.STIFFNESS, Result.TERM)
+)
 SHAPE, PERIODIC, USUAL = (6, 5, 8), (False,) * 3, Split(kappa=3.0, mobility=1.5)
 X = np.meshgrid(*(2 * np.pi * np.arange(n) / n for n in SHAPE), indexing="ij")
 K = np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in SHAPE), indexing="ij")
@@ -47,16 +53,31 @@ for axis in range(3):
     KNOWN |= {COORDINATES[axis].value: X[axis], Wavenumber(axis): SLOPES[axis]}
     KNOWN[Nyquist(axis)] = K[axis] ** 2 - SLOPES[axis] ** 2
 
-FLOWS = {
+DYNAMICS = {
     "conserved": div(M * grad(MU)),
     "non-conserved": -M * MU,
     "fixed-mean": -M * (MU - mean(MU, weight=M)),
 }
-POTENTIAL = convolve(U) + (U**3 - U)
 
 
-def planned(rate, mobility=USUAL.mobility, mu=POTENTIAL, walls=PERIODIC, watched=None):
-    return split_equation(Equation(rate, mu, as_tree(mobility), (U**4,)), USUAL, walls, watched)
+def planned(rate, mobility=USUAL.mobility, force=U**3 - U, walls=PERIODIC, **options):
+    one, linear = np.eye(1), np.array([[USUAL.mobility]])
+    system = System(
+        fields=(U,),
+        gradients=(one,),
+        forces=(force,),
+        rates=(rate,),
+        mobility=[[as_tree(mobility)]],
+        linear_mobility=linear,
+        energy_densities=(U**4,),
+        curvatures=(3 * U * U - 1,),
+        metric=one,
+        restoring={},
+        simplices=(),
+        may_be_traces=frozenset(),
+    )
+    basis = normal_basis(linear, (one,), one, np.eye(1, dtype=bool))
+    return exponential_equation(system, basis, [USUAL], walls, **options)
 
 
 def carried_out(plan, split=USUAL):
@@ -91,8 +112,8 @@ def carried_out(plan, split=USUAL):
 
 def rate_of(form, split=USUAL):
     _, modes = carried_out(form.plan, split)
-    weight, stiffness = modes[Output.WEIGHT].real, modes[Output.STIFFNESS].real
-    rate = -weight * (stiffness * modes[STATE.value] + modes[Output.TERM])
+    weight, stiffness = modes[WEIGHT].real, modes[STIFFNESS].real
+    rate = -weight * (stiffness * modes[STATE.value] + modes[TERM])
     return np.fft.ifftn(rate, norm="forward").real
 
 
@@ -134,19 +155,19 @@ TERMS = {
 
 @pytest.mark.parametrize("term", TERMS)
 @pytest.mark.parametrize("varies", [False, True])
-@pytest.mark.parametrize("dynamics", FLOWS)
+@pytest.mark.parametrize("dynamics", DYNAMICS)
 def test_a_plan_gives_the_rate_that_the_mathematics_says(dynamics, varies, term):
     mobility, m = (1 - U * U, 1 - FIELD**2) if varies else (1.5, np.full(SHAPE, 1.5))
-    form = planned(FLOWS[dynamics] + TERMS[term][0], mobility)
+    form = planned(DYNAMICS[dynamics] + TERMS[term][0], mobility)
     expected = flow_of(dynamics, m, MU_VALUES) + TERMS[term][1]
     np.testing.assert_allclose(rate_of(form), expected, rtol=0, atol=1e-12)
     assert form.plan.group_size <= 3
     assert form.parts[0].mean_relaxes == (dynamics == "non-conserved")
 
 
-@pytest.mark.parametrize("dynamics", FLOWS)
+@pytest.mark.parametrize("dynamics", DYNAMICS)
 def test_the_split_does_not_change_the_equation(dynamics):
-    form = planned(FLOWS[dynamics] + U * U, 1 - U * U, watched={Output.CURVATURE: 3 * U * U - 1})
+    form = planned(DYNAMICS[dynamics] + U * U, 1 - U * U, follows_field=True)
     expected = flow_of(dynamics, 1 - FIELD**2, MU_VALUES) + FIELD**2
     for split in (USUAL, Split(0.0, 0.01), Split(40.0, 7.0)):
         np.testing.assert_allclose(rate_of(form, split), expected, rtol=0, atol=1e-11)
@@ -154,11 +175,11 @@ def test_the_split_does_not_change_the_equation(dynamics):
 
 @pytest.mark.parametrize("dynamics", ["conserved", "fixed-mean"])
 def test_a_conserved_mean_has_no_weight_at_all(dynamics):
-    assert carried_out(planned(FLOWS[dynamics], 1 - U * U).plan)[1][Output.WEIGHT].flat[0] == 0
+    assert carried_out(planned(DYNAMICS[dynamics], 1 - U * U).plan)[1][WEIGHT].flat[0] == 0
 
 
 def test_a_source_may_hold_the_mobility_and_the_chemical_potential():
-    form, m = planned(FLOWS["conserved"] + M * U * MU - M, 1 - U * U), 1 - FIELD**2
+    form, m = planned(DYNAMICS["conserved"] + M * U * MU - M, 1 - U * U), 1 - FIELD**2
     expected = flow_of("conserved", m, MU_VALUES) + m * FIELD * MU_VALUES - m
     np.testing.assert_allclose(rate_of(form), expected, rtol=0, atol=1e-12)
 
@@ -170,8 +191,8 @@ def test_a_rate_without_a_proper_flow_is_refused(rate):
 
 
 def test_linear_operators_of_u_are_implicit_unless_they_are_marked():
-    mu = convolve(U) - 0.5 * laplacian(U) + explicit(-laplacian(U)) + 7 * U
-    form = planned(FLOWS["conserved"], mu=mu)
+    force = -0.5 * laplacian(U) + explicit(-laplacian(U)) + 7 * U
+    form = planned(DYNAMICS["conserved"], force=force)
     np.testing.assert_allclose(
         evaluate(form.parts[0].stiffness, KNOWN), np.tanh(SQUARES) + SQUARES / 2 + 3
     )
@@ -196,20 +217,19 @@ def test_linear_operators_of_u_are_implicit_unless_they_are_marked():
     ],
 )
 def test_what_a_model_costs(source, mobility, walls, summary):
-    assert str(planned(FLOWS["conserved"] + source, mobility, walls=walls).plan) == summary
+    assert str(planned(DYNAMICS["conserved"] + source, mobility, walls=walls).plan) == summary
 
 
 def test_a_flux_is_formed_while_its_factors_are_in_flight_together():
     first, points, last = planned(
-        FLOWS["conserved"] + div(U * grad(U)), walls=(True, True)
+        DYNAMICS["conserved"] + div(U * grad(U)), walls=(True, True)
     ).plan.passes
     assert set(first.sends) == set(last.takes) == {None, 0, 1}
     assert all(isinstance(name, InFlight) for name in points.reads)
 
 
 def test_the_x_and_y_components_of_a_gradient_share_their_transform_along_z():
-    equation = Equation(FLOWS["conserved"], POTENTIAL, 1 - U * U, ())
-    plan = split_equation(equation, USUAL, (True, False, True), in_plane=True).plan
+    plan = planned(DYNAMICS["conserved"], 1 - U * U, walls=(True, False, True), in_plane=True).plan
     assert str(plan) == "4 passes, 4 transforms each way, 4 work arrays"
     assert set(plan.passes[2].sends) == set(plan.passes[3].sends) == {IN_PLANE, 2}
     assert (plan.slots(for_pencils=False), plan.slots(for_pencils=True)) == (2, 3)
@@ -217,10 +237,10 @@ def test_the_x_and_y_components_of_a_gradient_share_their_transform_along_z():
 
 def test_more_transforms_than_a_group_holds_wait_for_the_next():
     tree = sum(U * laplacian(U**n) for n in range(2, 9))
-    plan, values = plan_values(tree, PERIODIC, largest_group=3), 0
+    plan, values = plan_values(substitute(tree, {U: COMPONENT}), PERIODIC, largest_group=3), 0
     for n in range(2, 9):
         values += FIELD * times(-SQUARES, FIELD**n)
-    np.testing.assert_allclose(carried_out(plan)[0][Output.VALUES], values, rtol=0, atol=1e-13)
+    np.testing.assert_allclose(carried_out(plan)[0][Result.VALUES], values, rtol=0, atol=1e-13)
     assert [len(each.sends) for each in plan.passes] == [1, 3, 3, 3, 3, 1, 1, 0]
 
 
@@ -228,16 +248,16 @@ def test_arrays_are_reused():
     tree = U
     for _ in range(6):  # Each level keeps one value for the next.
         tree = np.sin(tree) * laplacian(tree) / 30
-    plan, values = plan_values(tree, PERIODIC, largest_group=1), FIELD
+    plan, values = plan_values(substitute(tree, {U: COMPONENT}), PERIODIC, largest_group=1), FIELD
     for _ in range(6):
         values = np.sin(values) * times(-SQUARES, values) / 30
-    np.testing.assert_allclose(carried_out(plan)[0][Output.VALUES], values, rtol=0, atol=1e-14)
+    np.testing.assert_allclose(carried_out(plan)[0][Result.VALUES], values, rtol=0, atol=1e-14)
     assert (plan.group_size, len(plan.kept)) == (1, 1)
 
 
 def test_a_costly_function_of_the_position_is_worked_out_once():
     x, y, _ = COORDINATES
-    plan = planned(FLOWS["conserved"] + U * U * np.exp(x * y) + x * U).plan
+    plan = planned(DYNAMICS["conserved"] + U * U * np.exp(x * y) + x * U).plan
     assert list(plan.constants.values()) == [np.exp(x * y)]
 
 
@@ -245,15 +265,17 @@ def test_a_costly_function_of_the_position_is_worked_out_once():
     "term", [partial(U, 0), partial(U, 0) * partial(U, 1), np.exp(partial(U, 0))]
 )
 def test_a_term_that_a_wall_does_not_allow_is_refused(term):
-    assert planned(FLOWS["conserved"] + term, walls=(False, False, True)).plan.passes
+    assert planned(DYNAMICS["conserved"] + term, walls=(False, False, True)).plan.passes
     with pytest.raises(ValueError, match="wrong symmetry at a wall"):
-        planned(FLOWS["conserved"] + term, walls=(True, False, False))
+        planned(DYNAMICS["conserved"] + term, walls=(True, False, False))
 
 
 def test_a_source_of_thousands_of_terms():
     source = sum((U - i / 3000) ** 2 for i in range(3000))
     expected = times(-1.5 * SQUARES, MU_VALUES) + sum((FIELD - i / 3000) ** 2 for i in range(3000))
-    np.testing.assert_allclose(rate_of(planned(FLOWS["conserved"] + source)), expected, rtol=1e-11)
+    np.testing.assert_allclose(
+        rate_of(planned(DYNAMICS["conserved"] + source)), expected, rtol=1e-11
+    )
 
 
 def test_planning_a_case_needs_no_mpi():

@@ -112,7 +112,8 @@ def test_a_run_of_format_2_resumes_although_its_file_is_read_otherwise_now(
     for checkpoint in (tmp_path / "run/checkpoints").iterdir():
         with h5py.File(checkpoint, "a") as file:
             header = json.loads(file.pop("header")[()])
-            del header["kappa_is_given"], header["mean"]
+            header["clock"]["history_step"] = header.pop("scheme")["history_step"]
+            del header["kappa_is_given"], header["means"], header["basis"]
             file["header"] = np.bytes_(text := json.dumps(header).encode())
             file["header"].attrs["crc32"], file.attrs["format_version"] = zlib.crc32(text), 2
     np.save(path, FIELD[0] if is_refused_now else -FIELD)

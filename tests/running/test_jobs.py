@@ -165,8 +165,8 @@ def test_a_blow_up_keeps_a_good_checkpoint(tmp_path, words, out):
 @pytest.mark.parametrize(
     ("target", "error", "text"),
     [
-        ("stepping.stepper.Stepper.correct", "RuntimeError('a bug')", "a bug"),
-        ("stepping.stepper.Stepper.correct", "MemoryError()", "out of memory"),
+        ("stepping.etd.stepper.Stepper.correct", "RuntimeError('a bug')", "a bug"),
+        ("stepping.etd.stepper.Stepper.correct", "MemoryError()", "out of memory"),
         ("storage.hdf5._fill", "OSError(28, 'No space left on device')", "No space left"),
     ],
 )

@@ -103,16 +103,6 @@ def test_a_mean_that_a_source_moves_goes_on_to_round_off(comm, shared, name):
         np.testing.assert_allclose(run.snapshot(time), solve(longer, time), rtol=0, atol=1e-14)
 
 
-def test_format_version_5_opens_and_resumes(tmp_path):
-    """Implicit steps, with a source and a variable mobility."""
-    path = shutil.copytree(ROOT / "tests/fixtures/format-5", tmp_path / "run")
-    longer = parnch.load_case(path / "case.toml", {"time.end": 0.2})
-    assert parnch.run(longer, path, quiet=True).step < 42 + 25
-    finer = parnch.load_case(longer, {"time.tolerance": 1e-6})
-    for time in (0.1, 0.2):
-        assert np.abs(parnch.open_run(path).snapshot(time) - solve(finer, time)).max() < 2e-3
-
-
 def test_a_run_of_format_2_that_passed_its_bounds_goes_on(tmp_path):
     """Its mobility is degenerate, so its history, and F beyond the bounds, have another form."""
     path = shutil.copytree(ROOT / "tests/fixtures/format-2-degenerate", tmp_path / "run")

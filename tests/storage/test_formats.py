@@ -1,20 +1,30 @@
-"""Runs of formats 5 and 6 go on as they did in the release that wrote them.
+"""Runs of formats 5 to 7 go on as they did in the release that wrote them.
 
 tests/fixtures/continued has the fields that this release reached at t = 0.12, from each run's
 checkpoint at t = 0.1.
 """
 
+import json
 import shutil
+from dataclasses import fields, make_dataclass
 
+import h5py
 import numpy as np
 import pytest
+from mpi4py import MPI
 
 import parnch
 from parnch.ranks import on_root
+from parnch.running.resuming import find_resumption
+from parnch.solver.solver import Solver
+from parnch.storage import checkpoints, formats
+from parnch.storage.directory import RunDirectory
 from support import ROOT
 
 FIXTURES = ROOT / "tests/fixtures"
 NAMES = sorted(path.stem for path in (FIXTURES / "continued").glob("*.npy"))
+# A field of these now has the scalar method, so its scheme starts afresh from the saved state.
+AFRESH = {"format-6-one-logarithm": 2e-5, "format-6-own-logarithm": 2e-5}
 
 
 def continued(name, folder, comm):
@@ -32,4 +42,38 @@ def continued(name, folder, comm):
 @pytest.mark.parametrize("name", NAMES)
 def test_a_run_goes_on_as_in_its_release(comm, shared, name):
     expected = np.load(FIXTURES / f"continued/{name}.npy")
-    np.testing.assert_allclose(continued(name, shared, comm), expected, rtol=0, atol=1e-12)
+    np.testing.assert_allclose(
+        continued(name, shared, comm), expected, rtol=0, atol=AFRESH.get(name, 1e-12)
+    )
+
+
+def header_of(name):
+    (path,) = checkpoints.list_checkpoints(FIXTURES / name / "checkpoints")
+    with h5py.File(path) as file:
+        return checkpoints.verify(path), json.loads(file["header"][()])
+
+
+@pytest.mark.parametrize("name", [each for each in NAMES if each.startswith("format-7")])
+def test_a_header_is_written_as_it_was_whatever_the_attributes_are_called(name, monkeypatch):
+    header, table = header_of(name)
+    assert formats.as_table(header) == table
+    kind = type(header.clock)
+    renamed = make_dataclass("Renamed", [f"{each.name}_now" for each in fields(kind)])
+    monkeypatch.setitem(formats._KEYS, renamed, formats._KEYS[kind])
+    object.__setattr__(header, "clock", renamed(*vars(header.clock).values()))
+    assert formats.as_table(header) == table
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_saved_state_gives_the_saved_field(tmp_path, name):
+    """Within bounds, the implicit scheme reports the field that belongs to its z."""
+    path = shutil.copytree(FIXTURES / name, tmp_path / name)
+    old = parnch.open_run(path)
+    resumption = find_resumption(old.case, RunDirectory(path), MPI.COMM_SELF)
+    with (
+        Solver(old.case, MPI.COMM_SELF, restart=resumption.restart()) as solver,
+        solver.fields() as chunks,
+    ):
+        found = [values for each in chunks for _, values in each]
+    expected = [old.snapshot(field=each) for each in old.case.names]
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-14)

@@ -74,7 +74,7 @@ def test_code_is_not_cached_under_sources_that_changed_after_the_import(tmp_path
     script = """
 import pathlib, sys, parnch
 Simulation = parnch.Simulation
-source = pathlib.Path(parnch.__file__).parent / "stepping/formulas.py"
+source = pathlib.Path(parnch.__file__).parent / "stepping/etd/multipliers.py"
 old, new = "self.g0 * (self.stiffness * u + f)", "self.g0 * (self.stiffness * u + f) * 0.5"
 if sys.argv[1:]:
     source.write_text(source.read_text().replace(old, new))

@@ -149,7 +149,7 @@ def save(figure: figures.Figure, path: Path, dpi: int = DPI) -> Path:
 def labels(groups: Sequence[ensembles.Ensemble]) -> list[str]:
     """A legend's entry for each ensemble, made safe for matplotlib."""
     texts = [
-        label + f" ({len(group)} seeds)" * (len(group) > 1)
+        label + (f" ({len(group)} seeds)" if len(group) > 1 else "")
         for group, label in zip(groups, ensembles.labels(groups), strict=True)
     ]
     # Dollars would start mathematics, and a leading underscore would hide the entry.

@@ -80,7 +80,7 @@ def scaled_structure_factors(groups: Sequence[Ensemble], times: Sequence[float])
         times = some_times(coarsening)
     for group, time, style in _series(groups, times):
         band(axes, [scaled(run, time) for run in group], marker=".", markersize=3, **style)
-    power = f"^{run.case.grid.dimension}" * (run.case.grid.dimension > 1)
+    power = f"^{run.case.grid.dimension}" if run.case.grid.dimension > 1 else ""
     _finish(axes, 1e-6, "$k/k_1$", f"$k_1{power}\\,S(k)$")
     return figure
 

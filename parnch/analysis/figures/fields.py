@@ -80,7 +80,7 @@ def images(fields: Fields, times: Sequence[float]) -> Figure:
         row = grid[i * len(times) : (i + 1) * len(times)]
         for axes, time in zip(row, times, strict=True):
             image = draw_plane(axes, field, time)
-            set_title(axes, time, f"{field.field}, " * bool(field.field))
+            set_title(axes, time, f"{field.field}, " if field.field else "")
             axes.label_outer()
         _add_colour_bar(figure, row, image, field)
     return figure

@@ -25,7 +25,7 @@ def surfaces(fields: Sequence[Run], times: Sequence[float], progress: Progress =
     for i, (axes, (run, time)) in enumerate(zip(grid, drawn, strict=True)):
         progress(i, len(drawn))
         draw_surface(axes, run, time, round(0.9 * side * DPI))
-        set_title(axes, time, f"{run.field}, " * bool(run.field))
+        set_title(axes, time, f"{run.field}, " if run.field else "")
     return figure
 
 

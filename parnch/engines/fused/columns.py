@@ -14,7 +14,7 @@ import numpy as np
 from parnch.engines.engine import slot_offsets
 from parnch.fft.bases import line_plan
 from parnch.fft.passes import FFT, Blocks, prepare
-from parnch.fft.plans import Plan
+from parnch.fft.plans import FftPlan
 from parnch.grid.layout import Layout
 from parnch.parameters import Indices
 from parnch.vector import Callee, Integer, Memory, Routine, Table, routine
@@ -48,7 +48,7 @@ class Storage(NamedTuple):
 
 
 def middle_stage(
-    layout: Layout, plan: Plan, source: Storage, target: Storage, *, from_memory: bool
+    layout: Layout, plan: FftPlan, source: Storage, target: Storage, *, from_memory: bool
 ) -> Routine:
     """Along y, from one storage to another, which may be the same."""
     return _between_rows(
@@ -131,7 +131,7 @@ class LastStage:
             ),
         )
 
-    def _plan(self, sign: int, *, odd: bool) -> Plan:
+    def _plan(self, sign: int, *, odd: bool) -> FftPlan:
         layout = self._layout
         basis, after = layout.grid.basis(-1), self._plain if sign > 0 else None
         return line_plan(layout.line_length, basis, sign, 2 * layout.lanes, odd=odd, after=after)

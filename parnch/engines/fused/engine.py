@@ -28,7 +28,7 @@ from parnch.grid.layout import Layout
 from parnch.parameters import Indices, Reals
 from parnch.planning.plan import Parity, at_points
 
-Pass = Callable[[], None]
+Call = Callable[[], None]
 """Does all of a pass, and hands its results over to the next. Collective."""
 
 
@@ -136,7 +136,7 @@ class FusedEngine(Engine):
     def _sweep_out(self) -> Sweep:
         return self._planes.x_sweep(self._copy_out)
 
-    def _calls_at_modes(self, visit: Visit) -> Iterator[Pass]:
+    def _calls_at_modes(self, visit: Visit) -> Iterator[Call]:
         layout, last = self.layout, self.layout.grid.dimension - 1
         stages = []
         for slot, part in enumerate(visit.apart or [visit]):
@@ -149,19 +149,19 @@ class FusedEngine(Engine):
         sweep = partial(_in_turn, stages) if stages[1:] else stages[0]
         yield self._pass(sweep, layout.tile_count, reach, route, len(visit.sends))
 
-    def _calls_at_points(self, visit: Visit) -> Iterator[Pass]:
+    def _calls_at_points(self, visit: Visit) -> Iterator[Call]:
         yield from self._y_pass(visit.takes, +1)
         yield self._x_pass(self._planes.x_sweep(visit), visit.sends)
         yield from self._y_pass(visit.sends, -1)
 
-    def _x_pass(self, sweep: Sweep, sends: tuple[Parity, ...]) -> Pass:
+    def _x_pass(self, sweep: Sweep, sends: tuple[Parity, ...]) -> Call:
         """The pass that holds the x stage, and the work on the points."""
         route, group = Route.X_TO_Y, at_points(sends)
         if self._has_whole_planes:
             route, group = Route.Y_TO_Z, sends
         return self._pass(sweep, self.points.groups, self.points.layers, route, len(group))
 
-    def _y_pass(self, group: tuple[Parity, ...], sign: int) -> list[Pass]:
+    def _y_pass(self, group: tuple[Parity, ...], sign: int) -> list[Call]:
         """Only with pencils is the y stage a pass of its own."""
         if not (self._has_y_pass and group):
             return []
@@ -169,7 +169,7 @@ class FusedEngine(Engine):
         sweep, planes = self._planes.y_sweep(group, sign), self.layout.real_extent_3d[0]
         return [self._pass(sweep, planes, 1, route, len(sent))]
 
-    def _pass(self, sweep: Sweep, units: int, reach: float, route: Route, quantities: int) -> Pass:
+    def _pass(self, sweep: Sweep, units: int, reach: float, route: Route, quantities: int) -> Call:
         """A sweep through all its units, after which so many quantities take a route."""
         work = self._exchanges[route].overlapped(sweep, units, reach, quantities)
 

@@ -1,0 +1,93 @@
+"""The checks for fields that hold each other, where each curvature is a matrix."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from parnch.expressions import substitute
+from parnch.expressions.matrices import least_eigenvalue, submatrix
+from parnch.expressions.quantities import KernelSymbol, U
+from parnch.expressions.tree import Numbers
+from parnch.physics.kernels import Operator
+from parnch.setup.joint.landscape import entropic_curvatures
+from parnch.setup.joint.model import JointModel
+from parnch.setup.setup import Setup
+from parnch.stepping.solution import Solution
+
+_MODES = 200  # Of each chunk of modes, so many stand for all.
+_LOCAL = 1e12  # This stands for J∗1 of a kernel that has none, in units of 1/spacing².
+
+
+def interface_warnings(
+    setup: Setup, fields: Sequence[int], operators: Sequence[Operator]
+) -> Iterator[str]:
+    """A wave with the symbol K cannot grow if F'' + K is positive in every typical state."""
+    if any(each.stiffness is None for each in operators):
+        return
+    model, spacing = setup.blocks.joint_model, max(setup.case.grid.spacing)
+    curvatures = submatrix(_curvatures(setup, model, model.states, with_activity=False), fields)
+    gradients = submatrix(np.array([each.matrix for each in setup.problem.interactions]), fields)
+    typical = np.diagonal(setup.normal_form.system.metric)[list(fields)]
+
+    def grows(symbols: Numbers) -> bool:
+        total = np.tensordot(symbols, gradients, 1)
+        scales = typical + np.abs(np.diagonal(total))
+        return bool(least_eigenvalue(curvatures + total, scales).min() < -1e-9)
+
+    stiffnesses = np.array([each.stiffness for each in operators], dtype=float)
+    masses = np.array([each.mass for each in operators], dtype=float)
+    if grows(np.where(np.isnan(masses), stiffnesses * _LOCAL / spacing**2, masses)):
+        yield (
+            "F'' plus the kernels' J*1 is not positive, so the equations are not diffusive and "
+            "interfaces sharpen to jumps on the grid. Raise epsilon for the fields that separate, "
+            "or narrow their kernels."
+        )
+        return
+    # An interface has the half-width √2/k, where k is that of the shortest growing wave.
+    width = spacing
+    while grows(2 * stiffnesses / width**2) and width > spacing / 1e3:
+        width /= 1.1
+    if width < spacing:
+        yield (
+            f"the grid does not resolve the interfaces: their half-width is about {width:.2g} and "
+            f"the spacing is {spacing:.3g}. Raise domain.points or epsilon."
+        )
+
+
+def fastest_joint_mode(
+    setup: Setup, stepper: Solution, means: Sequence[float]
+) -> tuple[float, float]:
+    """This rank's largest rate of growth about uniform fields, and the L of that mode."""
+    model, modes, form = setup.blocks.joint_model, stepper.modes, stepper.equation.form
+    state = model.landscape.inside(np.array(means)[:, None], 1e-9)
+    curvature = _curvatures(setup, model, state, with_activity=True)[0]
+    mobility = np.nan_to_num(model.landscape.matrices(model.mobility.guarded, state)[0])
+    kappas = np.diag([each.kappa for each in stepper.splits])
+    stabiliser, best = form.basis.inverse.T @ kappas @ form.basis.inverse, (0.0, 0.0)
+    tables = [stepper.equation.tables[KernelSymbol(number=n)] for n in range(len(form.gradients))]
+    for tiles in modes.chunks():
+        k2 = modes.k2(tiles)
+        some = np.argsort(k2, axis=None)[np.geomspace(1, k2.size, _MODES).astype(int) - 1]
+        symbols = [
+            np.broadcast_to(modes.values(each, tiles), k2.shape).flat[some] for each in tables
+        ]
+        kernels = np.tensordot(np.transpose(symbols), form.gradients, 1)
+        dynamics = np.array([part.dynamics_at(k2.flat[some]) for part in form.parts]).T[:, :, None]
+        rates, shapes = np.linalg.eig(-dynamics * mobility @ (kernels + curvature))
+        i, j = np.unravel_index(rates.real.argmax(), rates.shape)
+        linear = dynamics[i] * setup.normal_form.system.linear_mobility @ (kernels[i] + stabiliser)
+        damping = (np.linalg.pinv(shapes[i]) @ linear @ shapes[i])[j, j].real
+        best = max(best, (float(rates[i, j].real), max(float(damping), 0.0)))
+    return best
+
+
+def _curvatures(
+    setup: Setup, model: JointModel, states: Numbers, *, with_activity: bool
+) -> Numbers:
+    """[state, row, column] of the whole pointwise force."""
+    rows = [list(row) for row in (model.jacobian if with_activity else model.hessian)]
+    for i, block in setup.blocks.scalars.items():
+        rows[i][i] += substitute(block.exact.second_derivative, {U: setup.problem.fields[i]})
+    others = np.nan_to_num(model.landscape.matrices(rows, states))
+    entropic = entropic_curvatures(states, model.fractions)
+    return np.asarray(others + np.tile(entropic, (len(others) // len(entropic), 1, 1)))

@@ -1,0 +1,5 @@
+"""Carrying out a plan on an engine. Nothing here knows of any scheme.
+
+`passes` gives a plan its arrays, and binds its formulas to the loops in `stages`. `components` and
+`mode_code` let a scheme do the last pass within its own update.
+"""

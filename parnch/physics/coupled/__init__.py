@@ -1,1 +1,0 @@
-"""The physics of several fields, and of one field with an activity or a misfit."""

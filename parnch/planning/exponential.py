@@ -1,0 +1,84 @@
+"""The plan of the exponential schemes, which works out each component's term."""
+
+from collections.abc import Sequence
+
+from parnch.expressions import Name, derivative, substitute
+from parnch.expressions.operators import explicit
+from parnch.expressions.quantities import KAPPA, LINEAR_MOBILITY, STATE, Numbered, U, each_of
+from parnch.expressions.system import System
+from parnch.expressions.tree import ZERO, Expression, as_tree, substitute_in_all, times
+from parnch.planning.basis import Basis, Split
+from parnch.planning.plan import Result
+from parnch.planning.scheduling import LARGEST_GROUP, schedule
+from parnch.planning.splitting import LinearPart, SplitEquation, Splitter, numbered_results, summary
+from parnch.planning.transforms import Transforms
+
+
+def exponential_equation(
+    system: System,
+    basis: Basis,
+    usual: Sequence[Split],
+    walls: tuple[bool, ...],
+    *,
+    follows_field: bool = False,
+    in_plane: bool = False,
+) -> SplitEquation:
+    """The `usual` κ and mobility of each component go into its linear part, as numbers.
+
+    If the split `follows_field`, they stay symbols for step control to set, and the plan finds the
+    largest curvature and mobility over the points. `in_plane` says whether the engine has
+    transforms of the parity `plan.IN_PLANE`.
+    """
+    transforms, count = Transforms(walls, in_plane=in_plane), len(usual)
+    w, state = each_of(U, count), each_of(STATE, count)
+    fields = times(basis.matrix, w)
+    follow = [a for a in range(count) if follows_field and _has_own_mobility(system, basis, a)]
+    kappas = each_of(KAPPA, count) if follows_field else [as_tree(each.kappa) for each in usual]
+
+    stiffnesses, terms = [], []
+    for a, force in enumerate(times(basis.matrix.T, system.with_fields(system.forces, fields))):
+        # What linear operators make of the component is implicit, and so is κ times it.
+        linear, rest = transforms.terms(force)
+        stiffnesses.append(derivative(linear, state[a].value) + kappas[a])
+        # Even a multiple of u goes through the points. Round-off gives û a part that no real field
+        # has, and a negative F'' would make that grow unseen, with nothing to saturate it.
+        at_points = transforms.modes(explicit(rest) - kappas[a] * w[a])
+        terms.append(substitute(linear, {state[a]: 0}) + at_points)
+    splitter = Splitter(system, basis, transforms, fields, state, follow)
+    rates = splitter.factored(stiffnesses, terms)
+
+    at_modes = numbered_results(Result.WEIGHT, (each.weight for each in rates))
+    at_modes |= numbered_results(Result.STIFFNESS, (each.stiffness for each in rates))
+    at_modes |= numbered_results(Result.TERM, (each.term for each in rates))
+    watched = _watched(system, fields, follow) if follows_field else None
+    results = summary(system, fields, system.energy_densities, transforms, watched)
+    parts = tuple(
+        LinearPart(
+            rate.weight, rate.stiffness, splitter.of_kernels[a], splitter.dynamics[a], usual[a]
+        )
+        for a, rate in enumerate(rates)
+    )
+    plan = schedule(transforms, results, at_modes, LARGEST_GROUP * count)
+    return SplitEquation(plan, parts, basis, system.gradients, tuple(fields))
+
+
+def _has_own_mobility(system: System, basis: Basis, a: int) -> bool:
+    """Whether a component is one field, outside any simplex, that only its own varying M moves."""
+    row = system.mobility[a]
+    is_diagonal = all(entry is ZERO for j, entry in enumerate(row) if j != a)
+    is_bound_up = basis.blocks[a] != (a,) or any(a in each.fields for each in system.simplices)
+    return bool(row[a].names) and is_diagonal and not is_bound_up
+
+
+def _watched(
+    system: System, fields: Sequence[Expression], follow: Sequence[int]
+) -> dict[Name, Expression]:
+    """The curvature of a degenerate field holds the mobility that its linear part has."""
+    constant = {
+        name: float(system.linear_mobility[i, i])
+        for i, name in enumerate(each_of(LINEAR_MOBILITY, len(fields)))
+        if i not in follow
+    }
+    watched = numbered_results(Result.CURVATURE, substitute_in_all(system.curvatures, constant))
+    watched |= {Numbered(Result.MOBILITY, a): system.mobility[a][a] for a in follow}
+    return dict(zip(watched, system.with_fields(list(watched.values()), fields), strict=True))

@@ -1,0 +1,82 @@
+"""The implicit scheme's variable z = F'(u) + σu, for a field whose stiff force holds only itself.
+
+F' may be any formula, with poles of any form. Newton's method finds u from z at each point.
+"""
+
+import math
+
+from parnch.expressions import Expression, apply, derivative, substitute, symbol, where
+from parnch.expressions.quantities import Correction, Numbered, U
+from parnch.expressions.roots import UNKNOWN, root
+from parnch.expressions.system import End, Restoring
+from parnch.expressions.tree import ZERO, Operand, clipped
+
+ROUND_OFF = 2.0**-52
+
+
+def resolvent(restoring: Restoring, z: Expression, shift: Expression) -> Expression:
+    """The v for which F'(v) + σv = z, or the end that is nearest to it."""
+    slope, (low, high) = restoring.slope, restoring.ends
+    between = low.last, high.last
+    if slope is ZERO:
+        return clipped(z / shift, *between)
+
+    # The search starts on the chord between the phases. Its form keeps the digits of a tiny z.
+    a, b = (min(max(each, low.last), high.last) for each in restoring.phases)
+    at_a, at_b = _z_at(slope, a, shift), _z_at(slope, b, shift)
+    chord = (a + b) / 2 + (z - (at_a + at_b) / 2) * ((b - a) / (at_b - at_a))
+    start = clipped(chord, a, b)
+    if math.isfinite(low.last):
+        start = where(_z_at(slope, low.last, shift) >= z, low.last, start)
+    if math.isfinite(high.last):
+        start = where(_z_at(slope, high.last, shift) <= z, high.last, start)
+
+    left, right = (
+        end.bound if end.is_pole and not end.is_degenerate else sign * math.inf
+        for end, sign in zip((low, high), (-1, 1), strict=True)
+    )
+    poles = (left, right) if math.isfinite(left) or math.isfinite(right) else None
+    steepness = substitute(derivative(slope, U.value), {U: UNKNOWN}) + shift
+    return root(_z_at(slope, UNKNOWN, shift) - z, steepness, start, between, b - a, poles)
+
+
+def reaction(restoring: Restoring, z: Expression, shift: Expression) -> Expression:
+    """The force by which the degenerate ends hold v in."""
+    parts = (
+        apply(beyond, z - _z_at(restoring.slope, end.last, shift), 0)
+        for end, beyond in zip(restoring.ends, ("minimum", "maximum"), strict=True)
+        if end.is_degenerate
+    )
+    return sum(parts, ZERO)
+
+
+def z_of(restoring: Restoring, u: Expression, shift: Expression) -> Expression:
+    """A distance from a pole that a Fourier series loses in round-off counts as that much."""
+    low, high = restoring.ends
+    sliver = ROUND_OFF * max(map(abs, restoring.phases))
+    least = max(low.last, low.bound + sliver) if low.is_pole else low.last
+    most = min(high.last, high.bound - sliver) if high.is_pole else high.last
+    return _z_at(restoring.slope, clipped(u, least, most), shift)
+
+
+def with_mean_corrected(v: Expression, ends: tuple[End, End], field: int) -> Expression:
+    """v, moved within its bounds by the field's numbers of `Correction`.
+
+    The logistic one vanishes at the bounds, so it leaves the digits of a dilute phase alone. It may
+    lie within ±1. The pull, between 0 and 1, is for a field that has all its points on the bounds.
+    """
+    logistic, pull, towards = (
+        symbol(Numbered(kind, field))
+        for kind in (Correction.LOGISTIC, Correction.PULL, Correction.PULL_TOWARDS)
+    )
+    low, high = (end.bound for end in ends)
+    if math.isfinite(high - low):
+        shape = (v - low) * (high - v) / (high - low)
+    else:
+        shape = v - low if math.isfinite(low) else high - v
+    v = v + logistic * shape
+    return clipped(v + pull * (towards - v), ends[0].last, ends[1].last)
+
+
+def _z_at(slope: Expression, u: Operand, shift: Expression) -> Expression:
+    return substitute(slope, {U: u}) + shift * u

@@ -1,0 +1,4 @@
+"""The mathematics of a case, for any number of fields. It knows nothing of schemes or transforms.
+
+`problem` has the user's formulas as trees, and `rates` puts them together as equations.
+"""

@@ -1,0 +1,73 @@
+"""The quadratic part of the energy, ½ Σ u·G·𝓛u, with one matrix G for each distinct kernel."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from parnch.case.schema import Case
+from parnch.errors import InputError
+from parnch.expressions.matrices import connected, least_eigenvalue
+from parnch.expressions.tree import Numbers
+from parnch.physics.elasticity import Strain
+from parnch.physics.kernels import Kernel, Local, Symbol
+
+_ROUND_OFF = 1e-9
+
+
+class Interaction(NamedTuple):
+    """A kernel with its matrix G, which has each field's ε² on the diagonal."""
+
+    kernel: Kernel
+    matrix: Numbers
+
+    @property
+    def strength(self) -> float:
+        """The largest entry. The kernel's symbol is stored with this factor."""
+        return float(np.abs(self.matrix).max()) or 1.0
+
+    @property
+    def relative(self) -> Numbers:
+        """G without that factor."""
+        return self.matrix / self.strength
+
+
+def interactions(case: Case) -> list[Interaction]:
+    """There is always at least one. Elasticity comes last."""
+    fields, names, found = case.each_field, case.names, dict[Kernel, Numbers]()
+    total = np.zeros((len(names), len(names)))
+    entries = [((i, i), each.kernel, each.model.epsilon**2) for i, each in enumerate(fields)]
+    for each in case.couplings:
+        i, j = map(names.index, each.between)
+        entries += [((i, j), each.kernel, each.gradient)] if each.kernel else []
+    for (i, j), kernel, value in (each for each in entries if each[-1]):
+        matrix = found.setdefault(kernel, np.zeros(total.shape))
+        matrix[i, j] = matrix[j, i] = total[i, j] = total[j, i] = value
+    # Where kernels differ, the sum of the matrices is only known once there is a grid.
+    for block in dict.fromkeys(connected(total != 0)):
+        if len([each for each in found.values() if each[list(block)].any()]) == 1:
+            check_positive(total[np.ix_(block, block)], [names[i] for i in block])
+    misfits = np.array([each.model.misfit or 0.0 for each in fields])
+    if case.elasticity and misfits.any():
+        found[Strain(case.elasticity)] = np.outer(misfits, misfits)
+    return [Interaction(*each) for each in (found or {Local(): total}).items()]
+
+
+def leading(interactions: Sequence[Interaction]) -> Numbers:
+    """The sum for the kernels that act as gradients do, or else the first matrix."""
+    usual = [each.matrix for each in interactions if not isinstance(each.kernel, Symbol | Strain)]
+    return np.sum(usual or [interactions[0].matrix], axis=0)
+
+
+def check_positive(matrix: Numbers, names: Sequence[str], where: str = "") -> None:
+    """Refuse cross-gradients that outweigh the fields' own."""
+    for block in (list(each) for each in dict.fromkeys(connected(matrix != 0)) if each[1:]):
+        part = matrix[np.ix_(block, block)]
+        own = np.diagonal(part)
+        if not ((own > 0).all() and least_eigenvalue(part, own) >= -_ROUND_OFF):
+            *others, last = (names[i] for i in block)
+            raise InputError(
+                f"the gradient matrix of {', '.join(others)} and {last} is not positive{where}, so "
+                "ever shorter waves would grow. Weaken the couplings' gradient, or raise epsilon: "
+                "for two fields with one kernel, |gradient| may be the product of their epsilons."
+            )

@@ -1,0 +1,87 @@
+"""The equations of docs/models.md and docs/fields.md, as mathematics. A new term goes here.
+
+For each field i, with a matrix G for each kernel:
+
+    μᵢ = Σ Gᵢⱼ·𝓛uⱼ + ∂F/∂uᵢ + activityᵢ
+    ∂uᵢ/∂t = ∇·Σ Mᵢⱼ∇μⱼ + sᵢ,  or one of its two relatives
+
+Nothing here computes. It writes expressions, and `parnch.planning` finds how to work them out.
+"""
+
+from collections.abc import Sequence
+
+from parnch.expressions.operators import convolve, div, flux_of, laplacian, mean
+from parnch.expressions.quantities import MU, MobilityEntry, each_of
+from parnch.expressions.tree import ZERO, Expression, combination, symbol
+from parnch.problem.problem import Problem
+from parnch.problem.walls import cut_correction
+
+
+def rate(problem: Problem, i: int) -> Expression:
+    """∂uᵢ/∂t. The field itself is `problem.fields[i]`."""
+    mu = each_of(MU, len(problem.fields))
+    m = [
+        ZERO if entry is ZERO else symbol(MobilityEntry(i, j))
+        for j, entry in enumerate(problem.mobility.formula[i])
+    ]
+    match problem.dynamics[i]:
+        case "conserved":
+            dynamics = div(flux_of(m, mu))
+        case "non-conserved":
+            dynamics = -_sum_of_products(m, mu)
+        case "fixed-mean":
+            dynamics = -_sum_of_products(m, [each - mean(each, weight=m[i]) for each in mu])
+    return dynamics + problem.sources[i]
+
+
+def force(problem: Problem, i: int, slope: Expression) -> Expression:
+    """μᵢ without the kernels' term. `slope` is ∂F/∂uᵢ, in the form that suits the scheme."""
+    return slope + problem.activities[i] + _at_walls(problem, i)
+
+
+def of_kernels(problem: Problem, i: int) -> Expression:
+    """The rest of μᵢ. The planner takes it as the matrices G, for the linear part."""
+    terms = (
+        convolve(combination(each.relative[i], problem.fields), kernel=number)
+        for number, each in enumerate(problem.interactions)
+        if each.matrix[i].any()
+    )
+    return sum(terms, ZERO)
+
+
+def energy_at_walls(problem: Problem) -> Expression:
+    """The density that walls add to the energy, where they cut a kernel."""
+    corrections = [_at_walls(problem, i) for i in range(len(problem.fields))]
+    return _sum_of_products(problem.fields, corrections) / 2
+
+
+def diffusion(
+    row: Sequence[Expression], fields: Sequence[Expression], i: int, largest: float
+) -> Expression:
+    """∇·Σ Dᵢⱼ∇uⱼ, which is what a logarithm gives if the mobility vanishes at its pole.
+
+    Unlike two first derivatives, a Laplacian damps the Nyquist mode. So the `largest` Dᵢᵢ is
+    written as one. Δ∫D du would be cheaper, but the ripples of its dense phase would swamp a dilute
+    one.
+    """
+    rest = [entry - largest if j == i else entry for j, entry in enumerate(row)]
+    is_uniform = all(entry is ZERO for entry in rest)
+    return largest * laplacian(fields[i]) + (ZERO if is_uniform else div(flux_of(rest, fields)))
+
+
+def drift(mobility: Expression, logarithm: Expression, strength: Expression) -> Expression:
+    """What the flux of θ·ln p has beside that diffusion, if θ varies in space."""
+    return div(flux_of([mobility * logarithm], [strength]))
+
+
+def _at_walls(problem: Problem, i: int) -> Expression:
+    terms = (
+        cut_correction(problem.grid, combination(each.relative[i], problem.fields), number)
+        for number, each in enumerate(problem.interactions)
+        if each.kernel.walls == "cut" and each.matrix[i].any()
+    )
+    return sum(terms, ZERO)
+
+
+def _sum_of_products(first: Sequence[Expression], second: Sequence[Expression]) -> Expression:
+    return sum((a * b for a, b in zip(first, second, strict=True)), ZERO)

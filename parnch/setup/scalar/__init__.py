@@ -1,0 +1,1 @@
+"""The scalar method, for a field whose stiff force holds only itself. Its formulas call it u."""

@@ -1,0 +1,67 @@
+"""All that follows from a case, in one place."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+from parnch.case.schema import Case
+from parnch.physics.potentials import FormulaPotential, Mixture
+from parnch.problem.problem import Problem
+from parnch.setup.blocks import Blocks
+from parnch.setup.choice import Choice, suitable_scheme
+from parnch.setup.normal_form import NormalForm, normal_form
+from parnch.setup.refusals import check_blocks
+from parnch.setup.scalar.block import ScalarTreatment
+from parnch.stepping.scheme import Scheme
+from parnch.stepping.schemes import SCHEMES
+
+
+class Setup:
+    """For a `case` as the user wrote it. Each part is worked out when it is first asked for."""
+
+    def __init__(self, case: Case) -> None:
+        self.case, self.problem = case, Problem(case)
+        self.blocks = Blocks(self.problem)
+
+    @cached_property
+    def choice(self) -> Choice:
+        name = self.case.time.scheme
+        return Choice(SCHEMES[name]) if name else suitable_scheme(self.blocks)
+
+    @property
+    def scheme(self) -> Scheme:
+        return self.choice.scheme
+
+    @property
+    def follows_field(self) -> bool:
+        """Whether step control chooses κ, and the mobility in the linear part."""
+        timing = self.case.time
+        return bool(timing.tolerance) and timing.kappa is None and not self.scheme.is_implicit
+
+    @cached_property
+    def treatments(self) -> dict[int, ScalarTreatment]:
+        """How the scheme treats each field that has the scalar method."""
+        return {
+            i: ScalarTreatment(block, i, is_implicit=self.scheme.is_implicit)
+            for i, block in self.blocks.scalars.items()
+        }
+
+    @cached_property
+    def normal_form(self) -> NormalForm:
+        return normal_form(self.blocks, self.treatments, self.scheme)
+
+    def defaults(self) -> Iterator[tuple[str, object]]:
+        """The keys that the case leaves open, with their values. On the way, it is checked."""
+        case, potential, count = self.case, self.case.potential, len(self.case.names)
+        if isinstance(potential, Mixture) and not potential.sizes:
+            yield "potential.sizes", potential.lengths(count)
+        if isinstance(potential, FormulaPotential) and not (potential.wells or case.fields):
+            yield "potential.wells", self.blocks.wells[0]
+        for i in (i for i, each in enumerate(case.fields) if not each.wells):
+            yield case.key(i, "wells"), self.blocks.wells[i]
+        if not case.time.scheme:
+            yield "time.scheme", self.scheme.name
+        _ = self.problem.interactions, self.blocks.joint
+        check_blocks(self.blocks, self.scheme)
+        # Several components have a κ each, which no key can hold.
+        if case.time.kappa is None and count == 1 and not self.scheme.is_implicit:
+            yield "time.kappa", self.normal_form.splits[0].kappa

@@ -1,0 +1,227 @@
+"""How well an implicit step's equation has been solved, and how good that step is.
+
+These measures are our own, so they are derived here. `updates` has the notation. Below, δ is the
+step's change of u, w is the weight, (a, b) is the mean of a·b, and ‖a‖² = (a/w, a). That norm is
+the one of the gradient flow: H⁻¹ if the mean is conserved, and L² if it is not.
+
+**When to stop iterating.** An iterate has the residual r = d + P·d. The field u = v − d solves the
+linear half of the step's equation exactly, so the two parts of r are two kinds of fault:
+
+- d is an error in u. Its RMS may be a share of the tolerance, times the field's variation.
+- P·d/(γw) is a false force: u is the right result for a μ that is off by so much. The true force
+  that drives the step is δ/(τw). So the motion is off by the share ‖P·d‖τ/(γ‖δ‖), and the part of
+  that along δ, (P·d/w, δ)·τ/(γ‖δ‖²), is time that is lost.
+
+The second test is what keeps a slow motion. That may be far smaller than the tolerance in every
+step, and an iteration that stopped on d alone could leave it out altogether.
+
+**The error of a step.** The polynomial through the earlier states misses the new one by e. Both e
+and the formula's error are multiples of the same derivative of u, and the error is C·e/(1 + C),
+with the constant C of `coefficients`. We take C·e. Its RMS is set against the field's variation,
+and its mean against the range that the mean has covered.
+
+**The drift.** An error along δ puts the field where it should be a little earlier or later. So
+C·(e/w, δ)/‖δ‖² is the share of the step's time that is gained or lost, however faint the motion is.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
+
+from parnch.planning.implicit import ImplicitEquation
+from parnch.stepping.bdf.coefficients import BackwardDifference, beyond_newest
+from parnch.stepping.bdf.iteration import StepEquation, Verdict
+from parnch.stepping.bdf.saved import BdfState
+from parnch.stepping.bdf.updates import Residual, StepError
+from parnch.stepping.solution import Solution
+
+RESIDUAL = 0.1  # This is the share of the tolerance that may stay unsolved.
+_ALONG = 0.1  # Of the false force that is allowed, this share may lie along the motion.
+_CARRIED_OVER = 4  # An extrapolation magnifies what stayed unsolved by about so much.
+ROUND_OFF = 4  # In units of the last place of u, a residual below this is noise,
+ESTIMATE_ROUND_OFF = 8  # and so is an error estimate below so many times that.
+_AT_REST = 1000  # A hard equation can magnify the noise so much, in a field that is at rest.
+
+_Sums = TypeVar("_Sums", Residual, StepError)
+
+
+class Tolerances(NamedTuple):
+    """The errors, as shares of the field's variation, for which a step's equation is solved."""
+
+    wanted: float
+    enough: float  # This will do, should the iterations run out.
+    motion: float  # This share of the step's motion may stay unsolved.
+    least_share: float = 0.0  # A variation counts as at least this share of a typical |u|.
+    is_last_resort: bool = False  # Whether the whole tolerance may then stay unsolved.
+
+
+class _Sizes(NamedTuple):
+    """What the errors of one component are set against."""
+
+    noise: float  # This is the round-off of v,
+    scale: float  # this the variation of the field,
+    mean_scale: float  # and this the variation of its mean over the run.
+
+
+class BdfError:
+    """It judges by sums that all ranks share, so they agree without a message.
+
+    Each component's error counts alone. A motion is that of a whole group of coupled components.
+    """
+
+    def __init__(self, solution: Solution, form: ImplicitEquation, saved: BdfState) -> None:
+        self._solution, self._form, self._saved = solution, form, saved
+        self._safety_factor = 1.0 if form.is_degenerate else solution.equation.safety_factor
+        least_k = 2 * math.pi / max(solution.modes.grid.mirrored.size)
+        self._least_weights = [
+            solution.linear_part(a, least_k**2)[0] for a in range(solution.count)
+        ]
+
+    def judge(
+        self, problem: StepEquation, step: float, tolerances: Tolerances, residuals: list[Residual]
+    ) -> Verdict:
+        """The worst verdict on any group."""
+        sizes = self._sizes(problem, residuals, tolerances.least_share)
+        return min(
+            self._judge(group, problem.formula.gamma / step, tolerances, residuals, sizes)
+            for group in self._solution.equation.groups
+        )
+
+    def _judge(
+        self,
+        group: Sequence[int],
+        share_of_step: float,
+        tolerances: Tolerances,
+        residuals: list[Residual],
+        sizes: list[_Sizes],
+    ) -> Verdict:
+        """`share_of_step` is γ/τ."""
+        error = over_noise = 0.0
+        for a in group:
+            primal, mean_defect = math.sqrt(residuals[a].primal), abs(residuals[a].mean_defect)
+            noise, scale, mean_scale = sizes[a]
+            of_mean = _beyond(mean_defect, noise) / max(mean_scale, scale)
+            error = max(error, _beyond(primal, noise) / scale, of_mean)
+            over_noise = max(over_noise, max(primal, mean_defect) / noise)
+        if over_noise <= 1:
+            return Verdict.SOLVED
+        residual = pooled(residuals, group)
+        motion = math.sqrt(residual.motion) * share_of_step
+        allowed, false_force = (
+            RESIDUAL / self._safety_factor,
+            math.sqrt(residual.dual) * self._safety_factor,
+        )
+        if error > allowed * tolerances.enough or false_force > tolerances.motion * motion:
+            # No iteration can find the direction of a motion that is only its own jitter.
+            is_jitter = math.sqrt(residual.motion) <= _CARRIED_OVER * self._jitter(group, residuals)
+            if tolerances.is_last_resort:
+                allowed = 1
+            else:
+                allowed = RESIDUAL if is_jitter or over_noise <= ESTIMATE_ROUND_OFF else 0
+            return Verdict.WOULD_DO if error <= allowed * tolerances.enough else Verdict.GO_ON
+        lost = abs(residual.dual_along) / share_of_step
+        keeps_time = lost <= _ALONG * tolerances.motion * residual.motion
+        is_solved = keeps_time and error <= allowed * tolerances.wanted
+        return Verdict.SOLVED if is_solved else Verdict.WOULD_DO
+
+    def estimate(
+        self,
+        problem: StepEquation,
+        tolerances: Tolerances,
+        residuals: list[Residual],
+        estimates: list[StepError],
+    ) -> tuple[float, float]:
+        """A solved step's error as a share of the field's variation, and its drift."""
+        saved, formula, error, moves = self._saved, problem.formula, 0.0, []
+        means = self.means_after(formula, residuals)
+        for a, sizes in enumerate(self._sizes(problem, residuals, tolerances.least_share)):
+            (round_off, scale, mean_scale), earlier = sizes, saved.components[a].means
+            noise, distance = ESTIMATE_ROUND_OFF * round_off, math.sqrt(estimates[a].square)
+            mean_distance = abs(
+                means[a] - earlier[0] - beyond_newest(formula.extrapolation, earlier)
+            )
+            if not saved.steps:  # The estimate is then the whole move, and so is the mean's range.
+                mean_scale = max(mean_scale, scale)
+            error = max(
+                error, _beyond(distance, noise) / scale, _beyond(mean_distance, noise) / mean_scale
+            )
+            at_rest = min(_AT_REST * round_off, RESIDUAL * tolerances.enough * scale)
+            moves.append(max(distance, mean_distance) > max(noise, at_rest))
+        drift, constant = 0.0, formula.error_constant
+        for group in self._solution.equation.groups if saved.steps else ():
+            residual, jitter = pooled(residuals, group), self._jitter(group, residuals)
+            if residual.motion and any(moves[a] for a in group):
+                drift = max(drift, drift_of(pooled(estimates, group), residual, constant, jitter))
+        return constant * error, drift
+
+    def means_after(self, formula: BackwardDifference, residuals: list[Residual]) -> list[float]:
+        """They are kept in double precision, which takes increments that a single would lose."""
+        return [
+            own.means[0] + (beyond_newest(formula.weights, own.means) + each.mean_increment)
+            for own, each in zip(self._saved.components, residuals, strict=True)
+        ]
+
+    def _jitter(self, group: Sequence[int], residuals: list[Residual]) -> float:
+        """The motion that the iteration itself can cause, in a field that is at rest on its bounds.
+
+        The few points that are free then carry the whole of what is left unsolved in the mean.
+        """
+        if not self._form.is_bounded:
+            return 0.0
+        components, weights = self._saved.components, self._least_weights
+        return math.hypot(
+            *(
+                max(abs(residuals[a].mean_defect), components[a].mean_defect)
+                / math.sqrt(weights[a])
+                for a in group
+            )
+        )
+
+    def _sizes(
+        self, problem: StepEquation, residuals: list[Residual], least_share: float
+    ) -> list[_Sizes]:
+        """Components that are made of the same fields share theirs."""
+        solution, components, found = self._solution, self._saved.components, list[_Sizes]()
+        means = self.means_after(problem.formula, residuals)
+        for a, block in enumerate(self._form.basis.blocks):
+            if block[0] < a:
+                found.append(found[block[0]])
+                continue
+            residual = pooled(residuals, block)
+            spans = ((means[b], *components[b].mean_span) for b in block)
+            # A force that has a large constant part adds to the round-off.
+            level = max(
+                math.sqrt(residual.iterate) / problem.shifts[a][1],
+                *(components[b].largest for b in block),
+            )
+            least, tiny = least_share * solution.equation.scales[a].size, solution.tiny[a]
+            scale = max(math.sqrt(residual.variance), least, tiny)
+            covered = max(max(span) - min(span) for span in spans)
+            mean_scale = max(covered, least, scale if self._form.parts[a].mean_relaxes else tiny)
+            found.append(_Sizes(ROUND_OFF * solution.round_off * level, scale, mean_scale))
+        return found
+
+
+def pooled(sums: list[_Sums], components: Sequence[int]) -> _Sums:
+    """Those of some components added up. Only energies add up between different blocks."""
+    first = sums[components[0]]
+    if len(components) == 1:
+        return first
+    return type(first)(*map(sum, zip(*(sums[a] for a in components), strict=True)))
+
+
+def drift_of(error: StepError, residual: Residual, constant: float, jitter: float) -> float:
+    """The share of its own motion by which a step runs ahead or falls behind.
+
+    An error across the motion, as when a point meets a bound, loses no time, and counts only by its
+    square. What the iterations left unsolved does not count, since no shorter step would mend it.
+    """
+    motion = math.sqrt(residual.motion)
+    unsolved = _CARRIED_OVER * (math.sqrt(residual.slow_primal) + jitter)
+    along = constant * _beyond(abs(error.along) / motion, unsolved) / motion
+    whole = constant * _beyond(math.sqrt(error.motion), unsolved) / motion
+    return max(along, whole**2)
+
+
+def _beyond(size: float, noise: float) -> float:
+    return max(size - noise, 0.0)

@@ -1,6 +1,0 @@
-"""The implicit scheme: backward differences of order 3, with variable steps. See docs/method.md.
-
-`coefficients` has the formulas, `iteration` solves one step's equation with the vector code of
-`updates`, and `accuracy` judges the result. `stepper` holds the states, `observation` gives the
-field that is reported of them, and `control` chooses the steps.
-"""
