@@ -5,10 +5,12 @@ from collections.abc import Callable, Sequence
 from enum import Enum, auto
 from functools import cached_property
 
-from parnch.advice import initial_field
+from parnch.advice import degenerate, initial_field
 from parnch.advice.growth import GOOD, adaptive_advice, growth_warning
 from parnch.advice.initial_field import MOST_OVERSHOOT, FieldStart
 from parnch.advice.resolution import describe_kernels, resolution_warnings
+from parnch.advice.round_off import RoundOffWatch
+from parnch.advice.spectrum import LARGEST_TAIL, TailWatch
 from parnch.advice.stability import stabilising
 from parnch.errors import InputError
 from parnch.execution.ranges import Ranges, overall, ranges_of
@@ -32,6 +34,9 @@ class _Trouble(Enum):
     RISING_ENERGY = auto()
     FAINT_START = auto()
     LOST_STEPS = auto()
+    COARSE_GRID = auto()
+    DEGENERATE = auto()
+    UNSTABLE_REST = auto()
 
 
 class Adviser:
@@ -40,6 +45,7 @@ class Adviser:
     def __init__(self, setup: Setup, normal: NormalForm, warn: Callable[[str], None]) -> None:
         self._setup, self._case, self._normal, self._warn = setup, setup.case, normal, warn
         self._warned: set[_Trouble] = set()
+        self._rests: RoundOffWatch | None = None
         self.likely_cause: str | None = None
         """Of any breakdown, if the initial field is on another scale than the potential."""
 
@@ -57,15 +63,18 @@ class Adviser:
         """Judge the initial fields. One that a fixed step cannot take is refused. Collective."""
         setup, stepper, messages = self._setup, control.stepper, []
         self._check_faintness(control, ranges)
+        for refusal in degenerate.frozen_fields(setup, ranges):
+            raise InputError(refusal)
         self.likely_cause = None
         for i, part in enumerate(stepper.equation.form.parts):
             start = FieldStart(i, ranges[i][0], ranges[i][1], means[i])
-            if refusal := initial_field.beyond_logarithm(setup, start):
-                raise InputError(refusal)
+            if beyond := initial_field.beyond_logarithm(setup, start):
+                raise InputError(beyond)
             far_off = initial_field.on_another_scale(setup, start)
-            if far_off and initial_field.is_too_stiff(setup, part, start):
-                raise InputError(far_off)
-            self.likely_cause = self.likely_cause or far_off
+            if far_off and setup.blocks.known_wells[i]:  # A guess may warn, but stops no run.
+                if initial_field.is_too_stiff(setup, part, start):
+                    raise InputError(far_off)
+                self.likely_cause = self.likely_cause or far_off
             messages.append(far_off or initial_field.inside_one_phase(setup, start))
         if fixed and not any(messages) and (slow := growth_warning(setup, stepper, ranges, means)):
             messages.append(slow)
@@ -115,6 +124,28 @@ class Adviser:
                 + " the initial field, or use a smaller step or a finer grid.",
             )
 
+    def check_solution(self, watch: TailWatch, control: Control) -> None:
+        """Whether the grid, a Fourier series and the digits will do for the fields. Collective."""
+        stepper, clock = control.stepper, control.clock
+        stepper.observe()
+        ranges = overall(ranges_of(stepper.summary.tolist()), stepper.layout.comm)
+        if _Trouble.UNSTABLE_REST not in self._warned:
+            self._rests = self._rests or RoundOffWatch(self._setup, stepper)
+            if message := self._rests.warning(ranges, clock.time):
+                self._warn_once(_Trouble.UNSTABLE_REST, message)
+        for name, tail, points in watch.unresolved(ranges, clock):
+            self._warn_once(
+                _Trouble.COARSE_GRID,
+                f"the grid does not resolve {name} at t = {clock.time:g}: the tail of its spectrum "
+                f"is {tail:.2g}, and should be below {LARGEST_TAIL:g}. Fronts may then stick to "
+                f"the grid. Try domain.points = {points}.",
+            )
+        for signs in (degenerate.beyond_zero_of_mobility, degenerate.resting_on_pole):
+            for sign in signs(self._setup, ranges):
+                self._warn_once(
+                    _Trouble.DEGENERATE, f"at t = {clock.time:g}, {sign}. {degenerate.MEND}."
+                )
+
     def report_long_steps(self, finding: LostTime | LargeError) -> None:
         """Say that fixed steps are too long, and which would not be."""
         step, scheme, (time, share) = self._case.time.step, self._setup.scheme, finding
@@ -147,12 +178,16 @@ class Adviser:
                 "the dilute side of the interfaces. Raise domain.points"
                 + ("." if self._case.time.tolerance else ", or lower time.step."),
             )
-        if share <= max(4e-12, 16 * stepper.round_off) or not stepper.equation.is_gradient_flow:
+        # An error in u of the tolerance's size raises an energy near its minimum by the square.
+        tolerance = self._case.time.tolerance or 0.0
+        harmless = max(4e-12, 16 * stepper.round_off, tolerance**2)
+        if share <= harmless or not stepper.equation.is_gradient_flow:
             return
         mend = (
             f"time.step (now {self._case.time.step:g}), {stabilising(self._setup)}, or set "
             "time.tolerance."
         )
+        mend = f"time.tolerance (now {tolerance:g})." if tolerance else mend
         if clock.step <= SETTLING_STEPS:
             self._warn_once(
                 _Trouble.EARLY_RISE,

@@ -73,16 +73,21 @@ def growth_warning(
 
         fastest = fastest_joint_mode(setup, stepper, means)
     else:
-        fastest = max(_fastest_mode(setup, stepper, i, mean) for i, mean in enumerate(means))
+        fastest = max(
+            fastest_mode(setup, stepper, i, mean, setup.treatments[i].bulk.curvature(mean, np.min))
+            for i, mean in enumerate(means)
+        )
     return slow_growth(case, setup.scheme, *stepper.layout.comm.allreduce(fastest, max))
 
 
-def _fastest_mode(setup: Setup, stepper: Solution, i: int, mean: float) -> tuple[float, float]:
+def fastest_mode(
+    setup: Setup, stepper: Solution, i: int, mean: float, curvature: float
+) -> tuple[float, float]:
     """This rank's largest rate of growth for a field that is alone, and the L of that mode."""
     modes, equation, best = stepper.modes, stepper.equation, (0.0, 0.0)
     treatment, part = setup.treatments[i], equation.form.parts[i]
     assert treatment.block.mobility
-    curvature, mobility = treatment.bulk.curvature(mean, np.min), treatment.block.mobility.at(mean)
+    mobility = treatment.block.mobility.at(mean)
     for tiles in modes.chunks():
         dynamics = part.dynamics_at(modes.k2(tiles))
         tables = {

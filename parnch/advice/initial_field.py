@@ -5,9 +5,9 @@ from typing import NamedTuple
 from parnch.physics.initial import Random
 from parnch.physics.phases import EVERYWHERE, Pair
 from parnch.planning.splitting import LinearPart
+from parnch.setup.blocks import FAR
 from parnch.setup.setup import Setup
 
-_FAR = 2  # A field that reaches so many gaps between the phases beyond them is on another scale.
 MOST_OVERSHOOT = 0.01  # A start that passes a bound by more than this share is refused, not mended.
 
 
@@ -27,7 +27,7 @@ def on_another_scale(setup: Setup, start: FieldStart) -> str | None:
     if not (phases := setup.blocks.known_wells[i] or (own and own.phases)):
         return None
     low, high = phases
-    if not max(low - start.lowest, start.highest - high) > _FAR * (high - low):
+    if not max(low - start.lowest, start.highest - high) > FAR * (high - low):
         return None
     initial, mend = case.each_field[i].initial, "Rescale the field"
     if isinstance(initial, Random):

@@ -29,28 +29,15 @@ def interface_warnings(
     gradients = submatrix(np.array([each.matrix for each in setup.problem.interactions]), fields)
     typical = np.diagonal(setup.normal_form.system.metric)[list(fields)]
 
-    def grows(symbols: Numbers) -> bool:
-        total = np.tensordot(symbols, gradients, 1)
-        scales = typical + np.abs(np.diagonal(total))
-        return bool(least_eigenvalue(curvatures + total, scales).min() < -1e-9)
-
     stiffnesses = np.array([each.stiffness for each in operators], dtype=float)
     masses = np.array([each.mass for each in operators], dtype=float)
-    if grows(np.where(np.isnan(masses), stiffnesses * _LOCAL / spacing**2, masses)):
+    symbols = np.where(np.isnan(masses), stiffnesses * _LOCAL / spacing**2, masses)
+    total = np.tensordot(symbols, gradients, 1)
+    if least_eigenvalue(curvatures + total, typical + np.abs(np.diagonal(total))).min() < -1e-9:
         yield (
             "F'' plus the kernels' J*1 is not positive, so the equations are not diffusive and "
             "interfaces sharpen to jumps on the grid. Raise epsilon for the fields that separate, "
             "or narrow their kernels."
-        )
-        return
-    # An interface has the half-width √2/k, where k is that of the shortest growing wave.
-    width = spacing
-    while grows(2 * stiffnesses / width**2) and width > spacing / 1e3:
-        width /= 1.1
-    if width < spacing:
-        yield (
-            f"the grid does not resolve the interfaces: their half-width is about {width:.2g} and "
-            f"the spacing is {spacing:.3g}. Raise domain.points or epsilon."
         )
 
 

@@ -1,6 +1,5 @@
-"""Whether the equations are diffusive, and whether the grid resolves kernels and interfaces."""
+"""Whether the equations are diffusive, and whether the grid resolves the kernels."""
 
-import math
 from collections.abc import Iterator, Sequence
 
 from parnch.physics.kernels import Gaussian, Operator
@@ -48,8 +47,7 @@ def resolution_warnings(setup: Setup, operators: Sequence[Operator]) -> Iterator
 def _of_one_field(setup: Setup, i: int, operator: Operator | None) -> Iterator[str]:
     """A field without a gradient term has no operator."""
     field, key = setup.case.each_field[i], setup.case.key(i, "epsilon")
-    epsilon, spacing = field.model.epsilon, max(setup.case.grid.spacing)
-    mass, stiffness = (operator.mass, operator.stiffness) if operator else (0.0, None)
+    epsilon, mass = field.model.epsilon, operator.mass if operator else 0.0
     # This is F'' at the wells of the quartic with the same curvature at the barrier.
     curvature = -2 * setup.treatments[i].bulk.least_curvature
     if mass is not None and (gamma := _gamma0(setup, i, mass)) <= 1e-9 * abs(curvature):
@@ -58,13 +56,6 @@ def _of_one_field(setup: Setup, i: int, operator: Operator | None) -> Iterator[s
             f"gamma0 = {gamma:.3g} is not positive (epsilon = {epsilon:g}, J*1 = {mass:.4g}"
             f"{at_walls}), so the equation is not diffusive and interfaces sharpen to jumps on the "
             f"grid. Raise {key} or narrow the kernel."
-        )
-    if stiffness is None or not stiffness > 0 < curvature:
-        return
-    if (width := 2 * epsilon * math.sqrt(stiffness / curvature)) < spacing:
-        yield (
-            f"the grid does not resolve the interface: its half-width is about {width:.3g} and the "
-            f"spacing is {spacing:.3g}. Raise domain.points or {key}."
         )
 
 

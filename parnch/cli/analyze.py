@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -29,6 +30,7 @@ def register(commands: options.Commands) -> None:
     options.add_field(parser)
     add("--csv", type=Path, metavar="FILE", help="also write the table of fits here")
     add("--morphology", action="store_true", help="measure each snapshot, into DIR/morphology.csv")
+    add("--level", type=float, metavar="U", help="of the interfaces; this implies --morphology")
 
 
 def execute(arguments: Namespace) -> None:
@@ -38,9 +40,12 @@ def execute(arguments: Namespace) -> None:
         path: [view for run in open_runs([path], warn) for view in run.each_field(arguments.field)]
         for path in arguments.directories
     }
+    if arguments.level is not None and not math.isfinite(arguments.level):
+        raise InputError(f"--level {arguments.level} must be a finite value of the field.")
+    arguments.morphology |= arguments.level is not None
     for path, runs in found.items() if arguments.morphology else ():
         for field in dict.fromkeys(run.field for run in runs):
-            _morphology(path, [run for run in runs if run.field == field])
+            _morphology(path, [run for run in runs if run.field == field], arguments.level)
     try:
         _fits([run for path in arguments.directories for run in found[path]], arguments)
     except InputError as error:
@@ -64,7 +69,7 @@ def _fits(runs: list[Run], arguments: Namespace) -> None:
         print(f"wrote {arguments.csv}")
 
 
-def _morphology(path: Path, runs: list[Run]) -> None:
+def _morphology(path: Path, runs: list[Run], chosen: float | None) -> None:
     """For one run, or for each run of a sweep and then for all. They are views of one field."""
     from parnch.analysis.ensembles import ensembles
     from parnch.analysis.figures import canvas, curves, shapes
@@ -74,7 +79,9 @@ def _morphology(path: Path, runs: list[Run]) -> None:
     measured, prefix = {}, f"{runs[0].field}_" if runs[0].field else ""
     for run in runs:
         run.snapshot_time(None)  # refuses a run that has none
-        grid, level = run.case.grid, run.middle
+        grid = run.case.grid
+        level, origin = run.level() if chosen is None else (chosen, "as --level says")
+        print(f"{run.label}: the interfaces are at {level:.6g}, {origin}")
         found = {each.time: measure(each.read, grid, level) for each in run.snapshots}
         rows = [{"time": time, **figures._asdict()} for time, (figures, _) in found.items()]
         write_csv(table := run.path / f"{prefix}morphology.csv", rows)

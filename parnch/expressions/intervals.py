@@ -5,14 +5,14 @@ They may be arrays, which stand for many intervals at once.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from parnch.expressions.tree import OPERATIONS, Expression, Name
+from parnch.expressions.tree import OPERATIONS, Expression, Name, apply, in_order
 
 Ends = NDArray[np.float64] | float
 
@@ -170,3 +170,23 @@ _RULES: dict[str, Callable[..., Interval]] = {
         for name in ("sign", "floor", "ceil", "exp", "expm1", "sinh", "tanh", "arctan", "erf")
     },
 }
+
+
+def denominators(trees: Sequence[Expression], variables: Collection[Name]) -> list[Expression]:
+    """The parts of some formulas that hold any of the variables, and give a pole where they vanish.
+
+    Those that cannot vanish at all are left out.
+    """
+    found: dict[Expression, None] = {}
+    for node in in_order(trees):
+        match node.operation, node.operands:
+            case "divide", (_, denominator):
+                found[denominator] = None
+            case "power", (base, exponent) if not exponent.names and exponent.number < 0:
+                found[base] = None
+            case "tan", (angle,):
+                found[apply("cos", angle)] = None
+    wanted = [each for each in found if not each.names.isdisjoint(variables)]
+    anything = dict.fromkeys((name for each in wanted for name in each.names), _EVERYTHING)
+    bounds = enclose(in_order(wanted), anything)
+    return [each for each in wanted if not bounds[each].distance > 0]

@@ -104,6 +104,14 @@ class Wavenumber:
 
 
 @dataclass(frozen=True)
+class Band:
+    """1 for the modes beyond some share of the Nyquist wavenumber along an axis, and else 0."""
+
+    axis: int
+    edge: float
+
+
+@dataclass(frozen=True)
 class Nyquist:
     """The part of k² along an axis that two first derivatives miss: all of it at that mode."""
 

@@ -90,7 +90,7 @@ def check_ranks(comm: MPI.Intracomm) -> Iterator[Finding]:
     from parnch.setup.loading import load_case
 
     side = max(16, min(comm.size, 128))
-    grid = {"domain.points": side, "domain.size": side / 5}
+    grid = {"domain.points": side, "domain.size": side / 10}
     cases = [load_case("quickstart", grid | {"time.end": end}) for end in (0.04, 0.08)]
     count = usable_ranks(cases[0].grid, comm.size)
     folder = on_root(comm, lambda: tempfile.mkdtemp(prefix="parnch-doctor-", dir="."))

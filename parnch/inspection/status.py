@@ -7,7 +7,7 @@ from parnch.case.duration import format_duration
 from parnch.storage import checkpoints, lock, snapshots
 from parnch.storage.checkpoints import DamagedError
 from parnch.storage.directory import RunDirectory
-from parnch.storage.formats import Header
+from parnch.storage.formats import Header, Resolution
 from parnch.storage.results import Run
 
 
@@ -37,9 +37,18 @@ def inspect_run(path: Path) -> tuple[list[tuple[str, str]], bool]:
             f"E = {last['energy']:.8g}, after {format_duration(last['wall_time'])}"
         )
         lines.append(("last row", progress))
+    if good and good[0].resolution.tails:
+        lines.append(("grid", _grid(good[0].resolution)))
     lines.append(("snapshots", str(len(snapshots.numbered_paths(directory.snapshots)))))
     lines += [("checkpoint", verdict) for verdict in verdicts or ["none"]]
     return lines, bool(good) or not verdicts
+
+
+def _grid(resolution: Resolution) -> str:
+    tails = ", ".join(f"{tail:.2g} for {name}" for name, tail in resolution.tails.items())
+    needed = resolution.points_needed
+    verdict = f"too coarse, so try domain.points = {needed}" if needed else "fine enough"
+    return f"{verdict}; the largest tail of the spectrum is {tails}"
 
 
 def _state(directory: RunDirectory, newest: Header | None, end: float) -> str:

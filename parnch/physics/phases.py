@@ -20,6 +20,7 @@ EVERYWHERE: Pair = (-math.inf, math.inf)
 _DECADES = np.logspace(-50, 50, 2001)
 _LOGARITHMS = ("log", "log1p", "log2", "log10")
 _NEAREST = 1e-60  # of the interval: no value nearer to a pole is told from it
+_SAFE = 1e-7  # At this share of the interval from an end, any formula keeps enough of its digits.
 _LEAST_SIZE = 1e-30
 _MOST_TANGENTS = 80
 
@@ -96,7 +97,17 @@ def _last_finite(density: Expression, end: float, inwards: float) -> float:
         return end
     samples = end + inwards * np.array([0, *np.geomspace(_NEAREST, 2.0**-10, 200)])
     is_bad = ~_are_finite(density, samples)
+    if _is_lost_at(density, end, inwards):
+        is_bad |= np.abs(samples - end) < _SAFE * abs(inwards)
     return float(samples[min(np.flatnonzero(is_bad).max(initial=-1) + 1, len(samples) - 1)])
+
+
+def _is_lost_at(density: Expression, end: float, inwards: float) -> bool:
+    """Whether F' nears a limit like a root, but its formula gets there only as ∞ − ∞."""
+    slope, curvature = _derivatives(density)
+    near, far = np.abs(values(curvature, end + inwards * np.array([_SAFE, 2.0**-10])))
+    is_steep = near > 10 * far and not np.isfinite(values(slope, end))
+    return bool(is_steep and not is_pole(density, end, inwards))
 
 
 @lru_cache(maxsize=64)

@@ -43,9 +43,10 @@ def interactions(case: Case) -> list[Interaction]:
     for (i, j), kernel, value in (each for each in entries if each[-1]):
         matrix = found.setdefault(kernel, np.zeros(total.shape))
         matrix[i, j] = matrix[j, i] = total[i, j] = total[j, i] = value
-    # Where kernels differ, the sum of the matrices is only known once there is a grid.
+    # Other kernels are judged once there is a grid, which shows whether they are bounded.
     for block in dict.fromkeys(connected(total != 0)):
-        if len([each for each in found.values() if each[list(block)].any()]) == 1:
+        kernels = [kernel for kernel, each in found.items() if each[list(block)].any()]
+        if len(kernels) == 1 and isinstance(kernels[0], Local):
             check_positive(total[np.ix_(block, block)], [names[i] for i in block])
     misfits = np.array([each.model.misfit or 0.0 for each in fields])
     if case.elasticity and misfits.any():

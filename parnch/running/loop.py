@@ -41,7 +41,14 @@ def run_loop(
             )
             return reason
 
-        report.progress(wall_clock.elapsed, clock.time, case.time.end, clock.step, recorder.energy)
+        report.progress(
+            wall_clock.elapsed,
+            clock.time,
+            case.time.end,
+            clock.step,
+            recorder.energy,
+            is_adaptive=bool(case.time.tolerance),
+        )
         before = clock.step
         try:
             solver.step_towards(recorder.aim(), wall_clock.batch)

@@ -90,6 +90,7 @@ class Recorder:
             clock=solver.clock,
             saved=solver.saved,
             recorded=recorded,
+            resolution=solver.resolution,
             basis=solver.basis.matrix.tolist(),
             energy=solver.measure().energy,
             means=solver.means(),

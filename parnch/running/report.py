@@ -11,6 +11,7 @@ from parnch.case.duration import format_duration
 from parnch.launcher import output_is_terminal
 
 _BAR_SECONDS = 0.2
+_FORESIGHT = 20  # Adaptive steps say nothing of a time beyond so many times that reached.
 _LINE_SECONDS = (2.0, 300.0)  # plain lines thin out from the first interval to the second
 
 
@@ -63,7 +64,14 @@ class Report:
             print(f"warning: {text}", file=sys.stderr, flush=True)
 
     def progress(
-        self, elapsed: float, time: float, end: float, step: int, energy: float | None = None
+        self,
+        elapsed: float,
+        time: float,
+        end: float,
+        step: int,
+        energy: float | None = None,
+        *,
+        is_adaptive: bool = False,
     ) -> None:
         if not self._console:
             return
@@ -77,7 +85,8 @@ class Report:
             return
         measured = "" if energy is None else f"E = {energy:.6g}  "
         text = f"{time / end:4.0%}  t = {time:.6g}  step {step}  {measured}"
-        text += f"{format_duration(left)} left"
+        is_known = not is_adaptive or end <= _FORESIGHT * time
+        text = f"{text}{format_duration(left)} left" if is_known else text.rstrip()
         if self._terminal:
             columns = shutil.get_terminal_size().columns - 1
             width = min(max(columns - 64, 10), 40)

@@ -62,7 +62,8 @@ class Resumption:
                 f"reached. Set a later end, or {start_again()}."
             )
         saved = deepcopy(header.saved) if header.has_same_arrays(setup_of(self.case)) else None
-        return Restart(deepcopy(header.clock), self._fill, header.basis, header.means, saved)
+        clock, resolution = deepcopy((header.clock, header.resolution))
+        return Restart(clock, self._fill, header.basis, header.means, saved, resolution)
 
     def check_energy(self, solver: Solver) -> None:
         """Catch what the keys cannot show: a Python kernel that now computes something else."""

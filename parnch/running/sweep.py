@@ -16,7 +16,7 @@ from parnch.ranks import first_ranks, on_root
 from parnch.running import signals
 from parnch.running.runner import budget_seconds, run
 from parnch.setup.variations import Member
-from parnch.storage import atomic, diagnostics, sweeps
+from parnch.storage import atomic, checkpoints, diagnostics, sweeps
 from parnch.storage.directory import RunDirectory
 
 
@@ -37,7 +37,7 @@ class Sweep:
             _fields_of(each) for each in members if not isinstance(each.case, InputError)
         )
         figures = (name for fields in kinds for name in diagnostics.figure_names(fields))
-        self._columns = ["time", "step", "energy", *figures, "wall_time"]
+        self._columns = ["time", "step", "energy", *figures, "wall_time", "tail", "points_needed"]
 
     def run(
         self, started: float, wall_time: str | None, ranks_per_run: int | None
@@ -122,13 +122,13 @@ class Sweep:
         """A failed run has no figures: its directory may hold those of another case."""
         last: dict[str, object] = {}
         if result.status != "failed":
+            directory = RunDirectory(self._path / member.name)
             with suppress(ParnchError, IndexError):
-                rows = diagnostics.read_rows(
-                    RunDirectory(self._path / member.name).diagnostics, _fields_of(member)
-                )
+                rows = diagnostics.read_rows(directory.diagnostics, _fields_of(member))
                 last = dict(
                     zip(diagnostics.column_names(_fields_of(member)), rows[-1].cells, strict=True)
                 )
+            last |= _resolution_of(directory)
         figures = {name: last.get(name, "") for name in self._columns}
         message = result.message if result.status == "failed" else ""
         return {
@@ -138,6 +138,15 @@ class Sweep:
             **figures,
             "message": message,
         }
+
+
+def _resolution_of(directory: RunDirectory) -> dict[str, object]:
+    """The largest tail of any field, and the grid to try if that is too large."""
+    with suppress(ParnchError, OSError):
+        if (header := checkpoints.newest_header(directory.checkpoints)) and header.resolution.tails:
+            tail, points = max(header.resolution.tails.values()), header.resolution.points_needed
+            return {"tail": float(f"{tail:.2g}"), "points_needed": "x".join(map(str, points))}
+    return {}
 
 
 def _fields_of(member: Member) -> tuple[str, ...]:

@@ -19,7 +19,7 @@ import numpy as np
 
 from parnch.expressions import Expression, derivative, substitute
 from parnch.expressions.matrices import connected
-from parnch.expressions.quantities import COORDINATES, TIME, U
+from parnch.expressions.quantities import U
 from parnch.expressions.system import Simplex
 from parnch.expressions.terms import terms_of
 from parnch.expressions.tree import ZERO
@@ -28,12 +28,14 @@ from parnch.problem.problem import Problem
 from parnch.setup.scalar.block import ScalarBlock
 from parnch.setup.scalar.bulk import BulkEnergy
 from parnch.setup.scalar.mobility import OwnMobility
-from parnch.setup.scalar.own_terms import OwnTerms
+from parnch.setup.scalar.own_terms import OwnTerms, bulk_place
 
 if TYPE_CHECKING:
     from parnch.setup.joint.landscape import Landscape
     from parnch.setup.joint.model import JointModel
 
+FAR = 2
+"""A field that reaches so many gaps between two wells beyond them is on another scale."""
 STIFF = 20
 """Where F'' at the wells is so many times that at the barrier, no one stabiliser serves both."""
 
@@ -51,9 +53,7 @@ class Blocks:
     @cached_property
     def own_terms(self) -> dict[int, OwnTerms]:
         """For each field outside the simplices."""
-        problem, grid, found = self.problem, self._case.grid, {}
-        middles = (float(grid.coordinates(axis)[n // 2]) for axis, n in enumerate(grid.points))
-        centre = dict(zip(COORDINATES, middles, strict=False)) | {TIME: self._case.time.start}
+        problem, found = self.problem, {}
         in_simplices = {i for simplex in self.simplices for i in simplex.fields}
         for i in (i for i in range(self._count) if i not in in_simplices):
             if potentials := problem.own_potentials:
@@ -62,16 +62,20 @@ class Blocks:
             else:
                 density = substitute(self._terms[i], {problem.fields[i]: U})
                 slope = derivative(density, U.value)
-            found[i] = OwnTerms(density, slope, self._declared(i), self._given_wells(i), centre)
+            place = bulk_place(slope, self._case.grid, self._case.time.start)
+            found[i] = OwnTerms(density, slope, self._declared(i), self._given_wells(i), place)
         return found
 
     @cached_property
     def known_wells(self) -> list[Pair | None]:
-        """Those that the case states, or that F gives a field by itself, whatever its start is."""
+        """The phases that the case states, or that F gives a field by itself, whatever its start.
+
+        A field without any has no two phases that parnch knows of, and is not judged by its wells.
+        """
         found = list(map(self._given_wells, range(self._count)))
         for i, own in self.own_terms.items():
             if not found[i] and self._is_separate(i):
-                found[i] = own.phases or (own.typical_values if self._count == 1 else None)
+                found[i] = own.phases
         return found
 
     @cached_property
@@ -85,6 +89,10 @@ class Blocks:
         samples = np.array(
             [samples_of_start(self.landscape, *each, self._case.grid) for each in fields]
         )
+        if self._count == 1:
+            low, high = typical = self.own_terms[0].typical_values
+            if max(low - samples.min(), samples.max() - high) <= FAR * (high - low):
+                return [typical]
         keeps_mean = np.array(self.problem.dynamics) != "non-conserved"
         around = wells_around(self.landscape, samples, keeps_mean).tolist()
         return [each or (low, high) for each, (low, high) in zip(known, around, strict=True)]

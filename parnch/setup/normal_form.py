@@ -17,6 +17,8 @@ from parnch.setup.scalar.block import ScalarTreatment
 from parnch.setup.system import Equations, equations_of
 from parnch.stepping.scheme import Scheme
 
+_ALIKE = 100  # Fields whose energies differ by no more than this factor may share components.
+
 
 @dataclass(frozen=True, eq=False)
 class CurvatureBound:
@@ -59,6 +61,8 @@ class NormalForm:
     """A typical F'' that each component meets in this scheme,"""
     concavities: Numbers
     """and its largest −F'' between the phases, as far as the scalar method knows that."""
+    cross_curvatures: Numbers
+    """[a, b] is the largest size of that entry of the pointwise force's Jacobian."""
     sizes: Numbers
     """A typical |u| of each field,"""
     rounding_levels: Numbers
@@ -109,6 +113,7 @@ def normal_form(
         curvatures_of=bound,
         curvatures=basis.largest_in_block(curvatures),
         concavities=basis.largest_in_block(basis.bound(np.diag(concave))),
+        cross_curvatures=joint.largest_entries(basis) if joint else np.zeros((count, count)),
         sizes=np.abs(blocks.wells).max(axis=1),
         rounding_levels=levels,
         mobility_contrast=max([*contrasts, joint.mobility.contrast if joint else 1.0]),
@@ -123,6 +128,11 @@ def _basis(blocks: Blocks, system: System, *, is_implicit: bool) -> Basis:
     gradients, dynamics = leading(blocks.problem.interactions), np.array(blocks.problem.dynamics)
     matrices = (system.metric, gradients) if is_implicit else (gradients, system.metric)
     may_mix = dynamics[:, None] == dynamics
+    if not is_implicit:  # The errors of a field would swamp another that has far less energy.
+        energies = np.diagonal(system.metric) * np.ptp(blocks.wells, axis=1) ** 2
+        may_mix &= np.maximum.outer(energies, energies) <= _ALIKE * np.minimum.outer(
+            energies, energies
+        )
     for i in () if is_implicit else system.may_be_traces:
         may_mix[i] = may_mix[:, i] = False
     return normal_basis(system.linear_mobility, matrices, system.metric, may_mix)

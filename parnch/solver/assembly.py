@@ -1,12 +1,13 @@
 """From a case's set-up to the equation that the schemes solve, with its tables on these ranks."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from parnch.errors import InputError
 from parnch.execution.ranges import overall
 from parnch.expressions import Expression, Name
+from parnch.expressions.intervals import denominators
 from parnch.expressions.operators import pointwise_parts
 from parnch.expressions.quantities import TIME, KernelSymbol
 from parnch.expressions.tree import Numbers, evaluate_all
@@ -33,7 +34,7 @@ def assemble(
     case = setup.case
     single_precision.check_scales(case, normal)
     modes, tables, operators = kernel_tables(setup.problem.interactions, distributed)
-    _check_shortest_wave(setup, modes, tables)
+    _check_shortest_wave(setup, modes, tables, operators)
     scales = _scales(setup, normal, _bounds_of_symbols(form, modes, tables))
     if not (setup.scheme.is_implicit or setup.follows_field):
         for each, split in zip(scales, normal.splits, strict=True):
@@ -49,17 +50,40 @@ def assemble(
         # On a grid, the degenerate form is a gradient flow only as far as it is resolved.
         is_gradient_flow=not (normal.is_driven or noise or normal.is_degenerate),
         is_driven=normal.is_driven,
+        has_phases=all(setup.blocks.known_wells),
         forcing=_forcing(setup, normal, form),
+        denominators=denominators(_pointwise_formulas(normal), case.names),
         noise=noise,
         scales=scales,
         bounds=setup.blocks.bounds,
         mobility_contrast=normal.mobility_contrast,
         names=case.names,
         groups=setup.blocks.groups,
+        couplings=_couplings(normal, form, scales),
         curvatures_of=normal.curvatures_of,
     )
     single_precision.check_rates(setup, equation)
     return equation, operators
+
+
+def _couplings(normal: NormalForm, form: SplitEquation, scales: Sequence[Scales]) -> Numbers:
+    """See `Semilinear.couplings`. Cross-gradients count as they do for the shortest wave."""
+    gradients = sum(np.abs(form.basis.congruent(each)) for each in form.gradients)
+    own = np.diagonal(gradients)
+    symbol = max(each.symbols[1] for each in scales) / (own.max() or 1)
+    couplings = (normal.cross_curvatures + symbol * gradients) / form.basis.curvatures[:, None]
+    return np.asarray(np.where(np.eye(len(own), dtype=bool), 0, couplings))
+
+
+def _pointwise_formulas(normal: NormalForm) -> list[Expression]:
+    """Those that a scheme takes as they come."""
+    system = normal.system
+    trees = (
+        *normal.equations.sources,
+        *system.forces,
+        *(each for row in system.mobility for each in row),
+    )
+    return [part for each in dict.fromkeys(trees) for part in pointwise_parts(each)]
 
 
 def _forcing(
@@ -113,24 +137,38 @@ def _check_damping(lowest: float, highest: float, kappa: float, usual: float) ->
         )
 
 
-def _check_shortest_wave(setup: Setup, modes: Modes, tables: _Tables) -> None:
-    """Where the kernels differ, the gradient matrix is judged at the mode with the largest |k|."""
-    matrices = {
-        KernelSymbol(number=number): each.relative
-        for number, each in enumerate(setup.problem.interactions)
-        if not isinstance(each.kernel, Strain)
-    }
-    if len(matrices) < 2:
+def _check_shortest_wave(
+    setup: Setup, modes: Modes, tables: _Tables, operators: Sequence[Operator]
+) -> None:
+    """The gradient matrix is judged at the mode with the largest |k|.
+
+    Bounded kernels may have any signs, so it is enough if the matrix of the others is positive.
+    """
+    interactions, names = setup.problem.interactions, setup.case.names
+    numbers = [n for n, each in enumerate(interactions) if not isinstance(each.kernel, Strain)]
+    if len(names) == 1 or all(operators[n].mass is not None for n in numbers):
         return
     highest: tuple[float, list[float]] = -1.0, []
     for tiles in modes.chunks():
         k2 = modes.k2(tiles)
         symbols = (
-            np.broadcast_to(modes.values(tables[name], tiles), k2.shape) for name in matrices
+            np.broadcast_to(modes.values(tables[KernelSymbol(number=n)], tiles), k2.shape)
+            for n in numbers
         )
         here = float(k2.max()), [float(each.flat[k2.argmax()]) for each in symbols]
         highest = max(highest, here)
     comm = modes.layout.comm
-    total = np.tensordot(comm.allreduce(highest, max)[1], list(matrices.values()), 1)
-    where = " for the shortest wave on the grid"
-    on_root(comm, lambda: check_positive(total, setup.case.names, where))
+    values = comm.allreduce(highest, max)[1]
+    terms = {n: value * interactions[n].relative for n, value in zip(numbers, values, strict=True)}
+
+    def check() -> None:
+        try:
+            check_positive(
+                np.sum([terms[n] for n in numbers if operators[n].mass is None], 0), names
+            )
+        except InputError:
+            check_positive(
+                np.sum(list(terms.values()), 0), names, " for the shortest wave on the grid"
+            )
+
+    on_root(comm, check)

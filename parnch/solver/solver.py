@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cached_property
 from types import TracebackType
 from typing import NamedTuple, Self
 
@@ -11,6 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parnch.advice.adviser import Adviser
+from parnch.advice.spectrum import TailWatch
 from parnch.case.schema import Case
 from parnch.engines.engine import Field
 from parnch.engines.timer import UNTIMED, Timer
@@ -23,6 +25,7 @@ from parnch.grid.box import Box
 from parnch.grid.combining import Weights, combine
 from parnch.grid.layout import Layout
 from parnch.grid.sums import Shells, Spectrum
+from parnch.grid.tails import Tail, Tails
 from parnch.parameters import Reals
 from parnch.physics.kernels import Operator
 from parnch.planning.scheduling import plan_values
@@ -42,7 +45,7 @@ from parnch.stepping.control.clock import Clock, Span
 from parnch.stepping.control.fixed import FixedMethod, FixedSteps
 from parnch.stepping.control.variable import VariableSteps
 from parnch.stepping.solution import Solution
-from parnch.storage.formats import SavedState
+from parnch.storage.formats import Resolution, SavedState
 
 _BATCH_STEPS = 200
 _BATCH_POINTS = 10**7  # A rank steps so many points between two looks at the outside world.
@@ -67,6 +70,7 @@ class Restart(NamedTuple):
     basis: list[list[float]]  # This matrix takes the components in those arrays to the fields.
     means: Sequence[float] | None = None  # These are the components', in double precision.
     saved: SavedState | None = None  # Without it, only the state is known.
+    resolution: Resolution | None = None
 
 
 class Solver:
@@ -131,6 +135,7 @@ class Solver:
         self.extend(until)
         while self.control.horizon < until and not self.control.finished:
             self.step_towards(until, self._batch)
+            self._inspect()
             progress()
 
     def take_steps(self, count: int, progress: Callable[[], None] = lambda: None) -> None:
@@ -141,6 +146,7 @@ class Solver:
             if reach > self.control.span.end:
                 self.extend(2 * reach - clock.time)
             self.step_towards(self.control.span.end, min(last - clock.step, self._batch))
+            self._inspect()
             progress()
 
     @property
@@ -275,6 +281,7 @@ class Solver:
     def _start_from(self, state: np.ndarray) -> None:
         self.stepper.state[...] = state
         self._latest = None
+        self._watch.begin_again(self.clock)
         self.clock.proposal = self.clock.following = 0.0
         self.stepper.forget()
         self.stepper.adopt_state()
@@ -291,7 +298,20 @@ class Solver:
                 self._adviser.check_energy(self.control, before[1][0].energy, now[0].energy)
             self._adviser.check_precision(self.control, [each.length_scale for each in now])
             self._latest = before = self.clock.step, now, spectra
+            self._inspect()
         return before[1:]
+
+    def _inspect(self) -> None:
+        """Now and then, judge the solution itself."""
+        if self._watch.is_due(self.clock, is_last=self.control.finished):
+            self._adviser.check_solution(self._watch, self.control)
+
+    def _tail_of(self, field: int) -> Tail:
+        return self._tails(*self._terms_of(field))
+
+    @cached_property
+    def _tails(self) -> Tails:
+        return Tails(self.modes)
 
     def _start(self, form: SplitEquation, restart: Restart | None) -> None:
         case, scheme, self.basis = self.case, self.setup.scheme, form.basis
@@ -312,6 +332,8 @@ class Solver:
             equation, start.modes, self.saved, is_adaptive=is_adaptive
         )
         self._shells = Shells(self.modes, equation.tables[KernelSymbol()])
+        self.resolution = (restart and restart.resolution) or Resolution()
+        self._watch = TailWatch(equation, self._tail_of, self.resolution, case.time.start)
         if restart:
             restart.fill(self.layout, stepper.arrays if saved else stepper.arrays[:1])
             self._adopt(restart)

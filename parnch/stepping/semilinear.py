@@ -5,13 +5,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from parnch.engines.engine import Engine
 from parnch.execution.ranges import Ranges
 from parnch.expressions import Expression, Name
+from parnch.expressions.tree import Numbers
 from parnch.grid.modes import Modes, ModeTable
 from parnch.planning.splitting import SplitEquation
 
 _LARGEST_SAFETY_FACTOR = 10
+_SOFTEST = 0.05  # What holds a component in place may be as soft as this share of its curvature.
 
 
 class Noise(NamedTuple):
@@ -58,8 +62,12 @@ class Semilinear:
     """Whether the energy never rises. Only then may a rise be taken for a fault."""
     is_driven: bool
     """Whether something beside the energy and the noise moves u."""
+    has_phases: bool
+    """Whether the size of u is known to be that of two phases, and is not just a guess."""
     forcing: list[tuple[Expression, float]]
     """The pointwise formulas that hold t, each with the most that 1 of it adds to u_t."""
+    denominators: list[Expression]
+    """Formulas in the fields, at whose zeros the equation has poles."""
     noise: Noise | None
     scales: tuple[Scales, ...]
     bounds: Ranges
@@ -70,6 +78,8 @@ class Semilinear:
     """Those of the fields."""
     groups: tuple[tuple[int, ...], ...]
     """The sets of components that the energy or the mobility couples."""
+    couplings: Numbers
+    """[a, b] is the most that component b moves a when that rests in a well, for each unit of b."""
     curvatures_of: Callable[[Sequence[float]], Sequence[float]]
     """Gives the F'' that each component meets, from the largest that each field has."""
 
@@ -82,6 +92,18 @@ class Semilinear:
     def safety_factor(self) -> float:
         """A mobility that varies hides errors where it is low, so limits are divided by this."""
         return min(1 + math.log(self.mobility_contrast), _LARGEST_SAFETY_FACTOR)
+
+    def moving_freely(self, changes: Sequence[float]) -> list[int]:
+        """The coupled components that move by more than the others could drag them along.
+
+        `changes` are the mean squares of a step's change. A component that is dragged along is held
+        in its place by the others, so it keeps their time, however little friction it has itself.
+        """
+        if len(self.groups) == len(changes):
+            return []
+        sizes = np.sqrt(changes)
+        is_free = (self.couplings * sizes).sum(axis=1) < _SOFTEST * sizes
+        return [a for group in self.groups if len(group) > 1 for a in group if is_free[a]]
 
     def weights(self, group: Sequence[int]) -> list[float]:
         """What makes the squares of some components comparable, in the units of the first."""

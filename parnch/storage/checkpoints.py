@@ -128,6 +128,11 @@ def retreat(folder: Path) -> float:
     return headers[soundest].clock.time
 
 
+def newest_header(folder: Path) -> Header | None:
+    """Of those that can be read. The arrays are not checked."""
+    return next(iter(_headers(folder).values()), None)
+
+
 def set_aside(path: Path, why: str) -> None:
     """Rename a checkpoint so that no run resumes from it. `why` becomes its suffix."""
     path.replace(path.with_name(f"{path.name}.{why}"))

@@ -4,7 +4,7 @@ No other module knows a version, or a key of a header. A header of any version i
 here, and then read into the records that the solver uses.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, TypeAlias
 
 from parnch.case.sections import Table
@@ -34,11 +34,22 @@ class Recorded:
     checkpoint_seconds: float = 0.0
 
 
+@dataclass
+class Resolution:
+    """What the spectra have shown of the grid so far."""
+
+    tails: dict[str, float] = field(default_factory=dict)
+    """The largest of each field that could be judged."""
+    points_needed: list[int] = field(default_factory=list)
+    """It is empty if the grid will do."""
+
+
 _ARRAYS = "u_hat", "history", "state_0", "state_1", "state_2", "state_3"
 _KEYS: dict[type, str] = {
     Clock: """step time last_step anchor_step anchor_time anchor_size proposal following
         short_steps rejected earlier_draws""",
     Recorded: "covered rows row_time snapshots snapshot_time wall_time pairs checkpoint_seconds",
+    Resolution: "tails points_needed",
     EtdState: "history_step follows_field held_until components",
     EtdComponent: "kappa mobility largest least_mean greatest_mean",
     BdfState: "steps error is_smooth substep held components",
@@ -56,6 +67,7 @@ class Header:
     clock: Clock
     saved: SavedState
     recorded: Recorded
+    resolution: Resolution
     basis: list[list[float]]
     """This matrix takes the components in the arrays to the fields."""
     means: list[float] | None
@@ -136,6 +148,7 @@ def as_table(header: Header) -> Table:
         "clock": _table(header.clock),
         "scheme": _table(header.saved),
         "ledger": _table(header.recorded),
+        "resolution": _table(header.resolution),
         "basis": header.basis,
         "means": header.means,
         "energy": header.energy,
@@ -153,6 +166,7 @@ def from_table(table: Table, version: int) -> Header:
         _record(Clock, table["clock"]),
         _record(BdfState if _is_implicit(table) else EtdState, table["scheme"]),
         _record(Recorded, table["ledger"]),
+        _record(Resolution, table["resolution"]),
         table["basis"],
         table["means"],
         table["energy"],
@@ -180,7 +194,8 @@ def _upgraded(old: Table) -> Table:
         pairs = zip(components, arrays["kappas"], strict=True)
         components = components if follows else [each | {"kappa": usual} for each, usual in pairs]
         state = state | {"follows_field": follows, "components": components}
-    absent = {"is_gradient_flow": True, "fingerprints": None, "kappa_is_given": None}
+    absent: Table = {"is_gradient_flow": True, "fingerprints": None, "kappa_is_given": None}
+    absent |= {"resolution": {}}
     return absent | old | {"scheme": state, "basis": arrays["basis"], "means": arrays["means"]}
 
 

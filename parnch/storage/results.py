@@ -18,6 +18,8 @@ from parnch.storage import diagnostics, snapshots
 from parnch.storage.directory import RunDirectory
 from parnch.storage.snapshots import Snapshot
 
+_FLAT = 0.01  # A field that varies by less than this share of the gap between its wells is flat.
+
 
 class Run:
     """The results in a run directory, as they are when first asked for.
@@ -80,7 +82,18 @@ class Run:
     @property
     def middle(self) -> float:
         """The level of an interface."""
-        return sum(self.phases) / 2 if self.case.fields else self.case.potential.middle
+        return self.level()[0]
+
+    def level(self) -> tuple[float, str]:
+        """That level, and where it comes from."""
+        if not self.case.fields:
+            return self.case.potential.middle, "midway between the wells of the potential"
+        wells = self.case.fields[chosen_field(self.case, self.field)].wells
+        if wells and np.ptp(self.phases) < _FLAT * np.ptp(wells):
+            # It may well rest midway between its wells, as an order parameter that died out does.
+            level = sum(wells) / 2 + float(np.ptp(wells)) / 4
+            return level, "near its upper well, since the field is flat and has no two phases"
+        return sum(self.phases) / 2, "midway between the field's extremes after the start"
 
     @property
     def times(self) -> Reals:

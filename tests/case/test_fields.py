@@ -8,6 +8,7 @@ from support import small_case
 
 CRYSTAL = {"c11": 3, "c12": 2, "c44": 1}
 LOCAL = {"type": "local"}
+ALL_LOCAL = {"kernel": LOCAL}
 
 
 @pytest.mark.parametrize(
@@ -28,8 +29,12 @@ LOCAL = {"type": "local"}
             {"model.dynamics": "fixed-mean", "fields.a.mobility": "1 + u^2"},
             'cannot go with "fixed-mean"',
         ),
-        ("fixed", {"couplings.a.b.gradient": -0.11}, "gradient matrix of a and B is not positive"),
-        ("fixed", {"fields.a.epsilon": 0}, "gradient matrix of a and B is not positive"),
+        (
+            "fixed",
+            ALL_LOCAL | {"couplings.a.b.gradient": -0.11},
+            "matrix of a and B is not positive",
+        ),
+        ("fixed", ALL_LOCAL | {"fields.a.epsilon": 0}, "matrix of a and B is not positive"),
         (
             "fixed",
             {"couplings.a.b.kernel": LOCAL, "couplings.a.b.gradient": 0.1},
@@ -158,10 +163,6 @@ def test_a_call_must_say_which_field():
     ("changes", "words"),
     [
         ({"fields.a.epsilon": 0, "couplings": None}, "not diffusive"),
-        (
-            {"kernel": LOCAL, "fields.a.epsilon": 0.06, "couplings": None},
-            "half-width is about 0.06",
-        ),
         ({"fields.b.kernel.delta": 0.1}, "does not resolve the kernel"),
         (
             {"time.step": 1, "time.end": 9, "initial.amplitude": 1e-3},

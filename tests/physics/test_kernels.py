@@ -153,7 +153,6 @@ def test_unusable_kernels_are_refused_on_every_rank(comm, changes, complaint):
     [
         ({"kernel.delta": 0.7}, "gamma0 = -0.265 is not positive"),
         ({"kernel.delta": 0.1}, "resolve the kernel: its width is 0.1 and the spacing is 0.161"),
-        ({"kernel.type": "local", "model.epsilon": 0.05}, "the interface: .* 0.0707 .* 0.161"),
     ],
 )
 def test_warnings_give_the_numbers(changes, warning):

@@ -108,6 +108,14 @@ class JointModel:
             found[group] *= max(np.linalg.norm(submatrix(scaled, group), 2, axis=(1, 2)).max(), 1)
         return rounded(_PENALISED * found)
 
+    def largest_entries(self, basis: Basis) -> Numbers:
+        """Those of the Jacobian between components. In a simplex, all have the metric's size."""
+        found = np.abs(basis.matrix.T @ self._jacobians @ basis.matrix).max(axis=0)
+        for simplex in self.simplices:
+            sizes = np.sqrt(basis.curvatures[list(simplex.fields)])
+            found[np.ix_(simplex.fields, simplex.fields)] += np.outer(sizes, sizes)
+        return rounded(found)
+
     def rounding_levels(self, curvatures: Numbers) -> Numbers:
         """The smooth force has the round-off of fields of this size; see `BulkEnergy`.
 

@@ -29,14 +29,14 @@ class BulkEnergy:
     """
 
     def __init__(self, own: OwnTerms, wells: Pair, grid: Grid, wells_key: str) -> None:
-        self.bounds, self.centre, self._wells_key = own.bounds, own.centre, wells_key
+        self.bounds, self.place, self._wells_key = own.bounds, own.place, wells_key
         low, high = (min(max(u, self.bounds[0]), self.bounds[1]) for u in wells)
         self.phases = (low, high) if low < high else wells
         self.middle = sum(self.phases) / 2
         self.density, self.slope = own.density, own.slope
         self.second_derivative = derivative(self.slope, U.value)
         self.is_uniform = self.slope.names <= {U.value}
-        self._samples = {"t": np.array(own.centre[TIME])}
+        self._samples = {"t": np.array(own.place[TIME])}
         for axis, n in enumerate(grid.points):
             some = np.unique(np.linspace(0, n - 1, 33).round().astype(int))
             self._samples[AXES[axis]] = along(axis, grid.coordinates(axis)[some], grid.dimension)
@@ -44,7 +44,7 @@ class BulkEnergy:
         self.is_bounded = self.bounds != EVERYWHERE
         self.ends = End(-math.inf, -math.inf), End(math.inf, math.inf)
         if self.is_bounded:
-            self._find_ends(own.at_centre)
+            self._find_ends(own.in_bulk)
         self.exact_within: Pair = EVERYWHERE
         """Beyond these values, F is no longer the potential's own; see `continued`."""
 
@@ -77,9 +77,10 @@ class BulkEnergy:
         """The nearest value at which F is defined."""
         return min(max(u, self.ends[0].last), self.ends[1].last)
 
-    def sampled(self, tree: Expression, u: float) -> Numbers:
-        """A formula's values over the box."""
-        return evaluate(tree, self._samples | {"u": np.array(u)})
+    def sampled(self, tree: Expression, u: float, time: float | None = None) -> Numbers:
+        """A formula's values over the box, by default at the start."""
+        later = {} if time is None else {"t": np.array(time)}
+        return evaluate(tree, self._samples | later | {"u": np.array(u)})
 
     def curvature(self, u: float, pick: Callable[..., float] = np.max) -> float:
         """F''(u): its largest over the box, or what `pick` takes."""

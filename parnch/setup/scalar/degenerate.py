@@ -128,7 +128,7 @@ def _strength(own: OwnMobility, bulk: BulkEnergy, end: End, inwards: float) -> E
     over_box = bulk.sampled(strength, near)
     if np.ptp(over_box) > _SAME * np.max(over_box):
         return strength
-    return substitute(strength, {name: at for name, at in bulk.centre.items() if name is not TIME})
+    return substitute(strength, {name: at for name, at in bulk.place.items() if name is not TIME})
 
 
 def _between_phases(bulk: BulkEnergy) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The implicit scheme: backward differences of order 3, with variable steps. See docs/method.md.
 
 `coefficients` has the formulas, `iteration` solves one step's equation with the vector code of
-`updates`, and `error` judges the result. `stepper` holds the states, `observation` gives the field
-that is reported of them, and `controllers` chooses the steps. `saved` is what a checkpoint holds
-beside the arrays.
+`updates`, and `error` and `minor_fields` judge the result. `stepper` holds the states,
+`observation` gives the field that is reported of them, and `controllers` chooses the steps. `saved`
+is what a checkpoint holds beside the arrays.
 """

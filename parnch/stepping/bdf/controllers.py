@@ -2,7 +2,7 @@
 
 import math
 import operator
-from functools import partial
+from functools import cached_property, partial
 
 from parnch.execution.ranges import Ranges
 from parnch.stepping.bdf.error import Tolerances
@@ -11,6 +11,7 @@ from parnch.stepping.control.base import SETTLING_STEPS
 from parnch.stepping.control.breakdown import Cause
 from parnch.stepping.control.clock import SAME, SHORT, Clock, Span
 from parnch.stepping.control.fixed import FixedMethod, LargeError
+from parnch.stepping.control.guard import Guard
 from parnch.stepping.control.loop import Attempt, Controller, Step, gave_up, settle, step_towards
 from parnch.stepping.control.variable import AdaptiveController
 
@@ -45,8 +46,13 @@ class _Solving(Controller):
     def ranges(self) -> Ranges:
         return self._saved.spans
 
-    def _solve(self, step: Step, tolerances: Tolerances) -> Attempt:
-        tolerances = tolerances._replace(is_last_resort=self._failures >= _FAILURES)
+    def _solve(
+        self, step: Step, wanted: float, enough: float, motion: float, least_share: float = 0.0
+    ) -> Attempt:
+        """The numbers are those of `Tolerances`."""
+        share_of_run = step.length / max(step.time - self._span.start, step.length)
+        is_last_resort = self._failures >= _FAILURES
+        tolerances = Tolerances(wanted, enough, motion, share_of_run, least_share, is_last_resort)
         self._tried = tried = self._stepper.solve(step.length, step.formulas_at, tolerances)
         iterate, means = tried.iterate, self._stepper.field_means(tried.means)
         if iterate.errors:
@@ -94,7 +100,7 @@ class BdfController(_Solving, AdaptiveController):
         tolerance = self._span.tolerance
         # When a uniform field starts to move, no step has a small error beside its variation.
         least_share = 1.0 if step.length <= SHORT * self._clock.time else 0.0
-        attempt = self._solve(step, Tolerances(tolerance, tolerance, self._unsolved, least_share))
+        attempt = self._solve(step, tolerance, tolerance, self._unsolved, least_share)
         if attempt.fault or self._tried.error <= tolerance:
             return attempt
         return attempt._replace(fault=f"the error estimate stays at {self._tried.error:.2g}")
@@ -127,12 +133,16 @@ class StepInParts(_Solving, FixedMethod):
     _whole: float
     _rough_steps = 0
 
+    @cached_property
+    def _guard(self) -> Guard:
+        return Guard(self._stepper.equation, math.inf)
+
     def take_step(self, step: float) -> None:
         saved, end, left = self._saved, self._stepper.time, step
         spreads, self._whole = _spreads(saved.spans), step
         saved.substep = saved.substep or (saved.steps[0] if saved.steps else _FIRST_PART * step)
         for _ in range(_MOST_PARTS):
-            part, attempt = settle(self, partial(self._plan, end, left), self._clock)
+            part, attempt = settle(self, partial(self._plan, end, left), self._clock, self._guard)
             if attempt.fault:
                 break
             if part.length == left:
@@ -151,7 +161,7 @@ class StepInParts(_Solving, FixedMethod):
     def attempt(self, step: Step) -> Attempt:
         """What the iteration leaves has to be well below the formula's own error."""
         wanted = min(self._saved.error / 3, _FIXED_TOLERANCE)
-        return self._solve(step, Tolerances(wanted, _FIXED_TOLERANCE, _UNSOLVED))
+        return self._solve(step, wanted, _FIXED_TOLERANCE, _UNSOLVED)
 
     def accept(self, step: Step) -> None:
         self._saved.substep = self._keep(step, self._saved.substep)

@@ -22,10 +22,16 @@ and its mean against the range that the mean has covered.
 
 **The drift.** An error along δ puts the field where it should be a little earlier or later. So
 C·(e/w, δ)/‖δ‖² is the share of the step's time that is gained or lost, however faint the motion is.
+
+**Coupled components.** The squares in that norm are energies, which add up to those of the whole
+group. But the component that dissipates most would then hide the time that another loses. So one
+that moves freely is also judged by its own sums. Its motion then counts as at least one that would
+hardly matter in the time of the run, or a component that is at rest would have to be solved for to
+round-off.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 from parnch.planning.implicit import ImplicitEquation
@@ -40,6 +46,7 @@ _ALONG = 0.1  # Of the false force that is allowed, this share may lie along the
 _CARRIED_OVER = 4  # An extrapolation magnifies what stayed unsolved by about so much.
 ROUND_OFF = 4  # In units of the last place of u, a residual below this is noise,
 ESTIMATE_ROUND_OFF = 8  # and so is an error estimate below so many times that.
+_NEGLIGIBLE = 1e-3  # This share of a field's variation, over the whole run so far, is no motion.
 _AT_REST = 1000  # A hard equation can magnify the noise so much, in a field that is at rest.
 
 _Sums = TypeVar("_Sums", Residual, StepError)
@@ -51,6 +58,7 @@ class Tolerances(NamedTuple):
     wanted: float
     enough: float  # This will do, should the iterations run out.
     motion: float  # This share of the step's motion may stay unsolved.
+    share_of_run: float  # The step is this share of the time that the run has lasted.
     least_share: float = 0.0  # A variation counts as at least this share of a typical |u|.
     is_last_resort: bool = False  # Whether the whole tolerance may then stay unsolved.
 
@@ -66,7 +74,7 @@ class _Sizes(NamedTuple):
 class BdfError:
     """It judges by sums that all ranks share, so they agree without a message.
 
-    Each component's error counts alone. A motion is that of a whole group of coupled components.
+    Each component's error counts alone. A motion is that of a group, or of one of its components.
     """
 
     def __init__(self, solution: Solution, form: ImplicitEquation, saved: BdfState) -> None:
@@ -76,20 +84,37 @@ class BdfError:
         self._least_weights = [
             solution.linear_part(a, least_k**2)[0] for a in range(solution.count)
         ]
+        k2 = solution.modes.grid.largest_k2
+        self.largest_weights = [solution.linear_part(a, k2)[0] for a in range(solution.count)]
 
     def judge(
         self, problem: StepEquation, step: float, tolerances: Tolerances, residuals: list[Residual]
     ) -> Verdict:
-        """The worst verdict on any group."""
-        sizes = self._sizes(problem, residuals, tolerances.least_share)
-        return min(
-            self._judge(group, problem.formula.gamma / step, tolerances, residuals, sizes)
-            for group in self._solution.equation.groups
+        """The worst verdict on any motion."""
+        sizes, share_of_step = (
+            self._sizes(problem, residuals, tolerances.least_share),
+            problem.formula.gamma / step,
         )
+        return min(
+            self._judge(group, residual, share_of_step, tolerances, residuals, sizes)
+            for group, residual in self._motions(residuals, sizes, tolerances)
+        )
+
+    def _motions(
+        self, residuals: list[Residual], sizes: list[_Sizes], tolerances: Tolerances
+    ) -> Iterator[tuple[Sequence[int], Residual]]:
+        """Each group with its sums, and then each coupled component that moves freely."""
+        for group in self._solution.equation.groups:
+            yield group, pooled(residuals, group)
+        for a in self._solution.equation.moving_freely([each.change for each in residuals]):
+            least = (_NEGLIGIBLE * tolerances.share_of_run * sizes[a].scale) ** 2
+            motion = max(residuals[a].motion, least / self.largest_weights[a])
+            yield [a], residuals[a]._replace(motion=motion)
 
     def _judge(
         self,
         group: Sequence[int],
+        residual: Residual,
         share_of_step: float,
         tolerances: Tolerances,
         residuals: list[Residual],
@@ -105,7 +130,6 @@ class BdfError:
             over_noise = max(over_noise, max(primal, mean_defect) / noise)
         if over_noise <= 1:
             return Verdict.SOLVED
-        residual = pooled(residuals, group)
         motion = math.sqrt(residual.motion) * share_of_step
         allowed, false_force = (
             RESIDUAL / self._safety_factor,
@@ -134,8 +158,9 @@ class BdfError:
         """A solved step's error as a share of the field's variation, and its drift."""
         saved, formula, error, moves = self._saved, problem.formula, 0.0, []
         means = self.means_after(formula, residuals)
-        for a, sizes in enumerate(self._sizes(problem, residuals, tolerances.least_share)):
-            (round_off, scale, mean_scale), earlier = sizes, saved.components[a].means
+        sizes = self._sizes(problem, residuals, tolerances.least_share)
+        for a, (round_off, scale, mean_scale) in enumerate(sizes):
+            earlier = saved.components[a].means
             noise, distance = ESTIMATE_ROUND_OFF * round_off, math.sqrt(estimates[a].square)
             mean_distance = abs(
                 means[a] - earlier[0] - beyond_newest(formula.extrapolation, earlier)
@@ -148,9 +173,9 @@ class BdfError:
             at_rest = min(_AT_REST * round_off, RESIDUAL * tolerances.enough * scale)
             moves.append(max(distance, mean_distance) > max(noise, at_rest))
         drift, constant = 0.0, formula.error_constant
-        for group in self._solution.equation.groups if saved.steps else ():
-            residual, jitter = pooled(residuals, group), self._jitter(group, residuals)
+        for group, residual in self._motions(residuals, sizes, tolerances) if saved.steps else ():
             if residual.motion and any(moves[a] for a in group):
+                jitter = self._jitter(group, residuals)
                 drift = max(drift, drift_of(pooled(estimates, group), residual, constant, jitter))
         return constant * error, drift
 

@@ -85,7 +85,7 @@ class Iteration:
         self,
         problem: StepEquation,
         states: Sequence[np.ndarray],
-        judge: Callable[[list[Residual]], Verdict],
+        judge: Callable[[Iterate], Verdict],
     ) -> Iterate:
         """`states` are the earlier û, the newest first. Collective."""
         iterates, defects = self.iterates, self.defects
@@ -98,7 +98,7 @@ class Iteration:
                 for held, penalty in zip(self._held, problem.penalties, strict=True)
             ]
             outcome, products = self._measure(problem, states, relaxations)
-            verdict = judge(outcome.residuals) if outcome.is_finite else Verdict.GO_ON
+            verdict = judge(outcome) if outcome.is_finite else Verdict.GO_ON
             is_last = count == MOST_ITERATIONS - 1 or not outcome.is_finite
             if verdict is Verdict.SOLVED or is_last:
                 break

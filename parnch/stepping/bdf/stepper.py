@@ -16,12 +16,14 @@ from parnch.planning.plan import Space
 from parnch.stepping.bdf.coefficients import ORDER, formula_for
 from parnch.stepping.bdf.error import (
     ESTIMATE_ROUND_OFF,
+    RESIDUAL,
     ROUND_OFF,
     BdfError,
     Tolerances,
     pooled,
 )
-from parnch.stepping.bdf.iteration import Iterate, Iteration, StepEquation
+from parnch.stepping.bdf.iteration import Iterate, Iteration, StepEquation, Verdict
+from parnch.stepping.bdf.minor_fields import MinorFields
 from parnch.stepping.bdf.observation import Map, Observation
 from parnch.stepping.bdf.saved import BdfComponent, BdfState
 from parnch.stepping.bdf.updates import Residual
@@ -62,10 +64,10 @@ class ImplicitStepper(Solution):
         self._states = [self.new_fields() for _ in range(ORDER + 1)]
         self._iteration = Iteration(self, self.form, state)
         self._observation = Observation(self.form, self)
-        self._error = BdfError(self, self.form, saved)
+        self._error, self._minor_fields = BdfError(self, self.form, saved), MinorFields(self)
         self._is_observed = False
         self._given_means: Sequence[float] | None = None
-        weights = [self.linear_part(a, self.modes.grid.largest_k2)[0] for a in range(self.count)]
+        weights = self._error.largest_weights
         # The components of a block have one penalty, which has to suit them all.
         self._largest_weights = [max(weights[b] for b in block) for block in self.form.basis.blocks]
         self._speeds = [w / most for w, most in zip(weights, self._largest_weights, strict=True)]
@@ -143,7 +145,7 @@ class ImplicitStepper(Solution):
         problem = StepEquation(
             formula, time, ratio, penalties, list(zip(self.shifts, shifts, strict=True))
         )
-        judge = partial(self._error.judge, problem, step, tolerances)
+        judge = partial(self._judge, problem, step, tolerances)
         iterate = self._iteration.solve(problem, self._states, judge)
 
         residuals = iterate.residuals
@@ -155,7 +157,22 @@ class ImplicitStepper(Solution):
         if not iterate.errors:
             return solved
         error, drift = self._error.estimate(problem, tolerances, residuals, iterate.errors)
-        return solved._replace(error=error, drift=drift)
+        # This is the new û less its extrapolation.
+        factors = 1, sum(formula.extrapolation) - 1, *(-each for each in formula.extrapolation)
+        arrays = self._iteration.defects[0], *self._states
+        noise = ESTIMATE_ROUND_OFF * ROUND_OFF
+        of_minor = self._minor_fields.largest_share(arrays, factors, iterate.ranges, noise)
+        return solved._replace(error=max(error, formula.error_constant * of_minor), drift=drift)
+
+    def _judge(
+        self, problem: StepEquation, step: float, tolerances: Tolerances, iterate: Iterate
+    ) -> Verdict:
+        verdict = self._error.judge(problem, step, tolerances, iterate.residuals)
+        if verdict is not Verdict.SOLVED:
+            return verdict
+        defect = self._iteration.defects[:1]
+        share = self._minor_fields.largest_share(defect, [1], iterate.ranges, ROUND_OFF)
+        return verdict if share <= RESIDUAL * tolerances.wanted else Verdict.WOULD_DO
 
     def accept(self, solved: SolvedStep, time: float) -> None:
         """Straight after `solve`."""

@@ -39,6 +39,7 @@ class Residual(NamedTuple):
     penalised: float  # (P·d)²/weight, times the share of 1 + P that is ρ's
     dual_along: float  # P·d·δ/weight
     motion: float  # δ²/weight
+    change: float  # δ²
     variance: float  # u², without k = 0
     iterate: float  # z²
     mean_defect: float  # d at k = 0
@@ -132,6 +133,7 @@ def measure(
                 force * force * over_weight * (gamma * weight * penalty * inverse),
                 force * change * over_weight,
                 change * change * over_weight,
+                change * change * share,
                 u * u * waves,
                 z * z * share,
                 d * is_mean,

@@ -15,7 +15,7 @@ NextTime = Callable[[float], float]
 """Gives a schedule's first time after the one given."""
 
 BLOW_UP_FACTOR = 10
-_DRIVEN_FACTOR = 1e5  # A source, or another field, may rightly take u far from the wells.
+_DRIVEN_FACTOR = 1e5  # A source or another field may rightly take u far from the wells.
 
 
 class Control(ABC):
@@ -31,7 +31,7 @@ class Control(ABC):
         ends = (end for bounds in stepper.equation.bounds for end in bounds)
         self.may_pass_bounds = not stepper.keeps_bounds and any(map(math.isfinite, ends))
         self._limit = BLOW_UP_FACTOR * max(self.peak, stepper.equation.size)
-        if stepper.equation.is_driven or stepper.count > 1:
+        if stepper.equation.is_driven or stepper.count > 1 or not stepper.equation.has_phases:
             self._limit = _DRIVEN_FACTOR * self._limit
 
     @property

@@ -6,8 +6,9 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from parnch.execution.ranges import Ranges
-from parnch.stepping.control.breakdown import Breakdown, Cause, FieldRange, excess
+from parnch.stepping.control.breakdown import Breakdown, Cause, FieldRange
 from parnch.stepping.control.clock import SAME, Clock
+from parnch.stepping.control.guard import Guard
 
 
 class Step(NamedTuple):
@@ -50,16 +51,18 @@ class Controller(ABC):
 
 
 def settle(
-    controller: Controller, plan: Callable[[], Step], clock: Clock, limit: float = math.inf
+    controller: Controller, plan: Callable[[], Step], clock: Clock, guard: Guard
 ) -> tuple[Step, Attempt]:
     """Try steps from `plan` until one stands. If none does, the last attempt has a fault.
 
-    No step stands that takes |u| beyond the `limit`. Collective.
+    Collective.
     """
     while True:
         attempt = controller.attempt(step := plan())
-        if attempt.peak > limit:
-            attempt = attempt._replace(fault=excess(attempt.peak, limit, len(attempt.ranges)))
+        if fault := guard.fault(
+            controller.ranges, attempt.ranges, attempt.peak, step.length, step.time
+        ):
+            attempt = attempt._replace(fault=fault)
         if not attempt.fault:
             controller.accept(step)
             return step, attempt

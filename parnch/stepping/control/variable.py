@@ -5,13 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from parnch.expressions import Name
 from parnch.expressions.intervals import Interval
-from parnch.grid.box import AXES
 from parnch.stepping.control.base import Control, NextTime
 from parnch.stepping.control.breakdown import Breakdown, Cause
 from parnch.stepping.control.clock import SAME, Clock, Span
 from parnch.stepping.control.forcing import Forcing
+from parnch.stepping.control.guard import Guard, box_of
 from parnch.stepping.control.loop import Controller, Step, gave_up, settle, step_towards
 from parnch.stepping.solution import Solution
 
@@ -41,9 +40,7 @@ class VariableSteps(Control):
         forcing, grid = stepper.equation.forcing, stepper.modes.grid
         self._controller = controller
         self._forcing = Forcing(forcing) if forcing else None
-        self._box: dict[Name, Interval] = {
-            AXES[axis]: Interval(*grid.coordinates(axis)[[0, -1]]) for axis in range(grid.dimension)
-        }
+        self._box, self._guard = box_of(grid), Guard(stepper.equation, self._limit)
         clock.anchor_size = 0.0
 
     @property
@@ -64,7 +61,7 @@ class VariableSteps(Control):
         clock, controller = self.clock, self._controller
         if self._jumps_at(clock.time):
             controller.start_afresh(clock.time + self._margin(clock.time))
-        step, attempt = settle(controller, partial(self._plan, target), clock, self._limit)
+        step, attempt = settle(controller, partial(self._plan, target), clock, self._guard)
         if attempt.fault:
             account = (
                 f"the step shrank to {clock.proposal:.2g} at step {clock.step + 1}, t = "

@@ -28,6 +28,11 @@ Along δ the motion grows at the rate σ = −(s·δ + Δf, δ)/(τR), and so it
 share σ·delay. Any motion is taken to change at least as fast as 1/(the time that the run has
 lasted), so that a faint one shows before the steps outgrow it.
 
+**Coupled components.** Their forces and frictions are energies, which add up to those of the whole
+group. But the component that dissipates most would then hide the time that another loses. So one
+that moves freely is also judged by its own sums, unless it is too slow to matter in the time of the
+run. One that the others drag along is not: there a false force only displaces it a little.
+
 **Ringing.** A mass overshoots. If the delay is longer than the step, and the false force pushes the
 motion on, then the field is only swinging about its true path, and its growth says nothing.
 """
@@ -116,7 +121,7 @@ class EtdError:
         """Each component's weight and stiffness at k = 0, for those splits."""
 
     def judge(self, result: StepResult, step: float) -> Assessment:
-        """The component with the largest error decides, and so does the group that lags most."""
+        """The component with the largest error decides, and so does the motion that lags most."""
         stepper = self._stepper
         if not result.is_finite:
             return Assessment(0.0, "the error estimate is not finite", True)
@@ -125,28 +130,23 @@ class EtdError:
             self._at_zero = [stepper.linear_part(a, 0.0) for a in range(stepper.count)]
         # When a uniform field starts to move, no step is short enough for a small relative error.
         is_short = step <= SHORT * self._clock.time
-        shares, sticks = zip(
-            *(self._error(a, result, step, is_short=is_short) for a in range(stepper.count)),
-            strict=True,
-        )
-        lag = Lag()
-        for group in stepper.equation.groups:
-            for each in self._lags(group, result, sticks, step):
-                lag = Lag._make(map(max, lag, each))
+        errors = [self._error(a, result, step, is_short=is_short) for a in range(stepper.count)]
+        lag, *others = self._all_lags(result, [sticks for _, sticks in errors], step)
+        for each in others:
+            lag = Lag._make(map(max, lag, each))
 
         # The safety factor is needed only in a slow motion, which is one with a long delay.
         safety = 1 + (self._safety_factor - 1) * min(lag.delay_in_steps, 1)
         error, stands_out = 0.0, False
-        for share, sums, own in zip(shares, result.sums, sticks, strict=True):
+        for (share, own), sums in zip(errors, result.sums, strict=True):
             is_noise = math.sqrt(sums.error) <= own.noise
             error = max(error, share if is_noise else safety * share)
             stands_out |= not is_noise
 
         by_error = (self._span.tolerance / max(error, 1e-300)) ** (1 / 3)
-        by_expected, by_measured = (
-            math.inf if is_short else math.sqrt(self._most_lag / max(each, 1e-300))
-            for each in (lag.expected, lag.measured)
-        )
+        most_lag = math.inf if is_short else self._most_lag
+        by_expected = math.sqrt(most_lag / max(lag.expected, 1e-300))
+        by_measured = math.sqrt(most_lag / max(lag.measured, 1e-300))
         fault = None
         if by_error < 1:
             fault = f"the error estimate stays at {error:.2g}"
@@ -180,26 +180,45 @@ class EtdError:
         of_waves = math.sqrt(result.sums[a].error) / variation
         return max(of_waves, of_mean), Yardsticks(noise, variation, range_of_mean)
 
-    def _lags(
-        self, group: Sequence[int], result: StepResult, sticks: Sequence[Yardsticks], step: float
+    def _all_lags(
+        self, result: StepResult, sticks: Sequence[Yardsticks], step: float
     ) -> Iterator[Lag]:
-        """That of the waves of coupled components, and that with the means if any relaxes."""
+        """Those of each group, and of each coupled component that moves freely."""
+        equation = self._stepper.equation
+        for group in equation.groups:
+            yield from self._lags(group, result, sticks, step)
+        changes = [
+            sums.change + mean.change**2
+            for sums, mean in zip(result.sums, result.mean_steps, strict=True)
+        ]
+        for a in equation.moving_freely(changes):
+            yield from self._lags([a], result, sticks, step, is_part=True)
+
+    def _lags(
+        self,
+        group: Sequence[int],
+        result: StepResult,
+        sticks: Sequence[Yardsticks],
+        step: float,
+        *,
+        is_part: bool = False,
+    ) -> Iterator[Lag]:
+        """That of the waves of some components, and that with the means if any relaxes."""
         equation, sums = self._stepper.equation, [result.sums[a] for a in group]
         weights = equation.weights(group)
-        noise, variation, range_of_mean = (
-            math.hypot(*(math.sqrt(w) * size for w, size in zip(weights, sizes, strict=True)))
-            for sizes in zip(*(sticks[a] for a in group), strict=True)
-        )
-        points = self._stepper.modes.grid.count
-        yield self._lag(_pooled(sums, weights), step, noise, variation, points)
+        noise, variation, range_of_mean = _pooled_sticks([sticks[a] for a in group], weights)
+        points = equation.modes.grid.count
+        yield self._lag(_pooled(sums, weights), step, noise, variation, points, is_part)
         if any(relaxes := [equation.form.parts[a].mean_relaxes for a in group]):
             sums = [
                 with_mean(each, result.mean_steps[a], step, *self._at_zero[a]) if does else each
                 for a, each, does in zip(group, sums, relaxes, strict=True)
             ]
-            yield self._lag(_pooled(sums, weights), step, noise, range_of_mean, 1)
+            yield self._lag(_pooled(sums, weights), step, noise, range_of_mean, 1, is_part)
 
-    def _lag(self, sums: StepSums, step: float, noise: float, scale: float, points: int) -> Lag:
+    def _lag(
+        self, sums: StepSums, step: float, noise: float, scale: float, points: int, is_part: bool
+    ) -> Lag:
         """So many `points` have independent roundings, which mostly cancel in a product with δ."""
         change, elapsed = math.sqrt(sums.change), self._clock.time + step - self._span.start
         if change <= noise or not sums.friction:
@@ -209,6 +228,8 @@ class EtdError:
             abs(sums.stiffness) / sums.change * noise / 4 * (noise / 4 + change / points**0.5)
         )
         measured = (abs(sums.hidden) - rounding) / (sums.friction / step)
+        if is_part and change * (1 + measured) * elapsed / step < self._span.tolerance * scale:
+            return Lag()
         rings = measured > _RINGING and sums.hidden < 0 and delay > step
         if rings or self._clock.step < self._stepper.saved.held_until:
             return Lag(delay / elapsed, 0.0, delay / step, rings)
@@ -247,3 +268,10 @@ def _pooled(sums: list[StepSums], weights: list[float]) -> StepSums:
         return sums[0]
     change = sum(weight * each.change for weight, each in zip(weights, sums, strict=True))
     return StepSums._make(map(sum, zip(*sums, strict=True)))._replace(change=change)
+
+
+def _pooled_sticks(sticks: list[Yardsticks], weights: list[float]) -> Yardsticks:
+    if len(sticks) == 1:
+        return sticks[0]
+    squares = ([w * size**2 for size in each] for w, each in zip(weights, sticks, strict=True))
+    return Yardsticks._make(math.sqrt(sum(same)) for same in zip(*squares, strict=True))

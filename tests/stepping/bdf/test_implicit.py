@@ -182,6 +182,7 @@ def test_a_faint_wave_grows_at_its_linear_rate(amplitude, changes):
 
 
 @pytest.mark.parametrize("mobility", ["1", "u*(1 - u)"])
+@pytest.mark.filterwarnings("ignore:.*rests on the bound")
 def test_other_units_give_the_same_field_in_as_many_steps(mobility):
     def scaled(u, x, t, energy):
         v = f"(u/{u})"

@@ -1,11 +1,38 @@
 """The loop that accepts and rejects steps, with a scheme that only counts."""
 
 import math
+from types import SimpleNamespace
 
 import pytest
 
+from parnch.case.formula import Formula
+from parnch.expressions.intervals import denominators
 from parnch.stepping.control.clock import Clock
+from parnch.stepping.control.guard import Guard
 from parnch.stepping.control.loop import Attempt, Controller, Step, settle, step_towards
+from support import small_case
+
+
+def guard(limit, formula="u"):
+    poles = denominators([Formula(formula, ("u", "x")).tree], ["u"])
+    modes = SimpleNamespace(grid=small_case(1).grid)
+    return Guard(SimpleNamespace(names=("u",), modes=modes, denominators=poles), limit)
+
+
+@pytest.mark.parametrize(
+    ("formula", "after", "is_stopped"),
+    [
+        ("u/(u + 0.1)", (-0.05, 9), False),
+        ("u/(u + 0.1)", (-2, -1), True),
+        ("(u - 3)^-2", (0, 4), True),
+        ("tan(u)", (0, 2), True),
+        ("1/(u + 3 + x)", (-0.6, 1), True),
+        ("1/(1 + u^2) + 1/x", (-9, 9), False),
+        ("sin(u)/(u - 0.5)", (-9, 9), False),
+    ],
+)
+def test_no_step_crosses_a_pole_that_the_field_was_clear_of(formula, after, is_stopped):
+    assert bool(guard(math.inf, formula).fault([(0, 1)], [after], 9, 0.1, 1)) == is_stopped
 
 
 class Halving(Controller):
@@ -42,7 +69,7 @@ class Halving(Controller):
 )
 def test_it_ends_with_the_first_step_that_stands(longest, limit, accepted, rejected, fault):
     controller, clock = Halving(longest), Clock()
-    _, attempt = settle(controller, controller.plan, clock, limit)
+    _, attempt = settle(controller, controller.plan, clock, guard(limit))
     assert (controller.accepted, clock.rejected, attempt.fault) == (accepted, rejected, fault)
 
 

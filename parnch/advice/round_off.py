@@ -1,0 +1,111 @@
+"""Whether a field rests on an unstable state for so long that round-off decides what follows.
+
+In nature, fluctuations end such a rest. In a run, round-off does, or nothing does at all.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache, partial
+from itertools import product
+
+import numpy as np
+
+from parnch.advice.growth import fastest_mode
+from parnch.execution.ranges import Ranges
+from parnch.expressions import Expression, derivative, substitute
+from parnch.expressions.quantities import U
+from parnch.expressions.tree import ZERO
+from parnch.setup.setup import Setup
+from parnch.stepping.solution import Solution
+
+_NOISE = 1000  # Within so many units in the last place of a state, a field is on that state.
+_NEAR = 1e-3  # It stays there while it is within this share of its size.
+_SHARE = 0.55  # Round-off matters after this share of the e-folds that take it to the field's size.
+_TIMES = 16  # So many stand for the time between two looks.
+
+
+@dataclass
+class _Rest:
+    """One end of a field's range that has been on a state."""
+
+    since: float = math.inf  # The state has been unstable from this time on,
+    e_folds: float = 0.0  # and a perturbation should have grown by so many.
+
+    def add(self, rate: float, time: float, step: float) -> None:
+        """Count a span of time that starts at `time`, with this rate of growth."""
+        if rate > 0:
+            self.since, self.e_folds = min(self.since, time), self.e_folds + rate * step
+        else:
+            self.since, self.e_folds = math.inf, 0.0
+
+
+class RoundOffWatch:
+    """It looks at the ends of the range of each field that no other has a part in."""
+
+    def __init__(self, setup: Setup, stepper: Solution) -> None:
+        self._setup, self._stepper, self._time = setup, stepper, setup.case.time.start
+        self._rests: dict[tuple[int, int], _Rest] = {}
+        self._comm, blocks, problem = stepper.layout.comm, setup.blocks, setup.problem
+        self._sources = {
+            i: substitute(problem.sources[i], {problem.fields[i]: U})
+            for i in sorted(blocks.alone)
+            if (i,) in blocks.groups and problem.fields_in(problem.sources[i]) <= {i}
+        }
+        self._fastest = cache(partial(fastest_mode, setup, stepper))
+
+    def warning(self, ranges: Ranges, time: float) -> str | None:
+        """Collective. Thermal noise leaves nothing to round-off."""
+        before, self._time, round_off = self._time, time, self._stepper.round_off
+        for i, end in () if self._stepper.equation.noise else product(self._sources, (0, 1)):
+            state, size = ranges[i][end], max(map(abs, ranges[i]))
+            distance = self._distance(i, state, ranges[i][1] - ranges[i][0], time)
+            rest = self._rests.pop((i, end), None)
+            if not distance <= (_NEAR if rest else _NOISE * round_off) * size:
+                continue
+            self._rests[i, end] = rest = rest or _Rest()
+            times, step = np.linspace(before, time, _TIMES, endpoint=False, retstep=True)
+            for each in times.tolist():
+                rest.add(self._rate(i, state, each), each, float(step))
+            if rest.e_folds > -_SHARE * math.log(round_off):
+                shown = 0.0 if abs(state) < _NEAR * size else state
+                return (
+                    f"{self._setup.case.names[i]} rests on the state {shown:.3g}, which is "
+                    f"unstable from about t = {rest.since:.4g} on. So round-off decides when it "
+                    "leaves, and long steps may keep it there. Set noise.temperature, start later "
+                    "from a perturbed field with time.start, or end sooner. Ahead of a front, make "
+                    "the state stable with a small threshold."
+                )
+        return None
+
+    def _distance(self, i: int, state: float, spread: float, time: float) -> float:
+        """From a uniform state: that of the whole field, or that of the points at this value."""
+        if (reaction := self._reaction(i)) is ZERO:
+            return spread
+        newton_step = abs(reaction / derivative(reaction, U.value))
+        return float(np.fmin(spread, self._largest(i, newton_step, state, time)))
+
+    def _rate(self, i: int, state: float, time: float) -> float:
+        """At which the fastest mode grows about a uniform state, where in the box that is least."""
+        exact = self._setup.blocks.scalars[i].exact
+        curvature = self._largest(i, exact.second_derivative, state, time)
+        of_source, of_mean = (
+            -self._largest(i, -derivative(each, U.value), state, time)
+            for each in (self._sources[i], self._reaction(i))
+        )
+        # Unless F'' outweighs the kernel at some mode, no wave grows faster than the mean does.
+        if not curvature + self._stepper.equation.scales[i].symbols[0] < 0:
+            return of_mean
+        of_waves: float = self._comm.allreduce(self._fastest(i, state, curvature)[0], max)
+        return max(of_waves + of_source, of_mean)
+
+    def _reaction(self, i: int) -> Expression:
+        """The rate of a field where it is uniform, as a formula in u."""
+        block = self._setup.blocks.scalars[i]
+        if block.mobility and self._setup.problem.dynamics[i] == "non-conserved":
+            return self._sources[i] - block.mobility.formula * block.exact.slope
+        return self._sources[i]
+
+    def _largest(self, i: int, tree: Expression, state: float, time: float) -> float:
+        """Of a formula over the box. All ranks take the value that the first one finds."""
+        values = self._setup.blocks.scalars[i].exact.sampled(tree, state, time)
+        return float(self._comm.bcast(np.max(values)))

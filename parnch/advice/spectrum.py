@@ -1,0 +1,122 @@
+"""Judging the grid by the spectrum of the solution itself. See docs/method.md."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from parnch.execution.ranges import Ranges
+from parnch.grid.box import Grid
+from parnch.grid.tails import EDGES, Tail
+from parnch.stepping.control.base import SETTLING_STEPS
+from parnch.stepping.control.clock import Clock
+from parnch.stepping.semilinear import Semilinear
+from parnch.storage.formats import Resolution
+
+LARGEST_TAIL = 0.06
+_GOOD_TAIL = 0.02  # The points that are advised should give this one.
+_MOST_REFINEMENT = 4  # A spectrum that hardly falls says no more than that it needs this or more.
+_E_FOLDS = 10  # After so many, nothing is left of the roughness of a start.
+_NEXT_LOOK = 1.2  # Between two looks the steps grow by this factor, or the time by its square.
+_LAST_LOOK = 1.02  # At the end of a run, this factor is enough.
+_TIGHT = 0.25  # Two components hold each other tightly if their couplings' product passes this.
+_STEADY = 0.9  # A tail falls no more if it keeps this share while the time doubles.
+_FLAT = 0.01  # A field that varies by less than this share of its size has no fronts.
+
+
+class TailWatch:
+    """Enters in `found` the largest tail that the equations themselves have given each field."""
+
+    def __init__(
+        self, equation: Semilinear, tail_of: Callable[[int], Tail], found: Resolution, start: float
+    ) -> None:
+        self._equation, self._tail_of, self._found = equation, tail_of, found
+        self._grid, self._sizes = equation.modes.grid, [0.0] * len(equation.names)
+        self.begin_again(Clock(time=start))
+
+    def begin_again(self, clock: Clock) -> None:
+        """The fields are new, so they may be rough for a while."""
+        self._first_step, self._start, self._looked_at = clock.step, clock.time, (0, 0.0)
+        self._histories: dict[int, list[tuple[float, float]]] = {
+            i: [] for i in range(len(self._sizes))
+        }
+        """The times and the tails of each field whose tail may still stem from its start."""
+
+    def is_due(self, clock: Clock, *, is_last: bool) -> bool:
+        """Looks thin out as the steps add up, so that they cost next to nothing."""
+        steps, elapsed = clock.step - self._first_step, clock.time - self._start
+        steps_then, elapsed_then = self._looked_at
+        growth = _LAST_LOOK if is_last else _NEXT_LOOK
+        is_soon = steps <= growth * steps_then and elapsed <= growth**2 * elapsed_then
+        if is_soon or steps <= SETTLING_STEPS:
+            return False
+        self._looked_at = steps, elapsed
+        return True
+
+    def unresolved(self, ranges: Ranges, clock: Clock) -> list[tuple[str, float, list[int]]]:
+        """The name of each such field, with its tail and the points that it needs. Collective."""
+        if self._equation.noise:
+            return []  # Thermal noise rightly fills every mode.
+        found, failing = self._found, []
+        for i, (name, (low, high)) in enumerate(zip(self._equation.names, ranges, strict=False)):
+            self._sizes[i] = max(self._sizes[i], -low, high)
+            if not (high - low > _FLAT * self._sizes[i] and self._rates[i]):
+                continue
+            tail = self._tail_of(i)
+            if i in self._histories and not self._has_settled(i, tail.whole, clock):
+                continue
+            self._histories.pop(i, None)
+            found.tails[name] = max(found.tails.get(name, 0.0), tail.whole)
+            if tail.whole > LARGEST_TAIL:
+                needed = points_needed(self._grid, tail)
+                found.points_needed = list(map(max, needed, found.points_needed or needed))
+                failing.append((name, tail.whole, needed))
+        return failing
+
+    def _has_settled(self, field: int, tail: float, clock: Clock) -> bool:
+        """Whether a tail has had the time to fall from that of the start, and falls no more."""
+        elapsed, history = clock.time - self._start, self._histories[field]
+        history.append((elapsed, tail))
+        if tail < _GOOD_TAIL or self._rates[field] * elapsed < _E_FOLDS:
+            return tail < _GOOD_TAIL
+        if earlier := [then for time, then in history if time <= elapsed / 2]:
+            return tail > _STEADY * earlier[-1]
+        return clock.step - self._first_step > 3 * SETTLING_STEPS
+
+    @cached_property
+    def _rates(self) -> list[float]:
+        """The least at which each field's tail should decay. It is 0 if no point feels another.
+
+        Components that hold each other tightly relax together: with the friction of the slowest,
+        and with the stiffness of the softest.
+        """
+        equation, k2 = self._equation, (EDGES[1] * math.pi / max(self._grid.spacing)) ** 2
+        rates, softness = np.full((2, len(equation.scales)), math.inf)
+        for a, (part, scales) in enumerate(zip(equation.form.parts, equation.scales, strict=True)):
+            if scales.symbols[1] or not part.mean_relaxes:
+                gamma0 = scales.symbols[1] - scales.concavity
+                rates[a] = part.usual_weight(k2) * scales.curvature
+                softness[a] = min(gamma0 / scales.curvature, 1) if gamma0 > 0 else 1
+        is_tight = equation.couplings * equation.couplings.T > _TIGHT
+        is_held = (equation.form.basis.matrix != 0) @ (is_tight | np.eye(len(rates), dtype=bool))
+        found = (float(rates[each].min() * softness[each].min()) for each in is_held)
+        return [rate if rate < math.inf else 0.0 for rate in found]
+
+
+def points_needed(grid: Grid, tail: Tail) -> list[int]:
+    """For each axis, if the spectrum goes on falling exponentially as it does between the edges."""
+    good, needed = _GOOD_TAIL / math.sqrt(grid.dimension), []
+    for points, (middle, upper) in zip(grid.points, tail.by_axis, strict=True):
+        factor = 1.0
+        if upper > good:
+            slope = math.log(middle / upper) / (EDGES[1] - EDGES[0])
+            factor += math.log(upper / good) / max(slope * EDGES[1], 1e-9)
+        needed.append(_round_up(points * min(factor, _MOST_REFINEMENT)) if factor > 1 else points)
+    return needed
+
+
+def _round_up(points: float) -> int:
+    """To a length with a fast transform: 4, 5 or 6 times a power of two."""
+    unit = 2 ** max(math.floor(math.log2(points)) - 2, 0)
+    return next(n * unit for n in (4, 5, 6, 8) if n * unit >= points)
