@@ -4,9 +4,10 @@ In nature, fluctuations end such a rest. In a run, round-off does, or nothing do
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 
@@ -30,13 +31,6 @@ class _Rest:
 
     since: float = math.inf  # The state has been unstable from this time on,
     e_folds: float = 0.0  # and a perturbation should have grown by so many.
-
-    def add(self, rate: float, time: float, step: float) -> None:
-        """Count a span of time that starts at `time`, with this rate of growth."""
-        if rate > 0:
-            self.since, self.e_folds = min(self.since, time), self.e_folds + rate * step
-        else:
-            self.since, self.e_folds = math.inf, 0.0
 
 
 class RoundOffWatch:
@@ -63,9 +57,7 @@ class RoundOffWatch:
             if not distance <= (_NEAR if rest else _NOISE * round_off) * size:
                 continue
             self._rests[i, end] = rest = rest or _Rest()
-            times, step = np.linspace(before, time, _TIMES, endpoint=False, retstep=True)
-            for each in times.tolist():
-                rest.add(self._rate(i, state, each), each, float(step))
+            _count_growth(rest, partial(self._rate, i, state), before, time)
             if rest.e_folds > -_SHARE * math.log(round_off):
                 shown = 0.0 if abs(state) < _NEAR * size else state
                 return (
@@ -109,3 +101,14 @@ class RoundOffWatch:
         """Of a formula over the box. All ranks take the value that the first one finds."""
         values = self._setup.blocks.scalars[i].exact.sampled(tree, state, time)
         return float(self._comm.bcast(np.max(values)))
+
+
+def _count_growth(rest: _Rest, rate_at: Callable[[float], float], start: float, end: float) -> None:
+    """Add the time between two looks to a rest. A stable spell wipes out what has grown."""
+    for earlier, later in pairwise(np.linspace(start, end, _TIMES + 1).tolist()):
+        if not (rate := rate_at(later)) > 0:
+            rest.since, rest.e_folds = math.inf, 0.0
+            continue
+        if rest.since == math.inf:
+            rest.since = next(t for t in np.linspace(earlier, later, _TIMES) if rate_at(t) > 0)
+        rest.e_folds += rate * (later - max(earlier, rest.since))

@@ -90,7 +90,8 @@ def check_ranks(comm: MPI.Intracomm) -> Iterator[Finding]:
     from parnch.setup.loading import load_case
 
     side = max(16, min(comm.size, 128))
-    grid = {"domain.points": side, "domain.size": side / 10}
+    start = {"type": "formula", "formula": f"0.1*cos(2*pi*(x + y + z)/{side / 5})"}
+    grid = {"domain.points": side, "domain.size": side / 5, "initial": start}
     cases = [load_case("quickstart", grid | {"time.end": end}) for end in (0.04, 0.08)]
     count = usable_ranks(cases[0].grid, comm.size)
     folder = on_root(comm, lambda: tempfile.mkdtemp(prefix="parnch-doctor-", dir="."))

@@ -135,8 +135,9 @@ class Solver:
         self.extend(until)
         while self.control.horizon < until and not self.control.finished:
             self.step_towards(until, self._batch)
-            self._inspect()
+            self._inspect_in_passing()
             progress()
+        self._inspect()
 
     def take_steps(self, count: int, progress: Callable[[], None] = lambda: None) -> None:
         """Take so many whole steps, past the end if need be."""
@@ -146,7 +147,7 @@ class Solver:
             if reach > self.control.span.end:
                 self.extend(2 * reach - clock.time)
             self.step_towards(self.control.span.end, min(last - clock.step, self._batch))
-            self._inspect()
+            self._inspect_in_passing()
             progress()
 
     @property
@@ -305,6 +306,11 @@ class Solver:
         """Now and then, judge the solution itself."""
         if self._watch.is_due(self.clock, is_last=self.control.finished):
             self._adviser.check_solution(self._watch, self.control)
+
+    def _inspect_in_passing(self) -> None:
+        """An implicit scheme needs transforms to show its state, so it is seldom asked to."""
+        if not self.setup.scheme.is_implicit or self.clock.step % _BATCH_STEPS == 0:
+            self._inspect()
 
     def _tail_of(self, field: int) -> Tail:
         return self._tails(*self._terms_of(field))

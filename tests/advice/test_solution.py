@@ -8,8 +8,10 @@ import pytest
 from mpi4py import MPI
 
 import parnch
+from parnch.advice.adviser import Adviser
 from parnch.advice.spectrum import points_needed
 from parnch.grid.tails import Tail
+from parnch.inspection.health import check_ranks
 from parnch.solver.solver import Solver
 from support import line_case, saved, small_case
 
@@ -151,3 +153,20 @@ def test_round_off_ahead_of_a_front_is_flagged_unless_the_front_comes_first(keys
     case = line_case("exp(-x^2/4)", 2 * size, size, 1, keys | {"time.end": 28})
     said, _ = warnings_of(case)
     assert any("rests on the state 0," in each for each in said) == is_flagged
+
+
+@pytest.mark.parametrize(("rise", "is_warned"), [(1e-9, False), (1e-4, True)])
+def test_a_rise_of_the_energy_counts_only_beyond_what_the_tolerance_explains(rise, is_warned):
+    said = []
+    with Solver(front(96), MPI.COMM_SELF) as solver:
+        solver.advance(1)
+        Adviser(solver.setup, solver.normal, said.append).check_energy(solver.control, 1, 1 + rise)
+    assert [each.endswith("Lower time.tolerance (now 0.0001).") for each in said] == [
+        True
+    ] * is_warned
+
+
+def test_doctor_does_not_warn_of_its_own_case(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert [finding[0] for finding in check_ranks(MPI.COMM_SELF)] == ["ok"]
+    assert not capsys.readouterr().err
