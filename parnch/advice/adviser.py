@@ -8,6 +8,7 @@ from functools import cached_property
 from parnch.advice import degenerate, initial_field
 from parnch.advice.growth import GOOD, adaptive_advice, growth_warning
 from parnch.advice.initial_field import MOST_OVERSHOOT, FieldStart
+from parnch.advice.powers import negative_bases
 from parnch.advice.resolution import describe_kernels, resolution_warnings
 from parnch.advice.round_off import RoundOffWatch
 from parnch.advice.spectrum import LARGEST_TAIL, TailWatch
@@ -37,6 +38,7 @@ class _Trouble(Enum):
     COARSE_GRID = auto()
     DEGENERATE = auto()
     UNSTABLE_REST = auto()
+    NEGATIVE_BASE = auto()
 
 
 class Adviser:
@@ -46,6 +48,7 @@ class Adviser:
         self._setup, self._case, self._normal, self._warn = setup, setup.case, normal, warn
         self._warned: set[_Trouble] = set()
         self._rests: RoundOffWatch | None = None
+        self._widest: Ranges = []
         self.likely_cause: str | None = None
         """Of any breakdown, if the initial field is on another scale than the potential."""
 
@@ -63,8 +66,13 @@ class Adviser:
         """Judge the initial fields. One that a fixed step cannot take is refused. Collective."""
         setup, stepper, messages = self._setup, control.stepper, []
         self._check_faintness(control, ranges)
+        self._widest = []
         for refusal in degenerate.frozen_fields(setup, ranges):
             raise InputError(refusal)
+        for fault in negative_bases(setup.problem, self._widened(ranges)):
+            raise InputError(
+                f"{fault}, at the start. Change the start, or write max(..., 0) under the power."
+            )
         self.likely_cause = None
         for i, part in enumerate(stepper.equation.form.parts):
             start = FieldStart(i, ranges[i][0], ranges[i][1], means[i])
@@ -139,6 +147,13 @@ class Adviser:
                 f"the grid does not resolve {name} at t = {clock.time:g}: the tail of its spectrum "
                 f"is {tail:.2g}, and should be below {LARGEST_TAIL:g}. Fronts may then stick to "
                 f"the grid. Try domain.points = {points}.",
+            )
+        for fault in negative_bases(self._setup.problem, self._widened(ranges)):
+            self._warn_once(
+                _Trouble.NEGATIVE_BASE,
+                f"{fault}, which is reached by t = {clock.time:g}. The power counts as zero there. "
+                "If that is meant, write max(..., 0) under it. If not, check the model, or try "
+                "shorter steps or a finer grid.",
             )
         for signs in (degenerate.beyond_zero_of_mobility, degenerate.resting_on_pole):
             for sign in signs(self._setup, ranges):
@@ -257,6 +272,12 @@ class Adviser:
         for i, treatment in self._setup.treatments.items():
             found[i] = treatment.bulk.exact_within
         return found
+
+    def _widened(self, ranges: Ranges) -> Ranges:
+        """The ranges that the fields have covered. One that has decayed keeps its former size."""
+        pairs = zip(ranges, self._widest or ranges, strict=True)
+        self._widest = [(min(now[0], then[0]), max(now[1], then[1])) for now, then in pairs]
+        return self._widest
 
     def _name(self, number: int) -> str:
         """Of a field, or of a solvent that follows the fields in a list of ranges."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from parnch.case.schema import Case
 from parnch.errors import InputError
 from parnch.expressions import Expression, symbol
+from parnch.expressions.powers import with_safe_powers
 from parnch.expressions.quantities import COORDINATES, TIME
 from parnch.expressions.tree import ZERO, as_tree
 from parnch.grid.box import AXES
@@ -18,12 +19,18 @@ from parnch.physics.sampling import trace, traced
 from parnch.problem.gradients import Interaction, interactions
 from parnch.problem.mobility import MobilityMatrix
 
+_POTENTIAL = "potential.formula"
+
 
 class KeyedFormula(NamedTuple):
     """What the user gave for a key, and its tree."""
 
     function: Function
+    as_written: Expression
     tree: Expression
+    """The same, but safe from round-off under a real power."""
+    amounts: list[Expression]
+    """It has real powers of these, which count as zero where they are negative."""
 
 
 class Problem:
@@ -51,7 +58,7 @@ class Problem:
         """F."""
         potential = self.case.potential
         if isinstance(potential, FormulaPotential):
-            return self._tree(potential.formula, "potential.formula", self.place)
+            return self._tree(potential.formula, _POTENTIAL, self.place)
         if isinstance(potential, Mixture) and not self.own_potentials:
             return potential.density_of(self.fields)
         pairs = zip(self.own_potentials, self.fields, strict=True)
@@ -107,8 +114,10 @@ class Problem:
             tree = traced(value, key, self._arguments(value, key, offered), offered)
         else:
             tree = trace(value, key, **named | dict(others))
-        self._formulas[key] = KeyedFormula(value, tree)
-        return tree
+        # The slope of F has to stay finite at zero.
+        safe, amounts = with_safe_powers(tree, self.fields, 1 if key == _POTENTIAL else 0)
+        self._formulas[key] = KeyedFormula(value, tree, safe, amounts)
+        return safe
 
     def _arguments(
         self, function: Function, key: str, offered: Mapping[str, Expression]

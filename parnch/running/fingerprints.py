@@ -53,7 +53,7 @@ def take_fingerprints(case: Case, comm: MPI.Intracomm, *, of_file: bool = True) 
                 found[f"{path}{name}.formula"] = first if first == second else _code(function)
     compiled = setup_of(case).problem.formulas.items()
     return found | {
-        key: _of_tree(tree) for key, (function, tree) in compiled if _is_python(function)
+        key: _of_tree(each.as_written) for key, each in compiled if _is_python(each.function)
     }
 
 

@@ -124,8 +124,8 @@ def _suspects(setup: Setup) -> Iterator[Suspect]:
     yield Suspect(potential, equations.system.energy_densities[0])
     for terms in equations.terms:
         yield Suspect(f"the derivative of {potential}", terms.formula_slope)
-    for key, (function, tree) in formulas.items():
-        yield Suspect(f"{key} = {function}", substitute(tree, {MIXTURE: 1}))
+    for key, each in formulas.items():
+        yield Suspect(f"{key} = {each.function}", substitute(each.tree, {MIXTURE: 1}))
 
 
 def _states(names: Sequence[str], ranges: Ranges) -> Iterator[tuple[str, dict[str, np.ndarray]]]:

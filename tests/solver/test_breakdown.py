@@ -120,3 +120,37 @@ def test_the_field_that_overshot_is_the_one_that_is_blamed():
     fields = {"a": {}, "theta": {"source": "1 + 1e-3*sqrt(1.01 - theta)"}}
     with pytest.raises(parnch.BlowUpError, match="If theta should not get there"):
         solve(line_case("0.95 + 0.001*cos(x)", 32, 2 * np.pi, 0.4, FIXED | {"fields": fields}))
+
+
+def with_real_power(start, changes):
+    keys = {
+        "potential": {"type": "formula", "formula": "u^2.5"},
+        "model.dynamics": "non-conserved",
+        "model.epsilon": 1e-6,
+    }
+    return line_case(start, 64, 20, 1, keys | changes)
+
+
+@pytest.mark.parametrize("scheme", ["etd2", "bdf"])
+@pytest.mark.parametrize("size", [1, 1e-8])
+def test_round_off_below_zero_does_not_spoil_a_real_power(scheme, size):
+    """Each point obeys u' = −2.5 u^1.5, and most of them start far below round-off."""
+    end = 1 / size**0.5
+    case = with_real_power(
+        f"{size}*exp(-x^2)", {"time.scheme": scheme, "time.end": end, "time.step": 1e-3 * end}
+    )
+    start = size * np.exp(-(case.grid.coordinates(0) ** 2))
+    exact = start / (1 + 1.25 * end * np.sqrt(start)) ** 2
+    np.testing.assert_allclose(solve(case), exact, atol=3e-3 * exact.max())
+
+
+def test_a_field_that_decays_to_nothing_under_a_real_power_is_no_fault():
+    changes = {"potential": {"type": "formula", "formula": "u^1.5"}, "time.end": 3}
+    assert abs(solve(with_real_power("exp(-x^2)", changes))).max() < 1e-3
+
+
+def test_a_field_that_is_truly_negative_under_a_real_power_is_refused_or_flagged():
+    with pytest.raises(parnch.InputError, match=r"has no value at u = -0\.1, at the start"):
+        solve(with_real_power("exp(-x^2) - 0.1", {}))
+    with pytest.warns(parnch.ParnchWarning, match="The power counts as zero there"):
+        solve(with_real_power("exp(-x^2)", {"model.source": -0.1, "time.end": 2}))
