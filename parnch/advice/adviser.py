@@ -11,7 +11,7 @@ from parnch.advice.initial_field import MOST_OVERSHOOT, FieldStart
 from parnch.advice.powers import negative_bases
 from parnch.advice.resolution import describe_kernels, resolution_warnings
 from parnch.advice.round_off import RoundOffWatch
-from parnch.advice.spectrum import LARGEST_TAIL, TailWatch
+from parnch.advice.spectrum import TailWatch
 from parnch.advice.stability import stabilising
 from parnch.errors import InputError
 from parnch.execution.ranges import Ranges, overall, ranges_of
@@ -141,11 +141,11 @@ class Adviser:
             self._rests = self._rests or RoundOffWatch(self._setup, stepper)
             if message := self._rests.warning(ranges, clock.time):
                 self._warn_once(_Trouble.UNSTABLE_REST, message)
-        for name, tail, points in watch.unresolved(ranges, clock):
+        for name, tail, limit, points in watch.unresolved(ranges, clock):
             self._warn_once(
                 _Trouble.COARSE_GRID,
                 f"the grid does not resolve {name} at t = {clock.time:g}: the tail of its spectrum "
-                f"is {tail:.2g}, and should be below {LARGEST_TAIL:g}. Fronts may then stick to "
+                f"is {tail:.2g}, and should be below {limit:.2g}. Fronts may then stick to "
                 f"the grid. Try domain.points = {points}.",
             )
         for fault in negative_bases(self._setup.problem, self._widened(ranges)):
@@ -275,7 +275,7 @@ class Adviser:
 
     def _widened(self, ranges: Ranges) -> Ranges:
         """The ranges that the fields have covered. One that has decayed keeps its former size."""
-        pairs = zip(ranges, self._widest or ranges, strict=True)
+        pairs = zip(ranges, self._widest or ranges, strict=False)
         self._widest = [(min(now[0], then[0]), max(now[1], then[1])) for now, then in pairs]
         return self._widest
 

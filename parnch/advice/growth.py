@@ -71,7 +71,7 @@ def growth_warning(
     if blocks.joint or len(blocks.groups) < len(means):
         from parnch.advice.joint import fastest_joint_mode
 
-        fastest = fastest_joint_mode(setup, stepper, means)
+        fastest = fastest_joint_mode(setup, stepper, means, case.time.start)
     else:
         fastest = max(
             fastest_mode(setup, stepper, i, mean, setup.treatments[i].bulk.curvature(mean, np.min))

@@ -4,13 +4,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from parnch.expressions import substitute
+from parnch.expressions import derivative, substitute
 from parnch.expressions.matrices import least_eigenvalue, submatrix
 from parnch.expressions.quantities import KernelSymbol, U
 from parnch.expressions.tree import Numbers
 from parnch.physics.kernels import Operator
-from parnch.setup.joint.landscape import entropic_curvatures
-from parnch.setup.joint.model import JointModel
+from parnch.setup.joint.landscape import Landscape, entropic_curvatures
 from parnch.setup.setup import Setup
 from parnch.stepping.solution import Solution
 
@@ -25,7 +24,8 @@ def interface_warnings(
     if any(each.stiffness is None for each in operators):
         return
     model, spacing = setup.blocks.joint_model, max(setup.case.grid.spacing)
-    curvatures = submatrix(_curvatures(setup, model, model.states, with_activity=False), fields)
+    curvatures = _curvatures(setup, model.landscape, model.states, with_activity=False)
+    curvatures = submatrix(curvatures, fields)
     gradients = submatrix(np.array([each.matrix for each in setup.problem.interactions]), fields)
     typical = np.diagonal(setup.normal_form.system.metric)[list(fields)]
 
@@ -42,13 +42,16 @@ def interface_warnings(
 
 
 def fastest_joint_mode(
-    setup: Setup, stepper: Solution, means: Sequence[float]
+    setup: Setup, stepper: Solution, means: Sequence[float], time: float
 ) -> tuple[float, float]:
     """This rank's largest rate of growth about uniform fields, and the L of that mode."""
     model, modes, form = setup.blocks.joint_model, stepper.modes, stepper.equation.form
-    state = model.landscape.inside(np.array(means)[:, None], 1e-9)
-    curvature = _curvatures(setup, model, state, with_activity=True)[0]
-    mobility = np.nan_to_num(model.landscape.matrices(model.mobility.guarded, state)[0])
+    landscape, problem = model.landscape.at(time), setup.problem
+    state = landscape.inside(np.array(means)[:, None], 1e-9)
+    curvature = _curvatures(setup, landscape, state, with_activity=True)[0]
+    of_sources = [[derivative(each, name) for name in problem.names] for each in problem.sources]
+    reactions = np.nan_to_num(landscape.matrices(of_sources, state)[0])
+    mobility = np.nan_to_num(landscape.matrices(model.mobility.guarded, state)[0])
     kappas = np.diag([each.kappa for each in stepper.splits])
     stabiliser, best = form.basis.inverse.T @ kappas @ form.basis.inverse, (0.0, 0.0)
     tables = [stepper.equation.tables[KernelSymbol(number=n)] for n in range(len(form.gradients))]
@@ -60,7 +63,7 @@ def fastest_joint_mode(
         ]
         kernels = np.tensordot(np.transpose(symbols), form.gradients, 1)
         dynamics = np.array([part.dynamics_at(k2.flat[some]) for part in form.parts]).T[:, :, None]
-        rates, shapes = np.linalg.eig(-dynamics * mobility @ (kernels + curvature))
+        rates, shapes = np.linalg.eig(reactions - dynamics * mobility @ (kernels + curvature))
         i, j = np.unravel_index(rates.real.argmax(), rates.shape)
         linear = dynamics[i] * setup.normal_form.system.linear_mobility @ (kernels[i] + stabiliser)
         damping = (np.linalg.pinv(shapes[i]) @ linear @ shapes[i])[j, j].real
@@ -69,12 +72,13 @@ def fastest_joint_mode(
 
 
 def _curvatures(
-    setup: Setup, model: JointModel, states: Numbers, *, with_activity: bool
+    setup: Setup, landscape: Landscape, states: Numbers, *, with_activity: bool
 ) -> Numbers:
     """[state, row, column] of the whole pointwise force."""
+    model = setup.blocks.joint_model
     rows = [list(row) for row in (model.jacobian if with_activity else model.hessian)]
     for i, block in setup.blocks.scalars.items():
         rows[i][i] += substitute(block.exact.second_derivative, {U: setup.problem.fields[i]})
-    others = np.nan_to_num(model.landscape.matrices(rows, states))
+    others = np.nan_to_num(landscape.matrices(rows, states))
     entropic = entropic_curvatures(states, model.fractions)
     return np.asarray(others + np.tile(entropic, (len(others) // len(entropic), 1, 1)))

@@ -15,8 +15,8 @@ _SAMPLES = 33
 def negative_bases(problem: Problem, ranges: Ranges) -> Iterator[str]:
     """A clause for each such formula. Each field runs through its range, with the others midway."""
     through = {
-        name: np.linspace(*ends, _SAMPLES)
-        for name, ends in zip(problem.names, ranges, strict=False)
+        name: np.linspace(low, high, _SAMPLES)
+        for name, (low, high) in zip(problem.names, ranges, strict=False)
     }
     middles = {name: values[_SAMPLES // 2] for name, values in through.items()}
     for key, formula in problem.formulas.items():

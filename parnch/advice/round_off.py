@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import pairwise, product
+from typing import Protocol
 
 import numpy as np
 
@@ -33,31 +34,39 @@ class _Rest:
     e_folds: float = 0.0  # and a perturbation should have grown by so many.
 
 
+class _Stability(Protocol):
+    """Of the state at one end of a field's range. Both methods are collective."""
+
+    def distance(self, i: int, state: float, ranges: Ranges, time: float) -> float:
+        """From a uniform state: that of the whole field, or that of the points at this value."""
+
+    def rate(self, i: int, state: float, ranges: Ranges, time: float) -> float:
+        """At which the fastest mode grows about that state, where in the box that is least."""
+
+
 class RoundOffWatch:
-    """It looks at the ends of the range of each field that no other has a part in."""
+    """It looks at the ends of the range of each field."""
 
     def __init__(self, setup: Setup, stepper: Solution) -> None:
         self._setup, self._stepper, self._time = setup, stepper, setup.case.time.start
         self._rests: dict[tuple[int, int], _Rest] = {}
-        self._comm, blocks, problem = stepper.layout.comm, setup.blocks, setup.problem
-        self._sources = {
-            i: substitute(problem.sources[i], {problem.fields[i]: U})
-            for i in sorted(blocks.alone)
-            if (i,) in blocks.groups and problem.fields_in(problem.sources[i]) <= {i}
-        }
-        self._fastest = cache(partial(fastest_mode, setup, stepper))
+        alone = _Alone(setup, stepper)
+        self._judges: dict[int, _Stability] = dict.fromkeys(alone.sources, alone)
+        if others := [i for i in range(len(setup.case.names)) if i not in alone.sources]:
+            from parnch.advice.joint_rest import CoupledStability
+
+            self._judges |= dict.fromkeys(others, CoupledStability(setup, stepper, others, _NEAR))
 
     def warning(self, ranges: Ranges, time: float) -> str | None:
         """Collective. Thermal noise leaves nothing to round-off."""
         before, self._time, round_off = self._time, time, self._stepper.round_off
-        for i, end in () if self._stepper.equation.noise else product(self._sources, (0, 1)):
-            state, size = ranges[i][end], max(map(abs, ranges[i]))
-            distance = self._distance(i, state, ranges[i][1] - ranges[i][0], time)
-            rest = self._rests.pop((i, end), None)
+        for i, end in () if self._stepper.equation.noise else product(self._judges, (0, 1)):
+            state, size, judge = ranges[i][end], max(map(abs, ranges[i])), self._judges[i]
+            distance, rest = judge.distance(i, state, ranges, time), self._rests.pop((i, end), None)
             if not distance <= (_NEAR if rest else _NOISE * round_off) * size:
                 continue
             self._rests[i, end] = rest = rest or _Rest()
-            _count_growth(rest, partial(self._rate, i, state), before, time)
+            _count_growth(rest, partial(judge.rate, i, state, ranges), before, time)
             if rest.e_folds > -_SHARE * math.log(round_off):
                 shown = 0.0 if abs(state) < _NEAR * size else state
                 return (
@@ -69,20 +78,33 @@ class RoundOffWatch:
                 )
         return None
 
-    def _distance(self, i: int, state: float, spread: float, time: float) -> float:
-        """From a uniform state: that of the whole field, or that of the points at this value."""
+
+class _Alone:
+    """The `_Stability` of the fields that no other has a part in."""
+
+    def __init__(self, setup: Setup, stepper: Solution) -> None:
+        self._setup, self._stepper = setup, stepper
+        self._comm, blocks, problem = stepper.layout.comm, setup.blocks, setup.problem
+        self.sources = {
+            i: substitute(problem.sources[i], {problem.fields[i]: U})
+            for i in sorted(blocks.alone)
+            if (i,) in blocks.groups and problem.fields_in(problem.sources[i]) <= {i}
+        }
+        self._fastest = cache(partial(fastest_mode, setup, stepper))
+
+    def distance(self, i: int, state: float, ranges: Ranges, time: float) -> float:
+        spread = ranges[i][1] - ranges[i][0]
         if (reaction := self._reaction(i)) is ZERO:
             return spread
         newton_step = abs(reaction / derivative(reaction, U.value))
         return float(np.fmin(spread, self._largest(i, newton_step, state, time)))
 
-    def _rate(self, i: int, state: float, time: float) -> float:
-        """At which the fastest mode grows about a uniform state, where in the box that is least."""
+    def rate(self, i: int, state: float, ranges: Ranges, time: float) -> float:
         exact = self._setup.blocks.scalars[i].exact
         curvature = self._largest(i, exact.second_derivative, state, time)
         of_source, of_mean = (
             -self._largest(i, -derivative(each, U.value), state, time)
-            for each in (self._sources[i], self._reaction(i))
+            for each in (self.sources[i], self._reaction(i))
         )
         # Unless F'' outweighs the kernel at some mode, no wave grows faster than the mean does.
         if not curvature + self._stepper.equation.scales[i].symbols[0] < 0:
@@ -94,8 +116,8 @@ class RoundOffWatch:
         """The rate of a field where it is uniform, as a formula in u."""
         block = self._setup.blocks.scalars[i]
         if block.mobility and self._setup.problem.dynamics[i] == "non-conserved":
-            return self._sources[i] - block.mobility.formula * block.exact.slope
-        return self._sources[i]
+            return self.sources[i] - block.mobility.formula * block.exact.slope
+        return self.sources[i]
 
     def _largest(self, i: int, tree: Expression, state: float, time: float) -> float:
         """Of a formula over the box. All ranks take the value that the first one finds."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from parnch.stepping.semilinear import Semilinear
 from parnch.storage.formats import Resolution
 
 LARGEST_TAIL = 0.06
+_LARGEST_PLANAR_TAIL = 0.03
 _GOOD_TAIL = 0.02  # The points that are advised should give this one.
 _MOST_REFINEMENT = 4  # A spectrum that hardly falls says no more than that it needs this or more.
 _E_FOLDS = 10  # After so many, nothing is left of the roughness of a start.
@@ -23,6 +25,17 @@ _LAST_LOOK = 1.02  # At the end of a run, this factor is enough.
 _TIGHT = 0.25  # Two components hold each other tightly if their couplings' product passes this.
 _STEADY = 0.9  # A tail falls no more if it keeps this share while the time doubles.
 _FLAT = 0.01  # A field that varies by less than this share of its size has no fronts.
+_CREEP = 0.45  # Planar fronts have been seen to stick once tail³·rate·time passes this.
+_PLANAR = 1e-6  # Along all axes but one, such fronts have less than this share of their tail.
+
+
+class Unresolved(NamedTuple):
+    """A field whose tail is above its limit, and the grid that should do."""
+
+    name: str
+    tail: float
+    limit: float
+    points: list[int]
 
 
 class TailWatch:
@@ -38,6 +51,8 @@ class TailWatch:
     def begin_again(self, clock: Clock) -> None:
         """The fields are new, so they may be rough for a while."""
         self._first_step, self._start, self._looked_at = clock.step, clock.time, (0, 0.0)
+        self._curved: set[int] = set()
+        """The fields that have varied along more than one axis."""
         self._histories: dict[int, list[tuple[float, float]]] = {
             i: [] for i in range(len(self._sizes))
         }
@@ -54,8 +69,8 @@ class TailWatch:
         self._looked_at = steps, elapsed
         return True
 
-    def unresolved(self, ranges: Ranges, clock: Clock) -> list[tuple[str, float, list[int]]]:
-        """The name of each such field, with its tail and the points that it needs. Collective."""
+    def unresolved(self, ranges: Ranges, clock: Clock) -> list[Unresolved]:
+        """Collective."""
         if self._equation.noise:
             return []  # Thermal noise rightly fills every mode.
         found, failing = self._found, []
@@ -64,15 +79,24 @@ class TailWatch:
             if not (high - low > _FLAT * self._sizes[i] and self._rates[i]):
                 continue
             tail = self._tail_of(i)
+            if sum(middle > _PLANAR * tail.whole for middle, _ in tail.by_axis) > 1:
+                self._curved.add(i)
             if i in self._histories and not self._has_settled(i, tail.whole, clock):
                 continue
             self._histories.pop(i, None)
             found.tails[name] = max(found.tails.get(name, 0.0), tail.whole)
-            if tail.whole > LARGEST_TAIL:
-                needed = points_needed(self._grid, tail)
+            if tail.whole > (limit := self._limit(i, clock)):
+                needed = points_needed(self._grid, tail, limit)
                 found.points_needed = list(map(max, needed, found.points_needed or needed))
-                failing.append((name, tail.whole, needed))
+                failing.append(Unresolved(name, tail.whole, limit, needed))
         return failing
+
+    def _limit(self, field: int, clock: Clock) -> float:
+        """No curvature drives a planar front, so even a faint hold on it matters, given time."""
+        if field in self._curved:
+            return LARGEST_TAIL
+        e_folds = self._rates[field] * (clock.time - self._start)
+        return min(math.cbrt(_CREEP / e_folds), _LARGEST_PLANAR_TAIL)
 
     def _has_settled(self, field: int, tail: float, clock: Clock) -> bool:
         """Whether a tail has had the time to fall from that of the start, and falls no more."""
@@ -104,9 +128,9 @@ class TailWatch:
         return [rate if rate < math.inf else 0.0 for rate in found]
 
 
-def points_needed(grid: Grid, tail: Tail) -> list[int]:
+def points_needed(grid: Grid, tail: Tail, limit: float = LARGEST_TAIL) -> list[int]:
     """For each axis, if the spectrum goes on falling exponentially as it does between the edges."""
-    good, needed = _GOOD_TAIL / math.sqrt(grid.dimension), []
+    good, needed = _GOOD_TAIL * limit / LARGEST_TAIL / math.sqrt(grid.dimension), []
     for points, (middle, upper) in zip(grid.points, tail.by_axis, strict=True):
         factor = 1.0
         if upper > good:

@@ -13,7 +13,7 @@ from parnch.advice.spectrum import points_needed
 from parnch.grid.tails import Tail
 from parnch.inspection.health import check_ranks
 from parnch.solver.solver import Solver
-from support import line_case, saved, small_case
+from support import line_case, saved, small_case, solve
 
 
 def front(points, unit=1.0, length=1.0, changes=None):
@@ -153,6 +153,50 @@ def test_round_off_ahead_of_a_front_is_flagged_unless_the_front_comes_first(keys
     case = line_case("exp(-x^2/4)", 2 * size, size, 1, keys | {"time.end": 28})
     said, _ = warnings_of(case)
     assert any("rests on the state 0," in each for each in said) == is_flagged
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("scheme", ["etd2", "bdf"])
+@pytest.mark.parametrize(("hot_until", "is_flagged"), [(2000, True), (2, False)])
+def test_fields_that_are_unstable_only_together_are_flagged(comm, scheme, hot_until, is_flagged):
+    formula = f"a^4/4 + b^4/4 + a^2/2 + b^2/2 + min(2, t/{hot_until})*a*b"
+    keys = {"potential": {"type": "formula", "formula": formula}, "time.scheme": scheme}
+    keys |= {"domain": {"points": [48, 12], "size": [24, 6]}, "time.end": 8000}
+    keys["fields"] = {"a": {}, "b": {"initial": {"formula": "0.2 + 0.05*sin(2*pi*x/24)"}}}
+    said, _ = warnings_of(line_case("0.2 + 0.05*cos(2*pi*x/24)", 48, 24, 1, keys), comm)
+    assert len(said) == is_flagged
+    if is_flagged:
+        since = float(re.search(r"unstable from about t = (\S+) on", said[0])[1])
+        assert since == pytest.approx(2000 * (1 + 3 * 0.2**2 + (2 * np.pi / 24) ** 2), rel=0.1)
+
+
+@pytest.mark.parametrize(("size", "is_flagged"), [(200, True), (40, False)])
+def test_round_off_ahead_of_a_front_in_a_coupled_field_is_flagged(size, is_flagged):
+    fields = {"a": {"source": "a*(1 - a)*(1 + b/10)"}, "b": {"source": "a - b"}}
+    keys = {"fields": fields, "potential": {"type": "formula", "formula": "a^2/2 + b^2/2"}}
+    said, _ = warnings_of(line_case("exp(-x^2/4)", 2 * size, size, 0, keys | {"time.end": 26}))
+    assert any("a rests on the state 0," in each for each in said) == is_flagged
+
+
+@pytest.mark.parametrize("scheme", ["etd2", "bdf"])
+def test_long_steps_do_not_damp_a_faint_wave_that_starts_to_grow(scheme):
+    """It decays by 13 e-folds while the mixture is hot, and gains them back as that cools."""
+    formula, k2 = "u^4/4 + (1 - t/300)*u^2/2", (2 * np.pi / 24) ** 2
+    keys = {"potential": {"type": "formula", "formula": formula}, "time.scheme": scheme}
+    end = 600 * (1 + k2)
+    case = line_case("1e-4*cos(2*pi*x/24)", 48, 24, 1, keys | {"time.end": end})
+    wave = abs(np.fft.rfft(solve(case))[1]) / 24
+    assert np.log(wave / 1e-4) == pytest.approx(0, abs=0.02 * k2 * end / 2)
+
+
+@pytest.mark.parametrize("scheme", ["etd2", "bdf"])
+@pytest.mark.parametrize(("points", "is_flagged"), [(44, True), (96, False)])
+def test_a_planar_front_that_creeps_needs_a_finer_grid(scheme, points, is_flagged):
+    potential = {"type": "formula", "formula": "(u^2 - 1)^2/4 - 1e-4*(u - u^3/3)"}
+    keys = {"potential": potential, "time.scheme": scheme, "time.end": 4e4}
+    said, mean = warnings_of(front(points, changes=keys))
+    is_right = mean == pytest.approx(-1 + 2 * (12 + 8 * np.sqrt(2)) / 44, abs=0.015)
+    assert (bool(said), is_right) == (is_flagged, not is_flagged)
 
 
 @pytest.mark.parametrize(("rise", "is_warned"), [(1e-9, False), (1e-4, True)])

@@ -1,5 +1,6 @@
 import pytest
 
+import random_contrasts
 import random_models
 
 
@@ -13,3 +14,18 @@ import random_models
 def test_adaptive_steps_agree_with_a_stiff_solver_at_two_tolerances(scheme, seed):
     for share, _ in random_models.errors(seed, scheme).values():
         assert share <= 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [15, 23, 29, 72])
+def test_coupled_fields_that_stick_to_the_grid_are_flagged(seed):
+    outcome = random_contrasts.outcome(seed)
+    assert outcome.verdict == "wrong"
+    assert any("does not resolve" in flag for flag in outcome.flags)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 2, 6, 17, 20, 33, 74, 75])
+def test_coupled_fields_of_unequal_speed_and_size_are_right_and_not_flagged(seed):
+    error, flags, reached = random_contrasts.outcome(seed)
+    assert (error < 0.02, flags, reached) == (True, [], 1)

@@ -5,6 +5,8 @@ units of any field. The results only choose scales and default values, so they n
 """
 
 from collections.abc import Sequence
+from copy import copy
+from typing import Self
 
 import numpy as np
 
@@ -44,6 +46,12 @@ class Landscape:
         self._places: dict[Name, Numbers] = {"t": np.full(shares.shape[1], time)}
         for axis, n in enumerate(grid.points):
             self._places[AXES[axis]] = grid.coordinates(axis)[(shares[axis] * (n - 1)).astype(int)]
+
+    def at(self, time: float) -> Self:
+        """The same at another time."""
+        other = copy(self)
+        other._places = self._places | {"t": np.full_like(self._places["t"], time)}
+        return other
 
     def values(
         self, trees: Sequence[Expression], states: Numbers, *, everywhere: bool = False

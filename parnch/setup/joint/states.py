@@ -52,13 +52,17 @@ def wells_around(landscape: Landscape, samples: Numbers, keeps_mean: np.ndarray)
     offsets = (2 * draws(len(centre), _STARTS) - 1) * np.geomspace(1e-2, 2, _STARTS)
     around = centre + np.where(size > 0, size, 1) * offsets
     starts = landscape.inside(np.hstack([samples, around, landscape.vertices(centre)]))
-    reached = np.hstack([landscape.minima(starts, centre[:, 0], keeps_mean), samples])
+    minima = landscape.minima(starts, centre[:, 0], keeps_mean)
+    reached = np.hstack([minima, samples])
     wells = np.column_stack([reached.min(axis=1), reached.max(axis=1)])
 
     # A field that does not separate gets some room around its start.
     for i, middle in enumerate(centre[:, 0].tolist()):
         if np.ptp(wells[i]) <= max(1.5 * spread[i, 0], 1e-3 * size[i, 0]):
-            half = abs(middle) / 2 if abs(middle) > spread[i, 0] / 4 else 1.0
+            # One that starts as its phases has a scale. Only for one with none is 1 a guess.
+            has_phases = minima.size and np.ptp(minima[i]) > spread[i, 0] / 2
+            is_centred = abs(middle) <= spread[i, 0] / 4
+            half = 1.0 if is_centred and not has_phases else abs(middle) / 2
             wells[i] = min(wells[i, 0], middle - half), max(wells[i, 1], middle + half)
     # That room goes no more than half of the way to a bound.
     for simplex in landscape.simplices:

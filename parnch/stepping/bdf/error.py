@@ -25,9 +25,10 @@ C·(e/w, δ)/‖δ‖² is the share of the step's time that is gained or lost, 
 
 **Coupled components.** The squares in that norm are energies, which add up to those of the whole
 group. But the component that dissipates most would then hide the time that another loses. So one
-that moves freely is also judged by its own sums. Its motion then counts as at least one that would
-hardly matter in the time of the run, or a component that is at rest would have to be solved for to
-round-off.
+that moves freely is also judged by its own sums. So is one that is coupled so weakly that it would
+move freely if all changed by their typical sizes, since its own slow motion may hide behind what
+the others drag along. The motion then counts as at least one that would hardly matter in the time
+of the run, or a component that is at rest would have to be solved for to round-off.
 """
 
 import math
@@ -43,6 +44,9 @@ from parnch.stepping.solution import Solution
 
 RESIDUAL = 0.1  # This is the share of the tolerance that may stay unsolved.
 _ALONG = 0.1  # Of the false force that is allowed, this share may lie along the motion.
+_BESIDE_OTHERS = (
+    0.3  # A coupled component that is judged alone is allowed this share of that force.
+)
 _CARRIED_OVER = 4  # An extrapolation magnifies what stayed unsolved by about so much.
 ROUND_OFF = 4  # In units of the last place of u, a residual below this is noise,
 ESTIMATE_ROUND_OFF = 8  # and so is an error estimate below so many times that.
@@ -84,6 +88,8 @@ class BdfError:
         self._least_weights = [
             solution.linear_part(a, least_k**2)[0] for a in range(solution.count)
         ]
+        typical = [each.size**2 for each in solution.equation.scales]
+        self._weakly_coupled = solution.equation.moving_freely(typical)
         k2 = solution.modes.grid.largest_k2
         self.largest_weights = [solution.linear_part(a, k2)[0] for a in range(solution.count)]
 
@@ -103,10 +109,11 @@ class BdfError:
     def _motions(
         self, residuals: list[Residual], sizes: list[_Sizes], tolerances: Tolerances
     ) -> Iterator[tuple[Sequence[int], Residual]]:
-        """Each group with its sums, and then each coupled component that moves freely."""
+        """Each group with its sums, and then each coupled component that is judged alone."""
         for group in self._solution.equation.groups:
             yield group, pooled(residuals, group)
-        for a in self._solution.equation.moving_freely([each.change for each in residuals]):
+        free = self._solution.equation.moving_freely([each.change for each in residuals])
+        for a in sorted({*free, *self._weakly_coupled}):
             least = (_NEGLIGIBLE * tolerances.share_of_run * sizes[a].scale) ** 2
             motion = max(residuals[a].motion, least / self.largest_weights[a])
             yield [a], residuals[a]._replace(motion=motion)
@@ -131,6 +138,8 @@ class BdfError:
         if over_noise <= 1:
             return Verdict.SOLVED
         motion = math.sqrt(residual.motion) * share_of_step
+        if len(group) == 1 and (group[0],) not in self._solution.equation.groups:
+            motion *= _BESIDE_OTHERS
         allowed, false_force = (
             RESIDUAL / self._safety_factor,
             math.sqrt(residual.dual) * self._safety_factor,
