@@ -5,12 +5,15 @@
 #   sbatch jobs/sweep.sbatch [CASE [SWEEP_DIRECTORY [--vary KEY=A,B | --set KEY=VALUE]...]]
 #   parnch analyze runs/sweep
 #
+# In a job array, %a in an argument stands for the task's number.
+#
 #SBATCH --job-name=parnch-sweep
 #SBATCH --ntasks=48
 #SBATCH --time=04:00:00
 #SBATCH --signal=USR1@120
 #SBATCH --open-mode=append
 set -u
+[[ -z ${SLURM_ARRAY_TASK_ID:-} ]] || set -- "${@//%a/$SLURM_ARRAY_TASK_ID}"
 
 # Load the modules that scripts/setup saw, here.
 python=${PARNCH_PYTHON:-.venv/bin/python}
@@ -21,7 +24,13 @@ if [[ ${arguments[*]:-} != *--vary* ]]; then
     arguments=("${example[@]}" --set time.tolerance=1e-4 "${@:3}")
 fi
 
+# In an array, SLURM_JOB_ID can stand for all the tasks.
+job=${SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}${SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}
+# squeue may fail, or answer INVALID. The signal alone then stops the job in time.
+left=$(squeue --noheader --job "$job" --format %L 2>/dev/null)
+[[ $left =~ ^([0-9]+-)?[0-9]+(:[0-9]+){0,2}$ ]] || left=unlimited
+
 srun --mpi="${SLURM_MPI_TYPE:-pmix}" --kill-on-bad-exit "$python" -m parnch sweep \
     "${1:-coarsening-2d}" \
-    --out "${2:-runs/sweep}" --wall-time "$(squeue --noheader --job "$SLURM_JOB_ID" --format %L)" \
+    --out "${2:-runs/sweep${SLURM_ARRAY_TASK_ID:+-$SLURM_ARRAY_TASK_ID}}" --wall-time "$left" \
     "${arguments[@]}"

@@ -41,9 +41,11 @@ import_module(f"{__name__}.sources")  # it notes the state of the files, before 
 # Open MPI before 4.1.7 and 5.0.6 can corrupt collective writes when it sieves data
 # (open-mpi/ompi#12718).
 os.environ.setdefault("OMPI_MCA_fbtl_posix_write_datasieving", "0")
-# HDF5 has no use for shared file pointers, but Open MPI insists on one of its three kinds. Two can
-# hang a job as it opens a file: `sm` on a semaphore that a kill left, `lockedfile` on a full disk.
-os.environ.setdefault("OMPI_MCA_sharedfp", "^sm,lockedfile")
+# HDF5 has no use for shared file pointers, but Open MPI insists on loading one of its three kinds.
+# `lockedfile` can hang a job on a full disk, `individual` makes two files for each rank, and `sm`
+# can hang on a semaphore that a kill left. With a negative priority, that is loaded but not used.
+if "OMPI_MCA_sharedfp" not in os.environ:
+    os.environ.update(OMPI_MCA_sharedfp="sm", OMPI_MCA_sharedfp_sm_priority="-1")
 
 # Loaded on first use, so that reading results starts neither MPI nor the compiler.
 _HOMES = {

@@ -18,7 +18,9 @@ _LAUNCHERS = ("mpirun", "mpiexec", "orterun", "prterun", "srun")
 def launched_as() -> tuple[int, int]:
     """This process's rank and the number of ranks, as the launcher meant them."""
     # `srun --pty` counts several tasks, but what is typed at its prompt runs once.
-    for rank, size in _VARIABLES[: -1 if "SLURM_PTY_PORT" in os.environ else None]:
+    # An srun that is typed there inherits the prompt's variable, but gives its tasks a rank.
+    is_prompt = "SLURM_PTY_PORT" in os.environ and "PMIX_RANK" not in os.environ
+    for rank, size in _VARIABLES[: -1 if is_prompt else None]:
         if os.environ.get(rank, "").isdigit() and os.environ.get(size, "").isdigit():
             return int(os.environ[rank]), int(os.environ[size])
     return 0, 1

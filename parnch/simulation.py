@@ -24,9 +24,11 @@ from parnch.ranks import together
 from parnch.running import signals
 from parnch.running.report import Report, is_watched
 from parnch.setup.loading import require_case
+from parnch.solver import abandoned
 from parnch.solver.initial_state import finite
 from parnch.solver.solver import Solver
 from parnch.storage.diagnostics import figure_names
+from parnch.threads import in_turn, require_one_thread
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,7 +40,7 @@ class Simulation:
     """A case that you advance and inspect yourself. It writes no files.
 
     Under mpirun, every rank must make the same calls in the same order. Use it in a `with` block,
-    or call `close` when you are done.
+    or call `close` when you are done. Calls from several threads take turns.
 
     Args:
         case: What to solve, from `load_case`. The simulation begins at its initial field.
@@ -53,6 +55,7 @@ class Simulation:
         True
     """
 
+    @in_turn
     def __init__(self, case: Case, comm: MPI.Intracomm | None = None) -> None:
         world = MPI.COMM_WORLD if comm is None else comm
 
@@ -61,7 +64,10 @@ class Simulation:
                 warnings.warn(message, ParnchWarning, stacklevel=2)
 
         self.case = require_case(case)
+        require_one_thread(world)
+        abandoned.close_abandoned(world)
         self._open: Solver | None = Solver(case, world, warn)
+        abandoned.watch(self, self._open.distributed)
         self._clock = self._open.clock
 
     def __repr__(self) -> str:
@@ -71,10 +77,12 @@ class Simulation:
     def __enter__(self) -> Self:
         return self
 
+    @in_turn
     def __exit__(
         self, kind: type | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
         if self._open:
+            abandoned.forget(self._open.distributed)
             self._open.__exit__(kind, error, trace)
         self._open = None
 
@@ -97,6 +105,7 @@ class Simulation:
         """The positions of the grid points: one array for each axis, in the order x, y, z."""
         return tuple(map(self.case.grid.coordinates, range(self.case.grid.dimension)))
 
+    @in_turn
     def advance(self, until: float | None = None, *, steps: int | None = None) -> None:
         """Take time steps. Ctrl-C stops between two steps, and leaves a state that can go on.
 
@@ -144,6 +153,7 @@ class Simulation:
             self.advance(time)
             yield self.time
 
+    @in_turn
     def energy(self) -> float:
         """The free energy E of the present state.
 
@@ -156,6 +166,7 @@ class Simulation:
         """
         return self._solver.measure().energy
 
+    @in_turn
     def diagnostics(self, *, field: str | None = None) -> dict[str, float]:
         """The numbers that a run would write to diagnostics.csv now.
 
@@ -178,6 +189,7 @@ class Simulation:
             **dict(zip(figure_names(self.case.names), figures, strict=True)),
         }
 
+    @in_turn
     def local_field(self, *, field: str | None = None) -> tuple[tuple[slice, ...], Reals]:
         """This rank's part of the field. Use it where the whole would not fit on one rank.
 
@@ -195,6 +207,7 @@ class Simulation:
         with self._solver.fields() as fields:
             return self._joined(fields[number])
 
+    @in_turn
     def gather(self, *, field: str | None = None) -> Reals | None:
         """The whole field.
 
@@ -210,6 +223,7 @@ class Simulation:
         """
         return self._gathered(*self.local_field(field=field))
 
+    @in_turn
     def chemical_potential(self, *, field: str | None = None) -> Reals | None:
         """The chemical potential μ = ε²𝓛u + F'(u) of the present state.
 
@@ -226,6 +240,7 @@ class Simulation:
             *self._joined(self._solver.chemical_potential(chosen_field(self.case, field)))
         )
 
+    @in_turn
     def set_field(self, u: ArrayLike | None, *, field: str | None = None) -> None:
         """Go on from another field, at the present time.
 
@@ -256,6 +271,7 @@ class Simulation:
         values = finite(lambda part: block[within(part, box)].astype(float), grid, "the field")
         solver.replace_field(solver.coefficients(values), number)
 
+    @in_turn
     def plot(self, *, field: str | None = None) -> "Figure | None":
         """Draw the present state. This needs the `plot` extra.
 
@@ -301,6 +317,8 @@ class Simulation:
         with signals.catching(which=[signal.SIGINT] if usual else []):
             try:
                 yield tick
+                if signals.received():
+                    raise KeyboardInterrupt
             finally:
                 for report in reports:
                     report.clear_bar()

@@ -13,6 +13,7 @@ from parnch.advice.resolution import describe_kernels, resolution_warnings
 from parnch.advice.round_off import RoundOffWatch
 from parnch.advice.spectrum import TailWatch
 from parnch.advice.stability import stabilising
+from parnch.advice.stray_fields import stray_fields
 from parnch.errors import InputError
 from parnch.execution.ranges import Ranges, overall, ranges_of
 from parnch.physics.kernels import Operator
@@ -64,7 +65,11 @@ class Adviser:
         self, control: Control, fixed: FixedMethod | None, ranges: Ranges, means: Sequence[float]
     ) -> None:
         """Judge the initial fields. One that a fixed step cannot take is refused. Collective."""
-        setup, stepper, messages = self._setup, control.stepper, []
+        setup, stepper, messages = (
+            self._setup,
+            control.stepper,
+            list[str | None](stray_fields(self._setup.problem)),
+        )
         self._check_faintness(control, ranges)
         self._widest = []
         for refusal in degenerate.frozen_fields(setup, ranges):

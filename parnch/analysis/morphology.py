@@ -1,7 +1,6 @@
 """The shape of the phases in a snapshot: fractions, interface, domains and Euler characteristic.
 
-A point belongs to the upper phase if u is above the level midway between the phases. Points are
-joined to their neighbours along the axes, across periodic edges but not through walls.
+A point belongs to the upper phase if u is above the level midway between the phases.
 """
 
 import math
@@ -16,8 +15,9 @@ from parnch.grid.box import Grid, chunks, whole
 from parnch.parameters import Reals
 
 try:
-    from scipy import ndimage, sparse
     from skimage.measure import marching_cubes, mesh_surface_area
+
+    from parnch.analysis.domains import Domains, count_domains, find_domains
 except ImportError:
     raise ParnchError(
         "morphology needs the plot extra. Install it with `pip install scikit-image matplotlib`, "
@@ -44,11 +44,11 @@ class Morphology(NamedTuple):
     other_domains: int
 
 
-def measure(read: Read, grid: Grid, level: float) -> tuple[Morphology, Reals]:
-    """The figures, and each domain's volume. It needs about 7 bytes a point."""
+def measure(read: Read, grid: Grid, level: float) -> tuple[Morphology, Domains]:
+    """The figures, and the domains. It needs about 8 bytes a point."""
     inside = np.concatenate([read(box[0]) > level for box in chunks(whole(grid.shape))])
-    volumes, d = grid.cell_volume * _domain_sizes(inside, grid), grid.dimension
-    radii = (volumes * math.gamma(d / 2 + 1)) ** (1 / d) / math.sqrt(math.pi)
+    other_domains, domains = count_domains(~inside, grid), find_domains(inside, grid)
+    volumes, radii = domains.volumes, domains.radii
     fraction, count = int(np.count_nonzero(inside)) / grid.count, len(volumes)
     figures = Morphology(
         volume_fraction=fraction,
@@ -59,25 +59,9 @@ def measure(read: Read, grid: Grid, level: float) -> tuple[Morphology, Reals]:
         largest_domain_volume=float(volumes.max()) if count else math.nan,
         mean_domain_radius=float(radii.mean()) if count else math.nan,
         other_volume_fraction=1 - fraction,
-        other_domains=len(_domain_sizes(~inside, grid)),
+        other_domains=other_domains,
     )
-    return figures, volumes
-
-
-def _domain_sizes(inside: np.ndarray, grid: Grid) -> np.ndarray:
-    """In points, largest first."""
-    labels, count = ndimage.label(inside)
-    joins = [np.zeros((2, 0), dtype=int)]
-    for axis, wall in enumerate(grid.walls[::-1]):
-        ends = np.moveaxis(labels, axis, 0)[[0, -1]].reshape(2, -1)
-        joins.append(ends[:, ends.all(axis=0) & (not wall)])
-    pairs = np.hstack(joins) - 1
-    graph = sparse.coo_matrix((np.ones(pairs.shape[1]), tuple(pairs)), (count, count))
-    domain = sparse.csgraph.connected_components(graph, directed=False)[1]
-    sizes = np.zeros(count + 1)
-    for start in range(0, labels.size, _SLAB_VALUES):
-        sizes += np.bincount(labels.ravel()[start : start + _SLAB_VALUES], minlength=count + 1)
-    return np.sort(np.bincount(domain, sizes[1:]))[::-1]
+    return figures, domains
 
 
 def _euler_characteristic(inside: np.ndarray, grid: Grid) -> int:

@@ -4,8 +4,10 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
+from parnch.case.matrices import is_file_name, read_matrix, square_matrix
 from parnch.case.overrides import check_taken_up, field_tables, overridden
 from parnch.case.schema import Case
+from parnch.case.sections import Table
 from parnch.case.spelling import closest, plain, sentence, suggest
 from parnch.case.tables import build_case, given_tables, normalised
 from parnch.case.text import read_toml
@@ -18,21 +20,11 @@ Source = str | os.PathLike[str] | Mapping[str, object] | Case
 
 def read_case(source: Source, overrides: Mapping[str, object] | None = None) -> Case:
     """The keys of a case with some changes, as `parnch.load_case` takes them."""
-    if isinstance(source, Case):
-        name, tables = source.name, normalised(given_tables(source))
-    elif isinstance(source, Mapping):
-        name, tables = "case", normalised(dict(source))
-    else:
-        path = Path(source).expanduser()
-        if not path.exists() or path.is_dir():
-            path = built_in_path(str(source))
-        name, tables = path.stem, normalised(read_toml(path))
-        for initial in (owner.get("initial") for owner in [tables, *field_tables(tables)]):
-            if isinstance(initial, dict) and isinstance(initial.get("path"), str):
-                initial["path"] = str(path.parent / os.path.expanduser(initial["path"]))
+    name, tables = read_tables(source)
     own = tables.get("parameters")
     before = list(own) if isinstance(own, dict) else []
-    case = build_case(name, tables := overridden(tables, overrides or {}))
+    _read_chi(tables := overridden(tables, overrides or {}), Path())
+    case = build_case(name, tables)
     check_taken_up(tables, overrides or {})
     # A misspelt override would otherwise only define a new name, and change nothing.
     added = [each for each in case.parameters if each not in before]
@@ -42,6 +34,32 @@ def read_case(source: Source, overrides: Mapping[str, object] | None = None) -> 
             sentence(f"parameters.{unused} is set, but the case has no use for it. {mend}")
         )
     return case
+
+
+def read_tables(source: Source) -> tuple[str, Table]:
+    """A case's name, and its tables as they are written. They are not yet checked."""
+    if isinstance(source, Case):
+        return source.name, normalised(given_tables(source))
+    if isinstance(source, Mapping):
+        return "case", normalised(dict(source))
+    path = Path(source).expanduser()
+    if not path.exists() or path.is_dir():
+        path = built_in_path(str(source))
+    tables = normalised(read_toml(path))
+    for initial in (owner.get("initial") for owner in [tables, *field_tables(tables)]):
+        if isinstance(initial, dict) and isinstance(initial.get("path"), str):
+            initial["path"] = str(path.parent / os.path.expanduser(initial["path"]))
+    _read_chi(tables, path.parent)
+    return path.stem, tables
+
+
+def _read_chi(tables: Table, folder: Path) -> None:
+    """Put the numbers in the place of a file's name or of text, so that a saved case has them."""
+    potential = tables.get("potential")
+    if isinstance(potential, dict) and is_file_name(potential.get("chi")):
+        potential["chi"] = read_matrix(folder / os.path.expanduser(potential["chi"]))
+    elif isinstance(potential, dict) and isinstance(chi := potential.get("chi"), str):
+        potential["chi"] = square_matrix(chi) or chi
 
 
 def built_in_names() -> list[str]:

@@ -9,7 +9,7 @@ import re
 _NUMBER = re.compile(r"([-+]?)(?=\.?\d)(\d*)(\.\d*)?(?:[ed]([-+]?\d+))?", re.IGNORECASE)
 _QUOTED = r""""(?:[^"\\]|\\.)*"|'[^']*'"""
 _OPERATORS = tuple("+-*/^")
-UNIT = re.compile(r"[-+\d.]+(e[-+]?\d+)?\s*(?!pi\b|e\b)[a-zA-Zµμå°%][\w/^°*-]*", re.IGNORECASE)
+UNIT = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?\s*(?!pi\b|e\b)[a-zA-Zµμå°%][\w/^°*-]*", re.IGNORECASE)
 
 
 def repaired_line(line: str) -> str:
@@ -21,9 +21,9 @@ def repaired_line(line: str) -> str:
     key, equals, value = text.partition("=")
     if equals:
         mended = repaired_value(value, is_duration="every_wall" in key.lower())
-        return line if mended is None else f"{key}= {mended}"
+        return line if mended is None else f"{_quoted_names(key)}= {mended}"
     if re.fullmatch(r"\[[\w.\s]+\]", text):
-        return text
+        return _quoted_names(text)
     items = [
         repaired_value(item) if item else ""
         for item in split_outside_brackets(text.rstrip("]"), ",")
@@ -64,6 +64,13 @@ def split_outside_brackets(text: str, marks: str) -> list[str]:
         else:
             parts[-1] += token
     return [part.strip() for part in parts]
+
+
+def _quoted_names(key: str) -> str:
+    """TOML wants a name such as φ in quotes."""
+    return re.sub(
+        rf"{_QUOTED}|(\w+)", lambda m: f'"{m[1]}"' if m[1] and not m[1].isascii() else m[0], key
+    )
 
 
 def _without_comment(text: str) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import MISSING, fields
 from typing import Any, get_type_hints
 
+from parnch.case.repair import split_outside_brackets
 from parnch.case.schedule import Schedule
 from parnch.case.schema import Case
 from parnch.case.spelling import closest, sentence, suggest
@@ -33,6 +34,8 @@ SECTIONS: dict[str, tuple[type, ...]] = {
 """The classes that a section can be. Its `type` key chooses, by default the first."""
 
 _OTHER_NAMES = {"dt": "step", "tau": "step", "n": "points", "length": "size", "tol": "tolerance"}
+_OF_POLYMERS = dict.fromkeys(("n", "length", "lengths", "size", "chain_lengths"), "sizes")
+_PAIRS = ("bounds", "wells", "sizes")
 
 
 def section_class(path: str, table: Table) -> type:
@@ -76,6 +79,8 @@ def converted(
                 values[key] = Schedule(
                     **converted(f"{path}.{key}", Schedule, _schedule_table(value), scope)
                 )
+            elif key in _PAIRS and isinstance(value, str):  # So 0,1 is no decimal here.
+                values[key] = convert(split_outside_brackets(value, ","), hints[key], scope)
             elif key == "dataset" and type(value) is int:  # the number of a channel or a time
                 values[key] = str(value)
             else:
@@ -140,6 +145,8 @@ def _schedule_table(value: object) -> Table:
 
 
 def _unknown(path: str, kind: type, key: str, also: tuple[str, ...]) -> str:
+    if path == "potential" and key in _OF_POLYMERS:
+        return 'is not a known key. Chain lengths are potential.sizes, with the type "mixture"'
     if owners := [f'"{_type_of(option)}"' for option in _options(path) if key in keys_of(option)]:
         return (
             f'does not apply to {path}.type = "{_type_of(kind)}". '

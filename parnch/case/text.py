@@ -1,11 +1,13 @@
 """Reading TOML as editors really save it, and as it is typed after --set."""
 
 import codecs
+import json
 import re
 import tomllib
 from contextlib import suppress
 from pathlib import Path
 
+from parnch.case.matrices import square_matrix
 from parnch.case.repair import repaired_line, repaired_value
 from parnch.case.sections import Table
 from parnch.case.values import NO_UNITS
@@ -18,11 +20,17 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_CHI = re.compile(
+    r"^([ \t]*(?:potential\.)?chi[ \t]*=[ \t]*)"
+    r"((?:\w+\.)?(?:array\()?\[(?:[^\[\]]|\[[^\[\]]*\])*\]\)?;?"  # It is in brackets,
+    r"|(?:\s*[-+.\d][-+.\de \t]*$){2,})",  # or it is bare rows.
+    re.MULTILINE | re.IGNORECASE,
+)
 _HINTS = (
     (r"^[^#]*\\", "Write a path with / or in 'single quotes'."),
     (r"=\s*-?\d+,\d", "Write decimals with a point, as in 0.5, and lists in [brackets]."),
     (r"=\s*[-\d.]+ ?%", "Write a share as a number, as in 0.05, and start a comment with #."),
-    (r"=\s*[-+\d.]+(e-?\d+)?\s*[^\W\d]", NO_UNITS + ". Write products with *."),
+    (r"=\s*[-+]?[\d.]+(e-?\d+)?\s*[^\W\d]", NO_UNITS + ". Write products with *."),
     (r"=[^\"'#]*\d\s+\d", "Write a number without spaces, and a list in [brackets]."),
     (r"=[^\"'#]*[a-df-zA-DF-Z*/^]", 'Put text and formulas in quotes, as in "4*pi".'),
     (r"^[^=\[#]+$", "Write each line as key = value, and start a comment with #."),
@@ -46,6 +54,7 @@ def read_toml(path: Path) -> Table:
     text = re.sub("\r+\n?", "\n", text)
     # Text pasted from a web page is often indented with no-break spaces. Quoted text stays as is.
     text = re.sub("(\"[^\"\n]*\"|'[^'\n]*')|[\u00a0\u202f]", lambda match: match[1] or " ", text)
+    text = _CHI.sub(_chi_as_toml, text)
     lines, mended = text.split("\n"), set()
     while True:
         try:
@@ -62,11 +71,23 @@ def read_toml(path: Path) -> Table:
             lines[number] = repaired_line(lines[number])
 
 
+def _chi_as_toml(match: re.Match[str]) -> str:
+    """Valid TOML keeps its meaning, and the lines below keep their numbers."""
+    with suppress(ValueError):
+        tomllib.loads(match[0])
+        return match[0]
+    if matrix := square_matrix(match[2]):
+        return match[1] + json.dumps(matrix, ensure_ascii=False) + "\n" * match[2].count("\n")
+    return match[0]
+
+
 def parse_setting(setting: str, flag: str = "--set") -> tuple[str, object]:
     """KEY=VALUE, where VALUE is TOML or else a bare string."""
     key, equals, value = (part.strip() for part in setting.partition("="))
     if not (key and equals and value):
         raise InputError(f"{flag} {setting} must be KEY=VALUE, as in {flag} time.end=100.")
+    if key.lower().endswith("potential.chi") and (matrix := square_matrix(value)):
+        return key, matrix
     for text in (value, repaired_value(value)):
         with suppress(ValueError, RecursionError):
             parsed = tomllib.loads(f"value = {text or ''}")["value"]

@@ -16,6 +16,7 @@ from parnch.ranks import explain, load_mpi
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+STOPPED_EARLY, INTERRUPTED = 75, 130
 _GRACE = 2.0  # seconds to wait for the other ranks to fail too
 _rendezvous: list[MPI.Intracomm] = []
 
@@ -23,6 +24,9 @@ _rendezvous: list[MPI.Intracomm] = []
 def start_mpi() -> MPI.Intracomm:
     """The world, checked against the launcher. From here on, a failure ends the whole job."""
     os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")  # alone, it needs no daemon
+    os.environ.setdefault("OMPI_MCA_osc", "sm")  # Open MPI 5 would try UCX first, and complain.
+    if os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE") == os.environ.get("OMPI_COMM_WORLD_SIZE", ""):
+        os.environ.setdefault("OMPI_MCA_btl", "self,vader")  # One node needs no network.
     try:
         warnings.filterwarnings("ignore", "suspicious MPI")  # check_world says it once, below
         load_mpi()
@@ -39,6 +43,13 @@ def start_mpi() -> MPI.Intracomm:
 
 def warn(message: str) -> None:
     print(f"warning: {message}", file=sys.stderr, flush=True)
+
+
+def interrupted() -> int:
+    """The exit status after Ctrl-C. Other ranks may be waiting for this one, so they are ended."""
+    if _rendezvous and _rendezvous[0].size > 1:
+        _rendezvous[0].Abort(INTERRUPTED)
+    return INTERRUPTED
 
 
 def report_failure(error: Exception, *, alone: bool) -> int:

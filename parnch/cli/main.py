@@ -12,7 +12,7 @@ from typing import NoReturn
 from parnch._version import __version__
 from parnch.case.spelling import closest
 from parnch.cli import analyze, bench, cases, converge, doctor, info, plot, run, scaling, sweep
-from parnch.cli.failure import report_failure
+from parnch.cli.failure import interrupted, report_failure
 from parnch.errors import FLAGS, InputError
 from parnch.launcher import launched_as
 
@@ -52,7 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except KeyboardInterrupt:
-        return 130
+        return interrupted()
     except Exception as error:
         return report_failure(error, alone=alone)
     finally:

@@ -78,7 +78,10 @@ def overrides_from_origin(arguments: argparse.Namespace) -> "Table":
         return overrides(arguments)
     from parnch.running.resuming import continuation
 
-    return overrides(arguments) | continuation(arguments.origin)
+    given, start = overrides(arguments), continuation(arguments.origin)
+    if "initial.dataset" in given:  # It chooses among the old run's fields.
+        start["initial"]["dataset"] = given["initial.dataset"]
+    return given | start
 
 
 def add_window(parser: argparse.ArgumentParser) -> None:

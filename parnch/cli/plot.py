@@ -41,7 +41,8 @@ def execute(arguments: Namespace) -> None:
     gc.disable()  # imports make many objects and no garbage
     from parnch.analysis.ensembles import ensembles
     from parnch.analysis.figures import gallery, movies, saving
-    from parnch.storage.sweeps import open_runs, statuses
+    from parnch.storage.sweep_record import open_runs
+    from parnch.storage.sweeps import is_sweep
 
     gc.freeze()
     gc.enable()
@@ -58,7 +59,11 @@ def execute(arguments: Namespace) -> None:
             + ("Give more --times, or none." if arguments.times else _MORE_SNAPSHOTS)
         )
     out = arguments.out or (paths[0].expanduser() / "plots" if len(paths) == 1 else Path("plots"))
-    groups = ensembles(runs) if any(map(statuses, paths)) else [[run] for run in runs]
+    groups = (
+        ensembles(runs)
+        if any(is_sweep(each.expanduser()) for each in paths)
+        else [[run] for run in runs]
+    )
     for run, asked in product(runs, arguments.times):
         if not math.isclose(drawn := run.snapshot_time(asked), asked, rel_tol=1e-5):
             print(f"{run.path}: drawing t = {drawn:g}, the step nearest to t = {asked:g}")

@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 import gc
+import signal
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from parnch.cli import options
-from parnch.cli.failure import start_mpi
+from parnch.cli import options, sweep
+from parnch.cli.failure import STOPPED_EARLY, start_mpi
 from parnch.errors import InputError
 from parnch.launcher import launched_as
 from parnch.running import signals
 
 if TYPE_CHECKING:
     from parnch.case.schema import Case
-
-STOPPED_EARLY = 75
 
 
 def register(commands: options.Commands) -> None:
@@ -42,7 +41,7 @@ def register(commands: options.Commands) -> None:
     resume = options.add_command(
         commands,
         "resume",
-        "continue a run from its directory alone",
+        "continue a run or a sweep from its directory alone",
         "parnch resume runs/short --set time.end=1000 --wall-time 90m",
         execute_resume,
         parallel=True,
@@ -75,6 +74,11 @@ def execute_run(arguments: Namespace) -> int:
 
 
 def execute_resume(arguments: Namespace) -> int:
+    from parnch.storage.sweeps import is_sweep
+
+    if is_sweep(arguments.directory.expanduser()):
+        return sweep.resume(arguments)
+
     def load() -> Case:
         from parnch.running.resuming import saved_case
 
@@ -86,16 +90,25 @@ def execute_resume(arguments: Namespace) -> int:
 def _run(
     load: Callable[[], Case], out: Path | str | None, arguments: Namespace, fresh: bool
 ) -> int:
-    # Once before MPI starts, so that an early signal is kept; `run` does it again after.
-    with signals.catching(until_exit=True):
+    # Once before MPI starts, so that an early signal is kept; the run does it again after.
+    with signals.catching(until_exit=True, which=signals.BEFORE_WRITING):
         comm = start_mpi()
         gc.disable()  # imports make many objects and no garbage
         from parnch.ranks import on_root
-        from parnch.running.runner import run_since
+        from parnch.running import runner
+        from parnch.running.report import Report
+        from parnch.running.wall_clock import WallClock
 
         gc.freeze()
         gc.enable()
 
         case = on_root(comm, load)
-        outcome = run_since(arguments.started, case, out, arguments.wall_time, fresh, comm)
+        directory, budget = (
+            runner.directory_for(case, out),
+            runner.budget_seconds(arguments.wall_time),
+        )
+        wall_clock = WallClock(comm, arguments.started, budget, [directory.stop_file])
+        report = Report(comm.rank, quiet=False)
+        outcome = runner.run_in(directory, case, wall_clock, report, fresh=fresh)
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # A second one must not spoil the status.
     return 0 if outcome.finished else STOPPED_EARLY

@@ -1,12 +1,18 @@
 """`parnch sweep`."""
 
+from __future__ import annotations
+
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from parnch.cli import options
-from parnch.cli.failure import start_mpi
-from parnch.cli.run import STOPPED_EARLY
+from parnch.cli.failure import STOPPED_EARLY, start_mpi
 from parnch.running import signals
+
+if TYPE_CHECKING:
+    from parnch.running.sweep import Agenda
 
 
 def register(commands: options.Commands) -> None:
@@ -41,18 +47,42 @@ def register(commands: options.Commands) -> None:
 
 
 def execute(arguments: Namespace) -> int:
-    with signals.catching(until_exit=True):
-        comm = start_mpi()
-        from parnch.ranks import on_root
-        from parnch.running.sweep import Sweep
-        from parnch.setup.variations import combinations
+    def agenda() -> Agenda:
+        from parnch.case.loading import read_tables
+        from parnch.case.variations import combinations
+        from parnch.running.sweep import new_runs
+        from parnch.storage.sweep_record import Request
 
-        overrides = on_root(comm, lambda: options.overrides_from_origin(arguments))
-        members = on_root(comm, lambda: combinations(arguments.case, overrides, arguments.vary))
-        sweep = Sweep(
-            members, arguments.out or Path("runs", f"{Path(arguments.case).stem}-sweep"), comm
-        )
-        results = sweep.run(arguments.started, arguments.wall_time, arguments.ranks_per_run)
-    if any(result.status in ("stopped", "waiting") for result in results):
+        tables, overrides = read_tables(arguments.case)[1], options.overrides_from_origin(arguments)
+        request = Request(tables, overrides, str(Path.cwd()))
+        return new_runs(request, list(combinations(arguments.vary)))
+
+    out = arguments.out or Path("runs", f"{Path(arguments.case).stem}-sweep")
+    return _sweep(out, agenda, arguments, arguments.ranks_per_run)
+
+
+def resume(arguments: Namespace) -> int:
+    """`parnch resume`, given a sweep."""
+
+    def agenda() -> Agenda:
+        from parnch.running.sweep import all_runs
+
+        return all_runs(options.overrides(arguments))
+
+    return _sweep(arguments.directory, agenda, arguments, None)
+
+
+def _sweep(
+    path: Path, agenda: Callable[[], Agenda], arguments: Namespace, ranks_per_run: int | None
+) -> int:
+    with signals.catching(until_exit=True, which=signals.BEFORE_WRITING):
+        comm = start_mpi()
+        from parnch.running.runner import budget_seconds
+        from parnch.running.sweep import Sweep
+        from parnch.storage.sweep_record import Status
+
+        sweep = Sweep(path, comm, arguments.started, budget_seconds(arguments.wall_time))
+        results = sweep.run(agenda, ranks_per_run)
+    if any(result.status in (Status.STOPPED, Status.WAITING) for result in results):
         return STOPPED_EARLY
-    return max(result.exit_status for result in results)
+    return max((result.exit_status for result in results), default=0)

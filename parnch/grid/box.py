@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from parnch.parameters import Reals
 
@@ -84,9 +85,10 @@ class Grid:
         """With any wall the coefficients are real, so periodic axes take a real basis too."""
         return "cosine" if self.walls[axis] else "hartley" if self.has_walls else "fourier"
 
-    def coordinates(self, axis: int) -> Reals:
-        index = np.arange(self.points[axis]) + self.walls[axis] / 2
-        return self.origin[axis] + index * self.spacing[axis]
+    def coordinates(self, axis: int, indices: ArrayLike | None = None) -> Reals:
+        """Those of all the points along an axis, or of some."""
+        index = np.asarray(np.arange(self.points[axis]) if indices is None else indices)
+        return self.origin[axis] + (index + self.walls[axis] / 2) * self.spacing[axis]
 
     def displacements(self, axis: int) -> Reals:
         """Each point's shortest periodic displacement from the first, along one axis."""

@@ -4,6 +4,7 @@ from itertools import chain
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 from parnch.grid.box import Box, Grid, along
 from parnch.grid.layout import Layout
@@ -28,7 +29,7 @@ def resample(
         if layout.grid.has_walls:
             block = np.concatenate([block.real, block.imag], axis=-1)
         parts = [_parts(layout, block, *each) if each else [] for each in wanted]
-    parts = comm.alltoall(parts)
+    parts = pkl5.Intracomm(comm).alltoall(parts)  # The plain one fails above 2 GiB.
     if target:
         layout, field = target
         shape = [len(each) for each in _numbers(layout.grid, layout.mode_box)]

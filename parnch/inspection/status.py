@@ -1,14 +1,20 @@
 """The state of a run, from its directory. Needs no MPI, and changes nothing."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 from parnch.case.duration import format_duration
+from parnch.export.sweep_summary import count_statuses
 from parnch.storage import checkpoints, lock, snapshots
 from parnch.storage.checkpoints import DamagedError
 from parnch.storage.directory import RunDirectory
 from parnch.storage.formats import Header, Resolution
 from parnch.storage.results import Run
+from parnch.storage.sweep_record import Status, SweepRecord
+from parnch.storage.sweeps import SUMMARY
+
+_MOST_TROUBLES = 10
 
 
 def inspect_run(path: Path) -> tuple[list[tuple[str, str]], bool]:
@@ -44,6 +50,25 @@ def inspect_run(path: Path) -> tuple[list[tuple[str, str]], bool]:
     return lines, bool(good) or not verdicts
 
 
+def inspect_sweep(path: Path, warn: Callable[[str], None]) -> list[tuple[str, str]]:
+    """Labelled lines, with the first few of the runs that need a look."""
+    members = SweepRecord(path, warn).members.values()
+    keys = ", ".join(dict.fromkeys(key for each in members for key in each.values))
+    owner = lock.live_owner(RunDirectory(path).lock, patience=5 * lock.HEARTBEAT)
+    lines = [
+        ("sweep", f"{path}: {len(members)} runs over {keys}"),
+        ("state", count_statuses(members) + (f"; running, as {owner}" if owner else "")),
+    ]
+    troubles = [("failed", f"{m.name}: {m.message}") for m in members if m.status is Status.FAILED]
+    troubles += [
+        ("grid", f"{each.name}: too coarse, so try {points} points")
+        for each in members
+        if (points := each.figures.get("points_needed"))
+    ]
+    more = [("and", f"{len(troubles) - _MOST_TROUBLES} more, in {SUMMARY}")]
+    return lines + troubles[:_MOST_TROUBLES] + (more if troubles[_MOST_TROUBLES:] else [])
+
+
 def _grid(resolution: Resolution) -> str:
     tails = ", ".join(f"{tail:.2g} for {name}" for name, tail in resolution.tails.items())
     needed = resolution.points_needed
@@ -58,7 +83,6 @@ def _state(directory: RunDirectory, newest: Header | None, end: float) -> str:
         return "not running, and it has no good checkpoint"
     if newest.finished and newest.clock.time >= end:
         return "finished"
-    log = directory.log.read_text(errors="replace") if directory.log.exists() else ""
-    last_start = log.rpartition(" start on ")[2]
+    last_start = directory.last_start()
     ending = re.search(r"^\S+ (stopped \(.*?\)|failed: .*?(?=\. |\.?$))", last_start, re.MULTILINE)
     return f"{ending[1] if ending else 'killed'}; it resumes from t = {newest.clock.time:g}"

@@ -1,6 +1,8 @@
 """Fields in CSV and plain text: a matrix, or a table of x, y, z and a value."""
 
 import re
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +11,25 @@ from parnch.errors import InputError
 from parnch.readers.data import Data, Loaded
 from parnch.readers.points import axis_of, read_points
 from parnch.readers.selection import Selection
-from parnch.storage.delimited import Line, Sheet, read_sheet
+from parnch.storage.delimited import Line, Sheet, read_head, read_plain, read_sheet
 
 _NO_VALUE = re.compile(r"|-+|n/?a|null|none|#.*", re.IGNORECASE)  # a gap in numbers, and no text
 _SAMPLE = 9  # of the last rows, which show the columns that hold text
+_HEAD = 24  # So many lines have room for a title and a sample.
+
+_TableReader = Callable[[Path, Sheet, list[Line], list[int]], np.ndarray]
 
 
 def read_text(path: Path, dataset: str | None, dimension: int) -> Data:
-    sheet = read_sheet(path)
+    """Most large files are plain below their first lines, and NumPy reads those far sooner."""
+    with suppress(ValueError, InputError):  # Every line is then looked at, and a fault is named.
+        return _interpreted(path, read_head(path, _HEAD), _plain_table, dataset, dimension)
+    return _interpreted(path, read_sheet(path), _table, dataset, dimension)
+
+
+def _interpreted(
+    path: Path, sheet: Sheet, table_of: _TableReader, dataset: str | None, dimension: int
+) -> Data:
     text = _text_columns(sheet)
     rows = (i for i, line in enumerate(sheet.lines) if _holds_numbers(sheet, line, text))
     if (start := next(rows, None)) is None:
@@ -29,7 +42,7 @@ def read_text(path: Path, dataset: str | None, dimension: int) -> Data:
 
     if names := _column_names(sheet, header, lines[0]):
         numeric = [i for i in range(len(names)) if i not in text]
-        table = _table(path, sheet, lines, numeric)
+        table = table_of(path, sheet, lines, numeric)
         columns = [(names[i], values) for i, values in zip(numeric, table.T, strict=True)]
         field, name = read_points(path, columns, dataset, dimension)
         points = Loaded(field, f'the column "{name}" of a list of points{skipped}')
@@ -42,7 +55,7 @@ def read_text(path: Path, dataset: str | None, dimension: int) -> Data:
     # Text within a matrix is a fault, but text beside it is a label.
     first = next(i for i in range(width + 1) if i not in text)
     last = next(i for i in range(width - 1, -2, -1) if i not in text)
-    table = _table(path, sheet, lines, list(range(first, last + 1)))
+    table = table_of(path, sheet, lines, list(range(first, last + 1)))
     if dimension == 1 and min(table.shape) > 1:
         raise InputError(
             f"{path} has {table.shape[1]} columns, and a 1D field needs one, or two under the "
@@ -100,6 +113,14 @@ def _split_by_spaces(cells: list[str]) -> list[str]:
     """Names with a unit or a note after them, as in "x (m)  y (m)  c (mol/m^3) @ t=1"."""
     name = r"[^\s,;(\[@]+(?:\s*\([^@]*?\)+|\s*\[.*?\])?(?:\s*@\s*[^\s,]+(?:,\s+\w+=[^\s,]+)*)?"
     return re.findall(name, " ".join(cells))
+
+
+def _plain_table(path: Path, sheet: Sheet, lines: list[Line], columns: list[int]) -> np.ndarray:
+    table = read_plain(path, sheet.separator, lines[0].number)
+    if len(lines) < _SAMPLE or not columns or table.shape[1] != len(lines[0].cells):
+        raise ValueError("the first lines do not show what the others hold")
+    is_span = columns[-1] - columns[0] == len(columns) - 1
+    return table[:, columns[0] : columns[-1] + 1] if is_span else table[:, columns]
 
 
 def _table(path: Path, sheet: Sheet, lines: list[Line], columns: list[int]) -> np.ndarray:

@@ -28,6 +28,8 @@ def run_loop(
         scheduled = recorder.record(earlier + wall_clock.elapsed)
         finished = solver.control.finished
         reason = None if finished else wall_clock.reason_to_stop(recorded.checkpoint_seconds)
+        if finished or reason:
+            recorder.close_index()
         if finished or reason or scheduled or wall_clock.elapsed - saved_at >= every_wall:
             checkpoint(recorder, wall_clock)
             report.note(f"checkpoint at t = {clock.time:g}, step {clock.step}")

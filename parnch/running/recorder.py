@@ -20,7 +20,7 @@ from parnch.storage.diagnostics import Row
 from parnch.storage.directory import RunDirectory
 from parnch.storage.formats import Header, Recorded
 from parnch.storage.lock import Lock
-from parnch.storage.xdmf import write_xdmf
+from parnch.storage.xdmf import Index
 
 
 class Recorder:
@@ -41,7 +41,7 @@ class Recorder:
         self.energy = solver.measure().energy
         self._checkpoints = Schedule(every=self._case.checkpoint.every)
         self._rows: list[Row] = []
-        self._snapshots: list[snapshots.Snapshot] = []
+        self._index: Index | None = None
         self._before: tuple[float, list[float]] | None = None
 
     def rewind(self, report: Report) -> None:
@@ -102,6 +102,11 @@ class Recorder:
         checkpoints.write_checkpoint(path, solver.layout, header, *solver.stepper.arrays)
         on_root(self._comm, lambda: checkpoints.prune(folder, self._case.checkpoint.keep))
 
+    def close_index(self) -> None:
+        """No more snapshots will come."""
+        self.flush()
+        on_root(self._comm, lambda: self._index.compact() if self._index else None)
+
     def retreat(self) -> float:
         """After a blow-up: keep the rows that led to it, and return the time to resume from."""
         self.flush()
@@ -140,12 +145,10 @@ class Recorder:
         )
         with solver.fields() as fields:
             arrays = [hdf5.Array(grid.shape, dtype, chunks) for chunks in fields]
-            self._snapshots.append(
-                snapshots.write_snapshot(
-                    path, self._comm, grid, solver.clock, arrays, spectra, self._case.given_names
-                )
+            snapshot = snapshots.write_snapshot(
+                path, self._comm, grid, solver.clock, arrays, spectra, self._case.given_names
             )
-        on_root(self._comm, lambda: write_xdmf(self._directory.xdmf, self._snapshots))
+        on_root(self._comm, lambda: self._index.add(snapshot) if self._index else None)
         recorded.snapshots, recorded.snapshot_time = recorded.snapshots + 1, solver.clock.time
 
     def _flush(self) -> None:
@@ -167,12 +170,13 @@ class Recorder:
 
         paths = snapshots.numbered_paths(directory.snapshots)
         later = [paths.pop(number) for number in list(paths) if number >= recorded.snapshots]
+        readable = []
         for path in paths.values():
             try:
-                self._snapshots.append(snapshots.open_snapshot(path))
+                readable.append(snapshots.open_snapshot(path))
             except ParnchError as error:
                 report.warn(str(error))
-        write_xdmf(directory.xdmf, self._snapshots)
+        self._index = Index(directory.xdmf, readable)
         for path in later:
             path.unlink()
         directory.remove_partial_files()

@@ -23,8 +23,9 @@ def is_watched() -> bool:
 class Report:
     """Methods may be called on every rank; only rank 0 speaks."""
 
-    def __init__(self, rank: int, quiet: bool) -> None:
-        self._root = rank == 0
+    def __init__(self, rank: int, quiet: bool, name: str = "") -> None:
+        """A `name` tells this run's warnings from those of others."""
+        self._root, self._prefix = rank == 0, f"{name}: " if name else ""
         self._console = self._root and not quiet
         self._terminal = self._console and is_watched()
         self._log: Path | None = None
@@ -61,7 +62,7 @@ class Report:
         self.note(f"warning: {text}")
         if self._root:
             self.clear_bar()
-            print(f"warning: {text}", file=sys.stderr, flush=True)
+            print(f"warning: {self._prefix}{text}", file=sys.stderr, flush=True)
 
     def progress(
         self,

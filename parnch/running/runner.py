@@ -2,6 +2,7 @@
 
 import math
 import os
+import signal
 import time
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from parnch.case.duration import parse_duration
 from parnch.case.schema import Case
 from parnch.errors import InputError
 from parnch.launcher import check_world
-from parnch.ranks import on_root
+from parnch.ranks import abort_on_uncaught_exception, on_root
 from parnch.running import narration, signals
 from parnch.running.disk import check_disk, outputs
 from parnch.running.fingerprints import take_fingerprints
@@ -29,6 +30,8 @@ from parnch.solver.solver import Solver
 from parnch.storage.checkpoints import list_checkpoints, set_aside
 from parnch.storage.directory import RunDirectory
 from parnch.storage.formats import Recorded
+from parnch.storage.sweeps import require_no_sweep
+from parnch.threads import in_turn, require_one_thread
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,7 @@ class Outcome:
         return self.reason is None
 
 
+@in_turn
 def run(
     case: Case,
     out: str | os.PathLike[str] | None = None,
@@ -73,6 +77,7 @@ def run(
     Raises:
         InputError: The case cannot be run, or the directory holds a run of other physics.
         BlowUpError: The solution left every sensible bound.
+        KeyboardInterrupt: Ctrl-C was pressed. The run has first saved a checkpoint.
 
     Example:
         >>> case = parnch.load_case("interface-1d", {"time.end": 0.1})
@@ -82,23 +87,22 @@ def run(
     if comm is None:
         comm = MPI.COMM_WORLD
         check_world(comm.size, narration.mpi_library())
-    return run_since(time.monotonic(), require_case(case), out, wall_time, fresh, comm, quiet)
+    require_one_thread(comm)
+    if comm.size > 1:
+        abort_on_uncaught_exception()
+    directory, started = directory_for(require_case(case), out), time.monotonic()
+    wall_clock = WallClock(comm, started, budget_seconds(wall_time), [directory.stop_file])
+    # A program that has its own way with Ctrl-C keeps it.
+    is_usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    with signals.catching(which=signals.BEFORE_WRITING):
+        outcome = run_in(directory, case, wall_clock, Report(comm.rank, quiet), fresh=fresh)
+        if comm.allreduce(is_usual and signals.received() == signal.SIGINT, MPI.LOR):
+            raise KeyboardInterrupt
+    return outcome
 
 
-def run_since(
-    started: float,
-    case: Case,
-    out: str | os.PathLike[str] | None,
-    wall_time: float | str | None,
-    fresh: bool,
-    comm: MPI.Intracomm,
-    quiet: bool = False,
-) -> Outcome:
-    """`run`, with the wall time counted from an earlier `time.monotonic()`."""
-    directory = RunDirectory(Path(out or Path("runs", case.name)).expanduser())
-    wall_clock = WallClock(comm, started, budget_seconds(wall_time), directory.stop_file)
-    with signals.catching():
-        return _run(case, directory, fresh, wall_clock, Report(comm.rank, quiet))
+def directory_for(case: Case, out: str | os.PathLike[str] | None) -> RunDirectory:
+    return RunDirectory(Path(out or Path("runs", case.name)).expanduser())
 
 
 def _just_before(time: float) -> float:
@@ -115,12 +119,21 @@ def budget_seconds(wall_time: float | str | None) -> float:
     return math.inf if wall_time is None else wall_time
 
 
-def _run(
-    case: Case, directory: RunDirectory, fresh: bool, wall_clock: WallClock, report: Report
+def run_in(
+    directory: RunDirectory,
+    case: Case,
+    wall_clock: WallClock,
+    report: Report,
+    *,
+    fresh: bool = False,
 ) -> Outcome:
-    """Nothing in the directory changes until the solver has accepted the case."""
+    """Nothing in the directory changes until the solver has accepted the case. Collective.
+
+    The caller catches the signals `BEFORE_WRITING`.
+    """
     comm = wall_clock.comm
     with ExitStack() as stack:
+        on_root(comm, lambda: require_no_sweep(directory.path))
         access = WriteAccess(directory, comm)
         stack.callback(access.release)
         resumption = None if fresh else find_resumption(case, directory, comm)
@@ -140,6 +153,7 @@ def _run(
         on_root(comm, lambda: check_disk(needs, directory.path))
         known = resumption.header.fingerprints if resumption else None
         fingerprints = take_fingerprints(case, comm) if known is None else known
+        stack.enter_context(signals.catching())
         if old := access.take(fresh):
             report.say(f"moved the old run to {old}")
 

@@ -17,9 +17,11 @@ _EXIT_SECONDS = 1.0
 class WallClock:
     """Between two calls of `poll`, `elapsed` and `batch` are the same on every rank."""
 
-    def __init__(self, comm: MPI.Intracomm, started: float, budget: float, stop_file: Path) -> None:
+    def __init__(
+        self, comm: MPI.Intracomm, started: float, budget: float, stop_files: list[Path]
+    ) -> None:
         self.comm, self._started, self._budget = comm, started, budget
-        self._stop_file = stop_file
+        self._stop_files = stop_files
         self._looked = -np.inf
         self._step_seconds = 0.0
         self._request: str | None = None
@@ -35,7 +37,7 @@ class WallClock:
         now = time.monotonic() - self._started
         stop_file = False
         if self.comm.rank == 0 and now - self._looked > _STOP_FILE_SECONDS:
-            self._looked, stop_file = now, self._stop_file.exists()
+            self._looked, stop_file = now, any(map(Path.exists, self._stop_files))
         news = np.array([now, signals.received(), stop_file], dtype=float)
         self.comm.Allreduce(MPI.IN_PLACE, news, MPI.MAX)
         interval, self.elapsed = float(news[0]) - self.elapsed, float(news[0])

@@ -11,6 +11,7 @@ from parnch.case.values import LostFunctionError
 from parnch.errors import InputError
 from parnch.setup.refusals import check_combinations
 from parnch.setup.setup import Setup
+from parnch.threads import in_turn
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,6 +47,7 @@ def require_case(case: object) -> CompletedCase:
     return case
 
 
+@in_turn
 def load_case(source: Source, overrides: Mapping[str, object] | None = None) -> CompletedCase:
     """Read a case and check it. This needs no mpirun.
 

@@ -25,6 +25,12 @@ def decompose_among(comm: MPI.Intracomm, grid: Grid, parallel: Parallel) -> Deco
     return decompose(grid, comm.size, parallel.decomposition, neighbours=neighbours_on_a_node(comm))
 
 
+def engine_for(grid: Grid, parallel: Parallel) -> type[Engine]:
+    if parallel.engine == "pfft" or (grid.dimension == 1 and grid.has_walls):
+        return PfftEngine
+    return LineEngine if grid.dimension == 1 else FusedEngine
+
+
 class DistributedGrid:
     """Its engine carries up to `slots` quantities at once. Every method is collective."""
 
@@ -47,12 +53,10 @@ class DistributedGrid:
             target()  # it may be refused on some nodes only
         self.layout = Layout(decomposition, self.comm, dtype)
         self.engine: Engine
-        if parallel.engine == "pfft" or (grid.dimension == 1 and grid.has_walls):
-            self.engine = PfftEngine(self.layout, slots, timer)
-        elif grid.dimension == 1:
-            self.engine = LineEngine(self.layout, slots, timer)
-        else:
+        if (kind := engine_for(grid, parallel)) is FusedEngine:
             self.engine = FusedEngine(self.layout, slots, timer, parallel.group_size)
+        else:
+            self.engine = kind(self.layout, slots, timer)
 
     def coefficients(self, field: Field) -> np.ndarray:
         """The transform of a field that may fail on some ranks; then all ranks raise."""

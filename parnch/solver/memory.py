@@ -7,13 +7,19 @@ from pathlib import Path
 import numpy as np
 
 from parnch.case.schema import Case
+from parnch.engines.fused.exchange import MOST_REQUESTS
+from parnch.engines.line import LineEngine
+from parnch.engines.pfft.engine import PfftEngine
 from parnch.errors import InputError, if_flag
 from parnch.grid.decomposition import Decomposition
 from parnch.physics.kernels import FormulaKernel, Symbol
 from parnch.planning.splitting import SplitEquation
 from parnch.setup.loading import setup_of
+from parnch.solver.distributed_grid import engine_for
 
 INTERPRETER = 200e6  # bytes: Python, NumPy, LLVM, MPI and HDF5
+_AXIS_BYTES = 190  # for each point of an axis: its tables, FFTW's, and temporary arrays. Measured.
+_REQUEST_BYTES = 2200  # Open MPI takes about so much for a persistent request.
 
 
 def bytes_per_rank(
@@ -22,11 +28,17 @@ def bytes_per_rank(
     """The arrays on the most heavily loaded rank, counted in spectral fields."""
     grid, size = case.grid, np.dtype(case.solver.precision).itemsize
     plan, pencil = form.plan, decomposition.kind == "pencil"
-    if case.parallel.engine == "pfft":
+    slots, requests = plan.slots(for_pencils=pencil), 0
+    if (kind := engine_for(grid, case.parallel)) is PfftEngine:
         engine = 6 + (2 * plan.group_size if plan.group_size > 1 else 0)
+    elif kind is LineEngine:
+        engine = 3 * slots
     else:
         shared = decomposition.ranks == 1 or (one_node and not case.parallel.group_size)
-        engine = plan.slots(for_pencils=pencil) * ((1 if shared else 2) + (1 if pencil else 0))
+        engine = slots * ((1 if shared else 2) + (1 if pencil else 0))
+        # A transpose has two directions, and each has a send and a receive for each peer.
+        peers = () if shared else (decomposition.along_z - 1, decomposition.along_y - 1)
+        requests = sum(2 * min(2 * n * slots, max(2 * n, MOST_REQUESTS)) for n in peers)
     setup = setup_of(case)
     stepper = setup.scheme.arrays(form, is_adaptive=bool(case.time.tolerance))
     kernels = [each.kernel for each in setup.problem.interactions]
@@ -39,7 +51,9 @@ def bytes_per_rank(
         if not (each.type == "local" or getattr(each, "quadrature", "") == "sampled")
     )
     arrays = engine + stepper + tables + len(plan.kept) + len(plan.constants)
-    return 2 * size * decomposition.block(64 // size) * arrays
+    # Only in 1D, or in a very thin box, does what is kept for each axis matter.
+    axes = _AXIS_BYTES * sum(grid.mirrored.points) + _REQUEST_BYTES * requests
+    return 2 * size * decomposition.block(64 // size) * arrays + axes
 
 
 def check_memory(

@@ -2,8 +2,11 @@
 
 import csv
 import re
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 from parnch.case.text import decode
 
@@ -38,8 +41,24 @@ class Sheet(NamedTuple):
 
 
 def read_sheet(path: Path) -> Sheet:
-    text = decode(path.read_bytes()).rstrip("\x1a")
-    rows = re.split("\r*\n|\r", text)
+    return _sheet(re.split("\r*\n|\r", decode(path.read_bytes()).rstrip("\x1a")))
+
+
+def read_head(path: Path, count: int) -> Sheet:
+    """The first lines of a file in UTF-8, numbered as `read_plain` counts them."""
+    with path.open(encoding="utf-8-sig", errors="replace") as file:
+        return _sheet([row.rstrip("\n") for row in islice(file, count)])
+
+
+def read_plain(path: Path, separator: str, first: int) -> np.ndarray:
+    """All the lines from a number on. Raises ValueError unless they hold only numbers."""
+    delimiter = None if separator == " " else separator
+    return np.loadtxt(
+        path, comments=None, delimiter=delimiter, skiprows=first - 1, ndmin=2, encoding="utf-8-sig"
+    )
+
+
+def _sheet(rows: list[str]) -> Sheet:
     # A crash can leave a run of zero bytes in place of lines.
     filled = [(i, row) for i, row in enumerate(rows, 1) if row.strip() and "\x00" not in row]
     numbered = [(number, row) for number, row in filled if not _COMMENT.match(row)]

@@ -55,6 +55,11 @@ class RunDirectory:
     def has_results(self) -> bool:
         return self.diagnostics.exists() or bool(snapshots.numbered_paths(self.snapshots))
 
+    def last_start(self) -> str:
+        """What the log says of the latest job."""
+        log = self.log.read_text(encoding="utf-8", errors="replace") if self.log.exists() else ""
+        return log.rpartition(" start on ")[2]
+
     def require_run(self) -> None:
         if not self.case_file.is_file():
             raise InputError(

@@ -1,6 +1,7 @@
 """Reading a run, finished or live. Needs no MPI."""
 
 import os
+from bisect import bisect
 from contextlib import suppress
 from copy import copy
 from dataclasses import replace
@@ -188,7 +189,9 @@ class Run:
             )
         if time is None:
             return self.snapshots[-1]
-        nearest = min(self.snapshots, key=lambda snapshot: abs(snapshot.time - time))
+        after = bisect(self.snapshots, time, key=lambda snapshot: snapshot.time)
+        beside = self.snapshots[max(after - 1, 0) : after + 1]
+        nearest = min(beside, key=lambda snapshot: abs(snapshot.time - time))
         reach = nearest.reach
         if reach is None:
             reach = 0 if self.case.time.tolerance else self.case.time.step / 2

@@ -1,35 +1,32 @@
-"""The directory of a sweep: a run directory for each member, and two lists of them."""
+"""The directory of a sweep: a run directory for each member, a record of them, and a summary."""
 
-import json
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
-from parnch.errors import InputError
-from parnch.storage.directory import RunDirectory
-from parnch.storage.results import Run
+from parnch.case.variations import values_in
+from parnch.errors import InputError, if_flag
 
 SUMMARY = "summary.csv"  # for people, who may edit it
-MANIFEST = "sweep.json"  # each run's status, by the name of its directory
+RECORD = "sweep.json"
 
 
-def statuses(path: Path) -> dict[str, str] | None:
-    """None if this is no sweep."""
-    file = path / MANIFEST
-    return json.loads(file.read_text(encoding="utf-8")) if file.is_file() else None
+def run_names(path: Path) -> Iterator[str]:
+    """Those of the directories that a sweep has made in it, and that hold a run."""
+    for file in sorted(path.glob("*=*/case.toml")):
+        if values_in(name := file.parent.name) and ".old-" not in name:
+            yield name
 
 
-def open_runs(paths: Sequence[Path], warn: Callable[[str], None]) -> list[Run]:
-    """A sweep's directory stands for all its runs that have results."""
-    runs = []
-    for path in map(Path.expanduser, paths):
-        for name, status in (statuses(path) or {"": "alone"}).items():
-            if status == "alone" or (
-                status != "failed" and RunDirectory(path / name).diagnostics.exists()
-            ):
-                runs.append(Run(path / name))
-            else:
-                why = "failed" if status == "failed" else "has not begun"
-                warn(f"{path / name} is left out, as it {why}.")
-    if not runs:
-        raise InputError(f"no run of this sweep has results. {paths[0] / SUMMARY} says why.")
-    return runs
+def is_sweep(path: Path) -> bool:
+    """One that has lost its record is known by its runs."""
+    if (path / "case.toml").exists():
+        return False
+    return (path / RECORD).is_file() or any(run_names(path))
+
+
+def require_no_sweep(path: Path) -> None:
+    if (path / RECORD).is_file() and is_sweep(path):
+        raise InputError(
+            f"{path} holds a sweep. Go on with it by `parnch resume {path}`, or choose another "
+            + if_flag("--out", "--out.", "directory.")
+        )

@@ -8,6 +8,7 @@ from functools import lru_cache
 from pathlib import Path
 
 import llvmlite
+from llvmlite import binding
 
 from parnch.sources import imported_sources
 
@@ -17,7 +18,7 @@ saves = True
 
 def name_for(description: str) -> str:
     """A name for what the present sources and LLVM make of a description."""
-    text = f"{_digest_once(imported_sources()).hex()} {llvmlite.__version__} {description}"
+    text = f"{_digest_once(imported_sources()).hex()} {_compiler()} {description}"
     return "parnch_" + _digest(text.encode()).hex()
 
 
@@ -50,6 +51,11 @@ def _folders() -> list[Path]:
         return [Path(chosen, "parnch")]
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return [Path(__file__).with_name("__pycache__"), Path(home, "parnch")]
+
+
+def _compiler() -> str:
+    """Machines of different kinds may share a home, and all have a "generic" processor."""
+    return f"{llvmlite.__version__} {binding.get_process_triple()}"
 
 
 def _digest(data: bytes) -> bytes:

@@ -1,15 +1,17 @@
 """A program that tries whether LLVM can compile for a processor: probe.py NAME FEATURES.
 
-It prints the width of that processor's vector registers, in bytes. Where LLVM fails, it aborts the
-whole process, which is why this runs in one of its own.
+It prints the width of that processor's vector registers, in bytes, and how it multiplies and adds.
+Where LLVM fails, it aborts the whole process, which is why this runs in one of its own.
 """
 
+import re
 import sys
 
 from llvmlite import binding
 
 # Arguments on the stack and a loop of loads are what incomplete models of processors fail on.
 _SAMPLE = """
+declare <8 x double> @llvm.fmuladd.v8f64(<8 x double>, <8 x double>, <8 x double>)
 define i64 @sample(ptr %array, ptr %vectors, i64 %count, i64 %a, i64 %b, i64 %c, i64 %d, i64 %e,
                    i64 %f, i64 %g) {
 start:
@@ -23,7 +25,8 @@ loop:
   %sum = add i64 %total, %number
   %row = getelementptr <8 x double>, ptr %vectors, i64 %number
   %vector = load <8 x double>, ptr %row
-  %square = fmul <8 x double> %vector, %vector
+  %square = call <8 x double> @llvm.fmuladd.v8f64(<8 x double> %vector, <8 x double> %vector,
+                                                  <8 x double> %vector)
   store <8 x double> %square, ptr %row
   %next = add i64 %i, 1
   %done = icmp eq i64 %next, %count
@@ -41,6 +44,7 @@ def main(name: str, features: str) -> None:
     machine = target.create_target_machine(name, features, opt=2)
     assembly = machine.emit_assembly(binding.parse_assembly(_SAMPLE))
     print(64 if "%zmm" in assembly else 32 if "%ymm" in assembly else 16)
+    print(",".join(sorted(set(re.findall(r"\bv?fmadd\d?|\bv?mulpd", assembly)))) or "other")
 
 
 if __name__ == "__main__":

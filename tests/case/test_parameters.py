@@ -8,7 +8,7 @@ import pytest
 
 import parnch
 from parnch.analysis.ensembles import ensembles, labels
-from parnch.storage.sweeps import open_runs
+from parnch.storage.sweep_record import open_runs
 from support import SMALL, results, sets, small_case, solve, write_case
 
 NAMED = {

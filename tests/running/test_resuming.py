@@ -187,7 +187,7 @@ def test_the_budget_allows_for_a_checkpoint(comm, tmp_path, monkeypatch):
     monkeypatch.setattr(
         "parnch.running.wall_clock.time", type("Time", (), {"monotonic": clock.__next__})
     )
-    wall_clock = WallClock(comm, started=0, budget=100, stop_file=tmp_path / "STOP")
+    wall_clock = WallClock(comm, started=0, budget=100, stop_files=[tmp_path / "STOP"])
     for steps in (0, 0, 1):
         wall_clock.poll(steps)
     assert wall_clock.reason_to_stop(checkpoint_seconds=1) is None

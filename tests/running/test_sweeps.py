@@ -9,7 +9,7 @@ import parnch
 from parnch.analysis.ensembles import ensembles
 from parnch.analysis.figures import curves
 from parnch.running import sweep
-from parnch.storage.sweeps import open_runs
+from parnch.storage.sweep_record import open_runs
 from support import fingerprint, run_job, sets, small_case, solve, write_case
 
 VARIED = ["--vary", "kernel.delta=0.3,.25", "--vary", "initial.seed=1..2"]

@@ -1,8 +1,4 @@
-"""One picture of several fields, in which each phase has a colour.
-
-A phase is a composition that fills some of the box: a cluster among the points where the fields are
-flat. So it needs no knowledge of the free energy, and there may be more phases than fields.
-"""
+"""One picture of several fields, in which each phase has a colour."""
 
 from collections.abc import Sequence
 
@@ -16,16 +12,15 @@ from matplotlib.transforms import Affine2D
 from parnch.analysis.figures.box_view import PICTURE, TOWARDS_VIEWER, draw_box
 from parnch.analysis.figures.canvas import Margins, picture_panels
 from parnch.analysis.figures.fields import frame_plane, panel_size, plane_index, set_title
-from parnch.parameters import Reals
+from parnch.analysis.phases import APART, PhaseFinder
+from parnch.expressions.tree import Numbers
 from parnch.storage.results import Run
 
 # The first seven are Okabe and Ito's, which the colour-blind can tell apart.
 _NAMES = """#0072b2 #e69f00 #009e73 #cc79a7 #56b4e9 #d55e00 #f0e442
 #555555 #8c564b #9467bd #bbbbbb #17becf"""
 _COLOURS = to_rgba_array(_NAMES.split())[:, :3]
-_APART = 0.35  # Two phases differ by this share of the range of some field.
-_FLAT = 0.2  # In a phase, the fields change by less than this share of their steepest.
-_MOST_POINTS = 20_000
+_RICH = 0.15  # Of many components, a label names those that a phase has this share of.
 _SHADES = (0.72, 0.86, 1.0)  # These are for the faces across x, y and z.
 _LEGEND = 2.3  # inches
 
@@ -57,28 +52,33 @@ class Palette:
 
     def __init__(self, fields: Sequence[Run], times: Sequence[float]) -> None:
         self._fields, self._grid = fields, fields[0].case.grid
-        self._low, high = np.array([each.phases for each in fields]).T
-        self._range = np.where(high > self._low, high - self._low, 1)
-        # In 3D, each plane comes with its neighbour, which shows how the fields change along z.
-        firsts = np.linspace(0, self._grid.points[-1] - 2, 6 if self._grid.dimension == 3 else 1)
-        centres: list[Reals] = []
+        self._finder, found = PhaseFinder(fields), list[Numbers]()
+        position = self._finder.position
         for time in reversed(times):  # The latest phases are the purest.
-            pairs = [[self._plane(time, 2, int(z) + up) for up in (0, 1)] for z in firsts]
-            points = _flat_points(np.array(pairs))
-            centres += [each for each in _clusters(points) if _lies_beyond(each, centres)]
-        # The order, and so the colours, go by the field that each has most of.
-        self._centres = sorted(
-            centres[: len(_COLOURS)], key=lambda c: (c.max() < 0.5, c.argmax(), *-c)
-        )
+            later = list(map(position, found))
+            compositions = self._finder.compositions(time)
+            found += [each for each in compositions if _lies_beyond(position(each), later)]
+
+        def place(composition: Numbers) -> tuple[float, ...]:
+            """The order, and so the colours, go by the field that each has most of."""
+            centre = position(composition)
+            return centre.max() < 0.5, int(centre.argmax()), *-centre
+
+        self._compositions = sorted(found[: len(_COLOURS)], key=place)
+        self._centres = list(map(position, self._compositions))
 
     def labels(self) -> list[str]:
-        """The values of each phase. Of many fields, it names those that it is rich in."""
-        found = []
-        for centre in self._centres:
-            values, most = self._low + centre * self._range, np.argsort(-centre)[:3].tolist()
-            values = np.where(np.abs(values) > 1e-3 * self._range, values, 0)
-            most = sorted(i for i in most if len(centre) <= 3 or i == most[0] or centre[i] > 0.3)
-            found.append(", ".join(f"{self._fields[i].field} = {values[i]:.2g}" for i in most))
+        """The values of each phase. Of many fields, it names those that it is richest in."""
+        found, finder = [], self._finder
+        for composition, centre in zip(self._compositions, self._centres, strict=True):
+            values = np.where(np.abs(composition) > 1e-3 * finder.ranges, composition, 0)
+            shown = list(range(len(values)))
+            if len(values) > 3:
+                values = finder.with_solvents(values)
+                shares = values / values.sum() if finder.is_mixture else centre
+                first, *others = np.argsort(-shares)[:3].tolist()
+                shown = [first, *(i for i in others if shares[i] > _RICH)]
+            found.append(", ".join(f"{finder.names[i]} = {values[i]:.2g}" for i in shown))
         return found
 
     def draw(self, axes: Axes, time: float) -> None:
@@ -111,14 +111,14 @@ class Palette:
             )
         draw_box(axes, size)
 
-    def _plane(self, time: float, normal: int, layer: int | None) -> Reals:
+    def _plane(self, time: float, normal: int, layer: int | None) -> Numbers:
         """[row, column, field], each as a share of its range."""
         index = plane_index(self._grid, normal, layer)
-        return (
-            np.dstack([each.snapshot(time, index) for each in self._fields]) - self._low
-        ) / self._range
+        return self._finder.position(
+            np.dstack([each.snapshot(time, index) for each in self._fields])
+        )
 
-    def _colours(self, plane: Reals) -> Reals:
+    def _colours(self, plane: Numbers) -> Numbers:
         """That of the nearest phase, which blends into the next across an interface."""
         distances = np.dstack([((plane - centre) ** 2).sum(axis=-1) for centre in self._centres])
         weights = 1 / (distances + 1e-6) ** 2
@@ -127,33 +127,9 @@ class Palette:
         )
 
 
-def _flat_points(pairs: Reals) -> Reals:
-    """[point, field], the flattest first, from planes [pair, which of two, row, column, field]."""
-    slopes = np.abs(np.gradient(pairs, axis=(1, 2, 3))).max(axis=(0, -1))[:, 0].ravel()
-    flat = np.argsort(slopes)[: max(np.count_nonzero(slopes <= _FLAT * slopes.max()), 1)]
-    return pairs[:, 0].reshape(-1, pairs.shape[-1])[flat[:: 1 + len(flat) // _MOST_POINTS]]
-
-
-def _clusters(points: Reals) -> list[Reals]:
-    """Their centres. The first point that is far from all so far founds the next."""
-
-    def are_near(centre: Reals) -> np.ndarray:
-        return np.asarray(np.abs(points - centre).max(axis=1) < _APART)
-
-    # Fewer points than this are a triple junction, or the last of a drop.
-    least, centres = len(points) / 500, list[Reals]()
-    while len(points):
-        centre = np.median(points[are_near(points[0])], axis=0)
-        is_taken = are_near(points[0]) | are_near(centre)
-        if np.count_nonzero(is_taken) >= least or not centres:
-            centres.append(centre)
-        points = points[~is_taken]
-    return centres
-
-
-def _lies_beyond(centre: Reals, later: Sequence[Reals]) -> bool:
+def _lies_beyond(centre: Numbers, later: Sequence[Numbers]) -> bool:
     """An earlier composition that lies between the later phases was only on its way to them."""
     if not later:
         return True
     nearest = np.clip(centre, np.min(later, axis=0), np.max(later, axis=0))
-    return bool(np.abs(centre - nearest).max() > _APART)
+    return bool(np.abs(centre - nearest).max() > APART)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from parnch.analysis.ensembles import Ensemble
 from parnch.analysis.figures.canvas import band, label_logarithmic_axes, labels, panels
-from parnch.export.tables import Rows
+from parnch.analysis.shape_study import ShapeStudy
 from parnch.parameters import Reals
 
 _COLUMNS = {
@@ -28,18 +27,12 @@ _WORDS = {  # By the dimension, these name the measures of an interface and of a
 }
 
 
-class Measured(NamedTuple):
-    """A run's morphology: a row for each snapshot, and the domains' volumes in the last."""
-
-    rows: Rows
-    last_volumes: Reals
-
-
-def morphology(groups: Sequence[Ensemble], measured: Mapping[Path, Measured]) -> Figure:
+def morphology(groups: Sequence[Ensemble], measured: Mapping[Path, ShapeStudy]) -> Figure:
     """A start at t = 0 is left out where there is more, since noise would set the scales."""
     figure, (*grid, sizes) = panels(6, (3.1, 2.6))
     volumes = [
-        np.concatenate([measured[run.path].last_volumes for run in group]) for group in groups
+        np.concatenate([measured[run.path].snapshots[-1].volumes for run in group])
+        for group in groups
     ]
     for group, label in zip(groups, labels(groups), strict=True):
         tables = [measured[run.path].rows for run in group]

@@ -1,7 +1,7 @@
 """Sending each finished part of a pass to other nodes while the next is computed."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import chain, count
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from parnch.engines.fused.transpose import MOST_PARTS, Segment, Transpose
 from parnch.engines.timer import Phase, Timer
 
 POLLS = 4  # for each part. MPI moves data only while it is being called, but each call takes time
+MOST_REQUESTS = 4096  # for each exchange. MPICH before 4.3 has only 262,144 in all.
 
 
 class _Requests(NamedTuple):
@@ -31,6 +32,9 @@ class Exchange:
 
     Every message is contiguous. UCX has the processor copy strided ones, and Open MPI before 4.1.1
     could corrupt them (open-mpi/ompi#8442).
+
+    Many quantities on many ranks would need too many requests. Those of the later slots then go
+    after the pass, each in one collective call.
     """
 
     def __init__(
@@ -43,7 +47,14 @@ class Exchange:
         self._ends = [span.stop for span in sent[0].spans(axis)]
         self._groups = [_Requests([], [[] for _ in self._ends], [])]
         """Those of a group of no quantity, of one, and so on."""
-        for slot, blocks in enumerate(work):
+        far = transpose.far(sent) + transpose.far(received)
+        for_each = comm.allreduce(sum(len(runs) for s in far for runs in s.messages(axis)), max)
+        overlapped = max(MOST_REQUESTS // for_each, 1) if for_each else len(work)
+        self._afterwards = [
+            timer.timed(Phase.EXCHANGE, _at_once(blocks, transpose, sent, received))
+            for blocks in work[overlapped:]
+        ]
+        for slot, blocks in enumerate(work[:overlapped]):
             fewer, requests = self._groups[-1], partial(_requests, blocks, slot, axis)
             incoming = (requests(comm.Recv_init, each) for each in transpose.far(received))
             outgoing = [requests(comm.Send_init, each) for each in peers]
@@ -70,12 +81,19 @@ class Exchange:
 
         The pass has some units of work, each of which finishes `reach` along the axis.
         """
-        if not self._groups[quantities].every:
+        first = min(quantities, len(self._groups) - 1)
+        if not self._groups[first].every:
             return partial(compute, 0, units)
-        return partial(self._during, compute, units, reach, self._groups[quantities])
+        others = self._afterwards[: quantities - first]
+        return partial(self._during, compute, units, reach, self._groups[first], others)
 
     def _during(
-        self, compute: Callable[[int, int], None], units: int, reach: float, group: _Requests
+        self,
+        compute: Callable[[int, int], None],
+        units: int,
+        reach: float,
+        group: _Requests,
+        others: Sequence[Callable[[], None]],
     ) -> None:
         receives, sends, every = group
         self._start(receives)
@@ -88,10 +106,26 @@ class Exchange:
                 self._start(waiting.pop()[1])
             self._poll(every)
         self._wait(every)
+        for send in others:
+            send()
 
     def close(self) -> None:
         for request in self._groups[-1].every:
             request.Free()
+
+
+def _at_once(
+    blocks: np.ndarray, transpose: Transpose, sent: list[Segment], received: list[Segment]
+) -> Callable[[], None]:
+    """A collective call that carries all of one quantity. A side's far segments lie together."""
+
+    def buffer(side: list[Segment]) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
+        far, sizes = transpose.far(side), np.zeros(len(side), int)
+        sizes[[each.peer for each in far]] = [each.size for each in far]
+        counts, start = sizes * blocks.shape[1], far[0].offset
+        return blocks[start : start + sizes.sum()], (counts, np.cumsum(counts) - counts)
+
+    return partial(transpose.comm.Alltoallv, buffer(sent), buffer(received))
 
 
 def _requests(

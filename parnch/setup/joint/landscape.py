@@ -45,7 +45,8 @@ class Landscape:
         shares = np.hstack([middle_and_corners, draws(3, _PLACES)])
         self._places: dict[Name, Numbers] = {"t": np.full(shares.shape[1], time)}
         for axis, n in enumerate(grid.points):
-            self._places[AXES[axis]] = grid.coordinates(axis)[(shares[axis] * (n - 1)).astype(int)]
+            some = (shares[axis] * (n - 1)).astype(int)
+            self._places[AXES[axis]] = grid.coordinates(axis, some).astype(float)
 
     def at(self, time: float) -> Self:
         """The same at another time."""

@@ -26,7 +26,7 @@ def samples_of_start(landscape: Landscape, i: int, field: Field, grid: Grid) -> 
     values, shares = np.full(1, np.nan), draws(grid.dimension, _SAMPLES**2)
     points = [(share * n).astype(int) for share, n in zip(shares, grid.points, strict=True)]
     if isinstance(initial, FromFormula):
-        places = (grid.coordinates(axis)[each] for axis, each in enumerate(points))
+        places = (grid.coordinates(axis, each) for axis, each in enumerate(points))
         values = sample(initial.formula, *places)
     if isinstance(initial, FromArray) and not initial.rescale:
         has_shape = np.shape(initial.array) == grid.shape

@@ -39,7 +39,7 @@ class BulkEnergy:
         self._samples = {"t": np.array(own.place[TIME])}
         for axis, n in enumerate(grid.points):
             some = np.unique(np.linspace(0, n - 1, 33).round().astype(int))
-            self._samples[AXES[axis]] = along(axis, grid.coordinates(axis)[some], grid.dimension)
+            self._samples[AXES[axis]] = along(axis, grid.coordinates(axis, some), grid.dimension)
 
         self.is_bounded = self.bounds != EVERYWHERE
         self.ends = End(-math.inf, -math.inf), End(math.inf, math.inf)

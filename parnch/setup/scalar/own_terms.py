@@ -82,10 +82,10 @@ def bulk_place(slope: Expression, grid: Grid, start: float) -> dict[Expression, 
     It is the middle of the box, unless more than half of the box agrees on another F'. So neither a
     layer at a wall nor a particle in the middle is taken for the bulk.
     """
-    axes = [grid.coordinates(axis) for axis in range(grid.dimension)]
-    point = [each[len(each) // 2] for each in axes]
+    sizes = list(enumerate(grid.points))
+    point = [grid.coordinates(axis, n // 2) for axis, n in sizes]
     if slope.names - {U.value, TIME.value}:
-        mesh = np.meshgrid(*(each[:: 1 + len(each) // _PLACES] for each in axes))
+        mesh = np.meshgrid(*(grid.coordinates(a, range(0, n, 1 + n // _PLACES)) for a, n in sizes))
         places = {x.value: each.ravel() for x, each in zip(COORDINATES, mesh, strict=False)}
         found = evaluate(slope, places | {U.value: _PROBES[:, None], TIME.value: np.array(start)})
         found = np.broadcast_to(

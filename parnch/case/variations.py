@@ -1,56 +1,55 @@
-"""The cases of a sweep."""
+"""The combinations of values that a sweep runs through, and the names of their directories."""
 
 import math
 import re
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from itertools import product
-from typing import NamedTuple
 
-from parnch.case.loading import Source
 from parnch.case.repair import split_outside_brackets
-from parnch.case.schema import Case
+from parnch.case.sections import NESTED, SECTIONS, Table
 from parnch.case.spelling import plain
 from parnch.case.text import parse_setting
 from parnch.errors import InputError
-from parnch.setup.loading import load_case
 
 MOST_RUNS = 100_000
+_KEY = re.compile(rf"(?:^|_)((?:{'|'.join([*SECTIONS, *NESTED, 'parameters'])})(?:\.\w+)*)=")
 
 
-class Member(NamedTuple):
-    """One run of a sweep: the values of the varied keys, and its case or why it has none."""
-
-    name: str  # of its directory
-    values: dict[str, object]
-    case: Case | InputError
-
-
-def combinations(
-    source: Source, overrides: Mapping[str, object], varied: Sequence[str]
-) -> list[Member]:
-    """A combination that makes no case holds its error, unless none makes one."""
+def combinations(varied: Sequence[str]) -> Iterator[Table]:
+    """The values of the keys in each run, from the arguments of --vary."""
     choices: dict[str, list[object]] = {}
     for text in varied:
         key, listed = _parse(text)
-        if key in choices or len(set(map(repr, listed))) < len(listed):
+        if key in choices or len(set(map(_hashable, listed))) < len(listed):
             raise InputError(f"--vary {text} repeats a key or a value. Give each once.")
         choices[key] = listed
     if (count := math.prod(map(len, choices.values()))) > MOST_RUNS:
         raise InputError(f"--vary asks for {count} runs. Keep a sweep to {MOST_RUNS}.")
-    members = []
-    for values in (dict(zip(choices, each, strict=True)) for each in product(*choices.values())):
-        name = "_".join(f"{key}={_inert(value)}" for key, value in values.items())
-        if len(name) > 200:
-            name = f"{name[:190]}~{zlib.crc32(name.encode()):08x}"
-        try:
-            members.append(Member(name, values, load_case(source, {**overrides, **values})))
-        except InputError as error:
-            members.append(Member(name, values, error))
-    errors = [member.case for member in members if isinstance(member.case, InputError)]
-    if len(errors) == len(members):
-        raise errors[0]
-    return members
+    return (dict(zip(choices, each, strict=True)) for each in product(*choices.values()))
+
+
+def identity(values: Mapping[str, object]) -> Hashable:
+    """It is the same in any order of the keys, and for 1 and 1.0."""
+    return frozenset((key, _hashable(value)) for key, value in values.items())
+
+
+def name_of(values: Mapping[str, object]) -> str:
+    name = "_".join(f"{key}={_inert(value)}" for key, value in values.items())
+    return name if len(name) <= 200 else f"{name[:190]}~{zlib.crc32(name.encode()):08x}"
+
+
+def values_in(name: str) -> Table:
+    """The inverse of `name_of`. A value that has lost something stays the text that it became."""
+    _, *parts = _KEY.split(name)
+    pairs = zip(parts[::2], parts[1::2], strict=True)
+    return {key: parse_setting(f"{key}={text}")[1] if text else text for key, text in pairs}
+
+
+def _hashable(value: object) -> Hashable:
+    if isinstance(value, dict):
+        return identity(value)
+    return tuple(map(_hashable, value)) if isinstance(value, list) else value
 
 
 def _parse(text: str) -> tuple[str, list[object]]:
