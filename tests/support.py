@@ -1,5 +1,6 @@
 """Small cases, an independent solver, and real jobs for the tests."""
 
+import csv
 import os
 import shlex
 import signal
@@ -77,6 +78,12 @@ step = 0.01
 diagnostics = { every = 0.05 }
 snapshots = { every = 0.1 }
 """
+
+
+def table(path):
+    """The rows of a CSV file, as dictionaries."""
+    with Path(path).open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
 
 
 def write_case(folder, text=SMALL):

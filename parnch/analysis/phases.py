@@ -10,6 +10,7 @@ of the order D/w. So it founds a phase of its own only if its slope is far less 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,13 @@ _LEAST_SHARE = 1e-3  # Fewer flat points are a triple junction, or the last of a
 _LEAST_RANGE = 0.3  # That of a field counts as at least this share of the gap between its wells.
 _MOST_POINTS = 50_000  # So many stand for a snapshot,
 _MOST_CHUNKS = 16  # and they come from so many parts of it.
+
+
+class Phases(NamedTuple):
+    """Those of one snapshot."""
+
+    compositions: Numbers  # [phase, field]
+    weights: Numbers  # Each field counts so much in telling them apart.
 
 
 class PhaseFinder:
@@ -58,8 +66,8 @@ class PhaseFinder:
         amounts = [each.fractions[-1].of(composition[:, None]) for each in self._solvents]
         return np.concatenate([composition, *amounts])
 
-    def compositions(self, time: float) -> Numbers:
-        """[phase, field]. Fields that are nowhere flat are one phase."""
+    def phases(self, time: float) -> Phases:
+        """Fields that are nowhere flat are one phase."""
         samples = list(self._samples(time))
         points, slopes = (np.concatenate(each) for each in zip(*samples, strict=True))
         # A field that varies only smoothly, as a solute that diffuses does, tells no phases apart.
@@ -67,15 +75,16 @@ class PhaseFinder:
         weights = np.minimum(2 * steepest / (steepest.max() or 1), 1)
         centres = _plateaus(self.position(points) * weights, (slopes * weights).max(axis=1))
         if len(centres) < 2:
-            return points.mean(axis=0, keepdims=True)
-        return np.array([points[each].mean(axis=0) for each in centres])
+            return Phases(points.mean(axis=0, keepdims=True), weights)
+        return Phases(np.array([points[each].mean(axis=0) for each in centres]), weights)
 
-    def shares(self, time: float, compositions: Numbers) -> Numbers:
+    def shares(self, time: float, phases: Phases) -> Numbers:
         """A point in an interface is divided between two phases by the lever rule."""
-        total, phases = np.zeros(len(compositions)), self.position(compositions)
+        compositions, weights = phases
+        total = np.zeros(len(compositions))
         for box in chunks(whole(self._grid.shape)):
             points = self.position(self._read(time, box[0])).reshape(-1, len(self._fields))
-            total[:] += _amounts(points, phases)
+            total += _amounts(points * weights, self.position(compositions) * weights)
         return total / self._grid.count
 
     def _read(self, time: float, span: slice) -> Numbers:
@@ -111,8 +120,8 @@ def phase_table(run: Run) -> list[dict[str, float]]:
     for name in finder.names:
         columns.append(f"{name}_" if name in (*columns, "run") else name)
     for time in run.times[::-1].tolist():
-        compositions = finder.compositions(time)
-        shares = finder.shares(time, compositions)
+        phases = finder.phases(time)
+        compositions, shares = phases.compositions, finder.shares(time, phases)
         order = np.argsort(-shares)
         places = _recognised(finder.position(compositions[order]), known)
         for place, i in zip(places, order, strict=True):
@@ -135,7 +144,7 @@ def _recognised(positions: Numbers, known: list[Numbers]) -> list[int]:
     ]
     places: dict[int, int] = {}
     for distance, i, j in sorted(distances):
-        if distance < 1.5 * APART and i not in places and j not in places.values():
+        if distance < APART and i not in places and j not in places.values():
             places[i], known[j] = j, positions[i]
     for i in (i for i in range(len(positions)) if i not in places):
         places[i] = len(known)

@@ -127,7 +127,7 @@ class SweepRecord:
             runs = [Member(**each) for each in table["runs"]]
         for member in runs:
             is_asked_for = member.request is None or member.request in range(len(self.requests))
-            if Path(member.name).name != member.name or not is_asked_for:
+            if "/" in member.name or "=" not in member.name or not is_asked_for:
                 raise ValueError(member.name)
             member.status, self.members[member.name] = Status(member.status), member
             if member.stamp or member.status is Status.FINISHED:  # It may have been deleted.

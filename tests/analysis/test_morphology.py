@@ -41,12 +41,14 @@ def ball(radius, *centre):
 @pytest.mark.parametrize("scale", [1, 1e-9])
 def test_spheres_across_the_edges(scale):
     spheres = ball(1.5, 3, 3.1, -3), ball(1, 0, 0, 0), ball(0.7, 3, 0, 0)
-    figures, volumes = measured(
+    figures, (_, volumes, _, centres) = measured(
         lambda *x: np.max([each(*x) for each in spheres], axis=0), scale=scale
     )
     radii = scale * np.array([1.5, 1, 0.7])
     assert (figures.domains, figures.euler_characteristic, figures.other_domains) == (3, 3, 1)
     np.testing.assert_allclose(volumes, 4 / 3 * np.pi * radii**3, rtol=0.02)
+    expected = np.array([[3, 3.1, -3], [0, 0, 0], [3, 0, 0]]) + np.pi
+    np.testing.assert_allclose(centres / scale, expected, atol=0.02)
     assert figures.interface_area == pytest.approx(4 * np.pi * radii @ radii, rel=0.005, abs=0)
     assert figures.mean_domain_radius == pytest.approx(radii.mean(), rel=0.005, abs=0)
     assert figures.volume_fraction == pytest.approx(volumes.sum() / (2 * np.pi * scale) ** 3)
@@ -101,7 +103,7 @@ def test_the_command(cli, tmp_path):
     )
     assert float(first["volume_fraction"]) == (parnch.open_run("a").snapshot(0) > 0).mean()
     assert float(first["interface_area"]) == pytest.approx(3 * np.pi, rel=0.002)
-    assert len(list(tmp_path.glob("a/plots/*.png"))) == 2
+    assert len(list(tmp_path.glob("a/plots/*.png"))) == 4
 
 
 def test_the_scaled_structure_factor_collapses_for_a_pattern_that_only_grows(tmp_path):

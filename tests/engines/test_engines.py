@@ -6,7 +6,7 @@ import scipy.fft
 from mpi4py import MPI
 
 import parnch
-from parnch.engines.fused import transpose, workspace
+from parnch.engines.fused import exchange, transpose, workspace
 from parnch.engines.pfft import buffered
 from parnch.grid import box as boxes
 from parnch.grid import points as tiles
@@ -231,3 +231,27 @@ def test_pfft_through_its_buffer_is_right_on_any_ranks(comm, monkeypatch, points
     alone = solve(case)
     np.testing.assert_allclose(alone, usual, rtol=0, atol=20 * np.finfo(precision).eps)
     np.testing.assert_array_equal(solve(case, comm=comm), alone)
+
+
+@pytest.mark.parametrize("kind", ["slab", "pencil"])
+@pytest.mark.parametrize("group", [1, 2])
+@pytest.mark.parametrize("points", [[13, 11, 9], [15, 14]], ids=str)
+def test_the_requests_do_not_grow_with_the_fields(comm, monkeypatch, points, group, kind):
+    monkeypatch.setattr(exchange, "MOST_REQUESTS", 1)
+    made, make = [], exchange._requests
+    monkeypatch.setattr(exchange, "_requests", lambda *a: made.append(a[1]) or make(*a))
+    formula = "(a^2 - 1)^2/4 + b^4 + c^4 + a*b*c"
+    changes = {
+        "fields": {name: {} for name in "abc"},
+        "time.end": 0.03,
+        "model.mobility": "1 + u^2",
+    }
+    changes["potential"] = {"type": "formula", "formula": formula}
+    found = []
+    for ranks in (comm, MPI.COMM_SELF):
+        layout = {"parallel.decomposition": kind, "parallel.group_size": group}
+        with parnch.Simulation(small_case(points, changes | layout), ranks) as simulation:
+            simulation.advance()
+            found.append(ranks.bcast([simulation.gather(field=name) for name in "abc"]))
+    np.testing.assert_array_equal(*found)
+    assert set(made) <= {0}

@@ -1,5 +1,7 @@
 """Tables of points, and data whose proportions say that they are no field."""
 
+import tracemalloc
+
 import numpy as np
 import pandas
 import pytest
@@ -84,3 +86,25 @@ def test_what_could_mean_something_else_is_refused(tmp_path, write, size, compla
     changes = {"initial": {"type": "file", "path": path}, "domain.size": size}
     with pytest.raises(parnch.InputError, match=complaint):
         solve(small_case([16, 14, 12][: len(size)], changes), 0)
+
+
+@pytest.mark.parametrize(
+    ("separator", "header"), [(",", ""), (" ", "a title"), ("\t", ""), (";", "")]
+)
+def test_a_plain_matrix_takes_little_more_memory_than_its_numbers(tmp_path, separator, header):
+    values = np.random.default_rng(0).normal(size=(1500, 100))
+    np.savetxt(path := tmp_path / "u.csv", values, delimiter=separator, header=header)
+    read_data(path)
+    tracemalloc.start()
+    try:
+        found, peak = read_data(path), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    np.testing.assert_array_equal(found, values)
+    assert peak < 3 * values.nbytes
+
+
+def test_a_fault_far_down_a_plain_matrix_is_named(tmp_path):
+    (path := tmp_path / "u.csv").write_text("1,2,3\n" * 100 + "1,2\n" + "1,2,3\n" * 20)
+    with pytest.raises(parnch.InputError, match="line 101: it has 2 values"):
+        read_data(path)

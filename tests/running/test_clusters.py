@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 import parnch
 from hosts import two_hosts
+from parnch.launcher import launched_as
 from parnch.storage import hdf5
 from support import (
     LAYOUTS,
@@ -157,3 +158,23 @@ def test_output_that_cannot_fit_is_refused_before_the_start(cli, tmp_path):
     assert status == 1
     assert "1000000001 snapshots of 2.11 MB" in errors
     assert not (tmp_path / "runs").exists()
+
+
+def test_an_srun_that_is_typed_in_an_interactive_job_is_a_launch(monkeypatch):
+    for name, value in {"PROCID": "1", "STEP_NUM_TASKS": "2", "PTY_PORT": "4000"}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    monkeypatch.setenv("PMIX_RANK", "1")
+    assert launched_as() == (1, 2)
+
+
+@pytest.mark.mpi
+def test_a_write_makes_no_side_files(comm, shared, monkeypatch):
+    fill, seen = hdf5._fill, set()
+
+    def watched(file, streams):
+        seen.update(path.name for path in Path().glob("*.partial?*"))
+        return fill(file, streams)
+
+    monkeypatch.setattr(hdf5, "_fill", watched)
+    assert parnch.run(small_case(), shared, comm=comm, quiet=True).finished
+    assert not seen

@@ -118,3 +118,19 @@ def test_a_nutrient_is_not_stepped_across_the_pole_of_its_uptake(scheme, unit):
         assert s + 5.8e-4 * np.log(s) == pytest.approx(0.5, rel=1e-4)  # This is the exact law.
         simulation.advance()
         assert abs(simulation.gather()).max() < case.time.tolerance * unit
+
+
+@pytest.mark.slow
+@each_scheme
+def test_a_fast_field_creeps_on_time_beside_a_slow_one_that_drives_it(scheme):
+    """The mean of p at the end is that from SciPy's stiff solver on dense matrices."""
+    keys = {"dynamics": "non-conserved"}
+    fields = {"a": ("tanh((4 - abs(x))/1.414)", keys | {"mobility": 1e-5})}
+    fields["p"] = "tanh((6 - abs(x))/1.414)", keys
+    formula = "(a^2-1)^2/4 - 0.2*(a - a^3/3) + (p^2-1)^2/4 - 1e-6*(2 + a)*(p - p^3/3)"
+    with parnch.Simulation(line_of(64, 32, fields, formula, end=8e5, scheme=scheme)) as simulation:
+        start = simulation.diagnostics()["p_mean"]
+        simulation.advance()
+        assert simulation.diagnostics()["p_mean"] - start == pytest.approx(
+            -0.0857 - start, rel=0.02
+        )

@@ -1,3 +1,7 @@
+import os
+from dataclasses import replace
+from xml.etree import ElementTree
+
 import h5py
 import numpy as np
 import pytest
@@ -7,12 +11,13 @@ from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline 
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 import parnch
+from parnch.storage import xdmf
 from support import job, sets, small_case, wait_for, write_case
 
 RAMP = {2: "0.1*x + 0.03*y", 3: "0.1*x + 0.03*y + 0.007*z"}
 
 
-def read_xdmf(path, time):
+def read_xdmf(path, time, name="u"):
     reader = vtkXdmfReader()
     reader.SetFileName(str(path / "snapshots.xdmf"))
     reader.UpdateInformation()
@@ -20,7 +25,7 @@ def read_xdmf(path, time):
     reader.UpdateTimeStep(time)
     mesh = reader.GetOutputDataObject(0)
     positions = np.array([mesh.GetPoint(i) for i in range(mesh.GetNumberOfPoints())])
-    return times, positions, vtk_to_numpy(mesh.GetPointData().GetArray("u"))
+    return times, positions, vtk_to_numpy(mesh.GetPointData().GetArray(name))
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])
@@ -94,3 +99,51 @@ def test_a_snapshot_that_the_user_has_open_can_be_read(tmp_path, options):
     parnch.run(small_case(1), tmp_path, quiet=True)
     with h5py.File(tmp_path / "snapshots/u_000002.h5", **options) as file:
         np.testing.assert_array_equal(parnch.open_run(tmp_path).snapshot(), file["u"])
+
+
+def test_vtk_reads_fields_with_greek_names(tmp_path):
+    names = ["φ", "c_α", "c_β", "a"]
+    parnch.run(small_case(2, {"fields": {name: {} for name in names}}), tmp_path, quiet=True)
+    for name in names:
+        expected = parnch.open_run(tmp_path).snapshot(0.1, field=name)
+        np.testing.assert_array_equal(read_xdmf(tmp_path, 0.1, name)[2], expected.ravel())
+
+
+@pytest.fixture
+def snapshot(tmp_path):
+    parnch.run(small_case(2), tmp_path, quiet=True)
+    return parnch.open_run(tmp_path).snapshots[0]
+
+
+def test_the_index_costs_no_more_for_each_snapshot_as_they_add_up(tmp_path, snapshot, monkeypatch):
+    written, write, pwrite = [], xdmf.write_text, os.pwrite
+    monkeypatch.setattr(xdmf, "write_text", lambda p, t: (written.append(len(t)), write(p, t)))
+    monkeypatch.setattr(os, "pwrite", lambda f, d, at: written.append(len(d)) or pwrite(f, d, at))
+    monkeypatch.setattr(os, "fsync", lambda file: None)
+    index = xdmf.Index(path := tmp_path / "snapshots.xdmf", [])
+    for time in range(2000):
+        index.add(replace(snapshot, time=float(time)))
+    assert read_xdmf(tmp_path, 0)[0] == tuple(range(2000))
+    index.compact()
+    assert sum(written) < 10 * path.stat().st_size
+
+
+def test_the_index_is_valid_wherever_a_write_is_cut_off(tmp_path, snapshot, monkeypatch):
+    index, pwrite, counts = xdmf.Index(path := tmp_path / "snapshots.xdmf", []), os.pwrite, []
+
+    def in_pieces(file, data, at):
+        """A write that stays within a word is never torn."""
+        for start in range(0, len(data), 8):
+            assert at % 8 == 0
+            pwrite(file, data[start : start + 8], at + start)
+            counts.append(len(ElementTree.parse(path).findall(".//Time")))
+        return len(data)
+
+    monkeypatch.setattr(os, "pwrite", in_pieces)
+    for time in range(7):
+        index.add(replace(snapshot, time=float(time)))
+    assert counts == sorted(counts)
+    assert len(counts) > 100
+    path.unlink()
+    index.add(replace(snapshot, time=7.0))
+    assert read_xdmf(tmp_path, 0)[0] == tuple(range(8))

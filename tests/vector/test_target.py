@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+from parnch.vector import cache
 from support import ROOT, finish, run_job, sets, started, write_case
 
 on_x86 = pytest.mark.skipif(platform.machine() != "x86_64", reason="it names x86 processors")
@@ -91,3 +92,25 @@ with Simulation(parnch.load_case("interface-1d", {"domain.points": 128})) as sim
         return float(output)
 
     assert energy("pull") < energy()
+
+
+@on_x86
+def test_features_count_without_a_name(tmp_path):
+    status, said, _ = run_with(tmp_path, {"PARNCH_CPU_FEATURES": "-avx"})
+    assert (status, "16-byte vectors, as PARNCH_CPU_FEATURES=-avx asks" in said) == (0, True)
+
+
+@on_x86
+@pytest.mark.parametrize(
+    "env", [{"PARNCH_CPU_NAME": "bdver1"}, {"PARNCH_CPU_FEATURES": "+xop"}], ids=str
+)
+def test_instructions_that_the_host_lacks_are_refused(tmp_path, env):
+    """Only AMD's Bulldozer family had these."""
+    status, said, _ = run_with(tmp_path, env)
+    assert (status, said.count("\n"), "Unset it" in said) == (2, 1, True)
+
+
+def test_machines_of_different_kinds_do_not_share_code(monkeypatch):
+    here = cache.name_for("generic")
+    monkeypatch.setattr(cache.binding, "get_process_triple", lambda: "riscv64-unknown-linux-gnu")
+    assert cache.name_for("generic") != here

@@ -56,7 +56,7 @@ class Palette:
         position = self._finder.position
         for time in reversed(times):  # The latest phases are the purest.
             later = list(map(position, found))
-            compositions = self._finder.compositions(time)
+            compositions = self._finder.phases(time).compositions
             found += [each for each in compositions if _lies_beyond(position(each), later)]
 
         def place(composition: Numbers) -> tuple[float, ...]:
