@@ -59,6 +59,7 @@ def test_the_tutorial(cli):
         "−", "-"
     )
     assert Path("growth.png").exists()
+    assert Path("runs/followed/plots/radii.png").exists()
 
     submit("drops.sbatch", "--set=domain.points=16,16,16", "--set=domain.size=1.6")
     assert parnch.open_run("runs/large").diagnostics["time"][-1] == 100

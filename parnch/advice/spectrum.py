@@ -93,9 +93,9 @@ class TailWatch:
 
     def _limit(self, field: int, clock: Clock) -> float:
         """No curvature drives a planar front, so even a faint hold on it matters, given time."""
-        if field in self._curved:
-            return LARGEST_TAIL
         e_folds = self._rates[field] * (clock.time - self._start)
+        if field in self._curved or e_folds < 10 * _E_FOLDS:
+            return LARGEST_TAIL
         return min(math.cbrt(_CREEP / e_folds), _LARGEST_PLANAR_TAIL)
 
     def _has_settled(self, field: int, tail: float, clock: Clock) -> bool:

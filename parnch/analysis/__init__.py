@@ -1,1 +1,1 @@
-"""What a user asks of results: convergence, coarsening, morphology and figures."""
+"""What a user asks of results: convergence, coarsening, morphology, drops, phases and figures."""

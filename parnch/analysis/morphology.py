@@ -45,7 +45,7 @@ class Morphology(NamedTuple):
 
 
 def measure(read: Read, grid: Grid, level: float) -> tuple[Morphology, Domains]:
-    """The figures, and the domains. It needs about 8 bytes a point."""
+    """The figures, and the domains. It needs about 7 bytes a point."""
     inside = np.concatenate([read(box[0]) > level for box in chunks(whole(grid.shape))])
     other_domains, domains = count_domains(~inside, grid), find_domains(inside, grid)
     volumes, radii = domains.volumes, domains.radii

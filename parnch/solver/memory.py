@@ -18,7 +18,7 @@ from parnch.setup.loading import setup_of
 from parnch.solver.distributed_grid import engine_for
 
 INTERPRETER = 200e6  # bytes: Python, NumPy, LLVM, MPI and HDF5
-_AXIS_BYTES = 190  # for each point of an axis: its tables, FFTW's, and temporary arrays. Measured.
+_AXIS_BYTES = 170  # for each point of an axis: its tables, FFTW's, and temporary arrays. Measured.
 _REQUEST_BYTES = 2200  # Open MPI takes about so much for a persistent request.
 
 

@@ -1,1 +1,1 @@
-"""The files of a run directory."""
+"""The files of a run directory, and of a sweep."""
