@@ -94,7 +94,7 @@ class TailWatch:
     def _limit(self, field: int, clock: Clock) -> float:
         """No curvature drives a planar front, so even a faint hold on it matters, given time."""
         e_folds = self._rates[field] * (clock.time - self._start)
-        if field in self._curved or e_folds < 10 * _E_FOLDS:
+        if field in self._curved or e_folds < 5 * _E_FOLDS:
             return LARGEST_TAIL
         return min(math.cbrt(_CREEP / e_folds), _LARGEST_PLANAR_TAIL)
 

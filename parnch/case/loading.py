@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 from parnch.case.matrices import is_file_name, read_matrix, square_matrix
 from parnch.case.overrides import check_taken_up, field_tables, overridden
@@ -15,7 +16,15 @@ from parnch.errors import InputError
 
 BUILT_IN = Path(__file__).with_name("builtin")
 
-Source = str | os.PathLike[str] | Mapping[str, object] | Case
+
+class Written(NamedTuple):
+    """A case's name, and its tables as they are written. They are not yet checked."""
+
+    name: str
+    tables: Table
+
+
+Source = str | os.PathLike[str] | Mapping[str, object] | Case | Written
 
 
 def read_case(source: Source, overrides: Mapping[str, object] | None = None) -> Case:
@@ -36,12 +45,13 @@ def read_case(source: Source, overrides: Mapping[str, object] | None = None) -> 
     return case
 
 
-def read_tables(source: Source) -> tuple[str, Table]:
-    """A case's name, and its tables as they are written. They are not yet checked."""
+def read_tables(source: Source) -> Written:
     if isinstance(source, Case):
-        return source.name, normalised(given_tables(source))
-    if isinstance(source, Mapping):
-        return "case", normalised(dict(source))
+        source = Written(source.name, given_tables(source))
+    elif isinstance(source, Mapping):
+        source = Written("case", dict(source))
+    if isinstance(source, Written):
+        return Written(source.name, normalised(source.tables))
     path = Path(source).expanduser()
     if not path.exists() or path.is_dir():
         path = built_in_path(str(source))
@@ -50,7 +60,7 @@ def read_tables(source: Source) -> tuple[str, Table]:
         if isinstance(initial, dict) and isinstance(initial.get("path"), str):
             initial["path"] = str(path.parent / os.path.expanduser(initial["path"]))
     _read_chi(tables, path.parent)
-    return path.stem, tables
+    return Written(path.stem, tables)
 
 
 def _read_chi(tables: Table, folder: Path) -> None:

@@ -86,9 +86,8 @@ def parse_setting(setting: str, flag: str = "--set") -> tuple[str, object]:
     key, equals, value = (part.strip() for part in setting.partition("="))
     if not (key and equals and value):
         raise InputError(f"{flag} {setting} must be KEY=VALUE, as in {flag} time.end=100.")
-    if key.lower().endswith("potential.chi") and (matrix := square_matrix(value)):
-        return key, matrix
-    for text in (value, repaired_value(value)):
+    matrix = square_matrix(value) if key.lower() == "potential.chi" else None
+    for text in (value, json.dumps(matrix) if matrix else repaired_value(value)):
         with suppress(ValueError, RecursionError):
             parsed = tomllib.loads(f"value = {text or ''}")["value"]
             # A bare word that looks like a number to MATLAB may still be meant as a name.

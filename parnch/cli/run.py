@@ -74,10 +74,12 @@ def execute_run(arguments: Namespace) -> int:
 
 
 def execute_resume(arguments: Namespace) -> int:
-    from parnch.storage.sweeps import is_sweep
+    # A single run imports nothing here, since its stop signals are not yet caught.
+    if not (path := arguments.directory.expanduser()).joinpath("case.toml").exists():
+        from parnch.storage.sweeps import is_sweep
 
-    if is_sweep(arguments.directory.expanduser()):
-        return sweep.resume(arguments)
+        if is_sweep(path):
+            return sweep.resume(arguments)
 
     def load() -> Case:
         from parnch.running.resuming import saved_case

@@ -53,8 +53,8 @@ def execute(arguments: Namespace) -> int:
         from parnch.running.sweep import new_runs
         from parnch.storage.sweep_record import Request
 
-        tables, overrides = read_tables(arguments.case)[1], options.overrides_from_origin(arguments)
-        request = Request(tables, overrides, str(Path.cwd()))
+        overrides = options.overrides_from_origin(arguments)
+        request = Request(*read_tables(arguments.case), overrides, str(Path.cwd()))
         return new_runs(request, list(combinations(arguments.vary)))
 
     out = arguments.out or Path("runs", f"{Path(arguments.case).stem}-sweep")

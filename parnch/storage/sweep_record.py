@@ -12,6 +12,7 @@ from enum import StrEnum, auto
 from pathlib import Path
 from typing import NamedTuple
 
+from parnch.case.loading import Written
 from parnch.case.schema import Case
 from parnch.case.sections import Table
 from parnch.case.tables import flattened
@@ -37,13 +38,14 @@ class Status(StrEnum):
 class Request(NamedTuple):
     """What one command gave all its runs."""
 
+    name: str
     tables: Table  # These are the case's, so that its file may change or go.
     overrides: Table
     folder: str  # Relative paths start here.
 
     def case(self, values: Table) -> Case:
         with chdir(self.folder if Path(self.folder).is_dir() else "."):
-            return load_case(self.tables, self.overrides | values)
+            return load_case(Written(self.name, self.tables), self.overrides | values)
 
 
 @dataclass

@@ -120,9 +120,15 @@ def test_a_mobility_that_is_negative_everywhere_is_refused():
 @pytest.mark.mpi
 @pytest.mark.parametrize("scheme", ["etd2", "bdf"])
 @pytest.mark.parametrize(("hot_until", "is_flagged"), [(2000, True), (2, False)])
-def test_a_mixture_that_was_annealed_to_round_off_is_flagged(comm, scheme, hot_until, is_flagged):
-    formula = f"u^4/4 + max(-1, 1 - t/{hot_until})*u^2/2"
-    keys = {"potential": {"type": "formula", "formula": formula}, "time.scheme": scheme}
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_mixture_that_was_annealed_to_round_off_is_flagged(
+    comm, scheme, hot_until, is_flagged, count
+):
+    formula, keys = f"u^4/4 + max(-1, 1 - t/{hot_until})*u^2/2", {"time.scheme": scheme}
+    if count == 2:  # These two are unstable only together, and from the same time on.
+        formula = f"a^4/4 + b^4/4 + a^2/2 + b^2/2 + min(2, t/{hot_until})*a*b"
+        keys["fields"] = {"a": {}, "b": {"initial": {"formula": "0.2 + 0.05*sin(2*pi*x/24)"}}}
+    keys["potential"] = {"type": "formula", "formula": formula}
     keys |= {"domain": {"points": [48, 12], "size": [24, 6]}, "time.end": 8000}
     said, _ = warnings_of(line_case("0.2 + 0.05*cos(2*pi*x/24)", 48, 24, 1, keys), comm)
     assert len(said) == is_flagged
@@ -153,21 +159,6 @@ def test_round_off_ahead_of_a_front_is_flagged_unless_the_front_comes_first(keys
     case = line_case("exp(-x^2/4)", 2 * size, size, 1, keys | {"time.end": 28})
     said, _ = warnings_of(case)
     assert any("rests on the state 0," in each for each in said) == is_flagged
-
-
-@pytest.mark.mpi
-@pytest.mark.parametrize("scheme", ["etd2", "bdf"])
-@pytest.mark.parametrize(("hot_until", "is_flagged"), [(2000, True), (2, False)])
-def test_fields_that_are_unstable_only_together_are_flagged(comm, scheme, hot_until, is_flagged):
-    formula = f"a^4/4 + b^4/4 + a^2/2 + b^2/2 + min(2, t/{hot_until})*a*b"
-    keys = {"potential": {"type": "formula", "formula": formula}, "time.scheme": scheme}
-    keys |= {"domain": {"points": [48, 12], "size": [24, 6]}, "time.end": 8000}
-    keys["fields"] = {"a": {}, "b": {"initial": {"formula": "0.2 + 0.05*sin(2*pi*x/24)"}}}
-    said, _ = warnings_of(line_case("0.2 + 0.05*cos(2*pi*x/24)", 48, 24, 1, keys), comm)
-    assert len(said) == is_flagged
-    if is_flagged:
-        since = float(re.search(r"unstable from about t = (\S+) on", said[0])[1])
-        assert since == pytest.approx(2000 * (1 + 3 * 0.2**2 + (2 * np.pi / 24) ** 2), rel=0.1)
 
 
 @pytest.mark.parametrize(("size", "is_flagged"), [(200, True), (40, False)])
