@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from PIL import Image
@@ -84,7 +86,8 @@ def test_one_steady_domain_is_counted_in_whole_numbers_and_measured_from_zero(tm
     run = finished(tmp_path, 2)
     row = {"volume_fraction": 0.5, "interface_area": 4, "domains": 1, "euler_characteristic": 1}
     rows = [row | {"time": t, "mean_domain_radius": unit * (1 + t / 1000)} for t in (1, 2)]
-    figure = shapes.morphology([[run]], {run.path: shapes.Measured(rows, np.array([3.0 * unit]))})
+    study = SimpleNamespace(rows=rows, snapshots=[SimpleNamespace(volumes=np.array([3.0 * unit]))])
+    figure = shapes.morphology([[run]], {run.path: study})
     _, interface, domains, euler, radius, sizes = figure.axes
     assert interface.get_ylabel() == "interface length"
     for axes in (domains, euler, sizes):
