@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+import operator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from numbers import Real
 from typing import NoReturn, TypeAlias
 from weakref import WeakValueDictionary
@@ -46,6 +47,8 @@ _SPELT_OTHERWISE: dict[str, Callable[..., Operand]] = {
     "logical_and": lambda a, b: where(a, where(b, 1, 0), 0),
     "clip": lambda a, low, high: apply("minimum", apply("maximum", a, low), high),
 }
+_NEVER_WARN = {"add": operator.add, "subtract": operator.sub, "multiply": operator.mul}
+"""Python does these as NumPy does, but far sooner."""
 _made: WeakValueDictionary[tuple, Expression] = WeakValueDictionary()
 
 
@@ -155,6 +158,8 @@ def as_tree(value: object) -> Expression:
     """A tree as it is, or a real number as a tree."""
     if isinstance(value, Expression):
         return value
+    if isinstance(value, float | int):
+        return Expression("number", (), float(value))
     if not isinstance(number := np.asarray(value)[()], Real | np.bool_):
         raise TypeError(f"a formula cannot hold a value of type {type(value).__name__}")
     return Expression("number", (), float(number))
@@ -173,7 +178,12 @@ def apply(operation: str, *values: Operand) -> Expression:
     if operation not in OPERATIONS:
         raise TypeError(f"a formula cannot hold {operation}")
     operands = tuple(map(as_tree, values))
-    if not any(each.names for each in operands):
+    names = [each.names for each in operands]
+    if all(names) and operation != "where":  # This is by far the most usual.
+        return Expression(operation, operands)
+    if not any(names):
+        if operation in _NEVER_WARN:
+            return as_tree(_NEVER_WARN[operation](*(each.number for each in operands)))
         with np.errstate(all="ignore"):
             return as_tree(OPERATIONS[operation](*(np.float64(each.number) for each in operands)))
     match operation, [each if each.names else each.number for each in operands]:
@@ -195,13 +205,18 @@ def in_order(
 ) -> list[Expression]:
     """Every distinct node, operands first. Only nodes for which `within` holds are opened."""
     done: dict[Expression, None] = {}
-    stack = list(trees)[::-1]
+    # Each node that is open is on the stack, with those of its operands that are still to come.
+    stack: list[tuple[Expression | None, Iterator[Expression]]] = [(None, iter(trees))]
     while stack:
-        tree = stack[-1]
-        waiting = [each for each in tree.operands if each not in done] if within(tree) else []
-        stack += reversed(waiting)
-        if not waiting:
-            done[stack.pop()] = None
+        for node in stack[-1][1]:
+            if node not in done:
+                if node.operands and within(node):
+                    stack.append((node, iter(node.operands)))
+                    break
+                done[node] = None
+        else:
+            if (finished := stack.pop()[0]) is not None:
+                done[finished] = None
     return list(done)
 
 

@@ -144,7 +144,7 @@ def implicit_equation(
     v, reactions = resolvents.resolved(z)
     state = list(map(transforms.modes, times(basis.inverse, v)))
     own = zip(v, times(basis.matrix, state), held, strict=True)
-    transforms.known = {field: modes for field, modes, kind in own if kind is not Held.NOTHING}
+    transforms.know({field: modes for field, modes, kind in own if kind is not Held.NOTHING})
     splitter = Splitter(system, basis, transforms, v, state)
 
     smooth = [_smooth_force(system, i, held, splitter.dynamics[i]) for i in range(count)]

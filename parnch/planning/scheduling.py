@@ -1,7 +1,7 @@
 """Sorting transforms into passes, and finding the arrays that carry values from pass to pass."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import count
 
@@ -69,11 +69,16 @@ class _Timetable:
         self.groups: dict[int, list[Transform]] = defaultdict(list)
         self._means, self._largest_group = means, largest_group
         self._known_from: dict[Name, int] = {}
+        self._all_known_from: dict[frozenset[Name], int] = {}
 
     def first_pass(self, tree: Expression, space: Space) -> int:
         """The first pass that can work out a formula. Whatever that needs is scheduled now."""
-        names = [node.value for node in in_order([tree]) if not node.operands]
-        return _next_pass(max(map(self._arrival, names)), space)
+        if tree.names not in self._all_known_from:
+            names: Iterable[Name] = tree.names
+            if any(map(self._is_unscheduled, names)):  # They take their turns as they are met.
+                names = [node.value for node in in_order([tree]) if not node.operands]
+            self._all_known_from[tree.names] = max(map(self._arrival, names), default=0)
+        return _next_pass(self._all_known_from[tree.names], space)
 
     def keep_earlier_values(self, number: int) -> None:
         """Have earlier passes work out, and keep, what this one needs from their arrivals.
@@ -90,7 +95,7 @@ class _Timetable:
             is_multiple = tree.operation == "multiply" and not all(map(has_arrivals, tree.operands))
             if is_multiple or not has_arrivals(tree):
                 return False
-            return _next_pass(max(map(self._arrival, tree.names)), space) < number
+            return self.first_pass(tree, space) < number
 
         results = self.results[number]
         nodes = in_order(results.values(), lambda node: has_arrivals(node) and not is_kept(node))
@@ -102,6 +107,10 @@ class _Timetable:
         self.results[number] = _with(results, kept)
         for node in kept:
             self.results[self.first_pass(node, space)][_Earlier(node)] = node
+
+    def _is_unscheduled(self, name: Name) -> bool:
+        name = name.of if isinstance(name, YComponent) else name
+        return isinstance(name, Transform | Mean) and name not in self._known_from
 
     def _arrival(self, name: Name) -> int:
         """The first pass that knows a symbol."""

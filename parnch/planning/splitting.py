@@ -154,7 +154,7 @@ class Splitter:
         stiffnesses = [a + b for a, b in zip(self.of_kernels, stiffnesses, strict=True)]
         terms = [a + b for a, b in zip(self._kernel_terms, terms, strict=True)]
         mu = [s * w + term for s, w, term in zip(stiffnesses, self._state, terms, strict=True)]
-        transforms.mu = dict(zip(each_of(MU, count), times(basis.inverse.T, mu), strict=True))
+        transforms.define_mu(dict(zip(each_of(MU, count), times(basis.inverse.T, mu), strict=True)))
 
         excesses, sources = (
             list(map(transforms.modes, self._system.with_fields(each, self._fields)))
@@ -265,7 +265,7 @@ def _symbol_of(dynamics: Expression, i: int, walls: tuple[bool, ...]) -> Express
     """What multiplies −Mᵢᵢμ̂ᵢ in the coefficients of a field's dynamics, if M is uniform."""
     entries = {symbol(name): 0 for name in dynamics.names if isinstance(name, MobilityEntry)}
     transforms = Transforms(walls)
-    transforms.mu = {numbered(MU, i): MU}
+    transforms.define_mu({numbered(MU, i): MU})
     own = symbol(MobilityEntry(i, i))
     once, twice = (transforms.modes(substitute(dynamics, entries | {own: m})) for m in (1, 2))
     sample = {K2.value: 3.0, MU.value: 1.0}

@@ -37,6 +37,7 @@ from parnch.expressions.tree import (
     substitute,
     symbol,
     where,
+    with_operands,
 )
 from parnch.planning.plan import IN_PLANE, Constant, Mean, Parity, Space
 from parnch.vector.programs import is_slow
@@ -72,26 +73,38 @@ class Transforms:
 
     def __init__(self, walls: tuple[bool, ...], *, in_plane: bool = False) -> None:
         self.walls, self._in_plane = walls, in_plane and len(walls) == 3
-        self.mu: dict[Expression, Expression] = {}
-        """The formula over the modes that each numbered MU stands for."""
-        self.known: dict[Expression, Expression] = {}
-        """The coefficients of some pointwise formulas, whose multiples need no transform."""
+        self._mu: dict[Expression, Expression] = {}
+        self._known: dict[Expression, Expression] = {}
         self.means: dict[Mean, Expression] = {}
         self.constants: dict[Constant, Expression] = {}
         self._odd_across: dict[Expression, frozenset[int]] = {}
+        # The formulas of many fields share most of their parts, so each part is done only once.
+        self._at_modes: dict[Expression, Expression] = {}
+        self._at_points: dict[bool, dict[Expression, Expression]] = {True: {}, False: {}}
+        self._reflections: dict[Expression, frozenset[int] | None] = {}
+
+    def define_mu(self, formulas: dict[Expression, Expression]) -> None:
+        """Give the formula over the modes that each numbered MU stands for."""
+        self._mu, self._at_modes, self._at_points = formulas, {}, {True: {}, False: {}}
+
+    def know(self, coefficients: dict[Expression, Expression]) -> None:
+        """Give those of some pointwise formulas, whose multiples then need no transform."""
+        self._known, self._at_modes, self._at_points = coefficients, {}, {True: {}, False: {}}
 
     def modes(self, tree: Expression) -> Expression:
         """Its coefficients. All the pointwise terms of a sum share one transform."""
-        spectral, pointwise = self.terms(tree)
-        if (known := self._without_transform(pointwise)) is not None:
-            return spectral + known
-        return spectral + self._forward(self.points(pointwise))
+        if tree not in self._at_modes:
+            spectral, pointwise = self.terms(tree)
+            if (rest := self._without_transform(pointwise)) is None:
+                rest = self._forward(self.points(pointwise))
+            self._at_modes[tree] = spectral + rest
+        return self._at_modes[tree]
 
     def terms(self, tree: Expression) -> tuple[Expression, Expression]:
         """The coefficients of those terms that linear operators give, and the other terms."""
         operation, operands = tree.operation, tree.operands
-        if tree in self.mu:
-            return self.mu[tree], ZERO
+        if tree in self._mu:
+            return self._mu[tree], ZERO
         if _is_pointwise(tree):
             return ZERO, tree
         if operation in _SUMS:
@@ -106,25 +119,30 @@ class Transforms:
 
     def points(self, tree: Expression, *, stores_constants: bool = True) -> Expression:
         """Its values. A costly part that never changes becomes a `Constant`."""
+        found = self._at_points[stores_constants]
+
+        def is_stored(node: Expression) -> bool:
+            return stores_constants and _is_costly_constant(node)
 
         def is_opened(node: Expression) -> bool:
-            is_stored = stores_constants and _is_costly_constant(node)
-            return not isinstance(node.operation, Nonlocal) and not is_stored
+            return not (node in found or isinstance(node.operation, Nonlocal) or is_stored(node))
 
-        found: dict[Expression, Expression] = {}
-        for node in in_order([tree], is_opened):
-            if stores_constants and _is_costly_constant(node):
+        for node in (each for each in in_order([tree], is_opened) if each not in found):
+            if is_stored(node):
                 found[node] = self._constant(node)
             elif kind_of(node.value) in (U.value, MU.value):
                 found[node] = self._backward(self.modes(node))
             elif isinstance(node.operation, Nonlocal):
                 found[node] = self._operator_at_points(node)
-        return substitute(tree, found)
+            else:
+                operands = [found[each] for each in node.operands]
+                found[node] = with_operands(node, operands) if operands else node
+        return found[tree]
 
     def _without_transform(self, tree: Expression) -> Expression | None:
         """The coefficients of a sum of multiples of u, or of what is `known`; otherwise None."""
-        nodes = in_order([tree], lambda node: node not in self.known)
-        known = self.known | {n: _coefficients(n) for n in nodes if kind_of(n.value) == U.value}
+        nodes = in_order([tree], lambda node: node not in self._known and _may_be_linear(node))
+        known = self._known | {n: _coefficients(n) for n in nodes if kind_of(n.value) == U.value}
         multiples = {ZERO, *known}
         for node in nodes:
             is_sum = node.operation in _SUMS and multiples.issuperset(node.operands)
@@ -223,22 +241,21 @@ class Transforms:
 
     def _reflection_of(self, values: Expression) -> frozenset[int] | None:
         """The axes across whose walls a formula changes sign; None if it has no such symmetry."""
-        even = frozenset[int]()
-        found: dict[Expression, frozenset[int]] = {}
-        for node in in_order([values]):
+        even, found = frozenset[int](), self._reflections
+        for node in (n for n in in_order([values], lambda n: n not in found) if n not in found):
             operands = [found[each] for each in node.operands]
             if not operands:
                 found[node] = self._odd_across.get(node, even)
+            elif None in operands:
+                found[node] = None
             elif node.operation in ("multiply", "vanishing_product", "divide"):
                 found[node] = xor(*operands)
             elif node.operation == "power" and node.operands[1].value in range(-99, 100):
                 found[node] = operands[0] if node.operands[1].number % 2 else even
             elif node.operation in _SUMS and len(set(operands)) == 1:
                 found[node] = operands[0]
-            elif any(operands):
-                return None
             else:
-                found[node] = even
+                found[node] = None if any(operands) else even
         return found[values]
 
 
@@ -272,6 +289,10 @@ def _scaled(tree: Expression) -> tuple[Expression, Expression] | None:
         case "divide", (a, b) if is_uniform(b):
             return 1 / b, a
     return None
+
+
+def _may_be_linear(node: Expression) -> bool:
+    return node.operation in (*_SUMS, "multiply", "divide")
 
 
 def _coefficients(u: Expression) -> Expression:

@@ -6,12 +6,15 @@ units of any field. The results only choose scales and default values, so they n
 
 from collections.abc import Sequence
 from copy import copy
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from parnch.expressions import Expression, Name
+from parnch.expressions.matrices import product
 from parnch.expressions.system import Fraction, Simplex
+from parnch.expressions.terms import as_line
 from parnch.expressions.tree import UNDERFLOW, Numbers, evaluate_all
 from parnch.grid.box import AXES, Grid
 
@@ -73,10 +76,19 @@ class Landscape:
 
     def chemical_potentials(self, states: Numbers) -> Numbers:
         """Those of uniform states."""
-        mu = self.values(self.slopes, states)
+        if self._lines is None:
+            mu = self.values(self.slopes, states)
+        else:
+            mu = product(self._lines[:, :-1], states) + self._lines[:, -1:]
         for each in self.fractions:
             mu += each.strength * np.outer(each.gradient, np.log(_positive(each, states)))
         return mu
+
+    @cached_property
+    def _lines(self) -> Numbers | None:
+        """The gradient and the offset of each slope, if all are linear, as a mixture's are."""
+        lines = [as_line(each, self.fields) for each in self.slopes]
+        return np.array([np.append(*each) for each in lines if each]) if all(lines) else None
 
     def inside(self, states: Numbers, margin: float = 1e-3) -> Numbers:
         """The states, moved so that each fraction is at least about this share of the whole."""
