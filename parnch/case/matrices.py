@@ -39,12 +39,14 @@ def read_matrix(path: Path) -> Matrix:
     try:
         if path.suffix.lower() == ".npy":
             return np.load(path).tolist()
-        matrix = square_matrix(path.read_text(encoding="utf-8-sig"))
+        # A spreadsheet may have put the cells in quotes, or written decimal commas.
+        text = path.read_text(encoding="utf-8-sig").replace('"', "")
+        matrix = square_matrix(text) or ("." not in text and square_matrix(text.replace(",", ".")))
     except OSError as error:
         raise InputError(f"{where} cannot be read: {error.strerror}. Check the path.") from None
     except (ValueError, EOFError):
         matrix = None
-    if matrix is None:
+    if not matrix:
         raise InputError(
             f"{where} holds no square matrix. Save it as rows of plain numbers, without labels."
         )

@@ -33,6 +33,13 @@ def test_a_matrix_as_matlab_and_numpy_print_it(tmp_path, monkeypatch, text):
         assert parnch.load_case("ternary", changes).potential.chi == CHI
 
 
+@pytest.mark.parametrize("text", ['"0","3.5"\r\n"3.5","0"\r\n', "0;3,5\n3,5;0\n"])
+def test_a_matrix_as_a_spreadsheet_saves_it(tmp_path, text):
+    (path := tmp_path / "chi.csv").write_text(text)
+    case = small_case(1, {"potential": {"type": "mixture", "chi": path}})
+    assert case.potential.chi == ((0, 3.5), (3.5, 0))
+
+
 @pytest.mark.parametrize("name", ["chi.csv", "chi.npy"])
 def test_a_run_resumes_without_the_file_of_its_matrix(cli, tmp_path, name):
     np.savetxt("chi.csv", CHI, delimiter=",", header="from a fit")
