@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from mpi4py import MPI
 from scipy import fft
 
 from parnch.grid.tails import Tails
@@ -32,7 +33,7 @@ def test_tails_are_those_of_scipys_transforms(comm, layout, points, walls):
     def root(chosen):
         return np.sqrt(power[chosen].sum() / power.sum())
 
-    with Solver(case, comm) as solver:
+    with Solver(case, comm if points[1:] else MPI.COMM_SELF) as solver:
         tail = Tails(solver.modes)(solver.modes_of())
     assert tail.whole == pytest.approx(root(np.max(shares, axis=0) > 0.75))
     assert np.allclose(tail.by_axis, [(root(each > 0.5), root(each > 0.75)) for each in shares])
