@@ -14,7 +14,8 @@ import pytest
 from mpi4py import MPI
 
 import parnch
-from parnch.ranks import on_root
+from parnch.grid.decomposition import usable_ranks
+from parnch.ranks import first_ranks, on_root
 from parnch.running.resuming import find_resumption
 from parnch.solver.solver import Solver
 from parnch.storage import checkpoints, formats
@@ -31,9 +32,11 @@ def continued(name, folder, comm):
     """The fields at t = 0.12."""
     path = folder / name
     on_root(comm, lambda: shutil.copytree(FIXTURES / name, path))
-    parnch.run(
-        parnch.load_case(path / "case.toml", {"time.end": 0.12}), path, comm=comm, quiet=True
-    )
+    case = parnch.load_case(path / "case.toml", {"time.end": 0.12})
+    with first_ranks(comm, usable_ranks(case.grid, comm.size)) as ranks:  # The grids are tiny.
+        if ranks:
+            parnch.run(case, path, comm=ranks, quiet=True)
+    comm.Barrier()
     run = parnch.open_run(path)
     return np.array([run.snapshot(field=each) for each in run.case.names])
 
