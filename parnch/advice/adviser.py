@@ -65,11 +65,8 @@ class Adviser:
         self, control: Control, fixed: FixedMethod | None, ranges: Ranges, means: Sequence[float]
     ) -> None:
         """Judge the initial fields. One that a fixed step cannot take is refused. Collective."""
-        setup, stepper, messages = (
-            self._setup,
-            control.stepper,
-            list[str | None](stray_fields(self._setup.problem)),
-        )
+        setup, stepper = self._setup, control.stepper
+        messages: list[str | None] = list(stray_fields(setup.problem))
         self._check_faintness(control, ranges)
         self._widest = []
         for refusal in degenerate.frozen_fields(setup, ranges):

@@ -14,6 +14,8 @@ _SAMPLES = 33
 
 def negative_bases(problem: Problem, ranges: Ranges) -> Iterator[str]:
     """A clause for each such formula. Each field runs through its range, with the others midway."""
+    if not any(formula.amounts for formula in problem.formulas.values()):
+        return
     through = {
         name: np.linspace(low, high, _SAMPLES)
         for name, (low, high) in zip(problem.names, ranges, strict=False)

@@ -44,14 +44,14 @@ def find_domains(inside: np.ndarray, grid: Grid) -> Domains:
     order = np.argsort(-totals, kind="stable")
     indices = np.column_stack([np.bincount(domain, each) / totals for each in moments.T])
     indices = np.where(grid.walls, indices, indices % grid.points)
-    first_point = [grid.coordinates(axis)[0] for axis in range(grid.dimension)]
-    numbers = np.concatenate([[0], np.argsort(order)[domain] + 1]).astype(labels.dtype)
+    first_point = [grid.coordinates(axis, 0) for axis in range(grid.dimension)]
+    numbers = np.concatenate([[0], np.argsort(order)[domain] + 1])
+    compact = np.empty(grid.shape, np.min_scalar_type(len(totals)))
     for box in chunks(whole(grid.shape)):
-        labels[box] = numbers[labels[box]]
+        compact[box] = numbers[labels[box]]
 
     volumes, d = grid.cell_volume * totals[order], grid.dimension
     radii = (volumes * math.gamma(d / 2 + 1)) ** (1 / d) / math.sqrt(math.pi)
-    compact = labels.astype(np.min_scalar_type(len(volumes)))
     return Domains(compact, volumes, radii, first_point + indices[order] * grid.spacing)
 
 

@@ -34,7 +34,7 @@ SECTIONS: dict[str, tuple[type, ...]] = {
 """The classes that a section can be. Its `type` key chooses, by default the first."""
 
 _OTHER_NAMES = {"dt": "step", "tau": "step", "n": "points", "length": "size", "tol": "tolerance"}
-_OF_POLYMERS = dict.fromkeys(("n", "length", "lengths", "size", "chain_lengths"), "sizes")
+_OF_POLYMERS = ("n", "length", "lengths", "size", "chain_lengths")
 _PAIRS = ("bounds", "wells", "sizes")
 
 

@@ -97,20 +97,12 @@ def _run(
         comm = start_mpi()
         gc.disable()  # imports make many objects and no garbage
         from parnch.ranks import on_root
-        from parnch.running import runner
-        from parnch.running.report import Report
-        from parnch.running.wall_clock import WallClock
+        from parnch.running.runner import run_since
 
         gc.freeze()
         gc.enable()
 
         case = on_root(comm, load)
-        directory, budget = (
-            runner.directory_for(case, out),
-            runner.budget_seconds(arguments.wall_time),
-        )
-        wall_clock = WallClock(comm, arguments.started, budget, [directory.stop_file])
-        report = Report(comm.rank, quiet=False)
-        outcome = runner.run_in(directory, case, wall_clock, report, fresh=fresh)
+        outcome = run_since(arguments.started, case, out, arguments.wall_time, fresh, comm)
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # A second one must not spoil the status.
     return 0 if outcome.finished else STOPPED_EARLY

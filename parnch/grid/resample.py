@@ -4,7 +4,6 @@ from itertools import chain
 
 import numpy as np
 from mpi4py import MPI
-from mpi4py.util import pkl5
 
 from parnch.grid.box import Box, Grid, along
 from parnch.grid.layout import Layout
@@ -22,6 +21,8 @@ def resample(
 
     Collective. A rank that holds no part of the source, or of the target, passes None for it.
     """
+    from mpi4py.util import pkl5
+
     wanted = comm.allgather((target[0].grid, target[0].mode_box) if target else None)
     parts: list[list[_Part]] = [[]] * comm.size
     if source:

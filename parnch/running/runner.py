@@ -90,19 +90,30 @@ def run(
     require_one_thread(comm)
     if comm.size > 1:
         abort_on_uncaught_exception()
-    directory, started = directory_for(require_case(case), out), time.monotonic()
-    wall_clock = WallClock(comm, started, budget_seconds(wall_time), [directory.stop_file])
     # A program that has its own way with Ctrl-C keeps it.
     is_usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
     with signals.catching(which=signals.BEFORE_WRITING):
-        outcome = run_in(directory, case, wall_clock, Report(comm.rank, quiet), fresh=fresh)
+        outcome = run_since(
+            time.monotonic(), require_case(case), out, wall_time, fresh, comm, quiet
+        )
         if comm.allreduce(is_usual and signals.received() == signal.SIGINT, MPI.LOR):
             raise KeyboardInterrupt
     return outcome
 
 
-def directory_for(case: Case, out: str | os.PathLike[str] | None) -> RunDirectory:
-    return RunDirectory(Path(out or Path("runs", case.name)).expanduser())
+def run_since(
+    started: float,
+    case: Case,
+    out: str | os.PathLike[str] | None,
+    wall_time: float | str | None,
+    fresh: bool,
+    comm: MPI.Intracomm,
+    quiet: bool = False,
+) -> Outcome:
+    """`run_in` for a single run, with the wall time counted from an earlier `time.monotonic()`."""
+    directory = RunDirectory(Path(out or Path("runs", case.name)).expanduser())
+    wall_clock = WallClock(comm, started, budget_seconds(wall_time), [directory.stop_file])
+    return run_in(directory, case, wall_clock, Report(comm.rank, quiet), fresh=fresh)
 
 
 def _just_before(time: float) -> float:

@@ -52,8 +52,8 @@ def bytes_per_rank(
     )
     arrays = engine + stepper + tables + len(plan.kept) + len(plan.constants)
     # Only in 1D, or in a very thin box, does what is kept for each axis matter.
-    axes = _AXIS_BYTES * sum(grid.mirrored.points) + _REQUEST_BYTES * requests
-    return 2 * size * decomposition.block(64 // size) * arrays + axes
+    axes = _AXIS_BYTES * sum(grid.mirrored.points)
+    return 2 * size * decomposition.block(64 // size) * arrays + axes + _REQUEST_BYTES * requests
 
 
 def check_memory(

@@ -58,9 +58,8 @@ class Member:
     status: Status = Status.WAITING
     message: str = ""
     figures: Table = field(default_factory=dict)
-    stamp: list[int] = field(
-        default_factory=list
-    )  # The figures were read from files of these times.
+    stamp: list[int] = field(default_factory=list)
+    """The figures were read from files of these times."""
 
 
 class SweepRecord:

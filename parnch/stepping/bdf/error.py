@@ -44,9 +44,7 @@ from parnch.stepping.solution import Solution
 
 RESIDUAL = 0.1  # This is the share of the tolerance that may stay unsolved.
 _ALONG = 0.1  # Of the false force that is allowed, this share may lie along the motion.
-_BESIDE_OTHERS = (
-    0.3  # A coupled component that is judged alone is allowed this share of that force.
-)
+_BESIDE_OTHERS = 0.3  # A coupled component that is judged alone is allowed this share of it.
 _CARRIED_OVER = 4  # An extrapolation magnifies what stayed unsolved by about so much.
 ROUND_OFF = 4  # In units of the last place of u, a residual below this is noise,
 ESTIMATE_ROUND_OFF = 8  # and so is an error estimate below so many times that.
