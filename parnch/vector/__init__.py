@@ -18,6 +18,7 @@ value. It says which stand-in the routine will see, so that mypy can check both 
 
 from parnch.vector.memory import Memory, Table, Variable, Vectors, aligned_zeros, lanes_of
 from parnch.vector.routines import Callee, Routine, routine
+from parnch.vector.shared import SharedArray, SharedNumber
 from parnch.vector.values import Condition, Integer, Real, joined, transposed
 
 __all__ = [
@@ -27,6 +28,8 @@ __all__ = [
     "Memory",
     "Real",
     "Routine",
+    "SharedArray",
+    "SharedNumber",
     "Table",
     "Variable",
     "Vectors",

@@ -16,6 +16,7 @@ from numpy.typing import DTypeLike
 
 from parnch.vector.compiler import compiled
 from parnch.vector.memory import Memory, Table, Vectors
+from parnch.vector.shared import Indirect
 from parnch.vector.values import INDEX, POINTER, REALS, Integer, Real
 
 _Bound = ParamSpec("_Bound")
@@ -114,6 +115,11 @@ class Routine:
             words = [block.single(next(slots)) for _ in _leaves(value)]
             if isinstance(value, np.ndarray):
                 return array(words[0].value, value.dtype)
+            if isinstance(value, Indirect):
+                word = block.moved_to(words[0]).single(0)
+                if value.dtype is None:
+                    return word.as_bits_of_real()
+                return array(word.value, value.dtype) + words[1]
             if isinstance(value, Routine):
                 return Callee(*words)
             if isinstance(value, float):
@@ -186,6 +192,8 @@ def _leaves(value: object) -> Iterator[int | float]:
         if not value.flags.c_contiguous or value.dtype.char not in "fdlq":
             raise TypeError(f"vector code cannot take this array of {value.dtype}")
         yield value.ctypes.data
+    elif isinstance(value, Indirect):
+        yield from (value.word.ctypes.data, value.offset)
     elif isinstance(value, Routine):
         yield from (value.address, value.block)
     elif isinstance(value, tuple | dict):
@@ -204,4 +212,6 @@ def _form(value: object) -> object:
         return value.dtype.name
     if isinstance(value, float):
         return Real.__name__
+    if isinstance(value, Indirect):
+        return f"{Indirect.__name__} {value.dtype}"
     return type(value).__name__ if any(True for _ in _leaves(value)) else value
