@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from weakref import WeakKeyDictionary
 
-from parnch.expressions.tree import Expression, Name, Operand, apply, as_tree, in_order, where
+from parnch.expressions.tree import ZERO, Expression, Name, Operand, apply, as_tree, in_order, where
 
 # The derivative of y = f(a).
 _SLOPES: dict[str, Callable[[Expression, Expression], Operand]] = {
@@ -55,7 +55,9 @@ def derivative(tree: Expression, name: Name) -> Expression:
     for node in in_order([tree], lambda each: name in each.names):
         operation, operands = node.operation, node.operands
         if name not in node.names or not operands:
-            found[node] = as_tree(name in node.names)
+            found[node] = as_tree(1) if name in node.names else ZERO
+        elif operation == "add" and name not in operands[1].names:  # A long sum is mostly these.
+            found[node] = found[operands[0]]
         elif operation in _SLOPES:
             found[node] = _times(as_tree(_SLOPES[operation](operands[0], node)), found[operands[0]])
         elif operation in _RULES:

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import StrEnum, auto
 
-from parnch.expressions.quantities import K2, KernelSymbol, Wavenumber
+from parnch.expressions.quantities import K2, KernelSymbol, Numbered, Wavenumber
 from parnch.expressions.tree import ZERO, Expression, Operand, as_tree, in_order, symbol
 
 
@@ -96,6 +96,9 @@ def explicit(f: Expression) -> Expression:
 
 def holds_operator(tree: Expression) -> bool:
     """Whether it is more than a pointwise formula."""
+    # Every operator has a symbol over the modes among its operands, which spares most searches.
+    if all(isinstance(name, str | Numbered) for name in tree.names):
+        return False
     return any(isinstance(node.operation, Nonlocal) for node in in_order([tree]))
 
 

@@ -44,9 +44,8 @@ class Fraction(NamedTuple):
 
     def of(self, fields: Numbers) -> Numbers:
         """For values of the fields, along the first index."""
-        return np.asarray(
-            sum(c * u for c, u in zip(self.gradient, fields, strict=True)) + self.offset
-        )
+        terms = (c * fields[i] for i, c in enumerate(self.gradient) if c)
+        return np.asarray(sum(terms) + self.offset)
 
     def amount(self, fields: Sequence[Expression]) -> Expression:
         """The same for formulas."""

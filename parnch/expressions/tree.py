@@ -6,7 +6,7 @@ import math
 import operator
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from numbers import Real
-from typing import NoReturn, TypeAlias
+from typing import NoReturn, TypeAlias, cast
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -84,8 +84,11 @@ class Expression:
         if (tree := _made.get(key := (operation, operands, value))) is None:
             tree = _made[key] = super().__new__(cls)
             tree.operation, tree.operands, tree.value = key
-            own = [value] if operation == "symbol" else []
-            tree.names = frozenset(own).union(*(each.names for each in operands))
+            names = frozenset([value] if operation == "symbol" else [])
+            for each in operands:  # Most nodes of a long formula can share the set of an operand.
+                if not names >= each.names:
+                    names = each.names if each.names >= names else names | each.names
+            tree.names = names
         return tree
 
     def __reduce__(self) -> tuple[Callable, tuple]:
@@ -173,13 +176,17 @@ def apply(operation: str, *values: Operand) -> Expression:
 
     Checkpoints know a user's Python function by its tree, so these rules must stay as they are.
     """
+    if operation in _NEVER_WARN and _are_never_simplified(
+        *values
+    ):  # This is by far the most usual.
+        return Expression(operation, cast(tuple[Expression, ...], values))
     if operation in _SPELT_OTHERWISE:
         return as_tree(_SPELT_OTHERWISE[operation](*values))
     if operation not in OPERATIONS:
         raise TypeError(f"a formula cannot hold {operation}")
     operands = tuple(map(as_tree, values))
     names = [each.names for each in operands]
-    if all(names) and operation != "where":  # This is by far the most usual.
+    if all(names) and operation != "where":
         return Expression(operation, operands)
     if not any(names):
         if operation in _NEVER_WARN:
@@ -198,6 +205,17 @@ def apply(operation: str, *values: Operand) -> Expression:
         case "where", [_, yes, no] if yes is no:
             return as_tree(yes)
     return Expression(operation, operands)
+
+
+def _are_never_simplified(a: Operand, b: Operand) -> bool:
+    """Whether they are trees, neither is 0 or 1, and not both are numbers."""
+    if not (isinstance(a, Expression) and isinstance(b, Expression)):
+        return False
+    return (
+        bool(b.names or b.value not in (0, 1))
+        if a.names
+        else bool(b.names) and a.value not in (0, 1)
+    )
 
 
 def in_order(
@@ -231,17 +249,19 @@ def substitute_in_all(
     """The same for several trees, whose common parts are then gone through only once."""
     new: dict[Expression, Expression] = {}
     for node in in_order(trees, lambda each: each not in replacements):
-        if node in replacements or not node.operands:
-            new[node] = as_tree(replacements.get(node, node))
-            continue
-        new[node] = with_operands(node, [new[each] for each in node.operands])
+        if node in replacements:
+            new[node] = as_tree(replacements[node])
+        elif (operands := tuple(map(new.__getitem__, node.operands))) == node.operands:
+            new[node] = node
+        else:
+            new[node] = with_operands(node, operands)
     return [new[tree] for tree in trees]
 
 
 def combination(weights: Iterable[float], terms: Iterable[Expression]) -> Expression:
     """Σ weight·term. A term whose weight is zero is left out."""
     pairs = zip(weights, terms, strict=True)
-    return sum((float(weight) * term for weight, term in pairs if weight), ZERO)
+    return sum((as_tree(weight) * term for weight, term in pairs if weight), ZERO)
 
 
 def times(matrix: Numbers, vector: Sequence[Expression]) -> list[Expression]:

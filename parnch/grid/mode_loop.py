@@ -146,6 +146,17 @@ class Entry:
         for places in self.modes():
             yield from places
 
+    def places_in_turn(self) -> Iterator[Place]:
+        """The same as a loop at run time, whose body is then compiled only once."""
+        if self.loop.parts_differ:
+            yield from self.places()
+            return
+        n, two = self.loop.length, self.number.constant(2)
+        mirror = n - self.number
+        has_mirror = mirror.compare(">=", self.loop.width) & mirror.compare("<", n)
+        for i in has_mirror.choose(two + 2, two).range():
+            yield Place(self, i.compare("<", 2).choose(self.number, mirror), i & 1)
+
     def _vector(self, array: Memory, row: Integer) -> Real:
         return self._place(array, row)[0]
 
@@ -159,7 +170,7 @@ class Place:
 
     entry: Entry
     k: Integer
-    part: int
+    part: Integer | int
 
     def of(self, field: Memory) -> Memory:
         row = self.entry.tile * self.entry.loop.length + self.k
@@ -167,7 +178,7 @@ class Place:
 
     def fetch_next_tile(self, *fields: Memory) -> None:
         """Send for this mode of the next tile, in fields that the engine does not fetch."""
-        for field in fields if self.part == 0 else ():
+        for field in () if self.part == 1 else fields:
             (self.of(field) + self.entry.loop.length * (2 * field.lanes)).prefetch(2)
 
     def in_tile(self, tile: Memory) -> Memory:

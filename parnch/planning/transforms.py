@@ -34,7 +34,6 @@ from parnch.expressions.tree import (
     apply,
     as_tree,
     in_order,
-    substitute,
     symbol,
     where,
     with_operands,
@@ -74,7 +73,8 @@ class Transforms:
     def __init__(self, walls: tuple[bool, ...], *, in_plane: bool = False) -> None:
         self.walls, self._in_plane = walls, in_plane and len(walls) == 3
         self._mu: dict[Expression, Expression] = {}
-        self._known: dict[Expression, Expression] = {}
+        self._multiples: dict[Expression, Expression | None] = {ZERO: ZERO}
+        """The coefficients of each pointwise formula that needs no transform, and else None."""
         self.means: dict[Mean, Expression] = {}
         self.constants: dict[Constant, Expression] = {}
         self._odd_across: dict[Expression, frozenset[int]] = {}
@@ -89,7 +89,8 @@ class Transforms:
 
     def know(self, coefficients: dict[Expression, Expression]) -> None:
         """Give those of some pointwise formulas, whose multiples then need no transform."""
-        self._known, self._at_modes, self._at_points = coefficients, {}, {True: {}, False: {}}
+        self._multiples = {ZERO: ZERO, **coefficients}
+        self._at_modes, self._at_points = {}, {True: {}, False: {}}
 
     def modes(self, tree: Expression) -> Expression:
         """Its coefficients. All the pointwise terms of a sum share one transform."""
@@ -140,15 +141,19 @@ class Transforms:
         return found[tree]
 
     def _without_transform(self, tree: Expression) -> Expression | None:
-        """The coefficients of a sum of multiples of u, or of what is `known`; otherwise None."""
-        nodes = in_order([tree], lambda node: node not in self._known and _may_be_linear(node))
-        known = self._known | {n: _coefficients(n) for n in nodes if kind_of(n.value) == U.value}
-        multiples = {ZERO, *known}
-        for node in nodes:
-            is_sum = node.operation in _SUMS and multiples.issuperset(node.operands)
-            if is_sum or ((scaled := _scaled(node)) and scaled[1] in multiples):
-                multiples.add(node)
-        return substitute(tree, known) if tree in multiples else None
+        """The coefficients of a sum of multiples of u, or of what it `know`s; otherwise None."""
+        found = self._multiples
+        nodes = in_order([tree], lambda node: node not in found and _may_be_linear(node))
+        for node in (each for each in nodes if each not in found):
+            found[node] = _coefficients(node) if kind_of(node.value) == U.value else None
+            if node.operation in _SUMS:
+                terms = [each for operand in node.operands if (each := found[operand]) is not None]
+                if len(terms) == len(node.operands):
+                    found[node] = with_operands(node, terms)
+            elif (scaled := _scaled(node)) and (own := found[scaled[1]]) is not None:
+                factors = (own if each is scaled[1] else each for each in node.operands)
+                found[node] = with_operands(node, factors)
+        return found[tree]
 
     def _linear_operator(self, tree: Expression) -> Expression | None:
         """The coefficients of an operator's result; None if it is found at the points."""

@@ -121,6 +121,8 @@ class Blocks:
 
     @cached_property
     def smooth_slopes(self) -> list[Expression]:
+        if self.smooth_density is self._parts[1]:
+            return self._slopes_without_logarithms
         return self._slopes_of(self.smooth_density)
 
     @cached_property
@@ -171,7 +173,7 @@ class Blocks:
             for i, each in self.own_terms.items()
             if each.bounds != EVERYWHERE
         ]
-        slopes, case = self._slopes_of(self._parts[1]), self._case
+        slopes, case = self._slopes_without_logarithms, self._case
         return Landscape(
             self.problem.fields, slopes, [*self.simplices, *intervals], case.grid, case.time.start
         )
@@ -195,6 +197,10 @@ class Blocks:
             else:
                 rest += entropy_of(simplex, problem.fields)
         return simplices, rest
+
+    @cached_property
+    def _slopes_without_logarithms(self) -> list[Expression]:
+        return self._slopes_of(self._parts[1])
 
     @cached_property
     def _terms(self) -> dict[int | None, Expression]:

@@ -9,6 +9,7 @@ from parnch.vector import cache
 from parnch.vector.target import target
 
 _NARROWEST = 32  # bytes in a vector. A real and an imaginary one then fill a cache line.
+_LONG = 10_000  # With more instructions, the optimiser takes far more time than it saves.
 _loaded: dict[str, int] = {}
 
 
@@ -52,7 +53,12 @@ def _compile(source: ir.Module) -> bytes:
     options = binding.create_pipeline_tuning_options(speed_level=1)
     options.loop_unrolling = options.loop_vectorization = False
     builder = binding.create_pass_builder(machine, options)
-    builder.getModulePassManager().run(module, builder)
+    if sum(len(block.instructions) for each in source.functions for block in each.blocks) > _LONG:
+        passes = binding.create_new_module_pass_manager()
+        passes.add_sroa_pass()  # This puts the variables into registers.
+    else:
+        passes = builder.getModulePassManager()
+    passes.run(module, builder)
     # LLVM's scheduler would reorder the arithmetic of a butterfly until it overflows the registers.
     # The option holds for the whole process, in which Numba may use LLVM too.
     binding.set_option("", "-enable-misched=false")

@@ -17,20 +17,27 @@ def exponent_and_mantissa(x: Real) -> tuple[Real, Real]:
     return ((bits - m.bits()).as_real(x.size) * 2.0**-digits).rounded(), m
 
 
-def logarithm(x: Real) -> Real:
-    """With x = 2ᵉm and m near 1, ln m = 2 artanh(s) for s = (m − 1)/(m + 1), which is small."""
+def logarithm(x: Real, tail: Real | None = None) -> Real:
+    """With x = 2ᵉm and m near 1, ln m = 2 artanh(s) for s = (m − 1)/(m + 1), which is small.
+
+    A `tail` is a part of the argument that lies below the last place of x.
+    """
     x = x.rounded()
     (e, m), terms = exponent_and_mantissa(x), 10 if x.size == 8 else 5
-    s = (m - 1) / (m + 1)
+    beyond_one = m - 1
+    if tail:  # Only for e = 0 does it matter, but there it may be all of the result.
+        beyond_one += e.compare("==", 0).choose(tail, 0)
+    s = beyond_one / (m + 1)
     series = (s * s).rounded().polynomial([2 / (2 * j + 1) for j in range(terms)])
     result = x.compare("<", math.inf).choose(s * series + e * math.log(2), x)
     return x.compare(">", 0).choose(result, x.compare("==", 0).choose(x - math.inf, math.nan))
 
 
 def logarithm_of_one_plus(x: Real) -> Real:
-    """What the sum rounds away is put back, to first order."""
+    """What the sum rounds away is put back."""
+    x = x.rounded()
     total = x + 1
-    return logarithm(total) + total.compare(">", 0).choose((x - (total - 1)) / total, 0)
+    return logarithm(total, x - (total - 1))
 
 
 def decay(a: Real, size: int = 8) -> Real:

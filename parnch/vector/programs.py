@@ -13,15 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parnch.expressions import Expression, Name, evaluate
+from parnch.expressions import Expression, Name
 from parnch.expressions.roots import OMEGA, ROOT, UNKNOWN
-from parnch.expressions.tree import UNDERFLOW, as_tree, in_order, with_operands
+from parnch.expressions.tree import UNDERFLOW, as_tree, evaluate_all, in_order, with_operands
 from parnch.vector import elementary
 from parnch.vector.functions import FUNCTIONS
 from parnch.vector.memory import Memory
 from parnch.vector.roots import find_root, wright_omega
 from parnch.vector.values import Real
 
+_LONG = 1000  # lines
 _HIGHEST_POWER = 16  # whole powers up to this one are multiplied out
 
 
@@ -101,18 +102,35 @@ class Code(NamedTuple):
     def results(self) -> list[Name]:
         return [name for name, _ in self.listing.results]
 
+    @property
+    def is_long(self) -> bool:
+        """Whether it pays to keep its code short, since the time to compile that grows fast."""
+        return len(self.listing.lines) > _LONG
+
     def load(self, size: int) -> "Evaluator":
         """In vector code, before the loops. `size` is the bytes of the precision to work in."""
         places = [i for i, line in enumerate(self.listing.lines) if line.operation == "constant"]
-        constants = {i: self.constants.single(n).to(size) for n, i in enumerate(places)}
-        return Evaluator(self.listing, size, constants)
+        lazy = {i: partial(self._constant, n, size) for n, i in enumerate(places)}
+        if self.is_long:  # Its constants would never fit into registers.
+            return Evaluator(self.listing, size, {}, lazy)
+        return Evaluator(self.listing, size, {i: load() for i, load in lazy.items()}, {})
+
+    def _constant(self, number: int, size: int) -> Real:
+        return self.constants.single(number).to(size)
 
 
 class Evaluator:
     """Writes the vector code of a program's results. A line that is known is not written again."""
 
-    def __init__(self, listing: _Listing, size: int, known: Mapping[int, Real]) -> None:
-        self._listing, self._size, self._known = listing, size, dict(known)
+    def __init__(
+        self,
+        listing: _Listing,
+        size: int,
+        known: Mapping[int, Real],
+        lazy: Mapping[int, Callable[[], Real]],
+    ) -> None:
+        """`lazy` are the lines of constants that are loaded wherever they are used."""
+        self._listing, self._size, self._known, self._lazy = listing, size, dict(known), lazy
 
     def result(self, name: Name, lookup: Callable[[Name], Real]) -> Real:
         """`lookup` gives the value of a symbol."""
@@ -123,24 +141,26 @@ class Evaluator:
         for i in reversed(range(last + 1)):
             if i in needed and i not in self._known:
                 needed.update(lines[i].operands)
-        for i in sorted(needed.difference(self._known, left_out)):
+        for i in sorted(needed.difference(self._known, self._lazy, left_out)):
             operation, operands, symbol = lines[i]
             if operation == ROOT:
                 function = partial(self._at_unknown, operands[:2], lookup)
-                self._known[i] = find_root(function, *(self._known[j] for j in operands[2:]))
+                self._known[i] = find_root(function, *map(self._value, operands[2:]))
             elif operands:
-                self._known[i] = _carry_out(operation, *(self._known[j] for j in operands))
+                self._known[i] = _carry_out(operation, *map(self._value, operands))
             else:
                 self._known[i] = lookup(symbol).to(self._size)
-        return self._known[last].rounded()
+        return self._value(last).rounded()
+
+    def _value(self, line: int) -> Real:
+        return self._lazy[line]() if line in self._lazy else self._known[line]
 
     def _at_unknown(
         self, lines: tuple[int, ...], lookup: Callable[[Name], Real], x: Real
     ) -> tuple[Real, Real]:
         """A function and its slope, within the search for its root."""
-        within = Evaluator(
-            self._listing, self._size, self._known | {self._listing.of_unknown[0]: x}
-        )
+        known = self._known | {self._listing.of_unknown[0]: x}
+        within = Evaluator(self._listing, self._size, known, self._lazy)
         value, slope = (within._line(i, lookup, ()) for i in lines)
         return value, slope
 
@@ -151,7 +171,7 @@ class Evaluator:
             if changed.intersection(operands) or (operation == "symbol" and changes(name)):
                 changed.add(i)
         known = {i: value for i, value in self._known.items() if i not in changed}
-        return Evaluator(self._listing, self._size, known)
+        return Evaluator(self._listing, self._size, known, self._lazy)
 
 
 class Program:
@@ -179,6 +199,8 @@ class Program:
         """The uniform symbols that it holds, with their present values."""
         self.series = sum(node.operation in _SERIES for node in nodes if varies(node))
         """How many of its operations sum a series, in which each term waits for the one before."""
+        self.searches = any(node.operation == ROOT for node in nodes)
+        """Whether it looks for a root, which makes each turn of a loop wait for the one before."""
         self.needs_range = any(
             node.operation == "sqrt" or (node.operands and node.operation not in _OPERATIONS)
             for node in nodes
@@ -192,9 +214,8 @@ class Program:
         changed = {name for name, old in self.uniform.items() if uniform[name] != old}
         if changed:
             self.uniform.update((name, uniform[name]) for name in changed)
-            for i, tree in enumerate(self._constants):
-                if not changed.isdisjoint(tree.names):
-                    self._values[i] = evaluate(tree, uniform)
+            places = [i for i, tree in enumerate(self._constants) if changed & tree.names]
+            self._values[places] = evaluate_all([self._constants[i] for i in places], self.uniform)
 
     def frozen(self) -> Code:
         """The code with its present constants, which a later `refresh` leaves alone."""

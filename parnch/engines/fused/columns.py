@@ -12,12 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from parnch.engines.engine import slot_offsets
+from parnch.engines.fused.stage import around
 from parnch.fft.bases import line_plan
 from parnch.fft.passes import FFT, Blocks, prepare
 from parnch.fft.plans import FftPlan
 from parnch.grid.layout import Layout
 from parnch.parameters import Indices
-from parnch.vector import Callee, Integer, Memory, Routine, Table, routine
+from parnch.vector import Integer, Memory, Routine, Table, routine
 
 
 class Columns(NamedTuple):
@@ -86,6 +87,28 @@ class LineTransform(NamedTuple):
     in_tile: Table
 
 
+class Stream(NamedTuple):
+    """A spectral field that a visit will read."""
+
+    address: Table
+    blocks: Table  # These are the offsets of the blocks of one tile.
+    tile_size: Integer
+
+    def tile(self, like: Memory, number: Integer) -> Blocks:
+        field = like.moved_to(self.address.single(0))
+        return Blocks(field + number * self.tile_size, self.blocks)
+
+
+class Slot(NamedTuple):
+    """A quantity's part of the work array, and its tiles in the order in which they lie there."""
+
+    array: Memory
+    in_order: Columns
+
+    def tile(self, like: Memory, number: Integer) -> Blocks:
+        return self.in_order.tile(self.array, number)
+
+
 class LastStage:
     """Forward along the last axis, through a visit while the tiles are in cache, and back.
 
@@ -115,21 +138,23 @@ class LastStage:
         layout, block = self._layout, 2 * self._layout.lanes
         slots = self._work[first : first + max(len(takes), len(sends), 1)]
         offsets = slot_offsets(self._plain.result_slots, len(slots), self._plain.tile_size)
-        return _around(
-            layout.vectors,
-            analysis=tuple(self._transform(*each, -1) for each in enumerate(takes)),
-            work=Callee.given(work),
-            synthesis=tuple(self._transform(*each, +1) for each in enumerate(sends)),
-            slots=tuple(map(Memory.given, slots)),
-            tiles=Memory.given(self._tiles),
-            offsets=Table.given(offsets),
-            in_order=self._in_order,
-            stream=Stream(
-                Table.given(stream),
-                Table.given(block * np.arange(layout.line_length)),
-                Integer.given(block * layout.line_length),
-            ),
+        of_visit = Stream(
+            Table.given(stream),
+            Table.given(block * np.arange(layout.line_length)),
+            Integer.given(block * layout.line_length),
         )
+        own = [Slot(Memory.given(each), self._in_order) for each in slots]
+        # Each FFT fetches from memory what the next FFT or the visit will need.
+        ahead: list[Slot | Stream] = [*own[1 : len(takes)], of_visit]
+        analysis = (
+            _analysis(layout.vectors, line=self._transform(i, odd, -1), slot=own[i], ahead=ahead[i])
+            for i, odd in enumerate(takes)
+        )
+        synthesis = (
+            _synthesis(layout.vectors, line=self._transform(i, odd, +1), slot=own[i])
+            for i, odd in enumerate(sends)
+        )
+        return around(analysis, work, synthesis, self._tiles, offsets)
 
     def _plan(self, sign: int, *, odd: bool) -> FftPlan:
         layout = self._layout
@@ -151,44 +176,13 @@ class LastStage:
         return shared._replace(fft=shared.fft._replace(tile=Memory.given(self._tiles[slot])))
 
 
-class Stream(NamedTuple):
-    """A spectral field that a visit will read."""
-
-    address: Table
-    blocks: Table  # These are the offsets of the blocks of one tile.
-    tile_size: Integer
-
-    def tile(self, like: Memory, number: Integer) -> Blocks:
-        field = like.moved_to(self.address.single(0))
-        return Blocks(field + number * self.tile_size, self.blocks)
+@routine
+def _analysis(number: Integer, *, line: LineTransform, slot: Slot, ahead: Slot | Stream) -> None:
+    ends = line.columns.tile(slot.array, number), Blocks(line.fft.tile, line.in_tile)
+    line.fft.run(*ends, ahead.tile(slot.array, number))
 
 
 @routine
-def _around(
-    first: Integer,
-    count: Integer,
-    *,
-    analysis: tuple[LineTransform, ...],
-    work: Callee,
-    synthesis: tuple[LineTransform, ...],
-    slots: tuple[Memory, ...],
-    tiles: Memory,
-    offsets: Table,
-    in_order: Columns,
-    stream: Stream,
-) -> None:
-    """Each FFT fetches from memory what the next FFT or the visit will need."""
-    for i in count.range():
-        number = first + i
-        for slot, each in enumerate(analysis):
-            is_last = slot == len(analysis) - 1
-            ahead = (
-                stream.tile(tiles, number) if is_last else in_order.tile(slots[slot + 1], number)
-            )
-            ends = each.columns.tile(slots[slot], number), Blocks(each.fft.tile, each.in_tile)
-            each.fft.run(*ends, ahead)
-        work(tiles, offsets, number, 1)
-        for slot, each in enumerate(synthesis):
-            next_tile = in_order.tile(slots[slot], number + 1)
-            ends = Blocks(each.fft.tile, each.in_tile), each.columns.tile(slots[slot], number)
-            each.fft.run(*ends, next_tile)
+def _synthesis(number: Integer, *, line: LineTransform, slot: Slot) -> None:
+    ends = Blocks(line.fft.tile, line.in_tile), line.columns.tile(slot.array, number)
+    line.fft.run(*ends, slot.tile(slot.array, number + 1))

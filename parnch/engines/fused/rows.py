@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from parnch.engines.engine import slot_offsets
+from parnch.engines.fused.stage import around
 from parnch.fft.bases import RowPlans
 from parnch.fft.passes import FFT, Blocks, prepare
 from parnch.grid.layout import Layout
 from parnch.grid.points import Points
 from parnch.parameters import Indices
-from parnch.vector import Callee, Integer, Memory, Routine, Table, routine, transposed
+from parnch.vector import Integer, Memory, Routine, Table, routine, transposed
 
 
 class Rows(NamedTuple):
@@ -83,15 +84,18 @@ class RowStage:
         layout, plans = self._layout, self._plans_for(False, False)
         slots = max(len(takes), len(sends), 1)
         tiles = layout.new_array((slots, plans.tile_size + 4 * layout.lanes))
-        return _around(
-            layout.vectors,
-            synthesis=tuple(self._transform(tiles, *each, +1) for each in enumerate(takes)),
-            work=Callee.given(work),
-            analysis=tuple(self._transform(tiles, *each, -1) for each in enumerate(sends)),
-            tiles=Memory.given(tiles),
-            offsets=Table.given(slot_offsets(plans.points, slots, tiles.shape[1])),
-            blank=(Table.given(plans.blank), Integer.given(len(plans.blank))),
-            in_cache=in_cache,
+        blank = Table.given(plans.blank), Integer.given(len(plans.blank))
+        synthesis = (self._transform(tiles, *each, +1) for each in enumerate(takes))
+        analysis = (self._transform(tiles, *each, -1) for each in enumerate(sends))
+        return around(
+            (_synthesis(layout.vectors, row=each) for each in synthesis),
+            work,
+            (
+                _analysis(layout.vectors, row=each, blank=blank, in_cache=in_cache)
+                for each in analysis
+            ),
+            tiles,
+            slot_offsets(plans.points, slots, tiles.shape[1]),
         )
 
     def _plans_for(self, odd: bool, differentiates: bool) -> RowPlans:
@@ -126,35 +130,26 @@ class RowStage:
 
 
 @routine
-def _around(
-    first: Integer,
-    count: Integer,
-    *,
-    synthesis: tuple[RowTransform, ...],
-    work: Callee,
-    analysis: tuple[RowTransform, ...],
-    tiles: Memory,
-    offsets: Table,
-    blank: tuple[Table, Integer],
-    in_cache: bool,
+def _synthesis(number: Integer, *, row: RowTransform) -> None:
+    for k, square in row.rows.squares(number):
+        _turn_over(square, Blocks(row.fft.tile, row.modes + k))
+    row.run()
+
+
+@routine
+def _analysis(
+    number: Integer, *, row: RowTransform, blank: tuple[Table, Integer], in_cache: bool
 ) -> None:
-    """`blank` lists the numbers of a tile that must be zero before an analysis."""
-    lanes = tiles.lanes
-    for i in count.range():
-        for each in synthesis:
-            for k, square in each.rows.squares(first + i):
-                _turn_over(square, Blocks(each.fft.tile, each.modes + k))
-            each.run()
-        work(tiles, offsets, first + i, 1)
-        for each in analysis:
-            for j in blank[1].range():
-                each.fft.tile[blank[0].single(j)] = tiles[0].constant(0)
-            each.run()
-            for k, square in each.rows.squares(first + i):
-                _turn_over(Blocks(each.fft.tile, each.modes + k), square)
-                # The lanes beyond a tile's own are the rows of the next tile.
-                for lane in () if in_cache else range(lanes, 2 * lanes):
-                    square.at(lane).prefetch(2)
+    """`blank` lists the numbers of a tile that must be zero first."""
+    tile = row.fft.tile
+    for j in blank[1].range():
+        tile[blank[0].single(j)] = tile[0].constant(0)
+    row.run()
+    for k, square in row.rows.squares(number):
+        _turn_over(Blocks(tile, row.modes + k), square)
+        # The lanes beyond a tile's own are the rows of the next tile.
+        for lane in () if in_cache else range(tile.lanes, 2 * tile.lanes):
+            square.at(lane).prefetch(2)
 
 
 def _turn_over(source: Blocks, target: Blocks) -> None:

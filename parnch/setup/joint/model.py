@@ -9,7 +9,8 @@ from parnch.errors import InputError
 from parnch.expressions import Expression, derivative
 from parnch.expressions.matrices import product, rounded, submatrix
 from parnch.expressions.system import Fraction, Matrix, Simplex
-from parnch.expressions.tree import Numbers
+from parnch.expressions.terms import as_line
+from parnch.expressions.tree import Numbers, as_tree
 from parnch.planning.basis import Basis
 from parnch.problem.problem import Problem
 from parnch.setup.joint.degenerate import Diffusion, diffusion, with_degeneracy
@@ -49,10 +50,13 @@ class JointModel:
     def hessian(self) -> Matrix:
         """That of the smooth part of F."""
         fields = self.problem.fields
-        lower = [
-            [derivative(slope, u.value) for u in fields[: i + 1]]
-            for i, slope in enumerate(self.slopes)
-        ]
+
+        def gradient_of(slope: Expression, count: int) -> list[Expression]:
+            if line := as_line(slope, fields):  # That of a mixture is, and this is far quicker.
+                return list(map(as_tree, line[0][:count]))
+            return [derivative(slope, u.value) for u in fields[:count]]
+
+        lower = [gradient_of(slope, i + 1) for i, slope in enumerate(self.slopes)]
         return [row + [other[i] for other in lower[i + 1 :]] for i, row in enumerate(lower)]
 
     @cached_property
