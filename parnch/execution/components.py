@@ -64,24 +64,37 @@ class Components:
     those programs as the arguments of routines.
     """
 
-    def __init__(self, passes: Passes, count: int) -> None:
+    def __init__(self, passes: Passes, count: int, *, gathers: bool = False) -> None:
+        """If it `gathers`, even an only component has its terms worked out in the first stage."""
         self._passes, self._layout = passes, passes.engine.layout
-        self._gathered: dict[Name, Expression] = {}
+        self._formulas: dict[Name, Expression] = {}
         """The results of the first stage, each of which it leaves in one of the `_tiles`."""
         self._tiles: dict[Name, np.ndarray] = {}
+        self.gathered: dict[Name, np.ndarray] = {}
+        """The same tiles, by the names that the plan has for those results."""
         self._also_sent: dict[Name, Expression] = {}
         """The results of the third stage."""
-        own = [self._whole_passes()] if count == 1 else self._own_parts(count)
+        own = [self._whole_passes()] if count == 1 and not gathers else self._own_parts(count)
         self.programs = [passes.program(results) for results, _ in own]
         self.codes = [
             passes.mode_code(program, tiles)
             for program, (_, tiles) in zip(self.programs, own, strict=True)
         ]
-        self._before = passes.program(self._gathered) if self._gathered else None
+        self._before = passes.program(self._formulas) if self._formulas else None
         self._after = passes.program(self._also_sent) if self._also_sent else None
 
-    def update(self, routines: list[Routine], *, takes: bool = True, sends: bool = True) -> Update:
-        """From one routine for each component. It may take the term, and may send a new state."""
+    def update(
+        self,
+        routines: list[Routine],
+        *,
+        takes: bool = True,
+        sends: bool = True,
+        jointly: Sequence[Routine] = (),
+    ) -> Update:
+        """From one routine for each component. It may take the term, and may send a new state.
+
+        Work that is done `jointly` comes after the first stage, and may change what that gathered.
+        """
         passes = self._passes
         first, *_, last = passes.plan.passes
         groups = last.takes if takes else (), first.sends if sends else ()
@@ -91,7 +104,7 @@ class Components:
             return Update(Visit(routines[0], *groups), routines)
         work = _in_series(
             self._layout.vectors,
-            before=tuple(map(Callee.given, before)),
+            before=tuple(map(Callee.given, [*before, *jointly])),
             components=tuple(map(Callee.given, routines)),
             after=tuple(map(Callee.given, after)),
             length=Integer.given(self._layout.line_length),
@@ -130,13 +143,13 @@ class Components:
                 own[name.kind] = symbol(InFlight(0))
             else:
                 own[name.kind] = symbol(tile := InTile(len(tiles)))
-                tiles[tile] = self._gather(tree)
+                tiles[tile] = self.gathered[name] = self._gather(tree)
         return parts
 
     def _gather(self, formula: Expression) -> np.ndarray:
         """Have the first stage work out a formula, and give the tile in which that leaves it."""
-        name = InTile(len(self._gathered))
-        self._gathered[name] = formula
+        name = InTile(len(self._formulas))
+        self._formulas[name] = formula
         self._tiles[name] = self._layout.new_array(self._layout.field_shape[1:])
         return self._tiles[name]
 

@@ -12,6 +12,7 @@ from parnch.expressions import Expression, Name, evaluate
 from parnch.expressions.operators import holds_operator
 from parnch.expressions.quantities import SHIFT, TIME, KernelSymbol, Numbered, is_setting, kind_of
 from parnch.grid.box import along, extent
+from parnch.grid.exact_sums import ExactSums
 from parnch.grid.mode_loop import CHAINS
 from parnch.grid.modes import Modes, ModeTable
 from parnch.grid.profiles import profiles
@@ -19,6 +20,8 @@ from parnch.planning.plan import Mean, Pass, Plan, Result, Space
 from parnch.planning.scheduling import plan_values
 from parnch.vector import Integer, Memory, Real, Routine
 from parnch.vector.programs import Program
+
+_WATCHED = Result.CURVATURE, Result.MOBILITY, Result.GROWTH
 
 
 class Passes:
@@ -36,8 +39,10 @@ class Passes:
     ) -> None:
         self.plan, self.engine, self._modes, self._tables = plan, engine, modes, tables
         results = [name for each in plan.passes for name in each.results]
-        fields = _numbered(Result.FIELD, results)
-        self._watched = _numbered(Result.CURVATURE, results) + _numbered(Result.MOBILITY, results)
+        fields = stages.of_kind(Result.FIELD, results)
+        self._watched = [name for kind in _WATCHED for name in stages.of_kind(kind, results)]
+        averaged = len(stages.of_kind(Result.AVERAGE, results))
+        self._sums = ExactSums(engine.layout, 1, averaged, engine.points) if averaged else None
         ends = [stages.Extreme(name, is_least) for name in fields for is_least in (True, False)]
         self._extremes = ends + [stages.Extreme(name, is_least=False) for name in self._watched]
         # Python reads and resets a memoryview faster than an array, which counts on tiny grids.
@@ -102,10 +107,16 @@ class Passes:
 
     def by_kind(self, maxima: Sequence[float]) -> dict[Name, dict[int, float]]:
         """Values in the order of `maxima`, by the kind of the result and then by its number."""
-        found: dict[Name, dict[int, float]] = {Result.CURVATURE: {}, Result.MOBILITY: {}}
+        found: dict[Name, dict[int, float]] = {kind: {} for kind in _WATCHED}
         for name, value in zip(self._watched, maxima, strict=True):
             found[name.kind][name.number] = value
         return found
+
+    def averages(self) -> tuple[list[float], list[float]]:
+        """Each `Result.AVERAGE` as of the last `run`, if there are any, and all ranks' `maxima`."""
+        assert self._sums
+        (sums,), (maxima,) = self._sums.totals(self.maxima.tolist())
+        return [each / self._modes.grid.count for each in sums], maxima
 
     def start(self, state: np.ndarray) -> None:
         """Send a state to the points, with whatever else the first pass makes of it."""
@@ -161,7 +172,7 @@ class Passes:
         )
         size = 8 if needs_double else layout.dtype.itemsize
         # With a few series the processor would wait for each term. Many keep it busy as they are.
-        waits = 0 < program.series <= CHAINS and points.length > 1
+        waits = 0 < program.series <= CHAINS * (4 if program.searches else 1) and points.length > 1
         work = stages.on_points(
             layout.vectors,
             code=program.code,
@@ -170,6 +181,7 @@ class Passes:
             scale=Real.given(1 / layout.grid.count),
             seen=Memory.given(np.asarray(self._seen)),
             wanted=self._extremes,
+            averages=self._sums.row(0) if self._sums else None,
             size=size,
             abreast=CHAINS * layout.dtype.itemsize // size if waits else 1,
         )
@@ -197,11 +209,6 @@ class Passes:
 def states_in(state: np.ndarray) -> States:
     """An array [component, ...] as the argument of a routine."""
     return States(Memory.given(state), Integer.given(state[0].size))
-
-
-def _numbered(kind: Result, names: list[Name]) -> list[Numbered]:
-    found = (name for name in names if isinstance(name, Numbered) and name.kind is kind)
-    return sorted(found, key=lambda name: name.number)
 
 
 def values_of(

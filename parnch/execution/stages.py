@@ -1,17 +1,25 @@
 """The passes of a plan, as vector code: one loop over the points, and one over the modes."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import product
 from typing import NamedTuple
 
 from parnch.execution.mode_code import ModeCode, ModeFormulas, States
 from parnch.expressions import Name
+from parnch.expressions.quantities import Numbered
+from parnch.grid.exact_sums import LineSums
 from parnch.grid.sums import Total
 from parnch.planning.plan import EnergyDensity, InFlight, Mean, Result
 from parnch.vector import Integer, Memory, Real, Table, Variable, joined, routine
 from parnch.vector.programs import Code, Evaluator
+
+
+def of_kind(kind: Result, names: Iterable[Name]) -> list[Numbered]:
+    """Those among some results, in the order of their numbers."""
+    found = (name for name in names if isinstance(name, Numbered) and name.kind is kind)
+    return sorted(found, key=lambda name: name.number)
 
 
 class Extreme(NamedTuple):
@@ -50,6 +58,7 @@ def on_points(
     scale: Real,
     seen: Memory,
     wanted: list[Extreme],
+    averages: LineSums | None,
     size: int,
     abreast: int,
 ) -> None:
@@ -57,11 +66,12 @@ def on_points(
 
     `seen` gathers the sum of the energy density, and then the extremes that are `wanted`. They cost
     little while u is in cache, and u is never seen whole afterwards. The points of a row are taken
-    so many `abreast`, a power of two.
+    so many `abreast`, a power of two. Each `Result.AVERAGE` is summed into the `averages`.
     """
     evaluator, lanes, like = code.load(size), tiles.lanes, tiles[0]
     in_tile, energy = Total(tiles, first), Total(tiles, first)
     extremes = _Extremes(wanted, code.results, like.to(size))
+    totals = {name: Total(tiles, first) for name in of_kind(Result.AVERAGE, code.results)}
 
     for i in count.range():
         tile = _Tile(tiles + i * places.length * lanes, offsets, first + i, arrays, places)
@@ -74,12 +84,18 @@ def on_points(
                 for name, value in values.items():
                     if isinstance(name, EnergyDensity):
                         in_tile.add(value.to(8) * weight)
+                    elif name in totals:
+                        totals[name].add(value.to(8) * weight)
                     elif isinstance(name, InFlight):
                         tile.location(x, name)[0] = (value * scale.to(size)).to(like.size)
                     elif name in arrays:
                         tile.location(x, name)[0] = value.to(like.size)
                 extremes.include(values)
-        energy.add(in_tile.take() * places.weights[(first + i) * lanes])
+        counts = places.weights[(first + i) * lanes]
+        energy.add(in_tile.take() * counts)
+        for name, total in totals.items():
+            assert averages
+            averages.store(name.number, first + i, total.take() * counts)
     energy.add_to(seen, 0)
     extremes.merge_into(seen + 1)
 
@@ -170,8 +186,11 @@ def on_modes(
 ) -> None:
     """Work out a pass. On the rank that holds k = 0, `means` takes the results that are means."""
     formulas = ModeFormulas(code, tiles, offsets, states)
+    has_means = any(isinstance(name, Mean) for name in code.program.results)
     for entry in code.modes.entries(first, count):
-        for place in entry.places():
+        for place in (
+            entry.places_in_turn() if code.program.is_long and not has_means else entry.places()
+        ):
             values = formulas.results(code.program.results, place, place.of(states.first)[0])
             for name, value in values.items():
                 if not isinstance(name, Mean):
@@ -195,7 +214,7 @@ def add_form(
     """Add up `Result.FORM` over the modes, as a mean over the box. It needs no engine."""
     formulas, form = ModeFormulas(code, tiles, offsets, states), Total(tiles, first)
     for entry in code.modes.entries(first, count):
-        for place in entry.places():
+        for place in entry.places_in_turn() if code.program.is_long else entry.places():
             values = formulas.results([Result.FORM], place, place.of(states.first)[0])
             form.add(values[Result.FORM].to(8) * entry.multiplicity())
     form.add_to(total, 0)

@@ -16,6 +16,7 @@ class Quantity(Enum):
     STABILISER = auto()
     LINEAR_MOBILITY = auto()
     SHIFT = auto()
+    ROOT_ERROR = auto()
 
 
 class Correction(Enum):
@@ -41,11 +42,16 @@ HELD_FORCE = symbol(Quantity.HELD_FORCE)
 SHIFT = symbol(Quantity.SHIFT)
 """The σ of that scheme's variable, z = F'(u) + σu."""
 
+ROOT_ERROR = symbol(Quantity.ROOT_ERROR)
+"""The share by which that scheme's u may miss the root. At zero, the search has no earlier one."""
+
 STATE, K2 = symbol(Quantity.STATE), symbol(Quantity.WAVENUMBER_SQUARED)
 """û and |k|², which have a value for each mode."""
 
 KAPPA, LINEAR_MOBILITY = symbol(Quantity.STABILISER), symbol(Quantity.LINEAR_MOBILITY)
 """κ and the mobility in the linear part, where step control changes them during a run."""
+
+_SETTINGS = KAPPA.value, LINEAR_MOBILITY.value, SHIFT.value, ROOT_ERROR.value
 
 
 @dataclass(frozen=True)
@@ -74,7 +80,7 @@ def kind_of(name: Name) -> Name:
 def is_setting(name: Name) -> bool:
     """Whether it stands for one number throughout an evaluation, which a scheme sets."""
     kind = kind_of(name)
-    return isinstance(kind, Correction) or kind in (KAPPA.value, LINEAR_MOBILITY.value, SHIFT.value)
+    return isinstance(kind, Correction) or kind in _SETTINGS
 
 
 @dataclass(frozen=True)

@@ -11,20 +11,24 @@ fields, σu stands for σ·metric·u over the metric's own size, and the state i
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum, auto
 from functools import partial, reduce
 
+import numpy as np
+
 from parnch.expressions import Expression, apply, symbol
+from parnch.expressions.matrices import product
 from parnch.expressions.operators import explicit
 from parnch.expressions.quantities import SHIFT, STATE, Correction, Numbered, U, each_of, numbered
-from parnch.expressions.system import Simplex, System
+from parnch.expressions.system import Fraction, Simplex, System
 from parnch.expressions.terms import as_line
 from parnch.expressions.tree import ZERO, combination, times
 from parnch.planning import scalar_resolvent
 from parnch.planning.basis import Basis, Split
-from parnch.planning.plan import Plan, Result
+from parnch.planning.plan import Carried, Plan, Result
+from parnch.planning.reactions import SourceJacobian, source_jacobian
 from parnch.planning.scheduling import LARGEST_GROUP, schedule
 from parnch.planning.splitting import (
     LinearPart,
@@ -36,6 +40,9 @@ from parnch.planning.splitting import (
     summary,
 )
 from parnch.planning.transforms import Transforms
+
+SHORT_WINDOW, LONG_WINDOW = 2, 8
+MOST_VALUES = 2**23  # With so many in all the fields together, the long window takes 0.8 GB more.
 
 
 class Held(IntEnum):
@@ -59,9 +66,14 @@ class ImplicitEquation(SplitEquation):
     """The force that z holds for each of the `fields`."""
     held: tuple[Held, ...]
     """For each component."""
+    is_transformed: tuple[bool, ...]
+    """Whether each component's v̂ is found by a transform. If not, it is ẑ/σ."""
     simplices: tuple[Simplex, ...]
     intervals: tuple[int, ...]
     """The other fields that have bounds."""
+    sources: SourceJacobian
+    window: int
+    """Anderson's acceleration goes back over so many iterates."""
 
     @property
     def is_bounded(self) -> bool:
@@ -74,9 +86,8 @@ class ImplicitEquation(SplitEquation):
 
     @property
     def iteration_arrays(self) -> tuple[int, int]:
-        """How many iterates and defects are kept. Degenerate scalars gain nothing from more."""
-        is_lean = self.is_degenerate and len(self.intervals) == len(self.held)
-        return (1, 1) if is_lean else (3, 2)
+        """How many iterates and defects are kept."""
+        return self.window + 1, max(self.window, 1)
 
 
 class Resolvents:
@@ -102,12 +113,20 @@ class Resolvents:
             if any(math.isfinite(end.bound) for end in each.ends)
         )
 
-    def resolved(self, z: Trees) -> tuple[list[Expression], list[Expression]]:
-        """For each field: v, and the force by which its degenerate ends hold that in."""
+    def resolved(
+        self, z: Trees, earlier: Mapping[int, Expression] = {}
+    ) -> tuple[list[Expression], list[Expression]]:
+        """For each field: v, and the force by which its degenerate ends hold that in.
+
+        Some fields may have an `earlier` v to start from.
+        """
         found = {i: (z[i] / shift, ZERO) for i, shift in enumerate(self._shifts)}
         for i, restoring in self._system.restoring.items():
             own = restoring, z[i], self._shifts[i]
-            found[i] = scalar_resolvent.resolvent(*own), scalar_resolvent.reaction(*own)
+            found[i] = (
+                scalar_resolvent.resolvent(*own, earlier.get(i)),
+                scalar_resolvent.reaction(*own),
+            )
         for simplex in self._simplices:
             found |= simplex.resolved(z)
         return [v for v, _ in found.values()], [reaction for _, reaction in found.values()]
@@ -119,6 +138,10 @@ class Resolvents:
         for simplex in self._simplices:
             found |= simplex.z_of(u)
         return list(found.values())
+
+    def only_logarithms(self, z: Trees) -> Iterator[tuple[Fraction, Expression]]:
+        """See `SimplexResolvent.only_logarithm`."""
+        return filter(None, (each.only_logarithm(z) for each in self._simplices))
 
     def forces(self, z: Trees, v: Trees) -> list[Expression]:
         rows = zip(z, self._scales, self._system.metric, strict=True)
@@ -135,26 +158,49 @@ class Resolvents:
 
 
 def implicit_equation(
-    system: System, basis: Basis, walls: tuple[bool, ...], *, in_plane: bool = False
+    system: System, basis: Basis, walls: tuple[bool, ...], points: int, *, in_plane: bool = False
 ) -> ImplicitEquation:
-    """`in_plane` says whether the engine has transforms of the parity `plan.IN_PLANE`."""
+    """On so many `points`. `in_plane` says whether the engine has that parity; see `plan`."""
     count, transforms = len(system.fields), Transforms(walls, in_plane=in_plane)
     resolvents, held = Resolvents(system, basis), _held(system, basis)
     z = times(basis.inverse.T, each_of(U, count))
-    v, reactions = resolvents.resolved(z)
-    state = list(map(transforms.modes, times(basis.inverse, v)))
-    own = zip(v, times(basis.matrix, state), held, strict=True)
-    transforms.know({field: modes for field, modes, kind in own if kind is not Held.NOTHING})
+    kept = {
+        i: Carried(i)
+        for i, each in system.restoring.items()
+        if scalar_resolvent.has_logarithms(each)
+    }
+    v, reactions = resolvents.resolved(z, {i: symbol(name) for i, name in kept.items()})
+    # The coefficients of a real field have room for parts that no point shows. Reactions that are
+    # worked out at the points do not damp those, as their Jacobian would say. So the fields that
+    # react are always transformed, which drops those parts.
+    sources = source_jacobian(system)
+    reacting = {a for entry in sources.varying for i in entry for a in basis.blocks[i]}
+    is_transformed = tuple(kind is not Held.NOTHING or a in reacting for a, kind in enumerate(held))
+    state = [
+        transforms.modes(explicit(each) if a in reacting else each)
+        for a, each in enumerate(times(basis.inverse, v))
+    ]
+    own = zip(v, times(basis.matrix, state), is_transformed, strict=True)
+    transforms.know({field: modes for field, modes, is_known in own if is_known})
     splitter = Splitter(system, basis, transforms, v, state)
 
-    smooth = [_smooth_force(system, i, held, splitter.dynamics[i]) for i in range(count)]
+    smooth = [_smooth_force(system, i, is_transformed, splitter.dynamics[i]) for i in range(count)]
     forces = list(map(transforms.modes, times(basis.matrix.T, system.with_fields(smooth, v))))
     # A degenerate mobility cannot carry the force that holds v at its end, so the largest one does.
     carried = list(map(transforms.modes, times(basis.matrix.T, reactions)))
+    # One transform of a solvent's force then does for the reactions of all its solutes.
+    of_solvent = {
+        a: float(weight) * transforms.modes(force)
+        for solvent, force in resolvents.only_logarithms(z)
+        for a, weight in enumerate(product(np.array([solvent.gradient]), basis.matrix)[0])
+        if all(solvent.gradient[i] for i in basis.blocks[a])
+    }
     for a, block in enumerate(basis.blocks):
         in_z = numbered(STATE, a) - numbered(SHIFT, block[0]) * state[a]
         if held[a] is Held.BOUNDS:
             carried[a] = in_z
+        elif a in of_solvent:
+            forces[a], carried[a] = forces[a] + of_solvent[a], in_z - of_solvent[a]
         elif held[a] is not Held.NOTHING:
             forces[a] += in_z - carried[a]
     parts = _linear_parts(system, basis, splitter)
@@ -165,7 +211,9 @@ def implicit_equation(
     at_modes = numbered_results(Result.COEFFICIENTS, state) | numbered_results(Result.RATE, rates)
     at_modes |= numbered_results(Result.WEIGHT, (part.weight for part in parts))
     at_modes |= numbered_results(Result.STIFFNESS, (part.stiffness for part in parts))
-    watched = numbered_results(Result.CURVATURE, system.with_fields(system.curvatures, v))
+    watched = numbered_results(Result.CURVATURE, system.curvatures) | sources.watched()
+    watched = dict(zip(watched, system.with_fields(list(watched.values()), v), strict=True))
+    watched |= {name: v[i] for i, name in kept.items()}
     at_points = summary(system, v, [], transforms, watched)
     plan = schedule(transforms, at_points, at_modes, LARGEST_GROUP * count)
 
@@ -176,7 +224,7 @@ def implicit_equation(
         return schedule(own, summary(system, fields, densities, own), coefficients, plan.group_size)
 
     u, reported = times(basis.matrix, each_of(U, count)), each_of(U, count)
-    observed = u
+    observed, v = u, resolvents.resolved(z)[0]  # Other plans have no earlier v.
     if system.simplices or resolvents.intervals:
         observed = resolvents.with_means_corrected(v)
         reported = times(basis.inverse, observed)
@@ -190,9 +238,27 @@ def implicit_equation(
         observation=map_to(reported, observed, system.energy_densities),
         forces=tuple(resolvents.forces(z, v)),
         held=held,
+        is_transformed=is_transformed,
         simplices=system.simplices,
         intervals=resolvents.intervals,
+        sources=sources,
+        window=_window(system, basis, held, len(resolvents.intervals), points),
     )
+
+
+def _window(
+    system: System, basis: Basis, held: tuple[Held, ...], intervals: int, points: int
+) -> int:
+    """Degenerate scalars gain nothing from one. A long one pays where the equation is hard.
+
+    That is where the iteration's linear part misses a mobility that varies, or a force between
+    blocks. But each iterate takes two arrays for each field, which a large grid cannot spare.
+    """
+    if max(held) is Held.BOUNDS and intervals == len(held):
+        return 0
+    varies = any(entry.names for row in system.mobility for entry in row)
+    is_hard = varies or len(set(basis.blocks)) > 1
+    return LONG_WINDOW if is_hard and points * len(held) <= MOST_VALUES else SHORT_WINDOW
 
 
 def _held(system: System, basis: Basis) -> tuple[Held, ...]:
@@ -211,7 +277,7 @@ def _held(system: System, basis: Basis) -> tuple[Held, ...]:
 
 
 def _smooth_force(
-    system: System, i: int, held: tuple[Held, ...], dynamics: Expression
+    system: System, i: int, is_transformed: Sequence[bool], dynamics: Expression
 ) -> Expression:
     """The force on a field that z does not hold.
 
@@ -220,7 +286,7 @@ def _smooth_force(
     """
     if line := as_line(system.forces[i], system.fields):
         gradient, offset = line
-        are_transformed = all(held[j] is not Held.NOTHING for j in gradient.nonzero()[0])
+        are_transformed = all(is_transformed[j] for j in gradient.nonzero()[0])
         if are_transformed and not (offset and moves_mean(dynamics)):
             return combination(gradient, system.fields)
     return explicit(system.forces[i])

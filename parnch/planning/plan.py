@@ -52,6 +52,14 @@ class Kept:
 
 
 @dataclass(frozen=True)
+class Carried:
+    """An array in which a pass over the points leaves a value for itself in the next evaluation."""
+
+    number: int
+    space = Space.POINTS
+
+
+@dataclass(frozen=True)
 class InTile:
     """Room for one tile of modes, where the last pass leaves a result for a scheme's update."""
 
@@ -86,8 +94,10 @@ class Result(Enum):
     STIFFNESS = auto()
     TERM = auto()
     FIELD = auto()  # This is u at the points, of which the least and the largest are wanted.
-    CURVATURE = auto()  # Of F'' and of M, only the largest value is wanted.
+    CURVATURE = auto()  # Of F'', of M and of a source's ∂s/∂u, only the largest value is wanted.
     MOBILITY = auto()
+    GROWTH = auto()
+    AVERAGE = auto()  # Of this the mean over the box is wanted, with the same bits on any ranks.
     VALUES = auto()  # This is any field that is to be stored at the points,
     COEFFICIENTS = auto()  # and this is one over the modes.
     RATE = auto()  # This is the whole of û', for the implicit scheme.
@@ -143,6 +153,6 @@ class Plan:
         return self.group_size + len(self.kept) + len(self.constants)
 
     @property
-    def kept(self) -> list[Kept]:
+    def kept(self) -> list[Kept | Carried]:
         names = (name for each in self.passes for name in each.results)
-        return list(dict.fromkeys(name for name in names if isinstance(name, Kept)))
+        return list(dict.fromkeys(name for name in names if isinstance(name, Kept | Carried)))

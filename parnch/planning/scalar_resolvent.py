@@ -6,7 +6,7 @@ F' may be any formula, with poles of any form. Newton's method finds u from z at
 import math
 
 from parnch.expressions import Expression, apply, derivative, substitute, symbol, where
-from parnch.expressions.quantities import Correction, Numbered, U
+from parnch.expressions.quantities import ROOT_ERROR, Correction, Numbered, U
 from parnch.expressions.roots import UNKNOWN, root
 from parnch.expressions.system import End, Restoring
 from parnch.expressions.tree import ZERO, Operand, clipped
@@ -14,8 +14,23 @@ from parnch.expressions.tree import ZERO, Operand, clipped
 ROUND_OFF = 2.0**-52
 
 
-def resolvent(restoring: Restoring, z: Expression, shift: Expression) -> Expression:
-    """The v for which F'(v) + σv = z, or the end that is nearest to it."""
+def last_move(order: int) -> Expression:
+    """A search of this order is within the `ROOT_ERROR`, or round-off, after such a move."""
+    return apply("maximum", ROOT_ERROR, ROUND_OFF / 2) ** (1 / order)
+
+
+def has_logarithms(restoring: Restoring) -> bool:
+    """Whether the search has to work out a pole, which makes it worth keeping the last root."""
+    return any(end.is_pole and not end.is_degenerate for end in restoring.ends)
+
+
+def resolvent(
+    restoring: Restoring, z: Expression, shift: Expression, earlier: Expression | None = None
+) -> Expression:
+    """The v for which F'(v) + σv = z, or the end that is nearest to it.
+
+    An `earlier` root is where the search starts, unless the `ROOT_ERROR` is zero.
+    """
     slope, (low, high) = restoring.slope, restoring.ends
     between = low.last, high.last
     if slope is ZERO:
@@ -26,6 +41,8 @@ def resolvent(restoring: Restoring, z: Expression, shift: Expression) -> Express
     at_a, at_b = _z_at(slope, a, shift), _z_at(slope, b, shift)
     chord = (a + b) / 2 + (z - (at_a + at_b) / 2) * ((b - a) / (at_b - at_a))
     start = clipped(chord, a, b)
+    if earlier is not None:
+        start = where(ROOT_ERROR, clipped(earlier, *between), start)
     if math.isfinite(low.last):
         start = where(_z_at(slope, low.last, shift) >= z, low.last, start)
     if math.isfinite(high.last):
@@ -35,9 +52,10 @@ def resolvent(restoring: Restoring, z: Expression, shift: Expression) -> Express
         end.bound if end.is_pole and not end.is_degenerate else sign * math.inf
         for end, sign in zip((low, high), (-1, 1), strict=True)
     )
-    poles = (left, right) if math.isfinite(left) or math.isfinite(right) else None
+    poles = (left, right) if has_logarithms(restoring) else None
     steepness = substitute(derivative(slope, U.value), {U: UNKNOWN}) + shift
-    return root(_z_at(slope, UNKNOWN, shift) - z, steepness, start, between, b - a, poles)
+    excess = _z_at(slope, UNKNOWN, shift) - z
+    return root(excess, steepness, start, between, b - a, last_move(2), poles)
 
 
 def reaction(restoring: Restoring, z: Expression, shift: Expression) -> Expression:

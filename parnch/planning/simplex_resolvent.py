@@ -18,9 +18,7 @@ from parnch.expressions.quantities import Correction, Numbered
 from parnch.expressions.roots import UNKNOWN, omega, root
 from parnch.expressions.system import Fraction, Simplex
 from parnch.expressions.tree import ZERO, Numbers, Operand, as_tree, clipped, combination
-from parnch.planning.scalar_resolvent import ROUND_OFF
-
-_HALLEY = 3e4  # A third-order method may stop after a move so many times longer than Newton's.
+from parnch.planning.scalar_resolvent import ROUND_OFF, last_move
 
 Trees = Sequence[Expression]
 
@@ -39,11 +37,8 @@ class SimplexResolvent:
 
     def resolved(self, z: Trees) -> dict[int, tuple[Expression, Expression]]:
         """For each of its fields: v, and the force by which the degenerate ends hold that in."""
-        simplex, solvent, s = self._simplex, self._simplex.solvent, self._s
-        over_solvent = {
-            i: z[i] / p.gradient[i] + s * (p.offset - (solvent.offset if solvent else 0))
-            for i, p in self._solutes.items()
-        }
+        simplex, solvent = self._simplex, self._simplex.solvent
+        over_solvent = self._over_solvent(z)
         y = self._y_of_solvent(list(over_solvent.values())) if solvent else ZERO
         found = {}
         for i, p in self._solutes.items():
@@ -52,6 +47,18 @@ class SimplexResolvent:
             reaction = _reaction(p, over_solvent[i] + y) - _reaction(solvent, y)
             found[i] = (amount - p.offset) / p.gradient[i], p.gradient[i] * reaction
         return found
+
+    def only_logarithm(self, z: Trees) -> tuple[Fraction, Expression] | None:
+        """The solvent and its θ·ln p, if all else that z holds is the solutes' reaction."""
+        solvent = self._simplex.solvent
+        if (
+            not solvent
+            or solvent.is_degenerate
+            or not all(p.is_degenerate for p in self._simplex.solutes)
+        ):
+            return None
+        y = self._y_of_solvent(list(self._over_solvent(z).values()))
+        return solvent, y - self._s * self._amount(solvent, y)
 
     def z_of(self, u: Trees) -> dict[int, Expression]:
         """A fraction that is lost in a Fourier series' round-off counts as that round-off."""
@@ -86,6 +93,14 @@ class SimplexResolvent:
             found[i] = (p - fraction.offset) / fraction.gradient[i]
         return found
 
+    def _over_solvent(self, z: Trees) -> dict[int, Expression]:
+        """Each solute's y, less that of the solvent."""
+        offset = self._simplex.solvent.offset if self._simplex.solvent else 0
+        return {
+            i: z[i] / p.gradient[i] + self._s * (p.offset - offset)
+            for i, p in self._solutes.items()
+        }
+
     def _y_of(self, fraction: Fraction, p: Operand) -> Expression:
         return _strength(fraction) * apply("log", p) + self._s * p
 
@@ -115,9 +130,10 @@ class SimplexResolvent:
         # The upper bound is close in a phase that is nearly pure, and the mean in a mixed state.
         start = least([high, sum(where_each_is(simplex.total / len(pairs)), ZERO) / len(pairs)])
         # An obstacle makes a kink, and the method is then no longer of third order.
-        size = _HALLEY * min(map(_strength, simplex.fractions)) or s * simplex.total
+        least_strength = min(map(_strength, simplex.fractions))
+        size, order = (least_strength, 3) if least_strength else (s * simplex.total, 2)
         slope = first_derivative - excess * second_derivative / (2 * first_derivative)
-        return root(excess, slope, start, (low, high), size)
+        return root(excess, slope, start, (low, high), size, last_move(order))
 
 
 def _strength(fraction: Fraction) -> float:

@@ -16,7 +16,9 @@ def plan_case(case: Case, normal: NormalForm | None = None) -> SplitEquation:
     setup, walls, in_plane = setup_of(case), case.grid.walls, case.parallel.engine == "fused"
     normal = normal or setup.normal_form
     if setup.scheme.is_implicit:
-        return implicit_equation(normal.system, normal.basis, walls, in_plane=in_plane)
+        return implicit_equation(
+            normal.system, normal.basis, walls, case.grid.count, in_plane=in_plane
+        )
     return exponential_equation(
         normal.system,
         normal.basis,

@@ -40,10 +40,13 @@ class Solution(ABC):
         self.round_off = float(np.spacing(np.ones(1, self.layout.dtype))[0])
         self.tiny = [each.size * _TINY[self.layout.dtype.itemsize] for each in equation.scales]
         """A coefficient below this is set to zero."""
-        self.components = Components(self.passes, self.count)
         self.overshoot: Ranges | None = None
         """The ranges of an initial state that passed the bounds, and was moved within them."""
         self._evaluations, self._form = 0, np.zeros(1)
+
+    @cached_property
+    def components(self) -> Components:
+        return Components(self.passes, self.count)
 
     @property
     @abstractmethod

@@ -15,7 +15,7 @@ from parnch.stepping.etd.saved import EtdComponent, EtdState
 from parnch.stepping.scheme import Scheme
 from parnch.stepping.schemes import SCHEMES
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 
 SavedState: TypeAlias = EtdState | BdfState
 
@@ -44,15 +44,16 @@ class Resolution:
     """It is empty if the grid will do."""
 
 
-_ARRAYS = "u_hat", "history", "state_0", "state_1", "state_2", "state_3"
+_ARRAYS = "u_hat", "history", "state_0", "state_1", "state_2", "state_3", "earlier_history"
 _KEYS: dict[type, str] = {
     Clock: """step time last_step anchor_step anchor_time anchor_size proposal following
-        short_steps rejected earlier_draws""",
+        short_steps rejected earlier_draws paced_steps paced_motion paced_from keeps_scheme""",
     Recorded: "covered rows row_time snapshots snapshot_time wall_time pairs checkpoint_seconds",
     Resolution: "tails points_needed",
     EtdState: "history_step follows_field held_until components",
     EtdComponent: "kappa mobility largest least_mean greatest_mean",
-    BdfState: "steps error is_smooth substep held components",
+    BdfState: """steps error is_smooth substep held follows_parabola earlier_shifts iterations
+        penalty_factor components""",
     BdfComponent: "means mean_span span shift concavity largest mean_defect balance",
 }
 """What the file calls the attributes of each record, in their order."""
@@ -99,9 +100,10 @@ class Header:
         """For each of the scheme's arrays, the name of each component. The state comes first."""
         count = len(self.basis)
         is_group = count > 1 or self.version == 6
+        known = _ARRAYS if self.version >= 8 else _ARRAYS[:-1]
         return [
             [f"{array}/{a}" for a in range(count)] if is_group else [array]
-            for array in _ARRAYS[: self.scheme.saved_arrays]
+            for array in known[: self.scheme.saved_arrays]
         ]
 
     @property
@@ -160,7 +162,7 @@ def as_table(header: Header) -> Table:
 
 def from_table(table: Table, version: int) -> Header:
     """The inverse of `as_table`, for a file of any version up to the present one."""
-    table = table if version == FORMAT_VERSION else _upgraded(table)
+    table = table if version >= 7 else _upgraded(table)
     return Header(
         table["case"],
         _record(Clock, table["clock"]),

@@ -38,6 +38,11 @@ def formula_for(step: float, earlier_steps: Sequence[float]) -> BackwardDifferen
     )
 
 
+def extrapolation_by(degree: int, step: float, earlier_steps: Sequence[float]) -> tuple[float, ...]:
+    """The weights that give the line or the parabola through the newest states, or the newest."""
+    return _padded(_lagrange(list(accumulate(earlier_steps[:degree], initial=step)))[1:], 2)
+
+
 def beyond_newest(weights: Sequence[float], values: Sequence[float]) -> float:
     """Σ weightsⱼ·(valuesⱼ − values₀)."""
     return sum(w * (value - values[0]) for w, value in zip(weights, values[1:], strict=False))

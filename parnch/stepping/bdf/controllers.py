@@ -92,6 +92,10 @@ class BdfController(_Solving, AdaptiveController):
     def least_level(self) -> float:
         return min(each.largest for each in self._saved.components)
 
+    @property
+    def motion(self) -> float:
+        return self._tried.motion
+
     def start_afresh(self, time: float) -> None:
         self._stepper.forget_steps()
         self._propose(min(self._clock.proposal, self._first))

@@ -37,7 +37,7 @@ from typing import NamedTuple, TypeVar
 
 from parnch.planning.implicit import ImplicitEquation
 from parnch.stepping.bdf.coefficients import BackwardDifference, beyond_newest
-from parnch.stepping.bdf.iteration import StepEquation, Verdict
+from parnch.stepping.bdf.iteration import ENOUGH_ITERATIONS, Iterate, StepEquation, Verdict
 from parnch.stepping.bdf.saved import BdfState
 from parnch.stepping.bdf.updates import Residual, StepError
 from parnch.stepping.solution import Solution
@@ -49,7 +49,7 @@ _CARRIED_OVER = 4  # An extrapolation magnifies what stayed unsolved by about so
 ROUND_OFF = 4  # In units of the last place of u, a residual below this is noise,
 ESTIMATE_ROUND_OFF = 8  # and so is an error estimate below so many times that.
 _NEGLIGIBLE = 1e-3  # This share of a field's variation, over the whole run so far, is no motion.
-_AT_REST = 1000  # A hard equation can magnify the noise so much, in a field that is at rest.
+_AT_REST = 1000  # Any equation may magnify the noise so much, in a field that is at rest.
 
 _Sums = TypeVar("_Sums", Residual, StepError)
 
@@ -92,17 +92,16 @@ class BdfError:
         self.largest_weights = [solution.linear_part(a, k2)[0] for a in range(solution.count)]
 
     def judge(
-        self, problem: StepEquation, step: float, tolerances: Tolerances, residuals: list[Residual]
+        self, problem: StepEquation, step: float, tolerances: Tolerances, iterate: Iterate
     ) -> Verdict:
         """The worst verdict on any motion."""
-        sizes, share_of_step = (
-            self._sizes(problem, residuals, tolerances.least_share),
-            problem.formula.gamma / step,
-        )
-        return min(
-            self._judge(group, residual, share_of_step, tolerances, residuals, sizes)
-            for group, residual in self._motions(residuals, sizes, tolerances)
-        )
+        sizes = self._sizes(problem, iterate.residuals, tolerances)
+        share_of_step, worst = problem.formula.gamma / step, Verdict.SOLVED
+        for group, residual in self._motions(iterate.residuals, sizes, tolerances):
+            verdict = self._judge(group, residual, share_of_step, tolerances, iterate, sizes)
+            if (worst := min(worst, verdict)) is Verdict.GO_ON:
+                break
+        return worst
 
     def _motions(
         self, residuals: list[Residual], sizes: list[_Sizes], tolerances: Tolerances
@@ -122,11 +121,11 @@ class BdfError:
         residual: Residual,
         share_of_step: float,
         tolerances: Tolerances,
-        residuals: list[Residual],
+        iterate: Iterate,
         sizes: list[_Sizes],
     ) -> Verdict:
         """`share_of_step` is γ/τ."""
-        error = over_noise = 0.0
+        residuals, error, over_noise = iterate.residuals, 0.0, 0.0
         for a in group:
             primal, mean_defect = math.sqrt(residuals[a].primal), abs(residuals[a].mean_defect)
             noise, scale, mean_scale = sizes[a]
@@ -135,7 +134,7 @@ class BdfError:
             over_noise = max(over_noise, max(primal, mean_defect) / noise)
         if over_noise <= 1:
             return Verdict.SOLVED
-        motion = math.sqrt(residual.motion) * share_of_step
+        error, motion = error * iterate.contrast, math.sqrt(residual.motion) * share_of_step
         if len(group) == 1 and (group[0],) not in self._solution.equation.groups:
             motion *= _BESIDE_OTHERS
         allowed, false_force = (
@@ -148,7 +147,8 @@ class BdfError:
             if tolerances.is_last_resort:
                 allowed = 1
             else:
-                allowed = RESIDUAL if is_jitter or over_noise <= ESTIMATE_ROUND_OFF else 0
+                is_noise = over_noise <= ESTIMATE_ROUND_OFF * _hardness(iterate.number)
+                allowed = RESIDUAL if is_jitter or is_noise else 0
             return Verdict.WOULD_DO if error <= allowed * tolerances.enough else Verdict.GO_ON
         lost = abs(residual.dual_along) / share_of_step
         keeps_time = lost <= _ALONG * tolerances.motion * residual.motion
@@ -161,11 +161,12 @@ class BdfError:
         tolerances: Tolerances,
         residuals: list[Residual],
         estimates: list[StepError],
-    ) -> tuple[float, float]:
-        """A solved step's error as a share of the field's variation, and its drift."""
+    ) -> tuple[float, float, float]:
+        """A solved step's error, its drift and its motion, as `SolvedStep` has them."""
         saved, formula, error, moves = self._saved, problem.formula, 0.0, []
         means = self.means_after(formula, residuals)
-        sizes = self._sizes(problem, residuals, tolerances.least_share)
+        sizes = self._sizes(problem, residuals, tolerances)
+        magnification = _AT_REST * _hardness(saved.iterations) ** 3
         for a, (round_off, scale, mean_scale) in enumerate(sizes):
             earlier = saved.components[a].means
             noise, distance = ESTIMATE_ROUND_OFF * round_off, math.sqrt(estimates[a].square)
@@ -177,14 +178,18 @@ class BdfError:
             error = max(
                 error, _beyond(distance, noise) / scale, _beyond(mean_distance, noise) / mean_scale
             )
-            at_rest = min(_AT_REST * round_off, RESIDUAL * tolerances.enough * scale)
+            at_rest = min(magnification * round_off, RESIDUAL * tolerances.enough * scale)
             moves.append(max(distance, mean_distance) > max(noise, at_rest))
         drift, constant = 0.0, formula.error_constant
         for group, residual in self._motions(residuals, sizes, tolerances) if saved.steps else ():
             if residual.motion and any(moves[a] for a in group):
                 jitter = self._jitter(group, residuals)
                 drift = max(drift, drift_of(pooled(estimates, group), residual, constant, jitter))
-        return constant * error, drift
+        changes = (
+            math.sqrt(each.change) / max(own.scale, own.mean_scale)
+            for each, own in zip(residuals, sizes, strict=True)
+        )
+        return constant * error, drift, max(changes)
 
     def means_after(self, formula: BackwardDifference, residuals: list[Residual]) -> list[float]:
         """They are kept in double precision, which takes increments that a single would lose."""
@@ -210,7 +215,7 @@ class BdfError:
         )
 
     def _sizes(
-        self, problem: StepEquation, residuals: list[Residual], least_share: float
+        self, problem: StepEquation, residuals: list[Residual], tolerances: Tolerances
     ) -> list[_Sizes]:
         """Components that are made of the same fields share theirs."""
         solution, components, found = self._solution, self._saved.components, list[_Sizes]()
@@ -223,14 +228,21 @@ class BdfError:
             spans = ((means[b], *components[b].mean_span) for b in block)
             # A force that has a large constant part adds to the round-off.
             level = max(
-                math.sqrt(residual.iterate) / problem.shifts[a][1],
+                math.sqrt(residual.iterate) / problem.shifts[a],
                 *(components[b].largest for b in block),
             )
-            least, tiny = least_share * solution.equation.scales[a].size, solution.tiny[a]
+            least = tolerances.least_share * solution.equation.scales[a].size
+            tiny = solution.tiny[a]
+            # The first step's estimate is its whole move, which is all the variation of a field
+            # that was uniform. That may go as far as half the digits, where it is clear of noise.
+            noise = ROUND_OFF * solution.round_off * level
+            if not self._saved.steps and all(_width(components[b].span) <= noise for b in block):
+                half_the_digits = math.sqrt(solution.round_off) * abs(components[a].means[0])
+                least = max(least, half_the_digits / tolerances.enough)
             scale = max(math.sqrt(residual.variance), least, tiny)
-            covered = max(max(span) - min(span) for span in spans)
+            covered = max(map(_width, spans))
             mean_scale = max(covered, least, scale if self._form.parts[a].mean_relaxes else tiny)
-            found.append(_Sizes(ROUND_OFF * solution.round_off * level, scale, mean_scale))
+            found.append(_Sizes(noise, scale, mean_scale))
         return found
 
 
@@ -255,5 +267,18 @@ def drift_of(error: StepError, residual: Residual, constant: float, jitter: floa
     return max(along, whole**2)
 
 
+def _hardness(iterations: int) -> float:
+    """How many times the usual number they are, if they are more.
+
+    The noise that a long iteration cannot remove grows in proportion to that. The equation then
+    magnifies this noise by its condition number, which grows as the square.
+    """
+    return max(iterations / ENOUGH_ITERATIONS, 1)
+
+
 def _beyond(size: float, noise: float) -> float:
     return max(size - noise, 0.0)
+
+
+def _width(values: Sequence[float]) -> float:
+    return max(values) - min(values)

@@ -27,6 +27,10 @@ class BdfState:
     is_smooth: bool = False  # Whether the last step went on with the motion of those before it.
     substep: float = 0.0  # Within a fixed step, this is the next part to be tried.
     held: int = 0  # For so many more steps they may not grow, since an iteration failed.
+    follows_parabola: bool = False  # Whether the last step went on with it very closely.
+    earlier_shifts: Sequence[float] = ()  # These are the σ of the z before the newest, if kept.
+    iterations: int = 0  # The last few steps took up to about so many.
+    penalty_factor: float = 1.0  # This raises every ρ while the iteration is slow.
     components: list[BdfComponent] = field(default_factory=list)
 
     @property

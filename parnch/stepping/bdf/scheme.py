@@ -21,17 +21,17 @@ if TYPE_CHECKING:
 
 class Backward(Scheme["ImplicitStepper", BdfState]):
     is_implicit = True
-    saved_arrays = ORDER + 3  # These are the reported field, z, and the earlier states.
+    saved_arrays = ORDER + 4  # These are the reported field, two z, and the earlier states.
 
     def arrays(self, form: SplitEquation, *, is_adaptive: bool) -> int:
-        """The reported field lies in one of the iteration's arrays."""
+        """The reported field and the earlier z lie in two of the iteration's arrays."""
         from parnch.planning.implicit import ImplicitEquation
 
         assert isinstance(form, ImplicitEquation)
         of_maps = sum(
             len(each.kept) + len(each.constants) for each in (form.start, form.observation)
         )
-        return len(form.parts) * (self.saved_arrays - 1 + sum(form.iteration_arrays)) + of_maps
+        return len(form.parts) * (self.saved_arrays - 2 + sum(form.iteration_arrays)) + of_maps
 
     def new_saved_state(self) -> BdfState:
         return BdfState()

@@ -13,7 +13,7 @@ from parnch.expressions.quantities import SHIFT
 from parnch.grid.layout import at_zero
 from parnch.planning.implicit import Held, ImplicitEquation
 from parnch.planning.plan import Space
-from parnch.stepping.bdf.coefficients import ORDER, formula_for
+from parnch.stepping.bdf.coefficients import ORDER, extrapolation_by, formula_for
 from parnch.stepping.bdf.error import (
     ESTIMATE_ROUND_OFF,
     RESIDUAL,
@@ -22,11 +22,18 @@ from parnch.stepping.bdf.error import (
     Tolerances,
     pooled,
 )
-from parnch.stepping.bdf.iteration import Iterate, Iteration, StepEquation, Verdict
+from parnch.stepping.bdf.iteration import (
+    ENOUGH_ITERATIONS,
+    Iterate,
+    Iteration,
+    StepEquation,
+    Verdict,
+)
 from parnch.stepping.bdf.minor_fields import MinorFields
 from parnch.stepping.bdf.observation import Map, Observation
 from parnch.stepping.bdf.saved import BdfComponent, BdfState
 from parnch.stepping.bdf.updates import Residual
+from parnch.stepping.bdf.visits import Prediction
 from parnch.stepping.control.breakdown import BeyondBounds
 from parnch.stepping.semilinear import Semilinear
 from parnch.stepping.solution import Solution
@@ -35,6 +42,13 @@ PENALTY = 3.0  # ρ is so many times F'' at the barrier,
 _SHORT_STEP = 2.0  # plus so many times the least 1/(γ·weight), which matters in a short step.
 _BEST_P = 1.5  # The second part is multiplied by a balance, which steers the typical P to this
 _MOST_BALANCE = 1e4  # as far as this limit allows. A stiff kernel raises the limit.
+_SLOW, _MOST_FACTOR, _EASING = 25, 5.0, 1.01  # These are for `_raised`.
+# An equation that is ill conditioned takes fewer iterations in one long step than in many short
+# ones. So a step may take so many times the iterations of those before it, up to a limit. That does
+# not hold for fields that share a solvent, whose iterations grow faster than the step.
+_PATIENCE, MOST_ITERATIONS = 3, 3000
+_PARABOLA = 0.03  # A motion is extrapolated by one if the cubic missed it by less than this share,
+_CLEAR = 1e4  # and if the tolerance is so many times the round-off, which a parabola would magnify.
 
 
 class SolvedStep(NamedTuple):
@@ -47,12 +61,14 @@ class SolvedStep(NamedTuple):
     shifts: list[float]
     error: float = math.inf  # This is a share of the field's variation,
     drift: float = math.inf  # and this one of the step's own motion.
+    motion: float = 0.0  # This is the largest change of a component, as a share of its variation.
+    is_clear_of_noise: bool = False  # Whether the tolerance is far above every field's round-off.
 
 
 class ImplicitStepper(Solution):
     """Holds the last four û, and the newest ẑ in `history`. Every method is collective.
 
-    Nothing is in flight between steps.
+    Between steps, nothing is in flight, and the first iterate holds the ẑ before the newest.
     """
 
     keeps_bounds = True
@@ -65,6 +81,7 @@ class ImplicitStepper(Solution):
         self._iteration = Iteration(self, self.form, state)
         self._observation = Observation(self.form, self)
         self._error, self._minor_fields = BdfError(self, self.form, saved), MinorFields(self)
+        self._is_mixture = any(each.is_shared for each in self.form.simplices)
         self._is_observed = False
         self._given_means: Sequence[float] | None = None
         weights = self._error.largest_weights
@@ -78,7 +95,7 @@ class ImplicitStepper(Solution):
 
     @property
     def arrays(self) -> list[np.ndarray]:
-        return [self.state, self.history, *self._states]
+        return [self.state, self.history, *self._states, self._iteration.iterates[0]]
 
     @property
     def pairs(self) -> int:
@@ -140,13 +157,15 @@ class ImplicitStepper(Solution):
             penalties.append(self._penalty(a) + own.balance * for_short_step)
             shifts.append(penalties[a] + own.concavity)
         self.passes.set_each(SHIFT, shifts)
-        # To extrapolate a motion that is only noise would keep it alive in a field at rest.
-        ratio = step / saved.steps[0] if saved.steps and saved.is_smooth else 0.0
-        problem = StepEquation(
-            formula, time, ratio, penalties, list(zip(self.shifts, shifts, strict=True))
-        )
+        usual = 0 if self._is_mixture else saved.iterations
+        most_iterations = min(max(ENOUGH_ITERATIONS, _PATIENCE * usual), MOST_ITERATIONS)
+        problem = StepEquation(formula, time, penalties, shifts, most_iterations)
+        prediction = self._prediction(step)
+        saved.earlier_shifts = ()  # The iteration is about to overwrite the z that they belong to.
         judge = partial(self._judge, problem, step, tolerances)
-        iterate = self._iteration.solve(problem, self._states, judge)
+        iterate = self._iteration.solve(problem, prediction, self._states, judge)
+        if self.form.is_degenerate and self._is_mixture:
+            saved.penalty_factor = _raised(saved.penalty_factor, iterate.number)
 
         residuals = iterate.residuals
         solved = SolvedStep(
@@ -156,18 +175,39 @@ class ImplicitStepper(Solution):
             self._rebalance(residuals)
         if not iterate.errors:
             return solved
-        error, drift = self._error.estimate(problem, tolerances, residuals, iterate.errors)
+        error, drift, motion = self._error.estimate(problem, tolerances, residuals, iterate.errors)
         # This is the new û less its extrapolation.
         factors = 1, sum(formula.extrapolation) - 1, *(-each for each in formula.extrapolation)
         arrays = self._iteration.defects[0], *self._states
         noise = ESTIMATE_ROUND_OFF * ROUND_OFF
         of_minor = self._minor_fields.largest_share(arrays, factors, iterate.ranges, noise)
-        return solved._replace(error=max(error, formula.error_constant * of_minor), drift=drift)
+        is_clear = all(
+            tolerances.enough * (highest - lowest) > _CLEAR * self.round_off * own.largest
+            for (lowest, highest), own in zip(iterate.ranges, saved.components, strict=True)
+        )
+        error = max(error, formula.error_constant * of_minor)
+        return solved._replace(error=error, drift=drift, motion=motion, is_clear_of_noise=is_clear)
+
+    def _prediction(self, step: float) -> Prediction:
+        """The states go on along a parabola, and the force along a line, if they are smooth enough.
+
+        An extrapolation magnifies what the iterations have left, and would keep that alive.
+        """
+        saved = self.saved
+        degree = 0 if not saved.is_smooth else 2 if saved.follows_parabola else 1
+        weights = extrapolation_by(degree, step, saved.steps)
+        if not (degree and saved.steps and saved.earlier_shifts):
+            return Prediction(
+                weights, 0.0, (self.history, self.history), (self.shifts, self.shifts)
+            )
+        histories = self.history, self._iteration.iterates[0]
+        shifts = self.shifts, saved.earlier_shifts
+        return Prediction(weights, step / saved.steps[0], histories, shifts)
 
     def _judge(
         self, problem: StepEquation, step: float, tolerances: Tolerances, iterate: Iterate
     ) -> Verdict:
-        verdict = self._error.judge(problem, step, tolerances, iterate.residuals)
+        verdict = self._error.judge(problem, step, tolerances, iterate)
         if verdict is not Verdict.SOLVED:
             return verdict
         defect = self._iteration.defects[:1]
@@ -182,15 +222,17 @@ class ImplicitStepper(Solution):
         self.history, iteration.iterates[0] = iteration.iterates[0], self.history
         if self.layout.holds_mean:
             at_zero(self._states[0])[:] = solved.means
-        saved.steps, saved.error, self.time = (
-            (solved.step, *saved.steps)[:ORDER],
-            solved.error,
-            time,
-        )
+        saved.steps = (solved.step, *saved.steps)[:ORDER]
+        saved.error, self.time = solved.error, time
         errors = sum(each.motion for each in iterate.errors) if iterate.errors else math.inf
         # The estimate of a first step is its whole motion, so only round-off would decide there.
         is_first = len(saved.steps) == 1
-        saved.is_smooth = is_first or errors <= sum(each.motion for each in iterate.residuals)
+        motion = sum(each.motion for each in iterate.residuals)
+        saved.iterations = max(iterate.number, 4 * saved.iterations // 5)
+        saved.is_smooth = is_first or errors <= motion
+        saved.follows_parabola = errors <= _PARABOLA**2 * motion and solved.is_clear_of_noise
+        # The force of a start belongs to no step.
+        saved.earlier_shifts = () if is_first else self.shifts
         concavities = self.equation.curvatures_of(iterate.concavities)
         for a, (own, mean) in enumerate(zip(saved.components, solved.means, strict=True)):
             own.means = (mean, *own.means)[: ORDER + 1]
@@ -219,7 +261,8 @@ class ImplicitStepper(Solution):
     def _penalty(self, component: int) -> float:
         """Where the kernel's symbol is negative, ρ makes up for that too."""
         scales, own = self.equation.scales[component], self.saved.components[component]
-        return PENALTY * max(scales.curvature, own.concavity) + max(0.0, -scales.symbols[0])
+        factor = PENALTY * self.saved.penalty_factor
+        return factor * max(scales.curvature, own.concavity) + max(0.0, -scales.symbols[0])
 
     def _rebalance(self, residuals: list[Residual]) -> None:
         """The components of a block count alike, so each one's speed is taken out of its sums.
@@ -232,7 +275,7 @@ class ImplicitStepper(Solution):
         ]
         for a, own in enumerate(self.saved.components):
             residual = pooled(alike, self.form.basis.blocks[a])
-            if residual.dual and residual.slow_primal:
+            if self.form.held[a] is not Held.NOTHING and residual.dual and residual.slow_primal:
                 own.balance = _rebalanced(own.balance, residual, self.form.held[a])
 
     @cached_property
@@ -295,3 +338,15 @@ def _rebalanced(balance: float, residual: Residual, held: Held) -> float:
         typical_p = min(typical_p, residual.penalised / (residual.dual - residual.penalised))
     change = math.sqrt(min(max(_BEST_P / max(typical_p, 1e-300), 1 / 3), 3))
     return max(balance * change, 1)
+
+
+def _raised(factor: float, iterations: int) -> float:
+    """The factor on ρ for a degenerate matrix of mobilities, after a step of so many iterations.
+
+    In long steps, its interfaces give the iteration eigenvalues that are nearly imaginary. A larger
+    ρ turns them towards the real axis. But it makes d understate the error, so it is raised only
+    while the iteration is slow.
+    """
+    if iterations >= _SLOW:
+        return min(2 * factor, _MOST_FACTOR)
+    return max(factor / _EASING, 1.0)

@@ -54,11 +54,6 @@ class StepError(NamedTuple):
     along: float  # e·δ/weight
 
 
-def product_count(window: int) -> int:
-    """How many sums Anderson's acceleration needs beside the `Residual`."""
-    return window * (window + 3) // 2
-
-
 @routine
 def predict(
     tiles: Memory,
@@ -68,24 +63,27 @@ def predict(
     *,
     equation: ModeCode,
     states: Combination,
-    history: Memory,
+    histories: tuple[Memory, Memory],
     iterate: Memory,
-    shifts: tuple[Real, Real],
-    penalty: Real,
-    keeps_mu: bool,
+    shifts: tuple[Real, Real, Real],
+    ratio: Real,
 ) -> None:
-    """Send a z that follows the extrapolated `states`. `shifts` are the history's σ and the new.
+    """Send the z of the extrapolated `states`, with a force that goes on along a straight line.
 
-    If it `keeps_mu`, μ stays as in the `history`. That guess is the better one, but may overshoot,
-    which a low mobility leaves uncorrected. The other moves no point further than the states do.
+    The last two `histories` give that force as z − σu. The `shifts` are the σ of the new z and then
+    of those. The `ratio` is that of the step to the one before. The `iterate` may be the second.
     """
-    formulas, (old, new) = ModeFormulas(equation, tiles, offsets), shifts
+    formulas = ModeFormulas(equation, tiles, offsets)
     for entry in equation.modes.entries(first, count):
-        slope = new - formulas.linear_part(entry)[1] if keeps_mu else penalty
         for place in entry.places():
+            place.fetch_next_tile(histories[1])
             u, change = states.at(place)
-            z = place.of(history)[0].to(8) + (new - old) * u + slope * change
-            _store_and_send(formulas, place, iterate, z)
+            newest, before = (
+                place.of(z)[0].to(8) - shift * place.of(state)[0].to(8)
+                for z, shift, state in zip(histories, shifts[1:], states.arrays, strict=False)
+            )
+            force = newest + ratio * (newest - before)
+            _store_and_send(formulas, place, iterate, force + shifts[0] * (u + change))
 
 
 @routine
@@ -106,12 +104,11 @@ def measure(
 ) -> None:
     """Add up the `Residual`, and move the iterate by −relaxation·d. d replaces the last `defects`.
 
-    With aᵢ = d − defectsᵢ, the sums go on with aᵢ·d and then aᵢ·aⱼ for j ≤ i, for each i in turn.
+    The sums go on with the products of d with itself and with each of the `defects`. These have the
+    weight 1 + P, in which the iteration for a diffusion is symmetric whatever its coefficient.
     """
     formulas, size = ModeFormulas(equation, tiles, offsets), tiles[0].size
-    totals = [
-        Total(tiles, first) for _ in range(len(Residual._fields) + product_count(len(defects)))
-    ]
+    totals = [Total(tiles, first) for _ in range(len(Residual._fields) + 1 + len(defects))]
     for entry in sums.entries(equation.modes, first, count, totals):
         weight, stiffness = formulas.linear_part(entry)
         damping = (gamma * weight * (stiffness + penalty)).rounded()
@@ -139,12 +136,11 @@ def measure(
                 d * is_mean,
                 increment * is_mean,
             ]
-            differences = [d - place.of(each)[0].to(8) for each in defects]
-            for i, a in enumerate(differences):
-                weighted = (a * share).rounded()
-                terms += [weighted * b for b in (d, *differences[: i + 1])]
-            _add(totals, terms)
-            place.of(defects[-1])[0] = d.to(size)
+            stored = d.to(size)
+            weighted = (stored.to(8) * (share * (damping + 1))).rounded()
+            earlier = (place.of(each)[0] for each in defects)
+            _add(totals, [*terms, *(weighted * each.to(8) for each in (stored, *earlier))])
+            place.of(defects[-1])[0] = stored
             place.of(iterate)[0] = (z - relaxation * d).to(size)
 
 
@@ -179,10 +175,16 @@ def conclude(
     iterate: Memory,
     defect: Memory,
     relaxation: Real,
+    shift: Real,
+    holds_force: bool,
+    is_transformed: bool,
     tiny: Real,
     sums: LineSums,
 ) -> None:
-    """After `measure`: take back its move, replace d by u, and add up the `StepError`."""
+    """After `measure`: replace d by u, and add up the `StepError`.
+
+    The iterate becomes z − σd. That has the force of v, and so z − σu will give it back.
+    """
     formulas, size = ModeFormulas(equation, tiles, offsets), tiles[0].size
     totals = [Total(tiles, first) for _ in StepError._fields]
     for entry in sums.entries(equation.modes, first, count, totals):
@@ -190,13 +192,16 @@ def conclude(
         for place in entry.places():
             d = place.of(defect)[0].to(8)
             z = place.of(iterate)[0].to(8) + relaxation * d
-            u = _values(formulas, place, z.to(size), Result.COEFFICIENTS)[0] - d
+            # A v that needs no transform would be gathered from the iterate, which has moved.
+            v = _values(formulas, place, z.to(size), Result.COEFFICIENTS)[0]
+            u = (v if is_transformed else z / shift) - d
             newest, beyond = states.at(place)
             error = (u - newest) - beyond
             slow = [error * error, error * (u - newest)]
             _add(totals, [error * error * waves, *(each * over_weight for each in slow)])
+            history = z - shift * d if holds_force else shift * u
             # Dying modes become zero before they turn subnormal and slow.
-            for array, value in ((defect, u), (iterate, z)):
+            for array, value in ((defect, u), (iterate, history)):
                 place.of(array)[0] = (
                     abs(value).compare("<", tiny).choose(value.constant(0), value).to(size)
                 )

@@ -36,3 +36,9 @@ class Clock:
     short_steps: int = 0  # So many adaptive steps in a row have hardly moved the time.
     rejected: int = 0
     earlier_draws: int = 0  # The runs that this one goes on from drew noise for so many steps.
+    # So many adaptive steps of the present set have been taken, with this motion in all, and the
+    # first had this length. See `pace`.
+    paced_steps: int = 0
+    paced_motion: float = 0.0
+    paced_from: float = 0.0
+    keeps_scheme: bool = False  # Whether the run has tried to go over to another, and could not.

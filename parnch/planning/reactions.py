@@ -1,0 +1,54 @@
+"""The Jacobian of the sources, by whose mean the implicit scheme's iteration divides."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from parnch.expressions import Expression, Name, derivative
+from parnch.expressions.operators import holds_operator
+from parnch.expressions.quantities import Numbered
+from parnch.expressions.system import System, dynamics_of
+from parnch.expressions.terms import terms_of
+from parnch.expressions.tree import ZERO, Numbers
+from parnch.planning.plan import Result
+
+
+class SourceJacobian(NamedTuple):
+    """∂sᵢ/∂uⱼ, for the terms of the sources that hold no operator."""
+
+    constant: Numbers
+    varying: Mapping[tuple[int, int], Expression]
+    """The other entries, as formulas in the fields."""
+
+    @property
+    def fields(self) -> list[int]:
+        """Those that have an entry in their row or their column."""
+        entries = [*np.argwhere(self.constant).tolist(), *self.varying]
+        return sorted({i for entry in entries for i in entry})
+
+    def watched(self) -> dict[Name, Expression]:
+        """The results that a plan needs: each entry's mean, and the largest on the diagonal."""
+        means = enumerate(self.varying.values())
+        own = ((i, entry) for (i, j), entry in self.varying.items() if i == j)
+        return {Numbered(Result.AVERAGE, number): entry for number, entry in means} | {
+            Numbered(Result.GROWTH, i): entry for i, entry in own
+        }
+
+
+def source_jacobian(system: System) -> SourceJacobian:
+    constant, varying = np.zeros((len(system.fields),) * 2), {}
+    for i, rate in enumerate(system.rates):
+        terms = terms_of(dynamics_of(rate)[1], lambda node: not node.names, holds_operator)
+        source = sum((c * term for term, c in terms.items() if _is_pointwise(term)), ZERO)
+        for j, u in enumerate(system.fields):
+            if (entry := derivative(source, u.value)).names:
+                varying[i, j] = entry
+            else:
+                constant[i, j] = entry.number
+    return SourceJacobian(constant, varying)
+
+
+def _is_pointwise(term: Expression) -> bool:
+    """Whether it is a formula in nothing but the fields, the place and the time."""
+    return all(isinstance(name, str) for name in term.names)
