@@ -55,6 +55,10 @@ class EtdController(AdaptiveController):
     def least_level(self) -> float:
         return min(each.largest for each in self._saved.components)
 
+    @property
+    def motion(self) -> float:
+        return self._assessment.motion
+
     def start_afresh(self, time: float) -> None:
         """The history belongs to the other side of the jump, and so may the term in flight."""
         self._stepper.evaluate_at(time)

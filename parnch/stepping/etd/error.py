@@ -28,6 +28,11 @@ Along δ the motion grows at the rate σ = −(s·δ + Δf, δ)/(τR), and so it
 share σ·delay. Any motion is taken to change at least as fast as 1/(the time that the run has
 lasted), so that a faint one shows before the steps outgrow it.
 
+**A motion that dies away.** It has the distance δ/|στ| still to go. A lag misplaces the field by
+that share of this distance, and by no more however long it goes on. So once it is nearly there, its
+measured lag counts in proportion to that distance. The expected lag still keeps the steps short
+enough for whatever may come next.
+
 **Coupled components.** Their forces and frictions are energies, which add up to those of the whole
 group. But the component that dissipates most would then hide the time that another loses. So one
 that moves freely is also judged by its own sums, unless it is too slow to matter in the time of the
@@ -57,6 +62,7 @@ _FAR_TOO_LONG = 0.7  # A step that should have had this share of its length is t
 # A step that is much shorter than the last only turns the last one's defect into a jolt. So the
 # measured lag never rejects a step, and shortens the next to no less than this share.
 _GENTLY = 0.9
+_NEARLY_THERE = 0.1  # A dying motion is so if it has this share of the variation still to go.
 _RINGING = 0.1  # A motion that runs this far ahead of its force is coasting on the scheme's mass.
 
 
@@ -104,6 +110,7 @@ class Assessment(NamedTuple):
     fault: str | None  # This clause says why it has to be taken again.
     stands_out: bool  # Whether the error estimate is more than round-off.
     rings: bool = False
+    motion: float = 0.0  # This is the largest change of a component, as a share of its variation.
 
 
 class EtdError:
@@ -137,8 +144,10 @@ class EtdError:
 
         # The safety factor is needed only in a slow motion, which is one with a long delay.
         safety = 1 + (self._safety_factor - 1) * min(lag.delay_in_steps, 1)
-        error, stands_out = 0.0, False
-        for (share, own), sums in zip(errors, result.sums, strict=True):
+        error, motion, stands_out = 0.0, 0.0, False
+        for (share, own), sums, mean in zip(errors, result.sums, result.mean_steps, strict=True):
+            of_mean = abs(mean.change) / max(own.range_of_mean, own.variation)
+            motion = max(motion, math.sqrt(sums.change) / own.variation, of_mean)
             is_noise = math.sqrt(sums.error) <= own.noise
             error = max(error, share if is_noise else safety * share)
             stands_out |= not is_noise
@@ -153,7 +162,7 @@ class EtdError:
         elif by_expected < _FAR_TOO_LONG:
             fault = f"it still loses {lag.expected:.2g} of its time"
         factor = min(by_error, by_expected, max(by_measured, _GENTLY))
-        return Assessment(factor, fault, stands_out, lag.rings)
+        return Assessment(factor, fault, stands_out, lag.rings, motion)
 
     def _error(
         self, a: int, result: StepResult, step: float, *, is_short: bool
@@ -236,8 +245,11 @@ class EtdError:
         # Ringing about a state of rest has a large lag too, but it goes nowhere. So the lag counts
         # only if the motion has further to go than the tolerance allows for.
         to_go = change * (1 + measured) / max(abs(rate) * step, 1e-300)
-        matters = to_go > self._span.tolerance * scale
-        return Lag(delay * max(rate, 1 / elapsed), measured if matters else 0.0, delay / step)
+        if to_go <= self._span.tolerance * scale:
+            measured = 0.0
+        elif rate < 0:
+            measured *= min(to_go / (_NEARLY_THERE * scale), 1)
+        return Lag(delay * max(rate, 1 / elapsed), measured, delay / step)
 
 
 def delay_and_rate(sums: StepSums, step: float) -> tuple[float, float]:
