@@ -17,15 +17,20 @@ from parnch.advice.stray_fields import stray_fields
 from parnch.errors import InputError
 from parnch.execution.ranges import Ranges, overall, ranges_of
 from parnch.physics.kernels import Operator
+from parnch.ranks import on_root
+from parnch.setup.choice import has_mixed_simplex
 from parnch.setup.normal_form import NormalForm
 from parnch.setup.refusals import no_solvent
 from parnch.setup.scalar.bulk import EDGE
 from parnch.setup.setup import Setup
+from parnch.stepping.control import pace
 from parnch.stepping.control.base import SETTLING_STEPS, Control
 from parnch.stepping.control.fixed import FixedMethod, LargeError, LostTime
 from parnch.stepping.solution import Solution
 
 _GRID_ERROR = 1e-4  # The energy may rise by this share of its terms if the mobility is degenerate.
+_MANY_STEPS = 1e5
+_AT_LIMIT_OF_REACTION = 10  # Steps that a source is seen to limit crawl at so many times the pace.
 _LEAST_CHANGE = 4  # A step that changes u by fewer units in its last place is largely lost.
 
 
@@ -40,6 +45,7 @@ class _Trouble(Enum):
     DEGENERATE = auto()
     UNSTABLE_REST = auto()
     NEGATIVE_BASE = auto()
+    CRAWL = auto()
 
 
 class Adviser:
@@ -52,6 +58,37 @@ class Adviser:
         self._widest: Ranges = []
         self.likely_cause: str | None = None
         """Of any breakdown, if the initial field is on another scale than the potential."""
+
+    def take_over(self, earlier: "Adviser") -> None:
+        """Go on from one that watched the same run with another scheme."""
+        self._warned, self._widest = earlier._warned, earlier._widest
+        self.likely_cause = earlier.likely_cause
+
+    def hindrance(self, control: Control) -> str | None:
+        """The term that holds the steps down, if they have just been seen to crawl. Collective."""
+        clock, has_sources = control.clock, self._normal.is_driven
+        if not pace.crawls(clock, _AT_LIMIT_OF_REACTION if has_sources else 1):
+            return None
+        from parnch.advice.crawl import Hindrances
+
+        found = Hindrances(self._setup, self._normal, control)
+        comm = control.stepper.layout.comm
+        return on_root(comm, found.likeliest if pace.crawls(clock) else found.reaction)
+
+    def report_crawl(self, control: Control, hindrance: str) -> None:
+        """For steps that crawl, if they are many."""
+        clock, setup = control.clock, self._setup
+        left = (self._case.time.end - clock.time) / clock.proposal
+        if left < _MANY_STEPS or _Trouble.CRAWL in self._warned:
+            return
+        mend = "Check that term, and whether the grid resolves the fields."
+        if not (setup.scheme.is_implicit or clock.keeps_scheme or has_mixed_simplex(setup.blocks)):
+            mend = 'Remove time.scheme, or set it to "bdf".'
+        self._warn_once(
+            _Trouble.CRAWL,
+            f"at t = {clock.time:g} the steps of {clock.proposal:.2g} hardly move the fields, and "
+            f"{left:.1g} more would be needed. They are held back by {hindrance}. " + mend,
+        )
 
     def describe(self, operators: list[Operator]) -> str:
         """The kernels, for the first lines of a run's log."""

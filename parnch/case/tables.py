@@ -100,6 +100,9 @@ def written_tables(case: Case) -> Table:
         return given
 
     given, tables = given_tables(case) if case.parameters else {}, case_tables(case)
+    # With the key, a run could no longer go over to the implicit scheme.
+    if case.time.tolerance and case.time.scheme == case.defaults.get("time.scheme") == "etd2":
+        del tables["time"]["scheme"]
     is_text = isinstance(getattr(case.potential, "formula", None), Formula)
     if given and case.fields:
         given = with_inherited(given, case)

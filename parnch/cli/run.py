@@ -18,6 +18,8 @@ from parnch.running import signals
 if TYPE_CHECKING:
     from parnch.case.schema import Case
 
+_COLLECT_AFTER = 50_000  # The trees of many fields are so many objects, and hold no cycles.
+
 
 def register(commands: options.Commands) -> None:
     run = options.add_command(
@@ -97,12 +99,15 @@ def _run(
         comm = start_mpi()
         gc.disable()  # imports make many objects and no garbage
         from parnch.ranks import on_root
+        from parnch.running.report import Report
         from parnch.running.runner import run_since
 
         gc.freeze()
+        gc.set_threshold(_COLLECT_AFTER)
         gc.enable()
 
-        case = on_root(comm, load)
+        with Report(comm.rank, quiet=False).busy_with("setting up the case"):
+            case = on_root(comm, load)
         outcome = run_since(arguments.started, case, out, arguments.wall_time, fresh, comm)
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # A second one must not spoil the status.
     return 0 if outcome.finished else STOPPED_EARLY

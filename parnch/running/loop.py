@@ -1,6 +1,7 @@
 """The run loop: step, record, checkpoint, and look out for a reason to stop."""
 
 import math
+from contextlib import nullcontext
 
 from parnch.errors import BlowUpError
 from parnch.running import narration
@@ -51,12 +52,16 @@ def run_loop(
             recorder.energy,
             is_adaptive=bool(case.time.tolerance),
         )
-        before = clock.step
+        before, told = clock.step, len(solver.notes)
+        is_first = before == first_step  # That one may have to compile.
         try:
-            solver.step_towards(recorder.aim(), wall_clock.batch)
+            with report.busy_with("taking the first step") if is_first else nullcontext():
+                solver.step_towards(recorder.aim(), wall_clock.batch)
         except BlowUpError as error:
             time = recorder.retreat()
             raise BlowUpError(f"{error} The run will resume from t = {time:g}.") from None
+        for note in solver.notes[told:]:
+            report.say(note)
         stepping += wall_clock.poll(clock.step - before)
         if before - first_step < _UNTIMED_STEPS:
             began, timed_from = wall_clock.elapsed, clock.step

@@ -118,7 +118,7 @@ def throughput(report: Report, solver: Solver, steps: int, stepping: float, elap
     speed = f", {1e3 * stepping / steps:.3g} ms each" if steps else ""
     rejected = f"; {solver.clock.rejected} rejected so far" if solver.clock.rejected else ""
     report.say(
-        f"{steps} steps{speed}{rejected}; {solver.stepper.pairs} FFT pairs; "
+        f"{steps} steps{speed}{rejected}; {solver.pairs} FFT pairs; "
         f"{format_duration(elapsed)} in all"
     )
 

@@ -84,9 +84,9 @@ class Recorder:
         self.flush()
         if self.recorded.rows:
             on_root(self._comm, lambda: atomic.sync(self._directory.diagnostics))
-        recorded = replace(self.recorded, pairs=self.recorded.pairs + solver.stepper.pairs)
+        recorded = replace(self.recorded, pairs=self.recorded.pairs + solver.pairs)
         header = Header(
-            case=case_tables(self._case),
+            case=case_tables(solver.case),
             clock=solver.clock,
             saved=solver.saved,
             recorded=recorded,

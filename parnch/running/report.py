@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
 from pathlib import Path
+from threading import Event, Thread
+from time import monotonic
 
 from parnch.case.duration import format_duration
 from parnch.launcher import output_is_terminal
@@ -44,6 +46,24 @@ class Report:
             self.clear_bar()
             self.note(f"failed: {error}")
             raise
+
+    @contextmanager
+    def busy_with(self, work: str) -> Iterator[None]:
+        """If what is done within takes long, say now and then that it is still under way."""
+        is_done, started = Event(), monotonic()
+
+        def tell() -> None:
+            wait = _LINE_SECONDS[0]
+            while not is_done.wait(wait):
+                print(f"{work}: {format_duration(monotonic() - started)} so far", flush=True)
+                wait = min(2 * wait, _LINE_SECONDS[1])
+
+        if self._console:
+            Thread(target=tell, daemon=True).start()
+        try:
+            yield
+        finally:
+            is_done.set()
 
     def note(self, text: str) -> None:
         """For the log alone."""

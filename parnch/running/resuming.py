@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
+from parnch.case.loading import read_case
 from parnch.case.schema import Case
 from parnch.case.sections import Table
 from parnch.case.tables import Difference, build_case, case_tables, differences
@@ -164,11 +165,12 @@ def saved_case(path: Path, overrides: Table) -> Case:
     """The case of a run directory, named after it."""
     directory = RunDirectory(path.expanduser())
     directory.require_run()
-    case = load_case(directory.case_file, overrides)
+    case = read_case(directory.case_file, overrides)
     # A κ that was only a default follows the field, if the steps have turned adaptive.
-    if case.time.tolerance and _is_saved_default(case.time.kappa, directory):
-        case = load_case(directory.case_file, {"time.kappa": None} | overrides)
-    return replace(case, name=directory.path.resolve().name)
+    may_follow = case.time.tolerance and case.kappa_is_given
+    if may_follow and _is_saved_default(case.time.kappa, directory):
+        case = read_case(directory.case_file, {"time.kappa": None} | overrides)
+    return load_case(replace(case, name=directory.path.resolve().name))
 
 
 def _is_saved_default(kappa: float | None, directory: RunDirectory) -> bool:

@@ -25,7 +25,7 @@ from parnch.running.report import Report
 from parnch.running.resuming import find_resumption
 from parnch.running.wall_clock import WallClock
 from parnch.running.write_access import WriteAccess
-from parnch.setup.loading import require_case
+from parnch.setup.loading import load_case, require_case, setup_of
 from parnch.solver.solver import Solver
 from parnch.storage.checkpoints import list_checkpoints, set_aside
 from parnch.storage.directory import RunDirectory
@@ -147,8 +147,9 @@ def run_in(
         on_root(comm, lambda: require_no_sweep(directory.path))
         access = WriteAccess(directory, comm)
         stack.callback(access.release)
-        resumption = None if fresh else find_resumption(case, directory, comm)
-        case = resumption.case if resumption else case
+        with report.busy_with("checking the checkpoints"):
+            resumption = None if fresh else find_resumption(case, directory, comm)
+        may_go_over, case = setup_of(case).may_go_over, resumption.case if resumption else case
         if resumption and resumption.is_complete():
             narration.already_finished(report, directory.path, resumption, case)
             return Outcome(
@@ -158,7 +159,8 @@ def run_in(
         restart = resumption.restart() if resumption else None
         kept = on_root(comm, lambda: len(list_checkpoints(directory.checkpoints)))
         needs = outputs(case, restart.clock.time, kept) if restart else outputs(case)
-        solver = stack.enter_context(Solver(case, comm, report.warn, restart))
+        with report.busy_with("planning, compiling and filling the fields"):
+            solver = stack.enter_context(Solver(case, comm, report.warn, restart))
         if resumption:
             resumption.check_energy(solver)
         on_root(comm, lambda: check_disk(needs, directory.path))
@@ -170,7 +172,10 @@ def run_in(
 
         stack.enter_context(report.logging_to(directory.log))
         narration.introduce(report, solver, resumption)
-        on_root(comm, lambda: directory.save_case(case))
+        # A run that has gone over to the implicit scheme is still that of the case without one.
+        has_gone_over = may_go_over and solver.setup.scheme.is_implicit
+        to_save = load_case(case, {"time.scheme": None}) if has_gone_over else case
+        on_root(comm, lambda: directory.save_case(to_save))
         for path in resumption.damaged if resumption else ():
             on_root(comm, partial(set_aside, path, "damaged"))
         recorded = (

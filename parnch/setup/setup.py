@@ -7,7 +7,7 @@ from parnch.case.schema import Case
 from parnch.physics.potentials import FormulaPotential, Mixture
 from parnch.problem.problem import Problem
 from parnch.setup.blocks import Blocks
-from parnch.setup.choice import Choice, suitable_scheme
+from parnch.setup.choice import Choice, has_mixed_simplex, suitable_scheme
 from parnch.setup.normal_form import NormalForm, normal_form
 from parnch.setup.refusals import check_blocks
 from parnch.setup.scalar.block import ScalarTreatment
@@ -30,6 +30,12 @@ class Setup:
     @property
     def scheme(self) -> Scheme:
         return self.choice.scheme
+
+    @property
+    def may_go_over(self) -> bool:
+        """Whether a run whose steps crawl is to go on with the implicit scheme."""
+        is_open = self.case.time.tolerance and not self.case.time.scheme
+        return bool(is_open) and not (self.scheme.is_implicit or has_mixed_simplex(self.blocks))
 
     @property
     def follows_field(self) -> bool:

@@ -52,11 +52,15 @@ class DistributedGrid:
         with together(self.comm):
             target()  # it may be refused on some nodes only
         self.layout = Layout(decomposition, self.comm, dtype)
-        self.engine: Engine
-        if (kind := engine_for(grid, parallel)) is FusedEngine:
-            self.engine = FusedEngine(self.layout, slots, timer, parallel.group_size)
-        else:
-            self.engine = kind(self.layout, slots, timer)
+        self.engine = self._new_engine(slots, timer)
+
+    def renew_engine(self, slots: int) -> None:
+        """Replace it by one that carries so many quantities, unless it does."""
+        if slots != self.engine.slots:
+            timer = self.engine.timer
+            self.engine.close()
+            del self.engine  # Its work arrays go before the new ones come.
+            self.engine = self._new_engine(slots, timer)
 
     def coefficients(self, field: Field) -> np.ndarray:
         """The transform of a field that may fail on some ranks; then all ranks raise."""
@@ -79,3 +83,8 @@ class DistributedGrid:
         self.engine.close()
         self.layout.close()
         self.comm.Free()
+
+    def _new_engine(self, slots: int, timer: Timer) -> Engine:
+        if (kind := engine_for(self.grid, self.parallel)) is FusedEngine:
+            return FusedEngine(self.layout, slots, timer, self.parallel.group_size)
+        return kind(self.layout, slots, timer)

@@ -1,5 +1,6 @@
 """A case's state on some ranks, with the means to advance and measure it. Writes no files."""
 
+import gc
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -14,7 +15,7 @@ from mpi4py import MPI
 from parnch.advice.adviser import Adviser
 from parnch.advice.spectrum import TailWatch
 from parnch.case.schema import Case
-from parnch.engines.engine import Field
+from parnch.engines.engine import Engine, Field
 from parnch.engines.timer import UNTIMED, Timer
 from parnch.errors import InputError, ParnchError
 from parnch.execution.passes import values_of
@@ -23,6 +24,7 @@ from parnch.expressions.matrices import product
 from parnch.expressions.quantities import KernelSymbol
 from parnch.grid.box import Box
 from parnch.grid.combining import Weights, combine
+from parnch.grid.decomposition import Decomposition
 from parnch.grid.layout import Layout
 from parnch.grid.sums import Shells, Spectrum
 from parnch.grid.tails import Tail, Tails
@@ -32,7 +34,7 @@ from parnch.planning.scheduling import plan_values
 from parnch.planning.splitting import SplitEquation
 from parnch.problem.walls import wall_deficit
 from parnch.ranks import abort_on_uncaught_exception, node_of, on_root, together
-from parnch.setup.loading import setup_of
+from parnch.setup.loading import load_case, setup_of
 from parnch.solver.assembly import assemble
 from parnch.solver.breakdown import describe_ranges, explain_bounds, explain_breakdown
 from parnch.solver.case_plan import chemical_potential, plan_case
@@ -79,6 +81,7 @@ class Solver:
     control: Control
     stepper: Solution
     _fixed: FixedMethod | None
+    _latest: tuple[int, list[Measurement], list[Spectrum]] | None
 
     def __init__(
         self,
@@ -90,29 +93,17 @@ class Solver:
     ) -> None:
         if comm.size > 1:
             abort_on_uncaught_exception()
-        self.setup = setup = setup_of(case)
-        self.normal = (
-            on_root(comm, lambda: setup.normal_form) if comm.size > 1 else setup.normal_form
-        )
         decomposition = decompose_among(comm, case.grid, case.parallel)
-        with node_of(comm) as node, together(comm):
-            form, ranks_here = plan_case(case, self.normal), node.size
-            check_memory(case, form, decomposition, ranks_here, shares=True)
-        self.case, slots = case, form.plan.slots(for_pencils=decomposition.kind == "pencil")
+        form, slots = self._plan(case, comm, decomposition)
         self.distributed = DistributedGrid(
             case.grid, case.parallel, comm, case.solver.precision, slots, timer, decomposition
         )
         self.comm, self.layout = self.distributed.comm, self.distributed.layout
-        self.engine = self.distributed.engine
-        self._warn, self._adviser = warn, Adviser(setup, self.normal, warn)
+        self._warn, self._earlier_pairs = warn, 0
         self.notes: list[str] = []
-        """What was read and done to make the initial field."""
-        self._latest: tuple[int, list[Measurement], list[Spectrum]] | None = None
+        """What was done to make the initial field, and then any change of the scheme."""
         try:
-            if self.engine.why_not_shared:  # Messages need a second copy of the work array.
-                with together(self.comm):
-                    check_memory(case, form, decomposition, ranks_here, shares=False)
-            self._start(form, restart)
+            self._introduce(self._start(form, restart))
         except ParnchError:
             self.close()
             raise
@@ -129,6 +120,15 @@ class Solver:
 
     def close(self) -> None:
         self.distributed.close()
+
+    @property
+    def engine(self) -> Engine:
+        return self.distributed.engine
+
+    @property
+    def pairs(self) -> int:
+        """The FFT pairs that its steps have taken, with any scheme."""
+        return self._earlier_pairs + self.stepper.pairs
 
     def advance(self, until: float, progress: Callable[[], None] = lambda: None) -> None:
         """Go to a time, or with fixed steps to the nearest step. Beyond the end, it is the end."""
@@ -163,6 +163,11 @@ class Solver:
 
     def step_towards(self, target: float, most_steps: int) -> None:
         """Take at least one step. If the steps break down, say why in the user's terms."""
+        if not self._fixed and (hindrance := self._adviser.hindrance(self.control)):
+            if self.setup.may_go_over and not self.clock.keeps_scheme:
+                self._go_over(hindrance)
+            else:
+                self._adviser.report_crawl(self.control, hindrance)
         try:
             self.control.advance(target, most_steps)
         except Breakdown as breakdown:
@@ -284,6 +289,7 @@ class Solver:
         self._latest = None
         self._watch.begin_again(self.clock)
         self.clock.proposal = self.clock.following = 0.0
+        self.clock.paced_steps = 0
         self.stepper.forget()
         self.stepper.adopt_state()
         self._prime()
@@ -319,8 +325,62 @@ class Solver:
     def _tails(self) -> Tails:
         return Tails(self.modes)
 
-    def _start(self, form: SplitEquation, restart: Restart | None) -> None:
+    def _plan(
+        self, case: Case, comm: MPI.Intracomm, decomposition: Decomposition
+    ) -> tuple[SplitEquation, int]:
+        """Take on a case that fits into memory. Give its form, and the slots of its engine."""
+        self.case, self.setup = case, (setup := setup_of(case))
+        self.normal = (
+            on_root(comm, lambda: setup.normal_form) if comm.size > 1 else setup.normal_form
+        )
+        with node_of(comm) as node, together(comm):
+            form, self._ranks_here = plan_case(case, self.normal), node.size
+            check_memory(case, form, decomposition, node.size, shares=True)
+        return form, form.plan.slots(for_pencils=decomposition.kind == "pencil")
+
+    def _go_over(self, hindrance: str) -> None:
+        """To the implicit scheme. If that refuses the case, or does not fit, the run stays."""
+        case, adviser, state = self.case, self._adviser, self.state()
+        end, peak = self.control.span.end, self.control.peak
+        restart = Restart(
+            self.clock,
+            lambda layout, arrays: np.copyto(arrays[0], state),
+            self.basis.matrix.tolist(),
+            self.means(),
+            resolution=self.resolution,
+        )
+        cause = f"at t = {self.clock.time:g}, the steps of etd2 are held down by {hindrance}"
+        self._earlier_pairs, self.clock.paced_steps = self.pairs, 0
+        try:
+            with together(self.comm):
+                implicit = load_case(case, {"time.scheme": "bdf"})
+            self._start_again(implicit, restart)
+            self.notes.append(f"{cause}. The run goes on with bdf")
+        except InputError as refusal:
+            self.clock.keeps_scheme = True
+            self._start_again(case, restart)
+            self._warn(f"{cause}. The run cannot go over to bdf, because {refusal}")
+        self._adviser.take_over(adviser)
+        self.extend(end)
+        self.control.peak = peak
+
+    def _start_again(self, case: Case, restart: Restart) -> None:
+        """The arrays of the scheme so far go first, so that their memory counts as available."""
+        for name in ("stepper", "control", "_watch", "_tails", "_shells", "_adviser"):
+            vars(self).pop(name, None)
+        gc.collect()
+        form, slots = self._plan(case, self.comm, self.layout.decomposition)
+        self.distributed.renew_engine(slots)
+        self._start(form, restart)
+
+    def _start(self, form: SplitEquation, restart: Restart | None) -> list[Operator]:
+        """Get ready for the first step, and give each kernel's 𝓛."""
         case, scheme, self.basis = self.case, self.setup.scheme, form.basis
+        if self.engine.why_not_shared:  # Messages need a second copy of the work array.
+            with together(self.comm):
+                check_memory(case, form, self.layout.decomposition, self._ranks_here, shares=False)
+        self._adviser = Adviser(self.setup, self.normal, self._warn)
+        self._latest = None
         equation, operators = assemble(self.setup, self.normal, form, self.distributed)
         self.modes = equation.modes
         start = (
@@ -348,7 +408,11 @@ class Solver:
         span = self._span(case.time.end)
         self._fixed = None if is_adaptive else scheme.fixed_method(stepper, span, clock)
         self._take_control(case.time.end)
+        return operators
 
+    def _introduce(self, operators: list[Operator]) -> None:
+        """Give the advice that is due at a start."""
+        clock, stepper = self.clock, self.stepper
         operators = [self._where_least(*each) for each in enumerate(operators)]
         self.description = self._adviser.describe(operators)
         if clock.step == 0 or stepper.overshoot:

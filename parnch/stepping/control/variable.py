@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from parnch.expressions.intervals import Interval
+from parnch.stepping.control import pace
 from parnch.stepping.control.base import Control, NextTime
 from parnch.stepping.control.breakdown import Breakdown, Cause
 from parnch.stepping.control.clock import SAME, Clock, Span
@@ -24,6 +25,11 @@ class AdaptiveController(Controller):
     @abstractmethod
     def least_level(self) -> float:
         """The |u| that sets the round-off, of the component for which that is least."""
+
+    @property
+    @abstractmethod
+    def motion(self) -> float:
+        """The largest RMS change of a component in the last step, as a share of its variation."""
 
     @abstractmethod
     def start_afresh(self, time: float) -> None:
@@ -61,6 +67,7 @@ class VariableSteps(Control):
         clock, controller = self.clock, self._controller
         if self._jumps_at(clock.time):
             controller.start_afresh(clock.time + self._margin(clock.time))
+        proposal, rejected = clock.proposal, clock.rejected
         step, attempt = settle(controller, partial(self._plan, target), clock, self._guard)
         if attempt.fault:
             account = (
@@ -69,6 +76,8 @@ class VariableSteps(Control):
             )
             raise gave_up(Cause.NO_STEP, account, clock.time, controller, step, attempt)
         clock.step, clock.time, clock.last_step = clock.step + 1, step.time, step.length
+        proposal = step.length if clock.rejected > rejected else proposal
+        pace.note_step(clock, self.span, step.length, proposal, controller.motion)
         self.peak = max(self.peak, attempt.peak)
         if self.may_pass_bounds:
             self._note_ranges(attempt.ranges)

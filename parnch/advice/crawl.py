@@ -1,0 +1,76 @@
+"""Which term of the equation holds back adaptive steps that crawl."""
+
+import numpy as np
+
+from parnch.execution.ranges import overall, ranges_of
+from parnch.expressions import Expression, evaluate
+from parnch.expressions.quantities import COORDINATES, TIME
+from parnch.expressions.tree import Numbers, as_tree
+from parnch.planning.reactions import source_jacobian
+from parnch.setup.normal_form import NormalForm
+from parnch.setup.setup import Setup
+from parnch.stepping.control.base import Control
+
+_SAMPLES = 512
+_STIFF = 0.3  # An explicit step feels a reaction whose rate is this share of the step's inverse.
+_UNEVEN = 30  # A rate or a mobility that varies by such a factor slows the iteration.
+
+
+class Hindrances:
+    """Each is a noun phrase for the present state. Making this is collective."""
+
+    def __init__(self, setup: Setup, normal: NormalForm, control: Control) -> None:
+        self._setup, self._case, self._system = setup, setup.case, normal.system
+        self._equation, self._step = control.stepper.equation, control.clock.proposal
+        stepper, grid = control.stepper, setup.case.grid
+        stepper.observe()
+        ranges = overall(ranges_of(stepper.summary.tolist()), stepper.layout.comm)
+        ends = dict(zip(self._case.names, ranges, strict=False))
+        for axis, coordinate in enumerate(COORDINATES[: grid.dimension]):
+            ends[str(coordinate.value)] = grid.coordinates(axis)[0], grid.coordinates(axis)[-1]
+        # A quarter of the samples lie on the ends, where the extremes mostly are.
+        shares = np.random.default_rng(0).uniform(-1 / 6, 7 / 6, (len(ends), _SAMPLES)).clip(0, 1)
+        self._samples = {
+            name: low + (high - low) * share
+            for (name, (low, high)), share in zip(ends.items(), shares, strict=True)
+        }
+        self._samples[str(TIME.value)] = np.array(control.clock.time)
+
+    def likeliest(self) -> str:
+        return self.reaction() or self._mobility() or self._potential()
+
+    def reaction(self) -> str | None:
+        """The implicit scheme minds one only if its rate varies."""
+        sources, is_implicit = source_jacobian(self._system), self._setup.scheme.is_implicit
+        rates = [
+            np.abs(self._sampled(sources.varying.get((i, i), as_tree(constant))))
+            for i, constant in enumerate(np.diagonal(sources.constant).tolist())
+        ]
+        felt = np.array([self._step * each.max() for each in rates])
+        if is_implicit:
+            felt /= [_UNEVEN * (1 + self._step * each.min()) for each in rates]
+        if felt[i := int(np.argmax(felt))] < _STIFF:
+            return None
+        where = " in places, and far more slowly in others" if is_implicit else ""
+        return (
+            f"{self._case.key(i, 'source')}, which reacts at the rate {rates[i].max():.3g}{where}"
+        )
+
+    def _mobility(self) -> str | None:
+        mobilities = [self._sampled(row[i]) for i, row in enumerate(self._system.mobility)]
+        evenness = [each.min() / (each.max() or 1) for each in mobilities]
+        if evenness[i := int(np.argmin(evenness))] > 1 / _UNEVEN:
+            return None
+        low, high = mobilities[i].min(), mobilities[i].max()
+        return f"{self._case.key(i, 'mobility')}, which varies from {low:.2g} to {high:.2g}"
+
+    def _potential(self) -> str:
+        equation, k2 = self._equation, self._case.grid.largest_k2
+        pairs = zip(equation.form.parts, equation.scales, strict=True)
+        rates = [part.usual_weight(k2) * scales.curvature for part, scales in pairs]
+        name = self._case.names[int(np.argmax(rates))]
+        return f"the potential, which relaxes {name} at rates of up to {max(rates):.2g}"
+
+    def _sampled(self, tree: Expression) -> Numbers:
+        """A formula's finite values in the box, with the fields anywhere in their ranges."""
+        return np.nan_to_num(evaluate(tree, self._samples), posinf=0, neginf=0)
