@@ -17,7 +17,7 @@ from functools import partial
 from importlib import import_module
 from itertools import combinations, product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -33,6 +33,7 @@ Work = Callable[[], float | None]
 """One that returns a time has timed itself."""
 Rows = Iterator[dict[str, Any]]
 WALLS = {"domain.boundary": "no-flux"}
+BOUNDED = "ternary", "core-shell", "polymer-solution", "flory-huggins", "deep-quench-3d"
 FEATURES: dict[str, dict[str, Any]] = {
     "single precision": {"solver.precision": "float32"},
     "adaptive steps": {"time.tolerance": 1e-4, "time.step": 1e-5},
@@ -184,6 +185,44 @@ def implicit(race: Race, arguments: argparse.Namespace) -> Rows:
         yield {"model": name, "ms for a pair": 1e3 * iteration, "ETD2 steps": iteration / etd}
 
 
+def bounded(race: Race, arguments: argparse.Namespace) -> Rows:
+    """Whole runs of the built-in cases that need BDF, against a release. It takes half an hour.
+
+    An error is the largest RMS distance of the fields from those at a 30th of the tolerance, over
+    their variation, at the case's snapshots and its end.
+    """
+    for name in BOUNDED[: arguments.most]:
+        tighter = {"time.tolerance": (load_case(name).time.tolerance or 0) / 30}
+        exact = whole_run("parnch", name, tighter).fields
+        packages = unpack(arguments.release), "parnch"
+        rounds = [[whole_run(each, name, {}) for each in packages] for _ in range(arguments.runs)]
+        then, now = np.median([[run.seconds for run in each] for each in rounds], axis=0)
+        row = {"case": name, "seconds": now, "of the release's": now / then}
+        for label, run in zip(("release", "now"), rounds[0], strict=True):
+            error = max((u - v).std() / v.std() for u, v in zip(run.fields, exact, strict=True))
+            row |= {f"pairs, {label}": run.pairs, f"error, {label}": error}
+        yield row
+
+
+class WholeRun(NamedTuple):
+    """Its seconds are those of the steps after the first, which may have to compile."""
+
+    seconds: float
+    pairs: int
+    fields: list[np.ndarray]
+
+
+def whole_run(package: str, name: str, changes: dict[str, Any]) -> WholeRun:
+    module = import_module(package)
+    case, elapsed, fields = module.load_case(name, changes), 0.0, []
+    with module.Simulation(case) as simulation:
+        simulation.advance(steps=1)
+        for stop in (*case.output.snapshots.at, case.time.end):
+            elapsed += seconds(partial(simulation.advance, stop))
+            fields += WORLD.bcast([simulation.gather(field=each) for each in case.names])
+        return WholeRun(elapsed, simulation._solver.stepper.pairs, fields)
+
+
 def coupled(race: Race, arguments: argparse.Namespace) -> Rows:
     """Double wells that repel each other, with constant mobilities."""
     points = [arguments.points] * 3
@@ -246,16 +285,17 @@ def messages(race: Race, arguments: argparse.Namespace) -> Rows:
 
 STUDIES = {
     study.__name__: study
-    for study in (release, features, pfft, implicit, coupled, lengths, ranks, messages)
+    for study in (release, features, pfft, implicit, bounded, coupled, lengths, ranks, messages)
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
-    parser.add_argument("--release", default="439e1d5", metavar="COMMIT")
+    parser.add_argument("--release", default="a56abee", metavar="COMMIT")
     parser.add_argument("--points", type=int, default=256, help="along each axis")
     parser.add_argument("--repeats", type=int, default=25)
+    parser.add_argument("--runs", type=int, default=3, help="of each whole case")
     parser.add_argument("--most", type=int, help="only so many rows of each study")
     arguments = parser.parse_args()
     for name in arguments.studies or STUDIES:
