@@ -286,7 +286,7 @@ def _smooth_force(
     """
     if line := as_line(system.forces[i], system.fields):
         gradient, offset = line
-        are_transformed = all(is_transformed[j] for j in gradient.nonzero()[0])
+        are_transformed = all(is_transformed[j] for j in np.flatnonzero(gradient).tolist())
         if are_transformed and not (offset and moves_mean(dynamics)):
             return combination(gradient, system.fields)
     return explicit(system.forces[i])

@@ -5,9 +5,9 @@ import pytest
 
 from parnch.expressions.quantities import Correction, Numbered
 from parnch.expressions.system import Fraction, Simplex
+from parnch.stepping.bdf.anderson import Anderson
 from parnch.stepping.bdf.coefficients import beyond_newest, formula_for
 from parnch.stepping.bdf.error import drift_of
-from parnch.stepping.bdf.iteration import anderson_weights
 from parnch.stepping.bdf.observation import transfers
 from parnch.stepping.bdf.updates import Residual, StepError
 
@@ -40,12 +40,26 @@ def test_what_the_iteration_left_unsolved_is_no_drift():
     assert drift_of(error, residual_with(motion=1), 0.1, jitter=1e-3) == 0
 
 
-def test_andersons_weights_are_those_of_least_squares():
-    d, a, b = np.random.default_rng(0).normal(size=(3, 20))
-    found = anderson_weights([a @ d, a @ a, b @ d, b @ a, b @ b], 2)
-    np.testing.assert_allclose(found, np.linalg.lstsq(np.column_stack([a, b]), d)[0])
-    parallel = anderson_weights([a @ d, a @ a, 2 * a @ d, 2 * a @ a, 4 * a @ a], 2)
-    assert parallel == [a @ d / (a @ a)]
+def last_weights(defects, window):
+    """The defects come oldest first."""
+    anderson = Anderson(window)
+    for i, d in enumerate(defects):
+        weights = anderson.weights([d @ each for each in defects[i::-1][: window + 1]])
+    return weights
+
+
+@pytest.mark.parametrize("window", [1, 2, 8])
+def test_andersons_weights_are_those_of_least_squares(window):
+    *earlier, d = defects = np.random.default_rng(0).normal(size=(12, 20))
+    differences = np.array(earlier[::-1][:window]) - d
+    expected = np.linalg.lstsq(differences.T, -d)[0]
+    np.testing.assert_allclose(last_weights(defects, window), expected)
+
+
+def test_andersons_method_leaves_out_a_defect_that_adds_nothing():
+    d, a = np.random.default_rng(0).normal(size=(2, 20))
+    found = last_weights(np.array([d + 2 * a, d + a, d]), 2)
+    assert found == [pytest.approx(-a @ d / (a @ a)), 0]
 
 
 def test_transfers_give_a_mixture_its_means_and_keep_every_point_within_it():

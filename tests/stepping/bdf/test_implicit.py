@@ -10,7 +10,7 @@ from parnch.grid.decomposition import decompose
 from parnch.solver.case_plan import plan_case
 from parnch.solver.memory import bytes_per_rank
 from parnch.solver.solver import Solver
-from parnch.stepping.bdf import iteration
+from parnch.stepping.bdf import stepper
 from parnch.stepping.bdf.coefficients import beyond_newest, formula_for
 from support import DEEP, LAYOUTS, WAVES, gaussian, layout_id, line_case, small_case, solve
 
@@ -213,7 +213,7 @@ def test_an_iteration_that_fails_shortens_the_step(monkeypatch, stepping):
             return solver.clock.rejected, solver.measure().energy
 
     rejected, energy = outcome()
-    monkeypatch.setattr(iteration, "MOST_ITERATIONS", 3)
+    monkeypatch.setattr(stepper, "MOST_ITERATIONS", 3)
     more_rejected, same_energy = outcome()
     assert more_rejected > rejected + 5
     assert same_energy == pytest.approx(energy, rel=2e-3)
