@@ -49,7 +49,7 @@ def cost(case: Case, stops: Iterable[float]) -> tuple[int, float]:
         start = time.perf_counter()
         for stop in stops:
             solver.advance(stop)
-        return solver.stepper.pairs, time.perf_counter() - start
+        return solver.pairs, time.perf_counter() - start
 
 
 def deep_quenches() -> Iterator[dict[str, Any]]:

@@ -101,3 +101,17 @@ def trajectory(rate, u, times, breaks=()):
         assert solution.success, solution.message
         found[end] = u = solution.y[:, -1]
     return np.array([found[time] for time in times])
+
+
+def stiffly(rate, start, end, **options):
+    """`rate` takes and gives the fields as [field, point]."""
+    scales = np.repeat(np.abs(start).max(axis=1), start.shape[1])
+    return solve_ivp(
+        lambda t, u: np.ravel(rate(*u.reshape(start.shape))),
+        (0, end),
+        start.ravel(),
+        "BDF",
+        rtol=1e-8,
+        atol=1e-9 * scales,
+        **options,
+    )

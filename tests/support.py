@@ -60,6 +60,24 @@ def line_case(start, points, size, epsilon, changes=None):
     return parnch.load_case(tables, changes)
 
 
+def line_of(points, size, fields, potential, **time):
+    """Each field is given by its start and its other keys."""
+    return parnch.load_case(
+        {
+            "domain": {"points": [points], "size": size},
+            "kernel": {"type": "local"},
+            "fields": {
+                name: {"initial": {"type": "formula", "formula": start}, "epsilon": 1} | keys
+                for name, (start, keys) in fields.items()
+            },
+            "potential": potential
+            if isinstance(potential, dict)
+            else {"type": "formula", "formula": potential},
+            "time": {"step": 1e-3, "tolerance": 1e-4} | time,
+        }
+    )
+
+
 SMALL = """
 [domain]
 points = [13, 11, 9]

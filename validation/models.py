@@ -191,7 +191,7 @@ def deep_quench() -> Finding:
         with Solver(case, MPI.COMM_SELF) as solver:
             for time, theirs in zip((0.3, 0.5, 1, 2, 3, 5), energies, strict=True):
                 solver.advance(time)
-                ours, pairs = solver.measure().energy, solver.stepper.pairs
+                ours, pairs = solver.measure().energy, solver.pairs
                 figures = f"{ours:.3f}", f"{theirs:.3f}", f"{ours / theirs - 1:+.2%}", f"{pairs}"
                 rows.append([mobility, f"{time:g}", *figures])
                 worst = max(worst, abs(ours / theirs - 1))

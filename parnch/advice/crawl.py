@@ -13,6 +13,7 @@ from parnch.stepping.control.base import Control
 
 _SAMPLES = 512
 _STIFF = 0.3  # An explicit step feels a reaction whose rate is this share of the step's inverse.
+_NOISY = 0.03  # Round-off of this share of the tolerance keeps the iteration from its end.
 _UNEVEN = 30  # A rate or a mobility that varies by such a factor slows the iteration.
 
 
@@ -23,6 +24,7 @@ class Hindrances:
         self._setup, self._case, self._system = setup, setup.case, normal.system
         self._equation, self._step = control.stepper.equation, control.clock.proposal
         stepper, grid = control.stepper, setup.case.grid
+        self._round_off = stepper.round_off
         stepper.observe()
         ranges = overall(ranges_of(stepper.summary.tolist()), stepper.layout.comm)
         ends = dict(zip(self._case.names, ranges, strict=False))
@@ -40,21 +42,26 @@ class Hindrances:
         return self.reaction() or self._mobility() or self._potential()
 
     def reaction(self) -> str | None:
-        """The implicit scheme minds one only if its rate varies."""
-        sources, is_implicit = source_jacobian(self._system), self._setup.scheme.is_implicit
+        """The implicit scheme minds one only if its rate varies, or if its round-off shows."""
+        sources = source_jacobian(self._system)
         rates = [
             np.abs(self._sampled(sources.varying.get((i, i), as_tree(constant))))
             for i, constant in enumerate(np.diagonal(sources.constant).tolist())
         ]
-        felt = np.array([self._step * each.max() for each in rates])
-        if is_implicit:
-            felt /= [_UNEVEN * (1 + self._step * each.min()) for each in rates]
-        if felt[i := int(np.argmax(felt))] < _STIFF:
-            return None
-        where = " in places, and far more slowly in others" if is_implicit else ""
-        return (
-            f"{self._case.key(i, 'source')}, which reacts at the rate {rates[i].max():.3g}{where}"
-        )
+        least, most = self._step * np.array([(each.min(), each.max()) for each in rates]).T
+        # Each way to hold the steps back has a figure for every field, which counts from 1 on.
+        ways = {"": most / _STIFF}
+        if self._setup.scheme.is_implicit:
+            noise = self._round_off * most / (self._case.time.tolerance or 1)
+            ways = {
+                " in places, and far more slowly in others": ways[""] / (_UNEVEN * (1 + least)),
+                f", too fast for solver.precision = {self._case.solver.precision}": noise / _NOISY,
+            }
+        for how, felt in ways.items():
+            if felt[i := int(np.argmax(felt))] >= 1:
+                key = self._case.key(i, "source")
+                return f"{key}, which reacts at the rate {rates[i].max():.3g}{how}"
+        return None
 
     def _mobility(self) -> str | None:
         mobilities = [self._sampled(row[i]) for i, row in enumerate(self._system.mobility)]

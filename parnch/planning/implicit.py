@@ -24,11 +24,11 @@ from parnch.expressions.operators import explicit
 from parnch.expressions.quantities import SHIFT, STATE, Correction, Numbered, U, each_of, numbered
 from parnch.expressions.system import Fraction, Simplex, System
 from parnch.expressions.terms import as_line
-from parnch.expressions.tree import ZERO, combination, times
+from parnch.expressions.tree import ZERO, Numbers, combination, times
 from parnch.planning import scalar_resolvent
 from parnch.planning.basis import Basis, Split
 from parnch.planning.plan import Carried, Plan, Result
-from parnch.planning.reactions import SourceJacobian, source_jacobian
+from parnch.planning.reactions import SourceJacobian, conserved_sums, source_jacobian
 from parnch.planning.scheduling import LARGEST_GROUP, schedule
 from parnch.planning.splitting import (
     LinearPart,
@@ -72,6 +72,8 @@ class ImplicitEquation(SplitEquation):
     intervals: tuple[int, ...]
     """The other fields that have bounds."""
     sources: SourceJacobian
+    conserved: tuple[Numbers, ...]
+    """The weights of the fields, in sums whose means stay as they are in spite of the sources."""
     window: int
     """Anderson's acceleration goes back over so many iterates."""
 
@@ -228,6 +230,7 @@ def implicit_equation(
     if system.simplices or resolvents.intervals:
         observed = resolvents.with_means_corrected(v)
         reported = times(basis.inverse, observed)
+    kept_by_dynamics = (i for i, each in enumerate(splitter.dynamics) if not moves_mean(each))
     return ImplicitEquation(
         plan,
         parts,
@@ -242,6 +245,7 @@ def implicit_equation(
         simplices=system.simplices,
         intervals=resolvents.intervals,
         sources=sources,
+        conserved=tuple(conserved_sums(system, kept_by_dynamics)),
         window=_window(system, basis, held, len(resolvents.intervals), points),
     )
 

@@ -1,6 +1,7 @@
-"""The Jacobian of the sources, by whose mean the implicit scheme's iteration divides."""
+"""What the implicit scheme needs to know of the sources: their Jacobian, and what they conserve."""
 
-from collections.abc import Mapping
+import sys
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from parnch.expressions.system import System, dynamics_of
 from parnch.expressions.terms import terms_of
 from parnch.expressions.tree import ZERO, Numbers
 from parnch.planning.plan import Result
+
+_CANCELLED = 8 * sys.float_info.epsilon  # A sum that is this share of its terms is zero.
 
 
 class SourceJacobian(NamedTuple):
@@ -47,6 +50,29 @@ def source_jacobian(system: System) -> SourceJacobian:
             else:
                 constant[i, j] = entry.number
     return SourceJacobian(constant, varying)
+
+
+def conserved_sums(system: System, fields: Iterable[int]) -> Iterator[Numbers]:
+    """The weights of independent sums of these fields, in which their sources cancel term by term.
+
+    They are the rows that vanish in Gauss's elimination on the factors of the terms.
+    """
+    sources = {i: dynamics_of(system.rates[i])[1] for i in fields}
+    rows = {i: terms_of(s, lambda node: not node.names) for i, s in sources.items() if s is not ZERO}
+    terms = list(dict.fromkeys(term for row in rows.values() for term in row))
+    pivots: list[tuple[int, Numbers, Numbers]] = []
+    for i, factors in rows.items():
+        row = np.array([factors.get(term, ZERO).number for term in terms])
+        weights, size = np.eye(len(system.fields))[i], np.abs(row)
+        for column, pivot_row, pivot_weights in pivots:
+            ratio = row[column] / pivot_row[column]
+            row, weights = row - ratio * pivot_row, weights - ratio * pivot_weights
+            size += np.abs(ratio * pivot_row)
+            row[np.abs(row) <= _CANCELLED * size] = 0
+        if row.any():
+            pivots.append((int(np.flatnonzero(row)[0]), row, weights))
+        else:
+            yield weights
 
 
 def _is_pointwise(term: Expression) -> bool:

@@ -55,7 +55,7 @@ def outcome(case):
     warnings = []
     with Solver(case, MPI.COMM_SELF, warnings.append) as solver:
         solver.advance(case.time.end)
-        return solver.state().tobytes(), solver.stepper.pairs, len(warnings)
+        return solver.state().tobytes(), solver.pairs, len(warnings)
 
 
 @each_stepping

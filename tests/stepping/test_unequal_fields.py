@@ -3,45 +3,13 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
-from scipy.integrate import solve_ivp
 
 import dense
 import parnch
-from support import all_fields
+from dense import stiffly
+from support import all_fields, line_of
 
 each_scheme = pytest.mark.parametrize("scheme", ["etd2", "bdf"])
-
-
-def line_of(points, size, fields, potential, **time):
-    """Each field is given by its start and its other keys."""
-    return parnch.load_case(
-        {
-            "domain": {"points": [points], "size": size},
-            "kernel": {"type": "local"},
-            "fields": {
-                name: {"initial": {"type": "formula", "formula": start}, "epsilon": 1} | keys
-                for name, (start, keys) in fields.items()
-            },
-            "potential": potential
-            if isinstance(potential, dict)
-            else {"type": "formula", "formula": potential},
-            "time": {"step": 1e-3, "tolerance": 1e-4} | time,
-        }
-    )
-
-
-def stiffly(rate, start, end, **options):
-    """`rate` takes and gives the fields as [field, point]."""
-    scales = np.repeat(np.abs(start).max(axis=1), start.shape[1])
-    return solve_ivp(
-        lambda t, u: np.ravel(rate(*u.reshape(start.shape))),
-        (0, end),
-        start.ravel(),
-        "BDF",
-        rtol=1e-8,
-        atol=1e-9 * scales,
-        **options,
-    )
 
 
 @pytest.mark.slow

@@ -37,6 +37,7 @@ from typing import NamedTuple, TypeVar
 
 from parnch.planning.implicit import ImplicitEquation
 from parnch.stepping.bdf.coefficients import BackwardDifference, beyond_newest
+from parnch.stepping.bdf.conserved import ConservedSums
 from parnch.stepping.bdf.iteration import ENOUGH_ITERATIONS, Iterate, StepEquation, Verdict
 from parnch.stepping.bdf.saved import BdfState
 from parnch.stepping.bdf.updates import Residual, StepError
@@ -86,8 +87,9 @@ class BdfError:
         self._least_weights = [
             solution.linear_part(a, least_k**2)[0] for a in range(solution.count)
         ]
-        typical = [each.size**2 for each in solution.equation.scales]
-        self._weakly_coupled = solution.equation.moving_freely(typical)
+        sizes = [each.size for each in solution.equation.scales]
+        self._weakly_coupled = solution.equation.moving_freely([size**2 for size in sizes])
+        self._conserved = ConservedSums(form, sizes)
         k2 = solution.modes.grid.largest_k2
         self.largest_weights = [solution.linear_part(a, k2)[0] for a in range(solution.count)]
 
@@ -193,9 +195,10 @@ class BdfError:
 
     def means_after(self, formula: BackwardDifference, residuals: list[Residual]) -> list[float]:
         """They are kept in double precision, which takes increments that a single would lose."""
+        increments = self._conserved.kept_by([each.mean_increment for each in residuals])
         return [
-            own.means[0] + (beyond_newest(formula.weights, own.means) + each.mean_increment)
-            for own, each in zip(self._saved.components, residuals, strict=True)
+            own.means[0] + (beyond_newest(formula.weights, own.means) + increment)
+            for own, increment in zip(self._saved.components, increments, strict=True)
         ]
 
     def _jitter(self, group: Sequence[int], residuals: list[Residual]) -> float:

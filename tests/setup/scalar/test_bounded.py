@@ -161,7 +161,7 @@ def test_etd_with_a_degenerate_mobility_is_not_stiff_and_says_that_it_passed(cha
     with Solver(case, MPI.COMM_SELF, warnings.append) as solver:
         solver.advance(5)
         assert solver.measure().energy == pytest.approx(-6.459, rel=0.01)
-        assert solver.stepper.pairs < 3000
+        assert solver.pairs < 3000
     assert any('"etd2" cannot keep it within its bounds' in each for each in warnings)
 
 

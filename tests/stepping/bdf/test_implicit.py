@@ -30,7 +30,7 @@ def energies_and_pairs(changes, times=TIMES):
             energies.append((now := solver.measure()).energy)
             assert -1 < now.u_min < now.u_max < 1
             assert now.mean == pytest.approx(-0.2, abs=1e-15)
-        return energies, solver.stepper.pairs
+        return energies, solver.pairs
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,7 @@ def collapse(changes, steps_at_once=1):
     with Solver(case, MPI.COMM_SELF, warnings.append) as solver:
         while solver.measure().energy > 3 and not solver.control.finished:
             solver.step_towards(1e5, steps_at_once)
-        return solver.clock.time, solver.stepper.pairs, warnings
+        return solver.clock.time, solver.pairs, warnings
 
 
 @pytest.mark.slow
