@@ -18,7 +18,6 @@ from parnch.errors import InputError
 from parnch.execution.ranges import Ranges, overall, ranges_of
 from parnch.physics.kernels import Operator
 from parnch.ranks import on_root
-from parnch.setup.choice import has_mixed_simplex
 from parnch.setup.normal_form import NormalForm
 from parnch.setup.refusals import no_solvent
 from parnch.setup.scalar.bulk import EDGE
@@ -82,12 +81,12 @@ class Adviser:
         if left < _MANY_STEPS or _Trouble.CRAWL in self._warned:
             return
         mend = "Check that term, and whether the grid resolves the fields."
-        if not (setup.scheme.is_implicit or clock.keeps_scheme or has_mixed_simplex(setup.blocks)):
+        if setup.suits_implicit_steps and not (setup.scheme.is_implicit or clock.keeps_scheme):
             mend = 'Remove time.scheme, or set it to "bdf".'
         self._warn_once(
             _Trouble.CRAWL,
-            f"at t = {clock.time:g} the steps of {clock.proposal:.2g} hardly move the fields, and "
-            f"{left:.1g} more would be needed. They are held back by {hindrance}. " + mend,
+            f"at t = {clock.time:g} the steps of {clock.proposal:.2g} hardly move the fields. At "
+            f"this pace {left:.1g} more are needed. They are held back by {hindrance}. {mend}",
         )
 
     def describe(self, operators: list[Operator]) -> str:

@@ -42,7 +42,9 @@ from parnch.planning.splitting import (
 from parnch.planning.transforms import Transforms
 
 SHORT_WINDOW, LONG_WINDOW = 2, 8
-MOST_VALUES = 2**23  # With so many in all the fields together, the long window takes 0.8 GB more.
+# Up to so many values in all the fields together, arrays are kept that only save time. The long
+# window then takes 0.8 GB more.
+MOST_VALUES = 2**23
 
 
 class Held(IntEnum):
@@ -166,10 +168,11 @@ def implicit_equation(
     count, transforms = len(system.fields), Transforms(walls, in_plane=in_plane)
     resolvents, held = Resolvents(system, basis), _held(system, basis)
     z = times(basis.inverse.T, each_of(U, count))
+    has_room = points * count <= MOST_VALUES
     kept = {
         i: Carried(i)
         for i, each in system.restoring.items()
-        if scalar_resolvent.has_logarithms(each)
+        if has_room and scalar_resolvent.has_logarithms(each)
     }
     v, reactions = resolvents.resolved(z, {i: symbol(name) for i, name in kept.items()})
     # The coefficients of a real field have room for parts that no point shows. Reactions that are
@@ -246,23 +249,23 @@ def implicit_equation(
         intervals=resolvents.intervals,
         sources=sources,
         conserved=tuple(conserved_sums(system, kept_by_dynamics)),
-        window=_window(system, basis, held, len(resolvents.intervals), points),
+        window=_window(system, basis, held, len(resolvents.intervals), has_room=has_room),
     )
 
 
 def _window(
-    system: System, basis: Basis, held: tuple[Held, ...], intervals: int, points: int
+    system: System, basis: Basis, held: tuple[Held, ...], intervals: int, *, has_room: bool
 ) -> int:
     """Degenerate scalars gain nothing from one. A long one pays where the equation is hard.
 
     That is where the iteration's linear part misses a mobility that varies, or a force between
-    blocks. But each iterate takes two arrays for each field, which a large grid cannot spare.
+    blocks. But each iterate takes two arrays for each field.
     """
     if max(held) is Held.BOUNDS and intervals == len(held):
         return 0
     varies = any(entry.names for row in system.mobility for entry in row)
     is_hard = varies or len(set(basis.blocks)) > 1
-    return LONG_WINDOW if is_hard and points * len(held) <= MOST_VALUES else SHORT_WINDOW
+    return LONG_WINDOW if is_hard and has_room else SHORT_WINDOW
 
 
 def _held(system: System, basis: Basis) -> tuple[Held, ...]:

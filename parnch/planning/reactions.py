@@ -58,7 +58,9 @@ def conserved_sums(system: System, fields: Iterable[int]) -> Iterator[Numbers]:
     They are the rows that vanish in Gauss's elimination on the factors of the terms.
     """
     sources = {i: dynamics_of(system.rates[i])[1] for i in fields}
-    rows = {i: terms_of(s, lambda node: not node.names) for i, s in sources.items() if s is not ZERO}
+    rows = {
+        i: terms_of(s, lambda node: not node.names) for i, s in sources.items() if s is not ZERO
+    }
     terms = list(dict.fromkeys(term for row in rows.values() for term in row))
     pivots: list[tuple[int, Numbers, Numbers]] = []
     for i, factors in rows.items():

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from functools import cached_property
 
+import numpy as np
+
 from parnch.case.schema import Case
 from parnch.physics.potentials import FormulaPotential, Mixture
 from parnch.problem.problem import Problem
@@ -13,6 +15,8 @@ from parnch.setup.refusals import check_blocks
 from parnch.setup.scalar.block import ScalarTreatment
 from parnch.stepping.scheme import Scheme
 from parnch.stepping.schemes import SCHEMES
+
+_CLEAR_OF_ROUND_OFF = 500
 
 
 class Setup:
@@ -34,8 +38,14 @@ class Setup:
     @property
     def may_go_over(self) -> bool:
         """Whether a run whose steps crawl is to go on with the implicit scheme."""
-        is_open = self.case.time.tolerance and not self.case.time.scheme
-        return bool(is_open) and not (self.scheme.is_implicit or has_mixed_simplex(self.blocks))
+        return self.suits_implicit_steps and not (self.case.time.scheme or self.scheme.is_implicit)
+
+    @property
+    def suits_implicit_steps(self) -> bool:
+        """If they are adaptive. Near round-off, they keep time less well than explicit ones."""
+        round_off = float(np.finfo(self.case.solver.precision).eps)
+        is_clear = (self.case.time.tolerance or 0) > _CLEAR_OF_ROUND_OFF * round_off
+        return is_clear and not has_mixed_simplex(self.blocks)
 
     @property
     def follows_field(self) -> bool:

@@ -73,6 +73,7 @@ def test_flory_huggins_density():
         (1.1, {"time.tolerance": 1e-3, "time.scheme": "etd2"}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*hardly move the fields")
 def test_flory_huggins_beyond_one_stays_finite_and_says_so(height, stepping):
     formula = f"{height} * sin(2*pi*x/5)"
     field = {"initial.type": "formula", "initial.formula": formula, "time.end": 100}

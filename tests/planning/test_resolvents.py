@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import brentq
 
 from parnch.expressions import symbol
-from parnch.expressions.quantities import U
+from parnch.expressions.quantities import ROOT_ERROR, U
 from parnch.expressions.system import End, Fraction, Restoring, Simplex
 from parnch.expressions.tree import ZERO, as_tree
 from parnch.planning import scalar_resolvent
@@ -19,9 +19,10 @@ POLES = End(-1, np.nextafter(-1, 0), is_pole=True), End(1, np.nextafter(1, 0), i
 OBSTACLES = End(-1, -1), End(1, 1)
 
 
-def compiled(trees, z):
-    program = Program(dict(enumerate(trees)), {})
-    program.refresh({})
+def compiled(trees, z, root_error=0.0):
+    uniform = {ROOT_ERROR.value: root_error}
+    program = Program(dict(enumerate(trees)), uniform)
+    program.refresh(uniform)
 
     def results(vector, code):
         evaluator = code.load(8)
@@ -52,6 +53,9 @@ def test_the_scalar_one_against_bisection(slope, ends):
         for each in z
     ]
     np.testing.assert_allclose(v, exact, rtol=1e-13)
+    for earlier in (-5, 0.3, 1):  # Any earlier root will do as a start, even one beyond the ends.
+        tree = scalar_resolvent.resolvent(restoring, Z, as_tree(SHIFT), as_tree(earlier))
+        np.testing.assert_allclose(compiled([tree], z, 1e-8)[0], exact, rtol=0, atol=1e-6)
 
 
 def test_at_an_obstacle_z_goes_on_and_a_degenerate_end_gives_the_rest_as_its_reaction():

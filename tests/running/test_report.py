@@ -19,7 +19,9 @@ def test_the_time_left_is_not_guessed_from_the_first_adaptive_steps(
     assert capsys.readouterr().out.strip().endswith(ending)
 
 
-@pytest.mark.parametrize(("rank", "quiet", "tells"), [(0, False, True), (0, True, False), (1, False, False)])
+@pytest.mark.parametrize(
+    ("rank", "quiet", "tells"), [(0, False, True), (0, True, False), (1, False, False)]
+)
 def test_long_work_says_that_it_is_under_way(capsys, monkeypatch, rank, quiet, tells):
     monkeypatch.setattr(report_module, "_LINE_SECONDS", (0.01, 0.01))
     output, deadline = "", monotonic() + (20 if tells else 0.2)

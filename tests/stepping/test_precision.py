@@ -29,11 +29,13 @@ def test_the_mean_does_not_drift():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["etd2", "bdf"])
 @pytest.mark.parametrize("tolerance", [1e-4, 1e-9])
-def test_adaptive_steps_take_round_off_neither_for_error_nor_for_a_rise(tolerance):
+def test_adaptive_steps_take_round_off_neither_for_error_nor_for_a_rise(tolerance, scheme):
     stripe = {"initial.type": "formula", "initial.formula": "cos(pi*x/5 + 0.03 + 0.5*sin(pi*y/5))"}
 
     def run(changes):
+        changes |= {"time.scheme": scheme}
         with parnch.Simulation(small_case([48, 48], COARSENING | stripe | changes)) as simulation:
             simulation.advance(1e4)
             return simulation.step, simulation.energy()

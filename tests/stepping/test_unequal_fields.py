@@ -90,6 +90,7 @@ def test_a_nutrient_is_not_stepped_across_the_pole_of_its_uptake(scheme, unit):
 
 @pytest.mark.slow
 @each_scheme
+@pytest.mark.filterwarnings("ignore:.*hardly move the fields")
 def test_a_fast_field_creeps_on_time_beside_a_slow_one_that_drives_it(scheme):
     """The mean of p at the end is that from SciPy's stiff solver on dense matrices."""
     keys = {"dynamics": "non-conserved"}

@@ -1,4 +1,4 @@
-"""Runs of formats 5 to 7 go on as they did in the release that wrote them.
+"""Runs of formats 5 to 8 go on as they did in the release that wrote them.
 
 tests/fixtures/continued has the fields that this release reached at t = 0.12, from each run's
 checkpoint at t = 0.1.
@@ -26,6 +26,9 @@ FIXTURES = ROOT / "tests/fixtures"
 NAMES = sorted(path.stem for path in (FIXTURES / "continued").glob("*.npy"))
 # A field of these now has the scalar method, so its scheme starts afresh from the saved state.
 AFRESH = {"format-6-one-logarithm": 2e-5, "format-6-own-logarithm": 2e-5}
+# Their release solved each implicit step by another iteration. Both stop within the tolerance.
+IMPLICIT = "format-5", "format-5-fixed-bdf", "format-6", "format-6-fixed-bdf", "format-7-bdf"
+ERRORS = AFRESH | dict.fromkeys(IMPLICIT, 1e-4)
 
 
 def continued(name, folder, comm):
@@ -46,7 +49,7 @@ def continued(name, folder, comm):
 def test_a_run_goes_on_as_in_its_release(comm, shared, name):
     expected = np.load(FIXTURES / f"continued/{name}.npy")
     np.testing.assert_allclose(
-        continued(name, shared, comm), expected, rtol=0, atol=AFRESH.get(name, 1e-12)
+        continued(name, shared, comm), expected, rtol=0, atol=ERRORS.get(name, 1e-12)
     )
 
 
@@ -56,7 +59,7 @@ def header_of(name):
         return checkpoints.verify(path), json.loads(file["header"][()])
 
 
-@pytest.mark.parametrize("name", [each for each in NAMES if each.startswith("format-7")])
+@pytest.mark.parametrize("name", [each for each in NAMES if each.startswith("format-8")])
 def test_a_header_is_written_as_it_was_whatever_the_attributes_are_called(name, monkeypatch):
     header, table = header_of(name)
     assert formats.as_table(header) == table

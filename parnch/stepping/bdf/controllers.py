@@ -5,7 +5,7 @@ import operator
 from functools import cached_property, partial
 
 from parnch.execution.ranges import Ranges
-from parnch.stepping.bdf.error import Tolerances
+from parnch.stepping.bdf.error import ESTIMATE_ROUND_OFF, Tolerances
 from parnch.stepping.bdf.stepper import ImplicitStepper, SolvedStep
 from parnch.stepping.control.base import SETTLING_STEPS
 from parnch.stepping.control.breakdown import Cause
@@ -81,7 +81,8 @@ class BdfController(_Solving, AdaptiveController):
 
     def __init__(self, stepper: ImplicitStepper, span: Span, clock: Clock) -> None:
         super().__init__(stepper, span, clock)
-        self._most_drift = min(DRIFT * (span.tolerance / 1e-4) ** 0.75, _MOST_DRIFT)
+        self._tolerance = max(span.tolerance, ESTIMATE_ROUND_OFF * stepper.round_off)
+        self._most_drift = min(DRIFT * (self._tolerance / 1e-4) ** 0.75, _MOST_DRIFT)
         self._unsolved = _UNSOLVED * min(self._most_drift / DRIFT, 1)
         self._first = min(span.first_step, stepper.fastest())
         steps = self._saved.steps
@@ -101,7 +102,7 @@ class BdfController(_Solving, AdaptiveController):
         self._propose(min(self._clock.proposal, self._first))
 
     def attempt(self, step: Step) -> Attempt:
-        tolerance = self._span.tolerance
+        tolerance = self._tolerance
         # When a uniform field starts to move, no step has a small error beside its variation.
         least_share = 1.0 if step.length <= SHORT * self._clock.time else 0.0
         attempt = self._solve(step, tolerance, tolerance, self._unsolved, least_share)
@@ -125,7 +126,7 @@ class BdfController(_Solving, AdaptiveController):
     def _by_error(self) -> float:
         """The last step could have been this many times as long."""
         tried = self._tried
-        return (self._span.tolerance / max(tried.error, 1e-300)) ** (1 / (tried.order + 1))
+        return (self._tolerance / max(tried.error, 1e-300)) ** (1 / (tried.order + 1))
 
     def _propose(self, step: float) -> None:
         self._clock.proposal = self._clock.following = min(step, self._span.longest_step)

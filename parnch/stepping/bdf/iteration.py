@@ -22,6 +22,7 @@ from parnch.stepping.solution import Solution
 ENOUGH_ITERATIONS = 40  # From so many on, an iterate that would do is taken.
 OVER_RELAXATION = 1.6
 _OF_DEFECT, _MOST_ROOT_ERROR = 1e-3, 1e-6  # The search for v may leave this share of d, up to that.
+_CLEAR = 10  # A defect's square stands out if it is so many times that of its round-off.
 _RELAXATIONS = 0.5, 8.0  # These are the least and the largest ω, where it varies.
 
 
@@ -68,6 +69,10 @@ class Iteration:
     If none are kept, the relaxation ω follows the rule of Barzilai and Borwein instead. `iterates`
     and `defects` hold the newest first, and are free between steps. After a success, the first
     iterate is the new z and the first defect the new û.
+
+    The defects are compared with the weight 1 + P, in which the iteration for a diffusion is
+    symmetric whatever its coefficient. But that also magnifies the round-off in the short waves.
+    Once this would hide the long ones, the acceleration starts again without the weight.
     """
 
     def __init__(self, solution: Solution, form: ImplicitEquation, state: np.ndarray) -> None:
@@ -77,6 +82,8 @@ class Iteration:
         self.defects = [state, *(solution.new_fields() for _ in range(counts[1] - 1))]
         self._visits = Visits(solution, form)
         self._weights = solution.equation.weights(range(solution.count))
+        k2 = solution.modes.grid.largest_k2
+        self._shortest_wave = [solution.linear_part(a, k2) for a in range(solution.count)]
         self.evaluations = 0
 
     def solve(
@@ -91,7 +98,7 @@ class Iteration:
         anderson, omega, omega_before = Anderson(len(defects)), OVER_RELAXATION, OVER_RELAXATION
         visits.begin_step(states, problem.formula, problem.penalties, problem.shifts)
         visits.predict(prediction, iterates[0])
-        root_error = 0.0  # So the first search starts afresh, as it would after a resume.
+        emphasis, root_error = 1.0, 0.0  # The first search starts afresh, as after a resume.
         for count in range(1, problem.most_iterations + 1):
             # A component whose z holds no force has nothing to split, and is not over-relaxed.
             relaxations = [
@@ -99,13 +106,15 @@ class Iteration:
                 for held, penalty in zip(self._held, problem.penalties, strict=True)
             ]
             self._solution.passes.set_numbers({ROOT_ERROR.value: root_error})
-            outcome, products = self._evaluate(problem, relaxations, count)
+            outcome, products = self._evaluate(problem, relaxations, emphasis, count)
             verdict = judge(outcome) if outcome.is_finite else Verdict.GO_ON
             is_last = count == problem.most_iterations or not outcome.is_finite
             wanted = Verdict.SOLVED if count < ENOUGH_ITERATIONS else Verdict.WOULD_DO
             if is_last or verdict >= wanted:
                 break
             weights, root_error = anderson.weights(products), self._root_error_after(outcome)
+            if emphasis and products[0] < _CLEAR * self._noise(problem, outcome):
+                anderson, emphasis, weights = Anderson(len(defects)), 0.0, []
             if len(iterates) == 1:
                 omega, omega_before, weights = _best_relaxation(omega_before, weights), omega, []
             visits.accelerate(iterates, weights)
@@ -114,6 +123,16 @@ class Iteration:
             return outcome
         return outcome._replace(errors=visits.conclude(iterates[0], defects[0]))
 
+    def _noise(self, problem: StepEquation, iterate: Iterate) -> float:
+        """What round-off may add to the product of a defect with itself, with the weight 1 + P."""
+        total = 0.0
+        for a, (weight, stiffness) in enumerate(self._shortest_wave):
+            stiffness += self._solution.equation.scales[a].symbols[1] + problem.penalties[a]
+            damping = problem.formula.gamma * weight * stiffness
+            square = iterate.residuals[a].iterate / problem.shifts[a] ** 2
+            total += self._weights[a] * (1 + damping) * square
+        return total * self._solution.round_off**2
+
     def _root_error_after(self, iterate: Iterate) -> float:
         """No residual shows what the search for v leaves, so that has to be far below d."""
         pairs = zip(iterate.residuals, self._solution.equation.scales, strict=True)
@@ -121,7 +140,7 @@ class Iteration:
         return min(max(_OF_DEFECT * least, sys.float_info.min), _MOST_ROOT_ERROR)
 
     def _evaluate(
-        self, problem: StepEquation, relaxations: list[float], number: int
+        self, problem: StepEquation, relaxations: list[float], emphasis: float, number: int
     ) -> tuple[Iterate, list[float]]:
         """That of the iterate which has just been sent, and the products of its defect."""
         passes, visits, count = self._solution.passes, self._visits, self._solution.count
@@ -129,7 +148,7 @@ class Iteration:
         self.evaluations += 1
         if visits.reactions and number == 1:
             visits.reactions.linearise(problem.formula.gamma)
-        visits.measure(self.iterates[0], self.defects, relaxations)
+        visits.measure(self.iterates[0], self.defects, relaxations, emphasis)
         self.defects.insert(0, self.defects.pop())
         ends = as_maxima(ranges_of(passes.summary.tolist())[:count])
         rows, (ends, maxima) = visits.sums.totals(ends, passes.maxima.tolist())

@@ -48,7 +48,7 @@ _SLOW, _MOST_FACTOR, _EASING = 25, 5.0, 1.01  # These are for `_raised`.
 # not hold for fields that share a solvent, whose iterations grow faster than the step.
 _PATIENCE, MOST_ITERATIONS = 3, 3000
 _PARABOLA = 0.03  # A motion is extrapolated by one if the cubic missed it by less than this share,
-_CLEAR = 1e4  # and if the tolerance is so many times the round-off, which a parabola would magnify.
+_CLEAR = 1e4  # and if the tolerance is so many times the round-off, in every field.
 
 
 class SolvedStep(NamedTuple):
@@ -62,7 +62,7 @@ class SolvedStep(NamedTuple):
     error: float = math.inf  # This is a share of the field's variation,
     drift: float = math.inf  # and this one of the step's own motion.
     motion: float = 0.0  # This is the largest change of a component, as a share of its variation.
-    is_clear_of_noise: bool = False  # Whether the tolerance is far above every field's round-off.
+    bears_parabola: bool = False  # Whether the next step may start from one.
 
 
 class ImplicitStepper(Solution):
@@ -181,12 +181,24 @@ class ImplicitStepper(Solution):
         arrays = self._iteration.defects[0], *self._states
         noise = ESTIMATE_ROUND_OFF * ROUND_OFF
         of_minor = self._minor_fields.largest_share(arrays, factors, iterate.ranges, noise)
-        is_clear = all(
-            tolerances.enough * (highest - lowest) > _CLEAR * self.round_off * own.largest
-            for (lowest, highest), own in zip(iterate.ranges, saved.components, strict=True)
-        )
         error = max(error, formula.error_constant * of_minor)
-        return solved._replace(error=error, drift=drift, motion=motion, is_clear_of_noise=is_clear)
+        bears = self._bears_parabola(iterate.ranges, tolerances.enough)
+        return solved._replace(error=error, drift=drift, motion=motion, bears_parabola=bears)
+
+    def _bears_parabola(self, ranges: Ranges, tolerance: float) -> bool:
+        """A parabola magnifies any noise in the states, so none may be left that matters.
+
+        There is round-off, and what the iteration cannot remove where a mobility vanishes.
+        """
+        for a, own in enumerate(self.saved.components):
+            (lowest, highest), (low, high) = ranges[a], self.equation.bounds[a]
+            allowed = tolerance * (highest - lowest)
+            is_stuck = (
+                self.form.held[a] is Held.BOUNDS and min(lowest - low, high - highest) < allowed
+            )
+            if is_stuck or allowed <= _CLEAR * self.round_off * own.largest:
+                return False
+        return True
 
     def _prediction(self, step: float) -> Prediction:
         """The states go on along a parabola, and the force along a line, if they are smooth enough.
@@ -230,7 +242,7 @@ class ImplicitStepper(Solution):
         motion = sum(each.motion for each in iterate.residuals)
         saved.iterations = max(iterate.number, 4 * saved.iterations // 5)
         saved.is_smooth = is_first or errors <= motion
-        saved.follows_parabola = errors <= _PARABOLA**2 * motion and solved.is_clear_of_noise
+        saved.follows_parabola = errors <= _PARABOLA**2 * motion and solved.bears_parabola
         # The force of a start belongs to no step.
         saved.earlier_shifts = () if is_first else self.shifts
         concavities = self.equation.curvatures_of(iterate.concavities)

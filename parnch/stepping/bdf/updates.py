@@ -15,6 +15,8 @@ from parnch.grid.sums import Total
 from parnch.planning.plan import Result
 from parnch.vector import Integer, Memory, Real, Table, routine
 
+_WEAK_GRIP = 0.05  # With this γ·weight·ρ, a mode's force goes on at half its speed.
+
 
 class Combination(NamedTuple):
     """The first array, plus a multiple of each other's difference from it."""
@@ -67,14 +69,21 @@ def predict(
     iterate: Memory,
     shifts: tuple[Real, Real, Real],
     ratio: Real,
+    gamma: Real,
+    penalty: Real,
 ) -> None:
     """Send the z of the extrapolated `states`, with a force that goes on along a straight line.
 
     The last two `histories` give that force as z − σu. The `shifts` are the σ of the new z and then
     of those. The `ratio` is that of the step to the one before. The `iterate` may be the second.
+
+    Where v does not answer to z, as on a bound, the iteration corrects the force only by the share
+    γ·weight·ρ. An error that went on at full speed would outgrow that, from step to step.
     """
     formulas = ModeFormulas(equation, tiles, offsets)
     for entry in equation.modes.entries(first, count):
+        grip = (gamma * formulas.linear_part(entry)[0] * penalty).rounded()
+        onward = (ratio * grip / (grip + _WEAK_GRIP)).rounded()
         for place in entry.places():
             place.fetch_next_tile(histories[1])
             u, change = states.at(place)
@@ -82,7 +91,7 @@ def predict(
                 place.of(z)[0].to(8) - shift * place.of(state)[0].to(8)
                 for z, shift, state in zip(histories, shifts[1:], states.arrays, strict=False)
             )
-            force = newest + ratio * (newest - before)
+            force = newest + onward * (newest - before)
             _store_and_send(formulas, place, iterate, force + shifts[0] * (u + change))
 
 
@@ -100,12 +109,13 @@ def measure(
     gamma: Real,
     penalty: Real,
     relaxation: Real,
+    emphasis: Real,
     sums: LineSums,
 ) -> None:
     """Add up the `Residual`, and move the iterate by −relaxation·d. d replaces the last `defects`.
 
     The sums go on with the products of d with itself and with each of the `defects`. These have the
-    weight 1 + P, in which the iteration for a diffusion is symmetric whatever its coefficient.
+    weight 1 + emphasis·P; see `Iteration`.
     """
     formulas, size = ModeFormulas(equation, tiles, offsets), tiles[0].size
     totals = [Total(tiles, first) for _ in range(len(Residual._fields) + 1 + len(defects))]
@@ -137,7 +147,7 @@ def measure(
                 increment * is_mean,
             ]
             stored = d.to(size)
-            weighted = (stored.to(8) * (share * (damping + 1))).rounded()
+            weighted = (stored.to(8) * (share * (emphasis * damping + 1))).rounded()
             earlier = (place.of(each)[0] for each in defects)
             _add(totals, [*terms, *(weighted * each.to(8) for each in (stored, *earlier))])
             place.of(defects[-1])[0] = stored

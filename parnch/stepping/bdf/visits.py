@@ -51,7 +51,7 @@ class Visits:
         self._states, self._histories = arrays(ORDER + 1), arrays(2)
         self._iterates, self._defects = arrays(iterates), arrays(defects)
         self._result = SharedArray(solution.history)
-        self._gamma, self._ratio = numbers(2)
+        self._gamma, self._ratio, self._emphasis = numbers(3)
         # Each of these lists has the weights of a `Combination`,
         self._of_formula, self._of_estimate = numbers(ORDER - 1), numbers(ORDER)
         self._of_prediction, self._of_anderson = numbers(2), numbers(iterates - 1)
@@ -85,10 +85,15 @@ class Visits:
         self._visit(self._predict, iterate, prediction.histories[0])
 
     def measure(
-        self, iterate: np.ndarray, defects: Sequence[np.ndarray], relaxations: Sequence[float]
+        self,
+        iterate: np.ndarray,
+        defects: Sequence[np.ndarray],
+        relaxations: Sequence[float],
+        emphasis: float,
     ) -> None:
         """Take what the iterate gave, and move it. Its d replaces the last of the `defects`."""
         self._iterates[0].set(iterate)
+        self._emphasis.set(emphasis)
         _set(self._defects, defects)
         _set(self._relaxations, relaxations)
         self._visit(self._measure, iterate, iterate)
@@ -118,6 +123,8 @@ class Visits:
                 "iterate": self._iterates[0].row(a),
                 "shifts": tuple(each[a].argument for each in self._shifts),
                 "ratio": self._ratio.argument,
+                "gamma": self._gamma.argument,
+                "penalty": self._penalties[a].argument,
             },
         )
         return self._components.update(routines, takes=False)
@@ -135,6 +142,7 @@ class Visits:
                 "gamma": gamma,
                 "penalty": penalties[a],
                 "relaxation": self._relaxations[a].argument,
+                "emphasis": self._emphasis.argument,
                 "sums": self.sums.row(a),
             },
         )

@@ -30,8 +30,8 @@ lasted), so that a faint one shows before the steps outgrow it.
 
 **A motion that dies away.** It has the distance δ/|στ| still to go. A lag misplaces the field by
 that share of this distance, and by no more however long it goes on. So once it is nearly there, its
-measured lag counts in proportion to that distance. The expected lag still keeps the steps short
-enough for whatever may come next.
+measured lag counts in proportion to that distance, down to a limit. The expected lag still keeps
+the steps short enough for whatever may come next.
 
 **Coupled components.** Their forces and frictions are energies, which add up to those of the whole
 group. But the component that dissipates most would then hide the time that another loses. So one
@@ -63,6 +63,7 @@ _FAR_TOO_LONG = 0.7  # A step that should have had this share of its length is t
 # measured lag never rejects a step, and shortens the next to no less than this share.
 _GENTLY = 0.9
 _NEARLY_THERE = 0.1  # A dying motion is so if it has this share of the variation still to go.
+_LEAST_COUNTED = 0.3  # This share of its lag always counts, so that its tail keeps time as well.
 _RINGING = 0.1  # A motion that runs this far ahead of its force is coasting on the scheme's mass.
 
 
@@ -248,7 +249,7 @@ class EtdError:
         if to_go <= self._span.tolerance * scale:
             measured = 0.0
         elif rate < 0:
-            measured *= min(to_go / (_NEARLY_THERE * scale), 1)
+            measured *= min(max(to_go / (_NEARLY_THERE * scale), _LEAST_COUNTED), 1)
         return Lag(delay * max(rate, 1 / elapsed), measured, delay / step)
 
 

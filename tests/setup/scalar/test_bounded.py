@@ -227,6 +227,7 @@ def test_a_field_that_is_refused_leaves_the_old_one():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("changes", [DEEP, OBSTACLE], ids=["logarithm", "obstacle"])
+@pytest.mark.filterwarnings("ignore:.*hardly move the fields")
 def test_a_source_that_fills_the_box_ends_the_run_with_its_cause(changes):
     case = line_case(WAVES, 32, 6.4, 0.3, changes | {"model.source": 1, "time.end": 2})
     with pytest.raises(parnch.ParnchError, match=r"t = (1|0\.9999).*about to reach the bound 1"):

@@ -213,7 +213,7 @@ def test_an_iteration_that_fails_shortens_the_step(monkeypatch, stepping):
             return solver.clock.rejected, solver.measure().energy
 
     rejected, energy = outcome()
-    monkeypatch.setattr(stepper, "MOST_ITERATIONS", 3)
+    monkeypatch.setattr(stepper, "MOST_ITERATIONS", 2)
     more_rejected, same_energy = outcome()
     assert more_rejected > rejected + 5
     assert same_energy == pytest.approx(energy, rel=2e-3)

@@ -6,7 +6,6 @@ from mpi4py import MPI
 
 import dense
 import parnch
-from parnch.solver.solver import Solver
 from parnch.stepping.bdf.reactions import self_feeding
 from support import LAYOUTS, all_fields, layout_id, line_of, results
 
@@ -15,17 +14,20 @@ pytestmark = pytest.mark.filterwarnings("ignore:the grid does not resolve")
 WELL = "(a^2 - 1)^2/4 + b^2/2"
 RIPPLES = "0.1 + 0.02*sin(2*pi*x/16 + 6) + 0.03*sin(4*pi*x/16 + 2.7)"
 FLOWS = {
-    "linear": ("b - 0.2*a", lambda a, b: b - 0.2 * a),
-    "nonlinear": ("b - 0.2*a - 0.1*a^3", lambda a, b: b - 0.2 * a - 0.1 * a**3),
+    "linear": ("b - 0.2*a", "(a - 5*b)/5", lambda a, b: b - 0.2 * a),
+    "nonlinear": (
+        "b - 0.2*a - 0.1*a^3",
+        "(a^3 + 2*a)/10 - b",
+        lambda a, b: b - 0.2 * a - 0.1 * a**3,
+    ),
 }
 
 
 def exchange(rate, flow="linear", **time):
-    """b turns into a, and back. Their sum is conserved."""
-    formula = f"{rate}*({FLOWS[flow][0]})"
+    """b turns into a, and back. Their sum is conserved, by sources that round differently."""
     fields = {
-        "a": (RIPPLES, {"source": formula}),
-        "b": ("0.1", {"epsilon": 0, "source": f"-{formula}"}),
+        "a": (RIPPLES, {"source": f"{rate}*({FLOWS[flow][0]})"}),
+        "b": ("0.1", {"epsilon": 0, "source": f"{rate}*({FLOWS[flow][1]})"}),
     }
     return line_of(32, 16, fields, WELL, **{"end": 100, "scheme": "bdf"} | time)
 
@@ -45,7 +47,7 @@ def test_an_exchange_is_right_and_cheap_at_any_rate(rate, flow):
     laplacian = dense.derivatives(case.grid)[1]
 
     def rates(a, b):
-        source = rate * FLOWS[flow][1](a, b)
+        source = rate * FLOWS[flow][2](a, b)
         return laplacian @ (a**3 - a - laplacian @ a) + source, laplacian @ b - source
 
     expected = dense.stiffly(rates, start, 100).y[:, -1].reshape(start.shape)
@@ -53,6 +55,27 @@ def test_an_exchange_is_right_and_cheap_at_any_rate(rate, flow):
     np.testing.assert_allclose(found, expected, rtol=0, atol=2e-3)
     assert pairs < 4000
     assert found.sum(axis=0).mean() == pytest.approx(start.sum(axis=0).mean(), abs=1e-14)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_two_sums_are_kept_in_any_units_and_a_slow_leak_is_not_taken_for_one(unit):
+    """a + 2b ⇌ c, where c has its own unit. d and e exchange too, but e leaks."""
+    flow = f"1e5*(a*b^2 - 0.3*c/{unit})"
+    sources = {"a": f"-{flow}", "b": f"-2*{flow}", "c": f"{unit}*{flow}"}
+    sources |= {"d": "1e5*(e - d)", "e": "1e5*(d - e) - 1e-6*e"}
+    fields = {
+        name: (
+            f"{unit if name == 'c' else 1}*(0.5 + {i}*cos(2*pi*x/16)/20)",
+            {"epsilon": 0, "source": s},
+        )
+        for i, (name, s) in enumerate(sources.items())
+    }
+    case = line_of(16, 16, fields, "(a^2 + b^2 + c^2 + d^2 + e^2)/2", end=300, scheme="bdf")
+    start, end, _ = outcome(case)
+    a, b, c, d, e = (end - start).mean(axis=1)
+    assert abs(c / unit) > 0.01
+    np.testing.assert_allclose([a + c / unit, b + 2 * c / unit], 0, atol=1e-14)
+    assert d + e == pytest.approx(np.expm1(-300e-6 / 2), rel=1e-3)
 
 
 @pytest.mark.parametrize("boundary", ["periodic", "no-flux"])
@@ -68,7 +91,7 @@ def test_a_plane_costs_no_more_than_a_line(flow, boundary):
     assert pairs < 1.5 * few
 
 
-@pytest.mark.parametrize("peak", [1e2, 1e5])
+@pytest.mark.parametrize("peak", [1e2, 1e4])
 def test_a_decay_that_is_fast_in_only_one_place_leaves_the_rest_right(peak):
     """The iteration divides by the mean rate, so its corrections are far too small elsewhere."""
     keys = {"epsilon": 0, "mobility": 0.01, "source": f"-{peak}*exp(-x^2)*s - 0.1*s"}

@@ -109,8 +109,10 @@ def test_a_source_starts_a_uniform_field_moving(source, start, added):
 
 @pytest.mark.parametrize("kappa", [None, 300, 1e4])
 @pytest.mark.parametrize(("start", "end"), [(0.1, 0.95), (0.1, 5), (1e-9, 21)])
+@pytest.mark.filterwarnings("ignore:.*hardly move the fields")
 def test_uniform_allen_cahn_follows_its_exact_solution(start, end, kappa):
     changes = {"model.dynamics": "non-conserved", "time.end": end, "time.kappa": kappa}
+    changes["time.scheme"] = "etd2"
     mean, steps = mean_and_steps(line_case(repr(start), 8, 4, 1, changes))
     exact_time = math.log(mean**2 * (1 - start**2) / (start**2 * (1 - mean**2))) / 2
     assert exact_time == pytest.approx(end, rel=0.02 if kappa else 0.003)

@@ -64,9 +64,14 @@ def test_the_log_says_why_and_the_same_command_goes_on(cli, tmp_path):
     path = saved(decay(), tmp_path / "input")
     status, output, _ = cli("run", path, "--out=a", *sets(time__end=1))
     assert status == 0
-    assert re.search(r"held down by fields\.\w\.source, which reacts at .* goes on with bdf", output)
+    assert re.search(
+        r"held down by fields\.\w\.source, which reacts at .* goes on with bdf", output
+    )
     assert "goes on with bdf" in (tmp_path / "a/run.log").read_text()
-    for command in (("run", path, "--out=a", *sets(time__end=2)), ("resume", "a", *sets(time__end=3))):
+    for command in (
+        ("run", path, "--out=a", *sets(time__end=2)),
+        ("resume", "a", *sets(time__end=3)),
+    ):
         status, output, _ = cli(*command)
         assert (status, "bdf with tolerance" in output, "held down" in output) == (0, True, False)
 
@@ -87,7 +92,14 @@ def test_steps_that_the_user_keeps_short_stay_as_they_are():
 def test_a_scheme_that_was_asked_for_stays_and_the_term_is_named():
     solver, (warning,) = run_alone(decay(scheme="etd2"), 1000)
     assert not solver.setup.scheme.is_implicit
-    assert re.search(r"held back by fields\.b\.source, .* rate 1e\+04\. Remove time\.scheme", warning)
+    assert re.search(
+        r"held back by fields\.b\.source, .* rate 1e\+04\. Remove time\.scheme", warning
+    )
+
+
+def test_a_reaction_that_is_too_fast_for_single_precision_is_named():
+    case = parnch.load_case(decay(rate=1e6), {"solver.precision": "float32"})
+    assert "too fast for solver.precision = float32" in " ".join(run_alone(case, 1500)[1])
 
 
 def test_a_crawl_that_is_soon_over_is_not_worth_a_warning():
@@ -117,14 +129,16 @@ def test_a_run_stays_if_the_implicit_scheme_does_not_fit(monkeypatch):
 @pytest.mark.parametrize("layout", [LAYOUTS[i] for i in (0, 3, 5, 7)], ids=layout_id)
 def test_any_ranks_go_over_at_the_same_step_and_so_does_a_resumed_run(comm, shared, layout):
     """The first stops fall within a set of steps, and the last comes after the change."""
-    engine = {"parallel.engine": layout["parallel.engine"], "output.snapshots.at": [0.01, 0.3, 0.4]}
+    engine = {"parallel.engine": layout["parallel.engine"]}
     for end in (0.01, 0.3, 0.4):
         engine["output.snapshots.at"] = [t for t in (0.01, 0.3, 0.4) if t <= end]
         case = in_a_box(decay(end=end), engine | layout)
         for budget in (1e-9, None):
             parnch.run(case, shared, comm=comm, quiet=True, wall_time=budget)
     if comm.rank == 0:
-        parnch.run(in_a_box(decay(end=0.4), engine), shared / "alone", comm=MPI.COMM_SELF, quiet=True)
+        parnch.run(
+            in_a_box(decay(end=0.4), engine), shared / "alone", comm=MPI.COMM_SELF, quiet=True
+        )
         assert "goes on with bdf" in (shared / "run.log").read_text()
         assert results(shared)[2] == results(shared / "alone")[2]
 
@@ -132,7 +146,7 @@ def test_any_ranks_go_over_at_the_same_step_and_so_does_a_resumed_run(comm, shar
 def test_each_run_of_a_sweep_decides_for_itself(cli, tmp_path):
     case = decay(end=1)
     path = saved(case, tmp_path / "input")
-    path.write_text("[parameters]\nk = 1\n" + path.read_text().replace("10000.0*", "k*"))
-    assert cli("sweep", path, "--vary", "parameters.k=1,1e4", "--out=s")[0] == 0
+    path.write_text("[parameters]\nk0 = 1\n" + path.read_text().replace("10000.0*", "k0*"))
+    assert cli("sweep", path, "--vary", "parameters.k0=1,1e4", "--out=s")[0] == 0
     logs = [each.read_text() for each in sorted(tmp_path.glob("s/*/run.log"))]
     assert ["goes on with bdf" in log for log in logs] == [False, True]

@@ -14,6 +14,7 @@ from parnch.solver.solver import Solver
 from parnch.stepping.etd.lag import WatchedSteps
 from support import WAVES, gaussian, line_case, sets, small_case, solve, write_case
 
+ETD2 = {"time.scheme": "etd2"}
 COLLAPSE = 11_499  # by a stiff solver
 KINKS = "*".join(f"tanh((x - {c})/sqrt(2))" for c in (-14, -7, 1, 10))
 
@@ -32,6 +33,7 @@ def collapse(changes, steps_at_once=1):
     "changes", [{}, {"time.kappa": 3}, {"time.kappa": 30}, {"solver.precision": "float32"}], ids=str
 )
 def test_a_slow_collapse_comes_on_time_and_converges(changes):
+    changes = changes | ETD2
     errors = [
         abs(collapse(changes | {"time.tolerance": each})[0] / COLLAPSE - 1) for each in (1e-4, 1e-5)
     ]
@@ -40,13 +42,17 @@ def test_a_slow_collapse_comes_on_time_and_converges(changes):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("precision", ["float64", "float32"])
-def test_a_slow_collapse_comes_on_time_with_implicit_steps(precision):
-    time, _, _ = collapse({"time.scheme": "bdf", "solver.precision": precision})
+@pytest.mark.parametrize(("scheme", "tolerance"), [("bdf", 1e-4), (None, 1e-4), (None, 1e-5)])
+def test_a_slow_collapse_comes_on_time_with_implicit_steps(scheme, tolerance, precision):
+    """Without a scheme the run goes over to them, unless round-off would then lose time."""
+    changes = {"time.scheme": scheme, "time.tolerance": tolerance, "solver.precision": precision}
+    time, _, _ = collapse(changes)
     assert time == pytest.approx(COLLAPSE, rel=0.01)
 
 
-def test_a_slow_collapse_is_cheap():
-    assert collapse({})[1] < 1200
+@pytest.mark.parametrize("changes", [{}, ETD2], ids=str)
+def test_a_slow_collapse_is_cheap(changes):
+    assert collapse(changes)[1] < 1200
 
 
 DEEP = {"potential.type": "flory-huggins", "potential.theta": 0.17, "potential.theta_c": 1}
@@ -81,7 +87,7 @@ POLYMER = "u*log(u)/50 + (1 - u)*log(1 - u) + 1.5*u*(1 - u)"
 )
 def test_stiff_wells_that_the_field_has_not_reached_cost_nothing(mean, changes, functions, end):
     kernel = {"kernel.type": "gaussian", "kernel.delta": 0.1, "time.end": end}
-    changes = changes | {"time.scheme": "etd2"}
+    changes = changes | ETD2
     case = line_case(f"{mean} + {WAVES}", 64, 6.4, 0.15, kernel | changes)
     operator = dense.nonlocal_operator(case.grid, lambda x: gaussian(0.1, 1)(abs(x)))
     start = solve(case, 0)
@@ -96,7 +102,7 @@ def test_stiff_wells_that_the_field_has_not_reached_cost_nothing(mean, changes, 
 @pytest.mark.slow
 def test_kappa_and_the_mobility_follow_the_field_unless_kappa_is_given():
     def splits(changes):
-        case = line_case(WAVES, 64, 6.4, 0.15, {"model.mobility": "2 + u"} | changes)
+        case = line_case(WAVES, 64, 6.4, 0.15, ETD2 | {"model.mobility": "2 + u"} | changes)
         with Solver(case, MPI.COMM_SELF) as solver:
             (first,) = solver.stepper.splits
             solver.advance(20)
@@ -189,7 +195,7 @@ def test_a_rough_start_and_a_field_at_rest_lose_no_time():
 def test_a_faint_instability_of_a_pattern_grows_on_time():
     """Four equal domains are at rest, but unstable. The pattern sets the scale of the error."""
     start = "tanh(1.6*sin(pi*x/7)) + 1e-7*cos(pi*x/14)"
-    case = line_case(start, 56, 28, 1, {"time.end": 1e6, "time.kappa": 10})
+    case = line_case(start, 56, 28, 1, ETD2 | {"time.end": 1e6, "time.kappa": 10})
     with Solver(case, MPI.COMM_SELF) as solver:
         u = solve(case, 0)
         while solver.measure().energy > 3 and not solver.control.finished:
@@ -210,8 +216,10 @@ def test_a_faint_instability_of_a_pattern_grows_on_time():
 
 
 @pytest.mark.slow
-def test_a_slow_motion_keeps_time_where_the_mobility_differs_fiftyfold():
-    case = line_case(KINKS, 64, 32, 1, {"model.mobility": "exp(2*u)", "time.end": 2000})
+@pytest.mark.filterwarnings("ignore:.*hardly move the fields")
+@pytest.mark.parametrize("changes", [{}, ETD2], ids=str)
+def test_a_slow_motion_keeps_time_where_the_mobility_differs_fiftyfold(changes):
+    case = line_case(KINKS, 64, 32, 1, changes | {"model.mobility": "exp(2*u)", "time.end": 2000})
     laplacian = dense.derivatives(case.grid)[1]
     rate = dense.equation(case, -laplacian, lambda u, *_: u**3 - u, lambda u: np.exp(2 * u))
     _, early, exact = dense.trajectory(rate, solve(case, 0), [0, 1980, 2000])
