@@ -12,6 +12,7 @@ from parnch.expressions.system import End, Restoring
 from parnch.expressions.tree import ZERO, Operand, clipped
 
 ROUND_OFF = 2.0**-52
+_CLEAR = 64 * ROUND_OFF  # An earlier root is moved away from an end by this share of that.
 
 
 def last_move(order: int) -> Expression:
@@ -42,7 +43,12 @@ def resolvent(
     chord = (a + b) / 2 + (z - (at_a + at_b) / 2) * ((b - a) / (at_b - at_a))
     start = clipped(chord, a, b)
     if earlier is not None:
-        start = where(ROOT_ERROR, clipped(earlier, *between), start)
+        # Right beside a simple pole, the first move would be so short that it ended the search.
+        inner = (
+            x * (1 + math.copysign(_CLEAR, x * side))
+            for x, side in ((low.last, 1), (high.last, -1))
+        )
+        start = where(ROOT_ERROR, clipped(earlier, *inner), start)
     if math.isfinite(low.last):
         start = where(_z_at(slope, low.last, shift) >= z, low.last, start)
     if math.isfinite(high.last):

@@ -15,8 +15,12 @@ from parnch.grid.layout import Layout
 from parnch.physics.model import MIXTURE
 from parnch.setup.setup import Setup
 from parnch.stepping.control.breakdown import BeyondBounds, Breakdown, Cause, FieldRange
+from parnch.stepping.control.forcing import jumps_with
 from parnch.stepping.semilinear import Semilinear
 
+_CAUGHT = (
+    "If a formula jumps at some u, the field may be caught on that jump: smooth it, as with tanh."
+)
 _MEND = "Make it finite there, for example with max(..., 0) under a root"
 
 
@@ -86,10 +90,9 @@ def _advice(breakdown: Breakdown, setup: Setup, equation: Semilinear) -> str:
         case Cause.NO_SOLUTION:
             return "Lower time.step, or set time.tolerance = 1e-4."
         case Cause.CRAWL:
-            return (
-                "If a formula jumps at some u, the field may be caught on that jump: smooth it, as "
-                "with tanh. Otherwise set a fixed step."
-            )
+            return f"{_CAUGHT} Otherwise set a fixed step."
+    if jumps_with(setup.normal_form.system.rates, equation.names):
+        return _CAUGHT
     if timing.tolerance and timing.tolerance < 1e-12:
         return f"Raise time.tolerance (now {timing.tolerance:g}), which is too close to round-off."
     pole = ", and that no formula has a pole at this time" if equation.forcing else ""

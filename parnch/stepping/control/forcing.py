@@ -91,6 +91,12 @@ class Forcing:
         return min(filter(None, jumps), default=None)
 
 
+def jumps_with(trees: Sequence[Expression], names: Sequence[Name]) -> bool:
+    """Whether any of these formulas jumps at some value of those symbols."""
+    stepped = (node for node in in_order(trees) if node.operation in {*_STEPPED, "remainder"})
+    return any(node.names.intersection(names) for node in stepped)
+
+
 def _switch(node: Expression) -> Expression | None:
     """A function of the time alone that is constant between the jumps of a node, if it has any."""
     if node.operation == "remainder":

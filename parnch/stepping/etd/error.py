@@ -248,7 +248,7 @@ class EtdError:
         to_go = change * (1 + measured) / max(abs(rate) * step, 1e-300)
         if to_go <= self._span.tolerance * scale:
             measured = 0.0
-        elif rate < 0:
+        elif rate < 0 and self._safety_factor == 1:
             measured *= min(max(to_go / (_NEARLY_THERE * scale), _LEAST_COUNTED), 1)
         return Lag(delay * max(rate, 1 / elapsed), measured, delay / step)
 

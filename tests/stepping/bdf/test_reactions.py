@@ -59,10 +59,10 @@ def test_an_exchange_is_right_and_cheap_at_any_rate(rate, flow):
 
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
 def test_two_sums_are_kept_in_any_units_and_a_slow_leak_is_not_taken_for_one(unit):
-    """a + 2b ⇌ c, where c has its own unit. d and e exchange too, but e leaks."""
+    """a + 2b ⇌ c, where c has its own unit. d and g exchange too, but g leaks."""
     flow = f"1e5*(a*b^2 - 0.3*c/{unit})"
     sources = {"a": f"-{flow}", "b": f"-2*{flow}", "c": f"{unit}*{flow}"}
-    sources |= {"d": "1e5*(e - d)", "e": "1e5*(d - e) - 1e-6*e"}
+    sources |= {"d": "1e5*(g - d)", "g": "1e5*(d - g) - 1e-6*g"}
     fields = {
         name: (
             f"{unit if name == 'c' else 1}*(0.5 + {i}*cos(2*pi*x/16)/20)",
@@ -70,12 +70,12 @@ def test_two_sums_are_kept_in_any_units_and_a_slow_leak_is_not_taken_for_one(uni
         )
         for i, (name, s) in enumerate(sources.items())
     }
-    case = line_of(16, 16, fields, "(a^2 + b^2 + c^2 + d^2 + e^2)/2", end=300, scheme="bdf")
+    case = line_of(16, 16, fields, "(a^2 + b^2 + c^2 + d^2 + g^2)/2", end=300, scheme="bdf")
     start, end, _ = outcome(case)
-    a, b, c, d, e = (end - start).mean(axis=1)
+    a, b, c, d, g = (end - start).mean(axis=1)
     assert abs(c / unit) > 0.01
     np.testing.assert_allclose([a + c / unit, b + 2 * c / unit], 0, atol=1e-14)
-    assert d + e == pytest.approx(np.expm1(-300e-6 / 2), rel=1e-3)
+    assert d + g == pytest.approx(np.expm1(-300e-6 / 2), rel=1e-3)
 
 
 @pytest.mark.parametrize("boundary", ["periodic", "no-flux"])

@@ -133,7 +133,12 @@ def test_a_faint_perturbation_is_followed_while_the_mean_moves():
         ({"model.source": "0.05 - 0.1*(u > 0.895)", "time.start": 1e5}, "caught on that jump"),
     ],
 )
-def test_steps_that_can_never_get_past_a_formula_end_the_run(changes, complaint, monkeypatch):
+@pytest.mark.parametrize("scheme", ["etd2", None])
+@pytest.mark.filterwarnings("ignore:.*hardly move the fields")
+def test_steps_that_can_never_get_past_a_formula_end_the_run(
+    changes, complaint, scheme, monkeypatch
+):
+    changes = changes | {"time.scheme": scheme}
     monkeypatch.setattr("parnch.stepping.control.variable._MOST_CRAWLING", 500)
     with pytest.raises(parnch.BlowUpError, match=complaint):
         solve(line_case("0.9 + 0.001*cos(pi*x/4)", 16, 8, 0.6, changes | {"time.end": 2e5}))

@@ -98,7 +98,8 @@ def test_a_scheme_that_was_asked_for_stays_and_the_term_is_named():
 
 
 def test_a_reaction_that_is_too_fast_for_single_precision_is_named():
-    case = parnch.load_case(decay(rate=1e6), {"solver.precision": "float32"})
+    changes = {"solver.precision": "float32", "fields.b.source": "1e5*a - 1e6*b"}
+    case = parnch.load_case(decay(rate=1e6), changes)
     assert "too fast for solver.precision = float32" in " ".join(run_alone(case, 1500)[1])
 
 
