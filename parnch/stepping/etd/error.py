@@ -31,7 +31,8 @@ lasted), so that a faint one shows before the steps outgrow it.
 **A motion that dies away.** It has the distance δ/|στ| still to go. A lag misplaces the field by
 that share of this distance, and by no more however long it goes on. So once it is nearly there, its
 measured lag counts in proportion to that distance, down to a limit. The expected lag still keeps
-the steps short enough for whatever may come next.
+the steps short enough for whatever may come next. A mobility that varies gets no such relief,
+since its lag reads too low as it is.
 
 **Coupled components.** Their forces and frictions are energies, which add up to those of the whole
 group. But the component that dissipates most would then hide the time that another loses. So one

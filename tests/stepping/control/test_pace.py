@@ -99,8 +99,8 @@ def test_a_scheme_that_was_asked_for_stays_and_the_term_is_named():
 
 def test_a_reaction_that_is_too_fast_for_single_precision_is_named():
     changes = {"solver.precision": "float32", "fields.b.source": "1e5*a - 1e6*b"}
-    case = parnch.load_case(decay(rate=1e6), changes)
-    assert "too fast for solver.precision = float32" in " ".join(run_alone(case, 1500)[1])
+    case = parnch.load_case(decay(rate=1e6, end=1e4), changes)
+    assert "too fast for solver.precision = float32" in " ".join(run_alone(case, 900)[1])
 
 
 def test_a_crawl_that_is_soon_over_is_not_worth_a_warning():

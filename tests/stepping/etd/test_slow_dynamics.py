@@ -55,6 +55,22 @@ def test_a_slow_collapse_is_cheap(changes):
     assert collapse(changes)[1] < 1200
 
 
+def test_a_drop_that_is_nearly_round_takes_longer_steps_and_loses_nothing(monkeypatch):
+    ellipse = "tanh((5 - sqrt(x^2/1.1 + 1.1*y^2))/sqrt(2))"
+    case = line_case(ellipse, 32, 20, 1, ETD2 | {"domain.points": [32, 32], "time.end": 300})
+
+    def outcome():
+        with parnch.Simulation(case, MPI.COMM_SELF) as simulation:
+            simulation.advance()
+            return simulation.gather(), simulation.step
+
+    found, steps = outcome()
+    monkeypatch.setattr("parnch.stepping.etd.error._LEAST_COUNTED", 1)
+    assert steps < 0.9 * outcome()[1]
+    exact = solve(parnch.load_case(case, {"time.scheme": "bdf", "time.tolerance": 1e-7}))
+    assert (found - exact).std() < case.time.tolerance * exact.std()
+
+
 DEEP = {"potential.type": "flory-huggins", "potential.theta": 0.17, "potential.theta_c": 1}
 LOGARITHM = "0.085*((1 + u)*log(1 + u) + (1 - u)*log(1 - u)) - u^2/2"
 POLYMER = "u*log(u)/50 + (1 - u)*log(1 - u) + 1.5*u*(1 - u)"
