@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
 from pathlib import Path
-from types import UnionType
-from typing import Annotated, Literal, NamedTuple, NoReturn, cast, get_args, get_origin
+from types import NoneType, UnionType
+from typing import Annotated, Literal, NamedTuple, NoReturn, Union, cast, get_args, get_origin
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -79,11 +79,11 @@ def convert(value: object, kind: object, scope: Scope) -> object:
     origin, arguments = get_origin(kind), get_args(kind)
     if isinstance(value, np.generic | np.ndarray) and not value.ndim:
         value = value.item()
-    if type(None) in arguments:
-        absent = value is None or value is False or str(value).lower() in ("none", "off")
-        return None if absent else convert(value, arguments[0], scope)
-    if origin is UnionType:  # It is a number, or a matrix.
-        return convert(value, arguments[_is_list(value)], scope)
+    if origin in (Union, UnionType):
+        is_absent = value is None or value is False or str(value).lower() in ("none", "off")
+        if is_absent and NoneType in arguments:
+            return None
+        return convert(value, _nearest(value, [a for a in arguments if a is not NoneType]), scope)
     if origin is Annotated:
         return _marked(value, arguments[0], arguments[1], scope)
     if origin is Literal:
@@ -135,6 +135,15 @@ def show(value: object) -> str:
 
 def _is_list(value: object) -> bool:
     return isinstance(value, list | tuple | range) or bool(np.ndim(cast(ArrayLike, value)))
+
+
+def _nearest(value: object, kinds: list[object]) -> object:
+    """Among kinds that go from a number to a matrix, the one that a value seems to be meant as."""
+    if _is_list(value):
+        is_matrix = any(map(_is_list, cast(Iterable, value)))
+        return kinds[-1] if is_matrix else kinds[min(1, len(kinds) - 1)]
+    has_commas = isinstance(value, str) and len(split_outside_brackets(value, ",")) > 1
+    return tuple[float, ...] if has_commas and tuple[float, ...] in kinds else kinds[0]
 
 
 def _listed(text: str, kind: object) -> list[str]:

@@ -220,14 +220,17 @@ class Symbol(_Given):
     formula: Annotated[Function, Variables(("k", "kx", "ky", "kz"))]
 
     def operator(self, modes: PeriodicModes) -> Operator:
-        """A Nyquist mode is both +k and −k, so it takes the mean of the two."""
-        axes = [modes.grid.wavenumbers(axis) for axis in range(modes.grid.dimension)]
-        others = [-k[-np.arange(len(k))] for k in axes]
-        first, second = (
-            self._off_zero(list(map(modes.along, range(len(axes)), each)))
-            for each in (axes, others)
-        )
-        return Operator((first + second) / 2, stiffness=None)
+        return Operator(of_wave_vector(modes, self._off_zero), stiffness=None)
+
+
+def of_wave_vector(modes: PeriodicModes, function: Callable[[Vector], Reals]) -> Reals:
+    """As a table. A Nyquist mode is both +k and −k, so it takes the mean of the two."""
+    axes = [modes.grid.wavenumbers(axis) for axis in range(modes.grid.dimension)]
+    others = [-k[-np.arange(len(k))] for k in axes]
+    first, second = (
+        function(list(map(modes.along, range(len(axes)), each))) for each in (axes, others)
+    )
+    return (first + second) / 2
 
 
 KERNELS: tuple[type[Kernel], ...] = (Gaussian, Local, Radial, Symbol, FormulaKernel)

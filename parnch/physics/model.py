@@ -19,7 +19,7 @@ class Model:
     dynamics: Literal["conserved", "non-conserved", "fixed-mean"] = "conserved"
     source: Annotated[Function, Variables(("u", "x", "y", "z", "t"))] | None = None
     activity: Annotated[Function, Variables(("u", "x", "y", "z", "t"))] | None = None
-    misfit: float | None = None
+    misfit: float | tuple[float, ...] | tuple[tuple[float, ...], ...] | None = None
 
 
 @dataclass(frozen=True)

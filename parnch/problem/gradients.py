@@ -1,6 +1,7 @@
 """The quadratic part of the energy, ½ Σ u·G·𝓛u, with one matrix G for each distinct kernel."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from parnch.case.schema import Case
 from parnch.errors import InputError
 from parnch.expressions.matrices import connected, least_eigenvalue
 from parnch.expressions.tree import Numbers
-from parnch.physics.elasticity import Strain
+from parnch.physics.elasticity import Strain, shapes_of, strain_of
 from parnch.physics.kernels import Kernel, Local, Symbol
 
 _ROUND_OFF = 1e-9
@@ -48,10 +49,20 @@ def interactions(case: Case) -> list[Interaction]:
         kernels = [kernel for kernel, each in found.items() if each[list(block)].any()]
         if len(kernels) == 1 and isinstance(kernels[0], Local):
             check_positive(total[np.ix_(block, block)], [names[i] for i in block])
-    misfits = np.array([each.model.misfit or 0.0 for each in fields])
-    if case.elasticity and misfits.any():
-        found[Strain(case.elasticity)] = np.outer(misfits, misfits)
+    found.update(_elastic(case))
     return [Interaction(*each) for each in (found or {Local(): total}).items()]
+
+
+def _elastic(case: Case) -> Iterator[tuple[Kernel, Numbers]]:
+    """One for each pair of the strains of which the misfits are made."""
+    if not case.elasticity:
+        return
+    shapes = shapes_of(
+        strain_of(each.model.misfit or 0.0, case.grid.dimension) for each in case.each_field
+    )
+    for (first, a), (second, b) in combinations_with_replacement(shapes, 2):
+        matrix = np.outer(a, b).astype(float)
+        yield Strain(case.elasticity, (first, second)), matrix if a is b else matrix + matrix.T
 
 
 def leading(interactions: Sequence[Interaction]) -> Numbers:

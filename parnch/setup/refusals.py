@@ -5,7 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from parnch.case.schema import Case
+from parnch.case.values import show
 from parnch.errors import InputError
+from parnch.physics.elasticity import has_shear, strain_of
 from parnch.physics.fields import Field
 from parnch.physics.initial import Random
 from parnch.physics.phases import EVERYWHERE
@@ -82,6 +84,20 @@ def _of_elasticity(case: Case) -> Iterator[str]:
     if case.elasticity and not has_misfit:
         key = case.key(0, "misfit")
         yield f"[elasticity] has no effect, since no field strains the crystal. Set {key}."
+    for i, each in enumerate(case.each_field):
+        if (misfit := each.model.misfit) is None:
+            continue
+        given = f"{case.key(i, 'misfit')} = {show(misfit)}"
+        try:
+            strain = strain_of(misfit, case.grid.dimension)
+        except ValueError as fault:
+            yield f"{given} {fault}."
+            continue
+        if case.grid.has_walls and has_shear(strain):
+            yield (
+                f"{given} has a shear, so it has no mirror image at a wall of domain.boundary = "
+                '"no-flux". Use strains along the axes, or a periodic box.'
+            )
 
 
 def check_blocks(blocks: Blocks, scheme: Scheme) -> None:

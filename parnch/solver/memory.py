@@ -12,6 +12,7 @@ from parnch.engines.line import LineEngine
 from parnch.engines.pfft.engine import PfftEngine
 from parnch.errors import InputError, if_flag
 from parnch.grid.decomposition import Decomposition
+from parnch.physics.elasticity import Strain
 from parnch.physics.kernels import FormulaKernel, Symbol
 from parnch.planning.splitting import SplitEquation
 from parnch.setup.loading import setup_of
@@ -42,7 +43,11 @@ def bytes_per_rank(
     setup = setup_of(case)
     stepper = setup.scheme.arrays(form, is_adaptive=bool(case.time.tolerance))
     kernels = [each.kernel for each in setup.problem.interactions]
-    directional = any(isinstance(each, Symbol | FormulaKernel) for each in kernels)
+    directional = any(
+        isinstance(each, Symbol | FormulaKernel)
+        or (isinstance(each, Strain) and not each.is_even(grid))
+        for each in kernels
+    )
     table = 1 if grid.has_walls else 0.5 if directional else 0.25
     tables = sum(
         table * (2 ** sum(grid.walls) if each.walls == "cut" else 1)

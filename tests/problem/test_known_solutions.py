@@ -8,7 +8,6 @@ from skimage.measure import find_contours
 
 import parnch
 from coupled_cases import coupled_case, solve_all
-from parnch.physics.elasticity import Elasticity
 from parnch.vector.roots import wright_omega
 from support import all_fields, on_vectors, small_case, solve
 
@@ -216,10 +215,6 @@ def test_a_wave_has_the_elastic_energy_of_its_direction(crystal, wave, value):
         with parnch.Simulation(case := small_case(len(wave), changes | more)) as simulation:
             energies.append(simulation.energy())
     assert np.diff(energies) == pytest.approx(case.grid.volume / 2 * value * 0.05**2 / 2, rel=1e-10)
-
-
-def test_a_line_is_free_to_stretch():
-    assert Elasticity(**CRYSTAL).energy([np.ones(1)]) == pytest.approx(0, abs=1e-12)
 
 
 def test_elasticity_costs_no_transform(cli):
