@@ -14,6 +14,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
+from parnch.case.derived import figure_names
 from parnch.case.fields import chosen_field
 from parnch.case.schema import Case
 from parnch.errors import InputError, ParnchWarning
@@ -27,7 +28,6 @@ from parnch.setup.loading import require_case
 from parnch.solver import abandoned
 from parnch.solver.initial_state import finite
 from parnch.solver.solver import Solver
-from parnch.storage.diagnostics import figure_names
 from parnch.threads import in_turn, require_one_thread
 
 if TYPE_CHECKING:
@@ -174,20 +174,17 @@ class Simulation:
             field: The name of one field, to get only its numbers.
 
         Returns:
-            A dictionary, on every rank. If the case has [fields] and none is chosen, each name but
-            "energy" starts with that of its field, as in "a_mean".
+            A dictionary, on every rank. If the case has [fields] and none is chosen, a field's own
+            names start with that of the field, as in "a_mean". Any [output.averages] come last.
 
         Example:
             >>> list(simulation.diagnostics())
             ['energy', 'mean', 'u_min', 'u_max', 'length_scale']
         """
-        if field or not self.case.fields:
+        if field:
             return self._solver.measure(chosen_field(self.case, field))._asdict()
-        figures = (value for each in self._solver.measurements() for value in each[1:])
-        return {
-            "energy": self.energy(),
-            **dict(zip(figure_names(self.case.names), figures, strict=True)),
-        }
+        names = ["energy", *figure_names(self.case.given_names), *self.case.output.averages]
+        return dict(zip(names, self._solver.figures(), strict=True))
 
     @in_turn
     def local_field(self, *, field: str | None = None) -> tuple[tuple[slice, ...], Reals]:

@@ -1,1 +1,1 @@
-"""Case files: their schema, formulas, schedules, variations and the built-in cases."""
+"""Case files: their schema, formulas, schedules, derived results, variations and built-in cases."""

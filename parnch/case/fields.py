@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+from parnch.case.derived import FIGURES
 from parnch.case.formula import CONSTANTS, FUNCTIONS
 from parnch.case.named import VARIABLES, is_usable
 from parnch.case.schema import Case
@@ -21,6 +22,8 @@ _IN_FORMULAS = {*VARIABLES, *CONSTANTS, *FUNCTIONS, "mixture"} - {"u"}
 _IN_RESULTS = ("time", "step", "dt", "energy", "wall_time", "diagnostics_time", "structure_factor")
 _ENDINGS = ("_mean", "_min", "_max", "_length_scale", "_structure_factor")
 _LONGEST_NAME = 64
+_IN_SUMMARY = "run", "status", "message", "tail", "points_needed"  # These are a sweep's columns.
+_TAKEN = "the results have a column or a dataset of that name"
 
 
 def field_names(tables: Table) -> list[str]:
@@ -127,6 +130,21 @@ def chosen_field(case: Case, field: str | None) -> int:
     )
 
 
+def check_derived_names(case: Case) -> None:
+    """Those of [output.averages] and [output.fields] stand beside the fields' in the results."""
+    fields = list(map(plain, case.names))
+    taken = {*fields, *FIGURES, *_IN_SUMMARY}
+    for key in ("averages", "fields"):
+        for name in getattr(case.output, key):
+            fault = _fault_of_name(name, fields, {})
+            if fault or plain(name) in taken:
+                raise InputError(
+                    f"output.{key} cannot have the name {show(name)}: {fault or _TAKEN}. Choose a "
+                    "name such as q1."
+                )
+            taken.add(plain(name))
+
+
 def _fault_of_name(name: str, names: list[str], parameters: Table) -> str | None:
     key = name.lower()
     if not is_usable(key) or len(name) > _LONGEST_NAME or name.startswith("_"):
@@ -139,7 +157,7 @@ def _fault_of_name(name: str, names: list[str], parameters: Table) -> str | None
     if key in parameters:
         return "a parameter has that name"
     if key in _IN_RESULTS or any(key == other + end for other in names for end in _ENDINGS):
-        return "the results have a column or a dataset of that name"
+        return _TAKEN
     return None
 
 

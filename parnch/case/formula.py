@@ -113,6 +113,9 @@ class Formula:
                 terms = built(left, *node.comparators)  # a < b <= c
                 tests = (apply(_OPERATORS[type(op)], *terms[i : i + 2]) for i, op in enumerate(ops))
                 return reduce(lambda a, b: a * b, tests)
+            case ast.BoolOp(op=op, values=tests) if all(map(_is_test, tests)):
+                both = "minimum" if isinstance(op, ast.And) else "maximum"
+                return reduce(lambda a, b: apply(both, a, b), built(*tests))
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 return _finite(apply(_function(name, len(arguments)), *built(*arguments)), node)
         raise ValueError(
@@ -164,6 +167,10 @@ def _parse(text: str) -> ast.expr:
             "is not a number or a formula. Check its brackets, and write products with *, "
             'as in "2*pi"'
         ) from None
+
+
+def _is_test(node: ast.expr) -> bool:
+    return isinstance(node, ast.Compare | ast.BoolOp)
 
 
 def _function(name: str, count: int) -> str:

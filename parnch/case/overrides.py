@@ -7,7 +7,7 @@ import numpy as np
 from parnch.case.fields import OWN_SECTIONS, find_field, inherited
 from parnch.case.sections import SECTIONS, Table, keys_of, section_class
 from parnch.case.spelling import plain
-from parnch.case.tables import normalised
+from parnch.case.tables import OF_NAMES, normalised
 from parnch.errors import InputError
 
 
@@ -86,6 +86,11 @@ def _located(tables: Table, key: str) -> list[str]:
         names = list(fields) if isinstance(fields, dict) else []
         is_new = path[1] not in map(plain, names) and not (names and path[2:])
         path[1] = written[1] if is_new else names[find_field(written[1], names, key)]
+    if path[2:] and f"{path[0]}.{path[1]}." in OF_NAMES:
+        section = tables.get(path[0])
+        given = section.get(path[1]) if isinstance(section, dict) else None
+        same = [name for name in given if plain(name) == path[2]] if isinstance(given, dict) else []
+        path[2] = same[0] if same else written[2]
     if path[0] == "couplings" and path[2:] and isinstance(couplings, dict):
         row = couplings.get(path[2])
         if isinstance(row, dict) and path[1] in row:

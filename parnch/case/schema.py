@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
+from parnch.case.derived import DerivedQuantities, column_names, stop_condition
+from parnch.case.formula import Formula
 from parnch.case.named import Parameters
 from parnch.case.schedule import Schedule
 from parnch.errors import InputError
@@ -79,6 +81,7 @@ class Timing:
     tolerance: Positive | None = None
     max_step: Positive | None = None
     start: NonNegative = 0.0
+    stop: str | None = None
 
     def __post_init__(self) -> None:
         if self.end <= self.start:
@@ -107,11 +110,13 @@ class Arithmetic:
 
 @dataclass(frozen=True)
 class Output:
-    """The [output] section: when rows and snapshots are written."""
+    """The [output] section: when rows and snapshots are written, and what else they hold."""
 
     diagnostics: Schedule = field(default_factory=lambda: Schedule(per_decade=20))
     snapshots: Schedule = field(default_factory=Schedule)
     precision: Literal["float64", "float32"] = "float64"
+    averages: DerivedQuantities = field(default_factory=DerivedQuantities)
+    fields: DerivedQuantities = field(default_factory=DerivedQuantities)
 
 
 @dataclass(frozen=True)
@@ -180,8 +185,21 @@ class Case:
     def __post_init__(self) -> None:
         if isinstance(self.potential, Mixture):
             self.potential.check_count(len(self.names))
-        schedules = {key: self._resolved(key) for key in ("diagnostics", "snapshots")}
-        object.__setattr__(self, "output", Output(**schedules, precision=self.output.precision))
+        schedules: dict[str, Any] = {
+            key: self._resolved(key) for key in ("diagnostics", "snapshots")
+        }
+        object.__setattr__(self, "output", replace(self.output, **schedules))
+        self.stop_condition()
+
+    def stop_condition(self) -> Formula | None:
+        """`time.stop`, as a function of the cells of a row."""
+        text = self.time.stop
+        return stop_condition(text, self.columns, self.parameters.trees) if text else None
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of those of diagnostics.csv."""
+        return column_names(self.given_names, list(self.output.averages))
 
     @property
     def names(self) -> tuple[str, ...]:

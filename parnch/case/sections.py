@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import MISSING, fields
 from typing import Any, get_type_hints
 
+from parnch.case.derived import Derived, DerivedQuantities
 from parnch.case.repair import split_outside_brackets
 from parnch.case.schedule import Schedule
 from parnch.case.schema import Case
@@ -79,6 +80,8 @@ def converted(
                 values[key] = Schedule(
                     **converted(f"{path}.{key}", Schedule, _schedule_table(value), scope)
                 )
+            elif hints[key] is DerivedQuantities:
+                values[key] = _derived(f"{path}.{key}", value, scope)
             elif key in _PAIRS and isinstance(value, str):  # So 0,1 is no decimal here.
                 values[key] = convert(split_outside_brackets(value, ","), hints[key], scope)
             elif key == "dataset" and type(value) is int:  # the number of a channel or a time
@@ -111,6 +114,8 @@ def section_table(section: object, form: Callable[[object], object] = saved_form
         value = getattr(section, key)
         if isinstance(value, Schedule):
             table[key] = {name: item for name, item in section_table(value).items() if item != []}
+        elif isinstance(value, DerivedQuantities):
+            table |= {key: {name: form(each) for name, each in value.items()}} if value else {}
         elif value is not None:
             table[key] = form(value)
     return table
@@ -142,6 +147,18 @@ def _schedule_table(value: object) -> Table:
             "must be a schedule: { every = 1.0 }, { per_decade = 10 } or { at = [0, 50] }"
         )
     return value
+
+
+def _derived(path: str, table: object, scope: Scope) -> DerivedQuantities:
+    if not isinstance(table, dict):
+        raise ValueError(f'must be a table of named formulas, as in {path}.square = "u^2"')
+    formulas: Table = {}
+    for name, value in table.items():
+        try:
+            formulas[name] = convert(value, Derived, scope)
+        except ValueError as error:
+            raise InputError(sentence(f"{path}.{name} = {show(value)} {error}")) from None
+    return DerivedQuantities(formulas)
 
 
 def _unknown(path: str, kind: type, key: str, also: tuple[str, ...]) -> str:

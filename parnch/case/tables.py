@@ -7,6 +7,7 @@ from parnch.case.defaults import as_written
 from parnch.case.fields import (
     OWN_SECTIONS,
     build_fields,
+    check_derived_names,
     field_names,
     nested_tables,
     with_inherited,
@@ -18,6 +19,9 @@ from parnch.case.sections import NESTED, SECTIONS, Table, build_section, home_of
 from parnch.case.spelling import plain, sentence, suggest
 from parnch.case.values import Scope, given_form, saved_form, show
 from parnch.errors import InputError
+
+OF_NAMES = "fields.", "output.averages.", "output.fields."
+"""The tables whose keys are the user's own names."""
 
 
 class Difference(NamedTuple):
@@ -53,7 +57,8 @@ def build_case(name: str, tables: Table) -> Case:
     for section in SECTIONS:
         if section not in sections and (section != "elasticity" or section in tables):
             sections[section] = build_section(section, tables.get(section, {}), scope)
-    return Case(name, **sections, given=tables, parameters=parameters)
+    check_derived_names(case := Case(name, **sections, given=tables, parameters=parameters))
+    return case
 
 
 def given_tables(case: Case) -> Table:
@@ -146,14 +151,12 @@ def differences(old: Table, new: Table, sections: tuple[str, ...]) -> list[Diffe
 
 
 def normalised(tables: Any, path: str = "") -> Any:
-    """Nested tables with every key in its plain spelling. Only a field's name stays as it is."""
+    """Nested tables with every key in its plain spelling. Only the user's own names stay."""
     if not isinstance(tables, dict):
         return tables
     result: Table = {}
     for key, value in tables.items():
         if (name := plain(str(key))) in map(plain, result):
             raise InputError(f"{path}{name} is given twice, in different spellings. Remove one.")
-        result[str(key).strip() if path == "fields." else name] = normalised(
-            value, f"{path}{name}."
-        )
+        result[str(key).strip() if path in OF_NAMES else name] = normalised(value, f"{path}{name}.")
     return result

@@ -191,7 +191,7 @@ class Passes:
         """The values of an expression that holds neither u nor t."""
         engine, grid = self.engine, self._modes.grid
         if holds_operator(tree):
-            plan = plan_values(tree, grid.walls, engine.slots, is_constant=True)
+            plan = plan_values(tree, grid.walls, engine.slots, stores_constants=False)
             return values_of(
                 plan, engine, self._modes, self._tables, engine.layout.new_fields(1), 0.0
             )

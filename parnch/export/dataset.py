@@ -10,10 +10,13 @@ from parnch.storage.results import Run
 
 
 class _Series(BackendArray):
-    def __init__(self, run: Run) -> None:
-        self._run, self._snapshots = run, run.snapshots
-        self.shape = (len(self._snapshots), *run.case.grid.shape)
-        self.dtype = np.dtype(f"f{max((each.itemsize for each in self._snapshots), default=8)}")
+    """The view of one field at the `times` of the whole run. It is nan where it has no snapshot."""
+
+    def __init__(self, run: Run, times: list[float]) -> None:
+        by_time = {each.time: each for each in run.snapshots}
+        self._run, self._snapshots = run, [by_time.get(time) for time in times]
+        self.shape = (len(times), *run.case.grid.shape)
+        self.dtype = np.dtype(f"f{max((each.itemsize for each in run.snapshots), default=8)}")
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         support = indexing.IndexingSupport.BASIC
@@ -22,7 +25,9 @@ class _Series(BackendArray):
     def _read(self, key: tuple) -> np.ndarray:
         shape = np.broadcast_to(0, self.shape)[key].shape
         chosen = np.atleast_1d(np.arange(self.shape[0])[key[0]])
-        fields = [self._run.read(self._snapshots[i], key[1:]) for i in chosen]
+        missing = np.broadcast_to(np.nan, self.shape[1:])[key[1:]]
+        snapshots = (self._snapshots[i] for i in chosen)
+        fields = [self._run.read(each, key[1:]) if each else missing for each in snapshots]
         return np.array(fields, self.dtype).reshape(shape)
 
 
@@ -33,9 +38,9 @@ def as_dataset(run: Run) -> xarray.Dataset:
     coordinates |= {"time": run.times, "diagnostics_time": columns.pop("time")}
     fields = {
         each.field or "u": xarray.Variable(
-            ("time", *axes[::-1]), indexing.LazilyIndexedArray(_Series(each))
+            ("time", *axes[::-1]), indexing.LazilyIndexedArray(_Series(each, run.times.tolist()))
         )
-        for each in run.each_field()
+        for each in (*run.each_field(), *run.each_derived())
     }
     variables = {name: ("diagnostics_time", column) for name, column in columns.items()}
     return xarray.Dataset({**fields, **variables}, coordinates, {"run": str(run.path)})

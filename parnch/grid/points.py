@@ -75,6 +75,11 @@ class Points:
         rows = self.rows[tiles.start : tiles.stop]
         chunk[: len(tiles)] = values.reshape(-1, self.length)[rows - rows[0, 0]].swapaxes(1, 2)
 
+    def in_chunks(self, field: np.ndarray) -> Iterator[tuple[Box, np.ndarray]]:
+        """A whole field in tiles, as plain blocks of the grid."""
+        for _, tiles, box in self.chunks():
+            yield box, self.from_tiles(field[tiles.start :], tiles, box)
+
     def from_tiles(self, chunk: np.ndarray, tiles: range, box: Box) -> np.ndarray:
         rows = self.rows[tiles.start : tiles.stop]
         values = np.empty(extent(box), chunk.dtype)

@@ -81,6 +81,8 @@ def _state(directory: RunDirectory, newest: Header | None, end: float) -> str:
         return f"running, as {owner}"
     if newest is None:
         return "not running, and it has no good checkpoint"
+    if newest.recorded.met_stop:
+        return "finished, since time.stop holds"
     if newest.finished and newest.clock.time >= end:
         return "finished"
     last_start = directory.last_start()

@@ -24,11 +24,11 @@ class _Earlier:
 
 
 def plan_values(
-    tree: Expression, walls: tuple[bool, ...], largest_group: int, *, is_constant: bool = False
+    tree: Expression, walls: tuple[bool, ...], largest_group: int, *, stores_constants: bool = True
 ) -> Plan:
     """A plan that ends at the points, where it stores an expression as `Result.VALUES`."""
     transforms = Transforms(walls)
-    values = transforms.points(tree, stores_constants=not is_constant)
+    values = transforms.points(tree, stores_constants=stores_constants)
     return schedule(transforms, {Result.VALUES: values}, {}, largest_group)
 
 

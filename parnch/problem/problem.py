@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Mapping
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from parnch.case.schema import Case
 from parnch.errors import InputError
@@ -92,6 +92,12 @@ class Problem:
         _ = self.density, self.mobility, self.sources, self.activities
         return self._formulas
 
+    def derived(self, kind: Literal["averages", "fields"]) -> list[Expression]:
+        """Those of a table in [output]. They are no part of the equation."""
+        formulas = getattr(self.case.output, kind).items()
+        trees = (self._traced(each, f"output.{kind}.{name}", self.place) for name, each in formulas)
+        return [with_safe_powers(tree, self.fields, 0)[0] for tree in trees]
+
     def fields_in(self, tree: Expression) -> set[int]:
         """The numbers of those that a formula holds."""
         return {i for i, name in enumerate(self.names) if name in tree.names}
@@ -108,16 +114,18 @@ class Problem:
     ) -> Expression:
         if not callable(value):
             return as_tree(value or 0)
-        named = {name.lower(): u for name, u in zip(self.names, self.fields, strict=True)}
-        if self.case.fields:
-            offered = {**others, **named}
-            tree = traced(value, key, self._arguments(value, key, offered), offered)
-        else:
-            tree = trace(value, key, **named | dict(others))
+        tree = self._traced(value, key, others)
         # The slope of F has to stay finite at zero.
         safe, amounts = with_safe_powers(tree, self.fields, 1 if key == _POTENTIAL else 0)
         self._formulas[key] = KeyedFormula(value, tree, safe, amounts)
         return safe
+
+    def _traced(self, function: Function, key: str, others: Mapping[str, Expression]) -> Expression:
+        named = {name.lower(): u for name, u in zip(self.names, self.fields, strict=True)}
+        if not self.case.fields:
+            return trace(function, key, **named | dict(others))
+        offered = {**others, **named}
+        return traced(function, key, self._arguments(function, key, offered), offered)
 
     def _arguments(
         self, function: Function, key: str, offered: Mapping[str, Expression]

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from parnch.case.formula import Formula
 from parnch.case.schema import PHYSICS, Case
 from parnch.case.tables import Difference, case_tables, differences, physical_parameters
 from parnch.errors import InputError
@@ -37,6 +38,20 @@ def changed_settings(header: Header, case: Case, sections: tuple[str, ...]) -> l
         elif header.kappa_is_given is False:
             tables["time"]["kappa"] = saved
     return differences(header.case, tables, sections)
+
+
+def redefined_outputs(header: Header, case: Case) -> list[Difference]:
+    """The averages that a case has dropped, and the derived results that it has changed."""
+    tables, found, parameters = case_tables(case), [], set[str]()
+    for kind in ("averages", "fields"):
+        now = tables["output"].get(kind, {})
+        for name, before in header.case["output"].get(kind, {}).items():
+            if now.get(name) != before and (kind == "averages" or name in now):
+                found.append(Difference(f"output.{kind}.{name}", before, now.get(name)))
+            elif isinstance(formula := getattr(case.output, kind).get(name), Formula):
+                parameters |= {f"parameters.{each}" for each in case.parameters.behind(formula)}
+    others = differences(header.case, tables, ("parameters",))
+    return found + [each for each in others if each.key in parameters]
 
 
 class PhysicsCheck:

@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 from typing import NamedTuple
 
+from parnch.case.derived import FIGURES
 from parnch.case.schema import Case
 from parnch.errors import ParnchError
 from parnch.setup.loading import setup_of
@@ -53,12 +54,13 @@ def outputs(case: Case, now: float | None = None, checkpoints_kept: int = 0) -> 
     coefficient = count * (8 if case.solver.precision == "float32" else 16)
     return Outputs(
         snapshots,
-        count * grid.count * (4 if output.precision == "float32" else 8) + _FILE_BYTES,
+        (count + len(output.fields)) * grid.count * (4 if output.precision == "float32" else 8)
+        + _FILE_BYTES,
         rows,
         max(1, case.checkpoint.keep + 1 - checkpoints_kept),
         setup_of(case).scheme.saved_arrays * coefficient * math.prod(grid.spectral_shape)
         + _FILE_BYTES,
-        _HALF_ROW * (1 + count),
+        _HALF_ROW * (1 + count) + _HALF_ROW // len(FIGURES) * len(output.averages),
     )
 
 

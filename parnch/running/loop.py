@@ -27,7 +27,7 @@ def run_loop(
     foretold, timed_from = False, first_step
     while True:
         scheduled = recorder.record(earlier + wall_clock.elapsed)
-        finished = solver.control.finished
+        finished = recorder.is_finished
         reason = None if finished else wall_clock.reason_to_stop(recorded.checkpoint_seconds)
         if finished or reason:
             recorder.close_index()
@@ -38,6 +38,8 @@ def run_loop(
         elif wall_clock.elapsed - flushed_at >= _FLUSH_SECONDS:
             recorder.flush()
             flushed_at = wall_clock.elapsed
+        if recorded.met_stop:
+            report.say(f"time.stop = {case.stop_condition()} holds")
         if finished or reason:
             narration.throughput(
                 report, solver, clock.step - first_step, stepping, wall_clock.elapsed

@@ -94,7 +94,7 @@ def already_finished(report: Report, path: Path, resumption: Resumption, case: C
         )
     report.say(
         f"{path} has already finished, at t = {resumption.header.clock.time:g}. "
-        f"Set a later time.end to go on, or {start_again()}."
+        f"{resumption.way_on} to go on, or {start_again()}."
     )
 
 

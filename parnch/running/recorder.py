@@ -41,8 +41,14 @@ class Recorder:
         self.energy = solver.measure().energy
         self._checkpoints = Schedule(every=self._case.checkpoint.every)
         self._rows: list[Row] = []
+        self._stop = self._case.stop_condition()
         self._index: Index | None = None
         self._before: tuple[float, list[float]] | None = None
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether the run has reached its end, or `time.stop` holds. This is not collective."""
+        return self._solver.control.finished or self.recorded.met_stop
 
     def rewind(self, report: Report) -> None:
         """Bring the directory back to what the checkpoint had recorded."""
@@ -55,7 +61,7 @@ class Recorder:
             self._case.time.end, output.snapshots.after(covered), self._checkpoints.after(covered)
         )
         target, passes_rows = solver.control.aim(deadline, output.diagnostics.after)
-        self._before = (solver.clock.time, self._figures()) if passes_rows else None
+        self._before = (solver.clock.time, self._solver.figures()) if passes_rows else None
         return target
 
     def record(self, wall_time: float) -> bool:
@@ -63,12 +69,17 @@ class Recorder:
         recorded, output, control = self.recorded, self._case.output, self._solver.control
         now = self._solver.clock.time
         recorded.wall_time = wall_time
+        rows, first = recorded.rows, self._solver.clock.step == 0
         row_time = self._interpolate_rows(output.diagnostics.after(recorded.covered))
-        first = self._solver.clock.step == 0
-        if recorded.row_time < now and (row_time <= control.horizon or control.finished or first):
-            self._add_row(now, self._figures())
+        row_due = row_time <= control.horizon or control.finished or first
+        if row_due or recorded.rows > rows or recorded.met_stop:
+            recorded.met_stop = self._meets_stop()
+        if recorded.met_stop:
+            self._solver.inspect(is_last=True)
+        if recorded.row_time < now and (row_due or self.is_finished):
+            self._add_row(now, self._solver.figures())
         snapshot_due = output.snapshots.after(recorded.covered) <= control.horizon
-        if recorded.snapshot_time < now and (snapshot_due or control.finished):
+        if recorded.snapshot_time < now and (snapshot_due or self.is_finished):
             self.write_snapshot()
         checkpoint_due = not first and self._checkpoints.after(recorded.covered) <= control.horizon
         recorded.covered = max(recorded.covered, control.horizon)
@@ -118,15 +129,18 @@ class Recorder:
         while self._before and time < now * (1 - 1e-12):
             then, before = self._before
             share = (time - then) / (now - then)
-            pairs = zip(before, self._figures(), strict=True)
+            pairs = zip(before, self._solver.figures(), strict=True)
             self._add_row(time, [a + share * (b - a) for a, b in pairs])
             time = self._case.output.diagnostics.after(time)
         return time
 
-    def _figures(self) -> list[float]:
-        """The energy, and then the figures of each field."""
-        found = self._solver.measurements()
-        return [found[0].energy, *(value for each in found for value in each[1:])]
+    def _meets_stop(self) -> bool:
+        """For the row that the present state would give."""
+        if not self._stop:
+            return False
+        clock = self._solver.clock
+        cells = clock.step, clock.time, clock.last_step, *self._solver.figures()
+        return bool(self._comm.bcast(self._stop(*cells)))
 
     def _add_row(self, time: float, values: list[float]) -> None:
         clock, recorded, (self.energy, *figures) = self._solver.clock, self.recorded, values
@@ -139,14 +153,14 @@ class Recorder:
         solver, recorded, grid = self._solver, self.recorded, self._case.grid
         self.flush()
         path = snapshots.snapshot_path(self._directory.snapshots, recorded.snapshots)
-        spectra, dtype = (
-            [each[:2] for each in solver.spectra()],
-            np.dtype(self._case.output.precision),
-        )
+        spectra = [each[:2] for each in solver.spectra()]
+        dtype = np.dtype(self._case.output.precision)
+        names = self._case.given_names, tuple(self._case.output.fields)
         with solver.fields() as fields:
+            fields += solver.derived.fields(solver.clock.time)
             arrays = [hdf5.Array(grid.shape, dtype, chunks) for chunks in fields]
             snapshot = snapshots.write_snapshot(
-                path, self._comm, grid, solver.clock, arrays, spectra, self._case.given_names
+                path, self._comm, grid, solver.clock, arrays, spectra, *names
             )
         on_root(self._comm, lambda: self._index.add(snapshot) if self._index else None)
         recorded.snapshots, recorded.snapshot_time = recorded.snapshots + 1, solver.clock.time
@@ -159,14 +173,15 @@ class Recorder:
 
     def _rewind(self, report: Report) -> float:
         directory, recorded = self._directory, self.recorded
-        rows = diagnostics.read_rows(directory.diagnostics, self._case.given_names)
+        names = self._case.given_names, list(self._case.output.averages)
+        rows = diagnostics.read_rows(directory.diagnostics, *names)
         # By count, since a spreadsheet may have rounded the times.
         kept = [row for row in rows if row.step <= self._solver.clock.step][: recorded.rows]
         if len(kept) < recorded.rows:
             report.warn(
                 f"{directory.diagnostics} has lost {recorded.rows - len(kept)} earlier rows."
             )
-        diagnostics.replace_rows(directory.diagnostics, kept, self._case.given_names)
+        diagnostics.replace_rows(directory.diagnostics, kept, *names)
 
         paths = snapshots.numbered_paths(directory.snapshots)
         later = [paths.pop(number) for number in list(paths) if number >= recorded.snapshots]

@@ -15,7 +15,7 @@ from parnch.case.tables import Difference, build_case, case_tables, differences
 from parnch.errors import InputError, ParnchError, start_again
 from parnch.grid.layout import Layout
 from parnch.ranks import on_root
-from parnch.running.changes import PhysicsCheck, changed_settings
+from parnch.running.changes import PhysicsCheck, changed_settings, redefined_outputs
 from parnch.setup.loading import load_case, setup_of
 from parnch.solver.solver import Restart, Solver
 from parnch.storage import checkpoints
@@ -39,16 +39,21 @@ class Resumption:
     def is_complete(self) -> bool:
         """Whether the results are this case's. A finished run with other steps is refused."""
         time = self.header.clock.time
-        if time < self.case.time.end or not self.header.finished:
+        if not (self.header.finished and (time >= self.case.time.end or self._has_met_stop())):
             return False
         changes = changed_settings(self.header, self.case, ("time", "solver"))
         if others := [str(each) for each in changes if each.key != "time.end"]:
             raise InputError(
                 f"{self.path.parents[1]} has already finished, at t = {time:g}, but with other "
-                f"settings ({'; '.join(others)}). Set a later time.end to go on with the new "
+                f"settings ({'; '.join(others)}). {self.way_on} to go on with the new "
                 f"ones, or {start_again()}."
             )
         return True
+
+    @property
+    def way_on(self) -> str:
+        """How a finished run can be made to go on."""
+        return "Change time.stop" if self.header.recorded.met_stop else "Set a later time.end"
 
     def changes(self) -> list[Difference]:
         """The settings that differ from the saved ones, among those that may."""
@@ -80,6 +85,13 @@ class Resumption:
                 f"the state in {self.path} had the energy {saved:.10g} and now has {energy:.10g}, "
                 "so the model has changed. Restore it, or start afresh."
             )
+
+    def _has_met_stop(self) -> bool:
+        """Whether the run ended by the condition that this case has."""
+        if not (self.header.recorded.met_stop and (condition := self.case.stop_condition())):
+            return False
+        keys = {"time.stop", *(f"parameters.{n}" for n in self.case.parameters.behind(condition))}
+        return not any(each.key in keys for each in self.changes())
 
     def _has_other_energy_at_bounds(self, solver: Solver) -> bool:
         """Schemes treat a field that is at its bounds in different ways, and so did releases."""
@@ -118,6 +130,12 @@ def find_resumption(case: Case, directory: RunDirectory, comm: MPI.Intracomm) ->
             raise InputError(
                 f"{directory.path} holds a run with other physics or another grid "
                 f"({'; '.join(changed)}). Restore that, or {start_again()}."
+            )
+        if redefined := redefined_outputs(header, case):
+            raise InputError(
+                f"{directory.path} has results that would be lost, or mixed with others of the "
+                f"same name ({'; '.join(map(str, redefined))}). Keep that, and give any new "
+                f"formula a new name, or {start_again()}."
             )
         return Resumption(path, header, damaged, case)
     has_results = on_root(comm, lambda: directory.checkpoints.is_dir() and directory.has_results())

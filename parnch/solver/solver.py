@@ -38,6 +38,7 @@ from parnch.setup.loading import load_case, setup_of
 from parnch.solver.assembly import assemble
 from parnch.solver.breakdown import describe_ranges, explain_bounds, explain_breakdown
 from parnch.solver.case_plan import chemical_potential, plan_case
+from parnch.solver.derived import DerivedResults
 from parnch.solver.distributed_grid import DistributedGrid, decompose_among
 from parnch.solver.initial_state import Start, initial_state
 from parnch.solver.memory import check_memory
@@ -82,6 +83,7 @@ class Solver:
     stepper: Solution
     _fixed: FixedMethod | None
     _latest: tuple[int, list[Measurement], list[Spectrum]] | None
+    _averages: tuple[int, list[float]] | None
 
     def __init__(
         self,
@@ -137,7 +139,7 @@ class Solver:
             self.step_towards(until, self._batch)
             self._inspect_in_passing()
             progress()
-        self._inspect()
+        self.inspect()
 
     def take_steps(self, count: int, progress: Callable[[], None] = lambda: None) -> None:
         """Take so many whole steps, past the end if need be."""
@@ -200,6 +202,14 @@ class Solver:
         """One for each field."""
         return self._measured()[0]
 
+    def figures(self) -> list[float]:
+        """The energy, the other measurements of each field, and the [output.averages]."""
+        found = self.measurements()
+        if not self._averages or self._averages[0] != self.clock.step:
+            self._averages = self.clock.step, self.derived.averages(self.clock.time)
+        own = (value for each in found for value in each[1:])
+        return [found[0].energy, *own, *self._averages[1]]
+
     def spectra(self) -> list[Spectrum]:
         return self._measured()[1]
 
@@ -242,7 +252,7 @@ class Solver:
 
     def chemical_potential(self, field: int = 0) -> list[tuple[Box, Reals]]:
         """This rank's part of a field's μ, in chunks."""
-        stepper, engine, points = self.stepper, self.engine, self.engine.points
+        stepper, engine = self.stepper, self.engine
         equation, (unknown, shifts) = stepper.equation, stepper.unknown
         mu = chemical_potential(self.case, self.normal, equation.form, field)
         plan = plan_values(mu, self.case.grid.walls, engine.slots)
@@ -250,10 +260,7 @@ class Solver:
             plan, engine, self.modes, equation.tables, unknown, self.clock.time, shifts
         )
         stepper.prime()
-        return [
-            (box, points.from_tiles(kept[tiles.start :], tiles, box))
-            for _, tiles, box in points.chunks()
-        ]
+        return list(engine.points.in_chunks(kept))
 
     def coefficients(self, field: Field) -> np.ndarray:
         """The modes of some other field."""
@@ -286,7 +293,7 @@ class Solver:
 
     def _start_from(self, state: np.ndarray) -> None:
         self.stepper.state[...] = state
-        self._latest = None
+        self._latest = self._averages = None
         self._watch.begin_again(self.clock)
         self.clock.proposal = self.clock.following = 0.0
         self.clock.paced_steps = 0
@@ -305,18 +312,18 @@ class Solver:
                 self._adviser.check_energy(self.control, before[1][0].energy, now[0].energy)
             self._adviser.check_precision(self.control, [each.length_scale for each in now])
             self._latest = before = self.clock.step, now, spectra
-            self._inspect()
+            self.inspect()
         return before[1:]
 
-    def _inspect(self) -> None:
-        """Now and then, judge the solution itself."""
-        if self._watch.is_due(self.clock, is_last=self.control.finished):
+    def inspect(self, *, is_last: bool = False) -> None:
+        """Now and then, and for the last state of a run, judge the solution itself."""
+        if self._watch.is_due(self.clock, is_last=is_last or self.control.finished):
             self._adviser.check_solution(self._watch, self.control)
 
     def _inspect_in_passing(self) -> None:
         """An implicit scheme needs transforms to show its state, so it is seldom asked to."""
         if not self.setup.scheme.is_implicit or self.clock.step % _BATCH_STEPS == 0:
-            self._inspect()
+            self.inspect()
 
     def _tail_of(self, field: int) -> Tail:
         return self._tails(*self._terms_of(field))
@@ -366,7 +373,7 @@ class Solver:
 
     def _start_again(self, case: Case, restart: Restart) -> None:
         """The arrays of the scheme so far go first, so that their memory counts as available."""
-        for name in ("stepper", "control", "_watch", "_tails", "_shells", "_adviser"):
+        for name in ("stepper", "control", "_watch", "_tails", "_shells", "_adviser", "derived"):
             vars(self).pop(name, None)
         gc.collect()
         form, slots = self._plan(case, self.comm, self.layout.decomposition)
@@ -380,7 +387,7 @@ class Solver:
             with together(self.comm):
                 check_memory(case, form, self.layout.decomposition, self._ranks_here, shares=False)
         self._adviser = Adviser(self.setup, self.normal, self._warn)
-        self._latest = None
+        self._latest = self._averages = None
         equation, operators = assemble(self.setup, self.normal, form, self.distributed)
         self.modes = equation.modes
         start = (
@@ -398,6 +405,7 @@ class Solver:
             equation, start.modes, self.saved, is_adaptive=is_adaptive
         )
         self._shells = Shells(self.modes, equation.tables[KernelSymbol()])
+        self.derived = DerivedResults(self.setup.problem, stepper)
         self.resolution = (restart and restart.resolution) or Resolution()
         self._watch = TailWatch(equation, self._tail_of, self.resolution, case.time.start)
         if restart:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parnch.case.derived import column_names
 from parnch.case.spelling import plain
 from parnch.errors import ParnchError
 from parnch.storage.atomic import write_text
@@ -20,7 +21,7 @@ class Row(NamedTuple):
     time: float
     dt: float
     energy: float
-    figures: tuple[float, ...]  # These are the `FIGURES` of each field in turn.
+    figures: tuple[float, ...]  # These are the figures of each field, and then the averages.
     wall_time: float
 
     @property
@@ -28,19 +29,7 @@ class Row(NamedTuple):
         return (*self[:4], *self.figures, self.wall_time)
 
 
-FIGURES = {"mean": "mean", "u_min": "min", "u_max": "max", "length_scale": "length_scale"}
-"""The names of the columns for u, and how they end for a field that has a name."""
-
 _WALL_TIME = re.compile(r"\d\.\d{6}e[-+]\d\d")
-
-
-def figure_names(fields: Sequence[str]) -> list[str]:
-    """Those of the columns for some fields. With none, they are for u."""
-    return [f"{name}_{end}" for name in fields for end in FIGURES.values()] or list(FIGURES)
-
-
-def column_names(fields: Sequence[str]) -> list[str]:
-    return [*Row._fields[:4], *figure_names(fields), "wall_time"]
 
 
 def append_rows(path: Path, rows: list[Row]) -> None:
@@ -48,30 +37,35 @@ def append_rows(path: Path, rows: list[Row]) -> None:
         file.write(_text(rows))
 
 
-def replace_rows(path: Path, rows: list[Row], fields: Sequence[str] = ()) -> None:
-    write_text(path, ",".join(column_names(fields)) + "\n" + _text(rows))
+def replace_rows(
+    path: Path, rows: list[Row], fields: Sequence[str] = (), averages: Sequence[str] = ()
+) -> None:
+    write_text(path, ",".join(column_names(fields, averages)) + "\n" + _text(rows))
 
 
-def read_rows(path: Path, fields: Sequence[str] = ()) -> list[Row]:
-    """Every whole row. A live or killed run may end in a torn one, which is left out."""
+def read_rows(path: Path, fields: Sequence[str] = (), averages: Sequence[str] = ()) -> list[Row]:
+    """Every whole row. A live or killed run may end in a torn one, which is left out.
+
+    An average that the file does not have yet is nan.
+    """
     if not path.exists():
         return []
     sheet = read_sheet(path)
-    names, lines = _split_header(path, sheet, wanted := column_names(fields))
+    names, lines = _split_header(path, sheet, column_names(fields))
     if lines and not sheet.terminated and _is_torn(lines, len(names)):
         lines.pop()
-    columns = [names.index(plain(name)) for name in wanted]
+    wanted = list(map(plain, column_names(fields, averages)))
+    columns = {name: names.index(name) for name in wanted if name in names}
     rows = []
     for number, cells in lines:
         if [plain(cell) for cell in cells] == names:
             continue
         try:
-            if not max(columns) < len(cells) <= len(names):
+            if not max(columns.values()) < len(cells) <= len(names):
                 raise ValueError(f"it has {len(cells)} values for {len(names)} columns")
             # A spreadsheet saves an empty cell for nan.
-            step, time, dt, energy, *figures, wall_time = (
-                sheet.value(cells[column] or "nan") for column in columns
-            )
+            found = {name: sheet.value(cells[i] or "nan") for name, i in columns.items()}
+            step, time, dt, energy, *figures, wall_time = (found.get(n, np.nan) for n in wanted)
             if not np.isfinite([step, time]).all():
                 raise ValueError("its step or its time is missing")
             rows.append(Row(int(step), time, dt, energy, tuple(figures), wall_time))
@@ -107,11 +101,9 @@ def _is_torn(lines: list[Line], width: int) -> bool:
     return bool(as_written) and not _WALL_TIME.fullmatch(last[-1])
 
 
-def as_columns(rows: list[Row], fields: Sequence[str] = ()) -> dict[str, np.ndarray]:
+def as_columns(rows: list[Row], names: Sequence[str]) -> dict[str, np.ndarray]:
     cells = [row.cells for row in rows]
-    return {
-        name: np.array([each[i] for each in cells]) for i, name in enumerate(column_names(fields))
-    }
+    return {name: np.array([each[i] for each in cells]) for i, name in enumerate(names)}
 
 
 def _text(rows: list[Row]) -> str:

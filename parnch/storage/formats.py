@@ -32,6 +32,7 @@ class Recorded:
     wall_time: float = 0.0
     pairs: int = 0
     checkpoint_seconds: float = 0.0
+    met_stop: bool = False  # Whether `time.stop` holds for the last row.
 
 
 @dataclass
@@ -48,7 +49,8 @@ _ARRAYS = "u_hat", "history", "state_0", "state_1", "state_2", "state_3", "earli
 _KEYS: dict[type, str] = {
     Clock: """step time last_step anchor_step anchor_time anchor_size proposal following
         short_steps rejected earlier_draws paced_steps paced_motion paced_from keeps_scheme""",
-    Recorded: "covered rows row_time snapshots snapshot_time wall_time pairs checkpoint_seconds",
+    Recorded: """covered rows row_time snapshots snapshot_time wall_time pairs checkpoint_seconds
+        met_stop""",
     Resolution: "tails points_needed",
     EtdState: "history_step follows_field held_until components",
     EtdComponent: "kappa mobility largest least_mean greatest_mean",

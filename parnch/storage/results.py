@@ -11,7 +11,9 @@ from typing import Self
 
 import numpy as np
 
+from parnch.case.derived import FIGURES, figure_names
 from parnch.case.fields import chosen_field
+from parnch.case.spelling import plain
 from parnch.errors import InputError, ParnchError
 from parnch.parameters import Index, Reals
 from parnch.setup.loading import load_case
@@ -40,10 +42,9 @@ class Run:
     @cached_property
     def diagnostics(self) -> dict[str, np.ndarray]:
         """The columns of diagnostics.csv, by name."""
-        fields = self.case.given_names
-        return diagnostics.as_columns(
-            diagnostics.read_rows(self._directory().diagnostics, fields), fields
-        )
+        path, averages = self._directory().diagnostics, list(self.case.output.averages)
+        rows = diagnostics.read_rows(path, self.case.given_names, averages)
+        return diagnostics.as_columns(rows, self.case.columns)
 
     def of_field(self, field: str | None) -> Self:
         """A view of one field, which looks like a run of u alone."""
@@ -53,9 +54,19 @@ class Run:
         view, table = copy(self), self.diagnostics
         view.field = self.case.names[number]
         view.snapshots = [replace(each, chosen=number) for each in self.snapshots]
-        columns = zip(diagnostics.FIGURES, diagnostics.figure_names([view.field]), strict=True)
+        columns = zip(FIGURES, figure_names([view.field]), strict=True)
         view.diagnostics = table | {name: table[column] for name, column in columns}
         return view
+
+    def each_derived(self) -> list[Self]:
+        """For each of the [output.fields], a view of the snapshots that have it, if any do."""
+        views = []
+        for name in dict.fromkeys(name for each in self.snapshots for name in each.derived):
+            views.append(view := copy(self))
+            having = (each for each in self.snapshots if name in each.derived)
+            view.snapshots = [replace(each, chosen=each.names.index(name)) for each in having]
+            view.field = name
+        return views
 
     def each_field(self, field: str | None = None) -> list[Self]:
         """A view of the field that is named, or else one of each."""
@@ -115,7 +126,8 @@ class Run:
         Args:
             time: One of `times`, by default the last.
             index: An index or slices, to read only u[index].
-            field: The name of a field. It is needed only if the case has several.
+            field: The name of a field, or of one of the [output.fields]. It is needed only for
+                those, and if the case has several fields.
 
         Returns:
             The array u[z, y, x], or the part that was asked for.
@@ -141,7 +153,8 @@ class Run:
         Example:
             >>> k, s = run.structure_factor()
         """
-        return self._located(self._find(time, field or self.field)).structure_factor()
+        number = chosen_field(self.case, field or self.field)
+        return self._located(replace(self._nearest(time), chosen=number)).structure_factor()
 
     def snapshot_time(self, time: float | None) -> float:
         """Find the snapshot that stands for a time. With fixed steps it is at the nearest step.
@@ -180,7 +193,14 @@ class Run:
         )
 
     def _find(self, time: float | None, field: str | None) -> Snapshot:
-        return replace(self._nearest(time), chosen=chosen_field(self.case, field))
+        snapshot, wanted = self._nearest(time), plain(field) if isinstance(field, str) else ""
+        if wanted in (names := list(map(plain, snapshot.names))):
+            return replace(snapshot, chosen=names.index(wanted))
+        if wanted in map(plain, self.case.output.fields):
+            raise InputError(
+                f"output.fields.{field} was added after t = {snapshot.time:g}. Choose a later time."
+            )
+        return replace(snapshot, chosen=chosen_field(self.case, field))
 
     def _nearest(self, time: float | None) -> Snapshot:
         if not self.snapshots:

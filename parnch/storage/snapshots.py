@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -32,12 +33,13 @@ class Snapshot:
     reach: float | None  # it stands for times this close; format 1 did not say
     checksums: tuple[bytes | None, ...] = ()  # of the fields when it was opened
     fields: tuple[str, ...] = ()  # Their names, if the case has [fields].
-    chosen: int = 0  # This is the number of the field that is read.
+    derived: tuple[str, ...] = ()  # These are the names of its [output.fields].
+    chosen: int = 0  # This is the number of the one that is read, among the `names`.
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Those of the fields' datasets."""
-        return self.fields or ("u",)
+        """Those of the datasets that cover the grid."""
+        return *(self.fields or "u"), *self.derived
 
     def read(self, index: Index = ()) -> Reals:
         """The field, or only the part u[index]."""
@@ -79,14 +81,15 @@ def open_snapshot(path: Path) -> Snapshot:
             )
             grid = Grid(field.shape[::-1], size, origin, walls)
             time, reach = float(file.attrs["time"]), file.attrs.get("reach")
-            return Snapshot(path, time, grid, field.dtype.itemsize, reach, _checksums(file), named)
+            size_of_item, derived = field.dtype.itemsize, _listed(file, "derived", ())
+            return Snapshot(path, time, grid, size_of_item, reach, _checksums(file), named, derived)
     except hdf5.DAMAGE as error:
         raise ParnchError(f"{path} is not a readable snapshot ({error}). Move it away.") from None
 
 
 def field_names(file: h5py.File) -> tuple[str, ...]:
     """The datasets that hold the fields, if a file is a snapshot."""
-    return tuple(map(str, np.ravel(file.attrs.get("fields", "u"))))
+    return _listed(file, "fields", ["u"])
 
 
 def draws_behind(path: Path) -> int:
@@ -106,9 +109,13 @@ def write_snapshot(
     arrays: Sequence[hdf5.Array],
     spectra: Sequence[tuple[Reals, Reals]],
     fields: tuple[str, ...] = (),
+    derived: tuple[str, ...] = (),
 ) -> Snapshot:
-    """Each field has an array, and a k with its structure factor. Collective."""
-    datasets = dict(zip(fields or "u", arrays, strict=True))
+    """Each field has an array, and a k with its structure factor. Collective.
+
+    The `derived` fields have only an array, and those come last.
+    """
+    datasets = dict(zip([*(fields or "u"), *derived], arrays, strict=True))
     reach = clock.anchor_size / 2  # with fixed steps, an output falls on the nearest
 
     def describe(file: h5py.File) -> None:
@@ -118,15 +125,19 @@ def write_snapshot(
             file.attrs["earlier_draws"] = clock.earlier_draws
         if fields:
             file.attrs["fields"] = list(fields)
-        for field, name, (k, values) in zip(datasets, _spectra(fields), spectra, strict=True):
-            for axis, letter in enumerate(AXES[: grid.dimension]):
-                _attach_scale(
-                    file[field], grid.dimension - 1 - axis, letter, grid.coordinates(axis)
-                )
+        if derived:
+            file.attrs["derived"] = list(derived)
+        for name, (axis, letter) in product(datasets, enumerate(AXES[: grid.dimension])):
+            _attach_scale(file[name], grid.dimension - 1 - axis, letter, grid.coordinates(axis))
+        for name, (k, values) in zip(_spectra(fields), spectra, strict=True):
             _attach_scale(file.create_dataset(name, data=values), 0, "k", k)
 
     hdf5.write_file(path, comm, datasets, describe)
-    return Snapshot(path, clock.time, grid, arrays[0].dtype.itemsize, reach, fields=fields)
+    return Snapshot(path, clock.time, grid, arrays[0].dtype.itemsize, reach, (), fields, derived)
+
+
+def _listed(file: h5py.File, attribute: str, default: Sequence[str]) -> tuple[str, ...]:
+    return tuple(map(str, np.ravel(file.attrs.get(attribute, default))))
 
 
 def _spectra(fields: Sequence[str]) -> list[str]:

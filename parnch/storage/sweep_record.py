@@ -12,6 +12,7 @@ from enum import StrEnum, auto
 from pathlib import Path
 from typing import NamedTuple
 
+from parnch.case.derived import column_names
 from parnch.case.loading import Written
 from parnch.case.schema import Case
 from parnch.case.sections import Table
@@ -143,15 +144,16 @@ def _state_of(directory: RunDirectory) -> tuple[Status, str, Table]:
         if not (header := checkpoints.newest_header(directory.checkpoints)):
             return Status.WAITING, "", figures
         names = tuple(header.case.get("fields", ()))
-        for row in diagnostics.read_rows(directory.diagnostics, names)[-1:]:
-            figures = dict(zip(diagnostics.column_names(names), row.cells, strict=True))
+        averages = tuple(header.case["output"].get("averages", ()))
+        for row in diagnostics.read_rows(directory.diagnostics, names, averages)[-1:]:
+            figures = dict(zip(column_names(names, averages), row.cells, strict=True))
     except ParnchError as error:
         return Status.FAILED, str(error), figures
     if tails := header.resolution.tails.values():
         points = "x".join(map(str, header.resolution.points_needed))
         figures |= {"tail": float(f"{max(tails):.2g}"), "points_needed": points}
     if header.finished:
-        return Status.FINISHED, "", figures
+        return Status.FINISHED, "time.stop holds" if header.recorded.met_stop else "", figures
     if failure := directory.last_start().partition(" failed: ")[2]:
         return Status.FAILED, failure.splitlines()[0], {}
     return Status.STOPPED, "", figures

@@ -56,6 +56,20 @@ def history(groups: Sequence[Ensemble], column: str, window: Window | None) -> F
     return figure
 
 
+def average(groups: Sequence[Ensemble], name: str) -> Figure:
+    """One of the [output.averages] against time, which is logarithmic if the rows are spaced so."""
+    figure, axes = single()
+    is_logarithmic = bool(groups[0][0].case.output.diagnostics.per_decade)
+    for group, label in zip(groups, labels(groups), strict=True):
+        tables = [(run.diagnostics["time"], run.diagnostics[name]) for run in group]
+        shown = [(t[t > 0], values[t > 0]) for t, values in tables] if is_logarithmic else tables
+        band(axes, shown, label=label)
+    axes.set(xlabel="$t$", ylabel=name, xscale="log" if is_logarithmic else "linear")
+    label_logarithmic_axes(axes)
+    axes.legend(fontsize=8, frameon=False)
+    return figure
+
+
 def structure_factors(groups: Sequence[Ensemble], times: Sequence[float]) -> Figure:
     """S(k) at some times, on logarithmic axes."""
     figure, axes = single()

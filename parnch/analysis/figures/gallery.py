@@ -5,6 +5,7 @@ from contextlib import suppress
 from copy import copy
 from functools import partial
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from parnch.analysis.coarsening import Window, default_window
@@ -43,9 +44,14 @@ def gallery(
         ),
         "length": partial(curves.history, views, "length_scale", window),
     }
+    for name in runs[0].case.output.averages:
+        if all(name in run.diagnostics for run in runs):
+            figures[f"average-{name}"] = partial(curves.average, groups, name)
     if not all(len(run.times) for run in runs):
         return figures
 
+    for view in runs[0].each_derived() if len(runs) == 1 else ():
+        figures[f"field-{view.field}"] = partial(_derived_field, view, times)
     figures["structure-factor"] = partial(curves.structure_factors, views, times)
     figures["structure-factor-scaled"] = partial(curves.scaled_structure_factors, views, times)
     if dimensions == {1}:
@@ -62,6 +68,17 @@ def gallery(
             figures["slices"] = partial(fields.orthogonal_slices, own, times[-1])
             figures["surfaces"] = partial(surfaces.surfaces, own, times, progress)
     return figures
+
+
+def _derived_field(view: Run, times: Sequence[float]) -> Figure:
+    """It has no phases, so its colours span the values that are drawn."""
+    times = [time for time in times if time in view.times] or some_times(view.times)
+    if view.case.grid.dimension == 1:
+        return curves.profiles([[view]], times)
+    drawn = np.array([view.snapshot(t, fields.plane_index(view.case.grid, 2)) for t in times])
+    finite = drawn[np.isfinite(drawn)]
+    view.phases = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
+    return fields.images([view], times)
 
 
 def _first_field(run: Run) -> Run:
