@@ -24,7 +24,7 @@ from parnch.analysis.figures.canvas import save
 from parnch.export.tables import Rows, format_table, write_csv
 
 TOLERANCES = 1e-2, 1e-3, 1e-4, 1e-5, 1e-6
-STEPS = 2.0, 1.0, 0.5, 0.25, 0.125, 0.0625, 0.03125
+STEPS = 2.0, 1.0, 0.5, 0.25, 0.125, 0.0625, 0.03125, 0.015625
 PEERS = {
     ("dedalus", "SBDF2"): STEPS,
     ("dedalus", "RK443"): STEPS,
@@ -94,8 +94,9 @@ def runs(
         for setting in settings:
             script = Path(__file__).with_name("peer_run.py")
             command = [python, script, code, method, str(setting), source, target]
-            one_thread = {"PATH": os.environ["PATH"], "OMP_NUM_THREADS": "1"}
-            subprocess.run(command, env=one_thread, check=True, capture_output=True)
+            # No setting of this process's MPI may reach that of another environment.
+            clean = {name: os.environ[name] for name in ("PATH", "HOME")} | {"OMP_NUM_THREADS": "1"}
+            subprocess.run(command, env=clean, check=True, stdout=subprocess.DEVNULL)
             with np.load(target) as result:
                 seconds, fields = float(result["seconds"]), result["fields"]
             if np.abs(fields).max() < 2:  # Otherwise the step is beyond its stability.

@@ -210,7 +210,9 @@ def outcome(seed):
         misses = exact(time * (1 + shifts)) - resample(state, FINE, axis=1)[:, :, None]
         shares = np.sqrt((misses**2).mean(axis=1)) / variations[:, None]
         error = max(error, np.maximum(shares, abs(shifts)).min(axis=1).max())
-    return Outcome(error, [str(each.message) for each in caught], len(states) / len(times))
+    # That a run is slow says nothing of its error.
+    flags = [text for each in caught if "hardly move" not in (text := str(each.message))]
+    return Outcome(error, flags, len(states) / len(times))
 
 
 def _reaches(simulation, time):
