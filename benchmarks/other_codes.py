@@ -32,7 +32,7 @@ PEERS = {
     ("exponax", "ETDRK4"): STEPS,
     ("py-pde", "euler"): (1e-3, 1e-4),
 }
-LONG_ENOUGH = 12.0  # A series ends with the first run that takes so many seconds.
+LONG_ENOUGH = 15.0  # A series ends with the first run that takes so many seconds.
 
 
 def problems() -> dict[str, Problem]:

@@ -29,7 +29,7 @@ class Problem(NamedTuple):
 
 
 def dedalus(problem: Problem, method: str, step: float) -> Advance:
-    """The linear terms are on the left, where its schemes take them implicitly."""
+    """Its schemes take the left side implicitly. A stabiliser there allows steps of any length."""
     import dedalus.public as d3
 
     names = "xyz"[: problem.start.ndim]
@@ -42,7 +42,7 @@ def dedalus(problem: Problem, method: str, step: float) -> Advance:
     equations = d3.IVP(
         [field], namespace={"u": field, "D": problem.diffusivity, "g": problem.gamma}
     )
-    equations.add_equation("dt(u) + D*lap(u) + D*g*lap(lap(u)) = D*lap(u**3)")
+    equations.add_equation("dt(u) - 1.5*D*lap(u) + D*g*lap(lap(u)) = D*lap(u**3 - 2.5*u)")
     solver, calls = equations.build_solver(method), []
 
     def advance(u: np.ndarray, duration: float) -> np.ndarray:
