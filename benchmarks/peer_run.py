@@ -86,8 +86,7 @@ def exponax(problem: Problem, method: str, step: float) -> Advance:
 
     @jax.jit
     def steps(u: np.ndarray, count: int) -> np.ndarray:
-        modes = jax.lax.fori_loop(0, count, lambda _, v: stepper.step_fourier(v), ex.fft(u[None]))
-        return ex.ifft(modes, num_spatial_dims=dimension, num_points=n)[0]
+        return jax.lax.fori_loop(0, count, lambda _, v: stepper(v), u[None])[0]
 
     return lambda u, duration: np.asarray(steps(u, round(duration / step)))
 
