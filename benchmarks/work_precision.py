@@ -26,12 +26,13 @@ from parnch.storage.results import Run
 
 PHYSICS = {"domain.points": 256, "domain.size": "2*pi", "model.epsilon": 0.1, "kernel.delta": 0.05}
 TOLERANCES = (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6)
+ETD2 = {"time.scheme": "etd2"}  # Otherwise a run might go over to BDF.
 SERIES: dict[str, list[dict[str, Any]]] = {
     "fixed ETD1": [{"time.scheme": "etd1", "time.step": s} for s in (0.2, 0.05, 0.0125)],
     "fixed ETDRK2": [{"time.scheme": "etdrk2", "time.step": s} for s in (0.4, 0.1, 0.025)],
     "fixed ETD2": [{"time.step": s} for s in (0.2, 0.1, 0.05, 0.025, 0.0125)],
-    "adaptive ETD2": [{"time.tolerance": t} for t in TOLERANCES],
-    "adaptive ETD2, κ = 3": [{"time.tolerance": t, "time.kappa": 3} for t in TOLERANCES],
+    "adaptive ETD2": [ETD2 | {"time.tolerance": t} for t in TOLERANCES],
+    "adaptive ETD2, κ = 3": [ETD2 | {"time.tolerance": t, "time.kappa": 3} for t in TOLERANCES],
     "adaptive BDF": [{"time.tolerance": t, "time.scheme": "bdf"} for t in TOLERANCES],
 }
 ROUNDS = 3
