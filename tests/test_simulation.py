@@ -14,7 +14,7 @@ from nbclient import NotebookClient
 
 import dense
 import parnch
-from parnch.storage.snapshots import Snapshot
+from parnch.files.snapshots import Snapshot
 from support import (
     ROOT,
     finish,

@@ -15,7 +15,7 @@ from mpi4py import MPI
 import parnch
 from parnch.analysis.convergence import converge_in_time
 from parnch.case.schema import Case
-from parnch.storage.atomic import write_text
+from parnch.files.atomic import write_text
 
 REFERENCE_STEP = 0.001 / 256
 EPSILONS_1D = (0.25, 0.2, 0.15, 0.11, 0.1, 0.09)

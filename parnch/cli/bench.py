@@ -43,8 +43,8 @@ def register(commands: options.Commands) -> None:
 
 def execute(arguments: Namespace) -> None:
     comm = start_mpi()
+    from parnch.files.atomic import write_text
     from parnch.ranks import on_root
-    from parnch.storage.atomic import write_text
     from parnch.timing.bench import bench, bench_case
 
     case = bench_case(arguments.points, options.overrides(arguments))

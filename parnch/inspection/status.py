@@ -6,7 +6,8 @@ from pathlib import Path
 
 from parnch.case.duration import format_duration
 from parnch.export.sweep_summary import count_statuses
-from parnch.storage import checkpoints, lock, snapshots
+from parnch.files import snapshots
+from parnch.storage import checkpoints, lock
 from parnch.storage.checkpoints import DamagedError
 from parnch.storage.directory import RunDirectory
 from parnch.storage.formats import Header, Resolution

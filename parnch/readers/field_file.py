@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from parnch.errors import InputError
+from parnch.files import snapshots
+from parnch.files.checksum import MODULUS, checksum
 from parnch.grid.box import Box, Grid, chunks, extent, whole, within
 from parnch.grid.stencil import Stencil
 from parnch.parameters import Indices, Reals
@@ -20,8 +22,6 @@ from parnch.ranks import on_root, together
 from parnch.readers import explaining, open_data
 from parnch.readers.data import Data
 from parnch.readers.selection import FieldName
-from parnch.storage import snapshots
-from parnch.storage.checksum import MODULUS, checksum
 
 if TYPE_CHECKING:
     from mpi4py import MPI

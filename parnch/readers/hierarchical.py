@@ -6,9 +6,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from parnch.files import hdf5, snapshots
 from parnch.readers.labelled import Dimension, Labelled, text_of, with_default_fill
 from parnch.readers.selection import Selection
-from parnch.storage import hdf5, snapshots
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 

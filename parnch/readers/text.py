@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from parnch.case.delimited import Line, Sheet, read_head, read_plain, read_sheet
 from parnch.errors import InputError
 from parnch.readers.data import Data, Loaded
 from parnch.readers.points import axis_of, read_points
 from parnch.readers.selection import Selection
-from parnch.storage.delimited import Line, Sheet, read_head, read_plain, read_sheet
 
 _NO_VALUE = re.compile(r"|-+|n/?a|null|none|#.*", re.IGNORECASE)  # a gap in numbers, and no text
 _SAMPLE = 9  # of the last rows, which show the columns that hold text

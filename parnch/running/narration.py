@@ -13,11 +13,11 @@ from parnch._version import __version__
 from parnch.case.duration import format_duration
 from parnch.case.schema import Case
 from parnch.errors import start_again
+from parnch.files import hdf5
 from parnch.running.report import Report
 from parnch.running.resuming import Resumption
 from parnch.setup.loading import setup_of
 from parnch.solver.solver import Solver
-from parnch.storage import hdf5
 from parnch.vector.target import target
 
 _STEPS_PER_DECADE = 1000  # of time, roughly, in the paper's runs at the tolerance 1e-4

@@ -11,11 +11,12 @@ import numpy as np
 from parnch.case.schedule import Schedule
 from parnch.case.tables import case_tables
 from parnch.errors import ParnchError
+from parnch.files import atomic, hdf5, snapshots
 from parnch.ranks import on_root
 from parnch.running.fingerprints import Fingerprints
 from parnch.running.report import Report
 from parnch.solver.solver import Solver
-from parnch.storage import atomic, checkpoints, diagnostics, hdf5, snapshots
+from parnch.storage import checkpoints, diagnostics
 from parnch.storage.diagnostics import Row
 from parnch.storage.directory import RunDirectory
 from parnch.storage.formats import Header, Recorded

@@ -13,6 +13,7 @@ from parnch.case.spelling import plain
 from parnch.case.values import Scope
 from parnch.engines.engine import Field
 from parnch.errors import InputError
+from parnch.files import snapshots
 from parnch.grid.box import AXES, Box, Grid
 from parnch.grid.combining import combine
 from parnch.grid.decomposition import usable_ranks
@@ -24,7 +25,7 @@ from parnch.planning.basis import Basis
 from parnch.ranks import first_ranks, on_root, together
 from parnch.readers.field_file import FieldFile, same_box
 from parnch.solver.distributed_grid import DistributedGrid
-from parnch.storage import checkpoints, snapshots
+from parnch.storage import checkpoints
 from parnch.storage.formats import Header
 
 _LARGEST = 1e30  # the energy holds u⁴

@@ -14,9 +14,10 @@ import numpy as np
 
 from parnch._version import __version__
 from parnch.errors import ParnchError
+from parnch.files import hdf5
 from parnch.grid.box import chunks
 from parnch.ranks import on_root
-from parnch.storage import formats, hdf5
+from parnch.storage import formats
 from parnch.storage.formats import FORMAT_VERSION, Header
 from parnch.storage.rows import RowTrade
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parnch.case.delimited import Line, Sheet, read_sheet
 from parnch.case.derived import column_names
 from parnch.case.spelling import plain
 from parnch.errors import ParnchError
-from parnch.storage.atomic import write_text
-from parnch.storage.delimited import Line, Sheet, read_sheet
+from parnch.files.atomic import write_text
 
 
 class Row(NamedTuple):

@@ -11,7 +11,7 @@ import tomli_w
 from parnch.case.schema import Case
 from parnch.case.tables import written_tables
 from parnch.errors import InputError, start_again
-from parnch.storage import atomic, snapshots
+from parnch.files import atomic, snapshots
 
 
 @dataclass(frozen=True)

@@ -15,11 +15,12 @@ from parnch.case.derived import FIGURES, figure_names
 from parnch.case.fields import chosen_field
 from parnch.case.spelling import plain
 from parnch.errors import InputError, ParnchError
+from parnch.files import snapshots
+from parnch.files.snapshots import Snapshot
 from parnch.parameters import Index, Reals
 from parnch.setup.loading import load_case
-from parnch.storage import diagnostics, snapshots
+from parnch.storage import diagnostics
 from parnch.storage.directory import RunDirectory
-from parnch.storage.snapshots import Snapshot
 
 _FLAT = 0.01  # A field that varies by less than this share of the gap between its wells is flat.
 

@@ -20,8 +20,9 @@ from parnch.case.tables import flattened
 from parnch.case.text import read_toml
 from parnch.case.variations import identity, name_of, values_in
 from parnch.errors import InputError, ParnchError
+from parnch.files import atomic
 from parnch.setup.loading import load_case
-from parnch.storage import atomic, checkpoints, diagnostics
+from parnch.storage import checkpoints, diagnostics
 from parnch.storage.directory import RunDirectory
 from parnch.storage.results import Run
 from parnch.storage.sweeps import RECORD, SUMMARY, is_sweep, run_names

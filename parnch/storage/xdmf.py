@@ -14,8 +14,8 @@ import os
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from parnch.storage.atomic import write_text
-from parnch.storage.snapshots import Snapshot
+from parnch.files.atomic import write_text
+from parnch.files.snapshots import Snapshot
 
 _HEAD = """\
 <?xml version="1.0"?>

@@ -6,7 +6,7 @@ from PIL import Image
 
 import parnch
 from parnch.analysis.figures import canvas, curves, fields, rays, shapes, studies, surfaces
-from parnch.storage.snapshots import Snapshot
+from parnch.files.snapshots import Snapshot
 from support import run_job, small_case
 
 CURVES = {"energy", "length", "structure-factor", "structure-factor-scaled"}

@@ -11,8 +11,8 @@ from mpi4py import MPI
 
 import parnch
 from hosts import two_hosts
+from parnch.files import hdf5
 from parnch.launcher import launched_as
-from parnch.storage import hdf5
 from support import (
     LAYOUTS,
     descendants,

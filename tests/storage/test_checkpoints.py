@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 
 import parnch
+from parnch.files import hdf5
+from parnch.files.checksum import MODULUS, checksum
 from parnch.grid.box import whole
 from parnch.ranks import on_root
-from parnch.storage import checkpoints, hdf5
-from parnch.storage.checksum import MODULUS, checksum
+from parnch.storage import checkpoints
 from support import LAYOUTS, ROOT, layout_id, reference_solution, results, small_case, solve
 
 

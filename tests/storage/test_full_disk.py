@@ -16,7 +16,7 @@ CHANGES = {"domain.points": [21, 20, 19], "domain.size": 4, "parallel.decomposit
 PROGRAM = """
 import pathlib, sys
 sys.path.append({tests!r})
-import disks, parnch.cli.main, parnch.storage.hdf5 as hdf5
+import disks, parnch.cli.main, parnch.files.hdf5 as hdf5
 
 def filling(function):
     def call(*arguments):

@@ -19,11 +19,11 @@ import h5py
 import numpy as np
 
 from parnch.errors import ParnchError
+from parnch.files.atomic import partial_path, publish, sync
+from parnch.files.checksum import MODULUS, checksum, stored_checksum
+from parnch.files.forgiving import ForgivingFile
 from parnch.grid.box import Box, chunks, within
 from parnch.ranks import on_root, together
-from parnch.storage.atomic import partial_path, publish, sync
-from parnch.storage.checksum import MODULUS, checksum, stored_checksum
-from parnch.storage.forgiving import ForgivingFile
 
 if TYPE_CHECKING:
     from mpi4py import MPI

@@ -13,10 +13,10 @@ import h5py
 import numpy as np
 
 from parnch.errors import ParnchError
+from parnch.files import hdf5
 from parnch.grid.box import AXES, Grid
 from parnch.parameters import Index, Reals
 from parnch.stepping.control.clock import Clock
-from parnch.storage import hdf5
 
 if TYPE_CHECKING:
     from mpi4py import MPI
