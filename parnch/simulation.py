@@ -22,11 +22,11 @@ from parnch.grid.box import Box, extent, within
 from parnch.parameters import Reals
 from parnch.physics.initial import check_array
 from parnch.ranks import together
+from parnch.readers.field_file import finite
 from parnch.running import signals
 from parnch.running.report import Report, is_watched
 from parnch.setup.loading import require_case
 from parnch.solver import abandoned
-from parnch.solver.initial_state import finite
 from parnch.solver.solver import Solver
 from parnch.threads import in_turn, require_one_thread
 

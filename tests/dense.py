@@ -38,6 +38,12 @@ def derivatives(grid):
 
 def nonlocal_operator(grid, kernel, cut=False):
     """𝓛 from the convolution sum of J(x, y, z), over the mirror images too unless `cut`."""
+    total = convolution(grid, kernel, cut)
+    return np.diag(total.sum(axis=1)) - total
+
+
+def convolution(grid, kernel, cut=False):
+    """The matrix of that sum."""
     places, total = coordinates(grid), 0
     for images in np.ndindex(*(1 + (wall and not cut) for wall in grid.walls)):
         gaps = []
@@ -48,8 +54,7 @@ def nonlocal_operator(grid, kernel, cut=False):
             gap = x[:, None] - (2 * origin - x if image else x)
             gaps.append(gap - period * np.round(gap / period))
         total = total + grid.cell_volume * kernel(*gaps)
-    total = (total + total.T) / 2
-    return np.diag(total.sum(axis=1)) - total
+    return (total + total.T) / 2
 
 
 def equation(case, operator, slope, mobility=None, source=None):
@@ -81,7 +86,7 @@ def integrate(case, u, operator, slope, mobility=None, source=None):
     )
 
 
-def trajectory(rate, u, times, breaks=()):
+def trajectory(rate, u, times, breaks=(), tolerance=1e-12):
     """The flat u at some times, from times[0] on. The solver starts afresh at each of `breaks`."""
     found, u = {times[0]: u.ravel()}, u.ravel()
     stops = list(times)
@@ -95,8 +100,8 @@ def trajectory(rate, u, times, breaks=()):
             (start, end),
             u,
             "LSODA",
-            rtol=1e-12,
-            atol=1e-14 * (np.abs(u).max() or 1),
+            rtol=tolerance,
+            atol=tolerance / 100 * (np.abs(u).max() or 1),
         )
         assert solution.success, solution.message
         found[end] = u = solution.y[:, -1]

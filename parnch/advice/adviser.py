@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from parnch.advice import degenerate, initial_field
 from parnch.advice.growth import GOOD, adaptive_advice, growth_warning
@@ -26,6 +27,9 @@ from parnch.stepping.control import pace
 from parnch.stepping.control.base import SETTLING_STEPS, Control
 from parnch.stepping.control.fixed import FixedMethod, LargeError, LostTime
 from parnch.stepping.solution import Solution
+
+if TYPE_CHECKING:
+    from parnch.advice.crawl import Hindrance
 
 _GRID_ERROR = 1e-4  # The energy may rise by this share of its terms if the mobility is degenerate.
 _MANY_STEPS = 1e5
@@ -52,7 +56,7 @@ class Adviser:
 
     def __init__(self, setup: Setup, normal: NormalForm, warn: Callable[[str], None]) -> None:
         self._setup, self._case, self._normal, self._warn = setup, setup.case, normal, warn
-        self._warned: set[_Trouble] = set()
+        self._warned: set[_Trouble | str] = set()
         self._rests: RoundOffWatch | None = None
         self._widest: Ranges = []
         self.likely_cause: str | None = None
@@ -63,7 +67,7 @@ class Adviser:
         self._warned, self._widest = earlier._warned, earlier._widest
         self.likely_cause = earlier.likely_cause
 
-    def hindrance(self, control: Control) -> str | None:
+    def hindrance(self, control: Control) -> "Hindrance | None":
         """The term that holds the steps down, if they have just been seen to crawl. Collective."""
         clock, has_sources = control.clock, self._normal.is_driven
         if not pace.crawls(clock, _AT_LIMIT_OF_REACTION if has_sources else 1):
@@ -72,22 +76,29 @@ class Adviser:
 
         found = Hindrances(self._setup, self._normal, control)
         comm = control.stepper.layout.comm
-        return on_root(comm, found.likeliest if pace.crawls(clock) else found.reaction)
+        return on_root(comm, found.likeliest if pace.crawls(clock) else found.evident)
 
-    def report_crawl(self, control: Control, hindrance: str) -> None:
+    def report_crawl(self, control: Control, hindrance: "Hindrance") -> None:
         """For steps that crawl, if they are many."""
         clock, setup = control.clock, self._setup
         left = (self._case.time.end - clock.time) / clock.proposal
         if left < _MANY_STEPS or _Trouble.CRAWL in self._warned:
             return
         mend = "Check that term, and whether the grid resolves the fields."
-        if setup.suits_implicit_steps and not (setup.scheme.is_implicit or clock.keeps_scheme):
+        is_in_vain = setup.scheme.is_implicit or clock.keeps_scheme or hindrance.holds_any_scheme
+        if setup.suits_implicit_steps and not is_in_vain:
             mend = 'Remove time.scheme, or set it to "bdf".'
         self._warn_once(
             _Trouble.CRAWL,
             f"at t = {clock.time:g} the steps of {clock.proposal:.2g} hardly move the fields. At "
-            f"this pace {left:.1g} more are needed. They are held back by {hindrance}. {mend}",
+            f"this pace {left:.1g} more are needed. They are held back by {hindrance.name}. "
+            + mend,
         )
+
+    def report_at(self, time: float, warnings: Sequence[str]) -> None:
+        """Give each of these the first time that it applies."""
+        for each in warnings:
+            self._warn_once(each, f"at t = {time:g}, {each}")
 
     def describe(self, operators: list[Operator]) -> str:
         """The kernels, for the first lines of a run's log."""
@@ -103,6 +114,12 @@ class Adviser:
         """Judge the initial fields. One that a fixed step cannot take is refused. Collective."""
         setup, stepper = self._setup, control.stepper
         messages: list[str | None] = list(stray_fields(setup.problem))
+        if self._case.tables:
+            from parnch.advice.tables import fixed_formulas_beyond_tables
+
+            messages += on_root(
+                stepper.layout.comm, lambda: [*fixed_formulas_beyond_tables(self._case)]
+            )
         self._check_faintness(control, ranges)
         self._widest = []
         for refusal in degenerate.frozen_fields(setup, ranges):
@@ -322,7 +339,7 @@ class Adviser:
         names = self._case.names
         return names[number] if number < len(names) else "the solvent"
 
-    def _warn_once(self, kind: _Trouble, message: str) -> None:
+    def _warn_once(self, kind: _Trouble | str, message: str) -> None:
         if kind not in self._warned:
             self._warned.add(kind)
             self._warn(message)

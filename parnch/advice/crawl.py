@@ -1,10 +1,16 @@
 """Which term of the equation holds back adaptive steps that crawl."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from parnch.advice.stability import explicit_operators
 from parnch.execution.ranges import overall, ranges_of
 from parnch.expressions import Expression, evaluate
+from parnch.expressions.linearisation import response
+from parnch.expressions.operators import holds_operator
 from parnch.expressions.quantities import COORDINATES, TIME
+from parnch.expressions.system import dynamics_of
 from parnch.expressions.tree import Numbers, as_tree
 from parnch.planning.reactions import source_jacobian
 from parnch.setup.normal_form import NormalForm
@@ -17,14 +23,21 @@ _NOISY = 0.03  # Round-off of this share of the tolerance keeps the iteration fr
 _UNEVEN = 30  # A rate or a mobility that varies by such a factor slows the iteration.
 
 
+class Hindrance(NamedTuple):
+    """A term that holds the steps back."""
+
+    name: str  # This is a noun phrase.
+    holds_any_scheme: bool = False
+
+
 class Hindrances:
-    """Each is a noun phrase for the present state. Making this is collective."""
+    """Those of the present state. Making this is collective."""
 
     def __init__(self, setup: Setup, normal: NormalForm, control: Control) -> None:
         self._setup, self._case, self._system = setup, setup.case, normal.system
         self._equation, self._step = control.stepper.equation, control.clock.proposal
         stepper, grid = control.stepper, setup.case.grid
-        self._round_off = stepper.round_off
+        self._stepper, self._round_off = stepper, stepper.round_off
         stepper.observe()
         ranges = overall(ranges_of(stepper.summary.tolist()), stepper.layout.comm)
         ends = dict(zip(self._case.names, ranges, strict=False))
@@ -38,10 +51,34 @@ class Hindrances:
         }
         self._samples[str(TIME.value)] = np.array(control.clock.time)
 
-    def likeliest(self) -> str:
-        return self.reaction() or self._mobility() or self._potential()
+    def evident(self) -> Hindrance | None:
+        """One whose rate is seen to be that of the steps."""
+        if transport := self._transport():
+            return Hindrance(transport, holds_any_scheme=True)
+        return Hindrance(reaction) if (reaction := self._reaction()) else None
 
-    def reaction(self) -> str | None:
+    def likeliest(self) -> Hindrance:
+        return self.evident() or Hindrance(
+            self._operators() or self._mobility() or self._potential()
+        )
+
+    def _transport(self) -> str | None:
+        """A derivative of an odd order, which moves the shortest wave faster than that decays."""
+        k2, system = self._case.grid.largest_k2, self._system
+        for i in sorted(self._setup.problem.with_operators):
+            answers = response(dynamics_of(system.rates[i])[1], system.fields[i])
+            weight, stiffness = self._stepper.linear_part(i, k2)
+            damping = weight * (stiffness + self._equation.scales[i].symbols[1])
+            for each in (each for each in answers if each.order % 2 and each.is_differential):
+                rate = np.abs(self._sampled(answers[each])).max() * k2 ** (each.order / 2)
+                if rate > _STIFF * max(1 / self._step, damping):
+                    return (
+                        f"{self._case.key(i, 'source')}, whose derivative of order {each.order} "
+                        f"moves the shortest wave at the rate {rate:.3g}"
+                    )
+        return None
+
+    def _reaction(self) -> str | None:
         """The implicit scheme minds one only if its rate varies, or if its round-off shows."""
         sources = source_jacobian(self._system)
         rates = [
@@ -63,9 +100,18 @@ class Hindrances:
                 return f"{key}, which reacts at the rate {rates[i].max():.3g}{how}"
         return None
 
+    def _operators(self) -> str | None:
+        """The linear part holds the quadratic terms of F whole, but may not hold any others."""
+        problem = self._setup.problem
+        in_sources = problem.with_operators - problem.with_operators_in_mu
+        has_others = in_sources or any(
+            holds_operator(each) for each in (*problem.operator_forces, *problem.sources)
+        )
+        return explicit_operators(problem) if has_others else None
+
     def _mobility(self) -> str | None:
         mobilities = [self._sampled(row[i]) for i, row in enumerate(self._system.mobility)]
-        evenness = [each.min() / (each.max() or 1) for each in mobilities]
+        evenness = [each.min() / each.max() if each.max() else 1 for each in mobilities]
         if evenness[i := int(np.argmin(evenness))] > 1 / _UNEVEN:
             return None
         low, high = mobilities[i].min(), mobilities[i].max()
@@ -80,4 +126,6 @@ class Hindrances:
 
     def _sampled(self, tree: Expression) -> Numbers:
         """A formula's finite values in the box, with the fields anywhere in their ranges."""
-        return np.nan_to_num(evaluate(tree, self._samples), posinf=0, neginf=0)
+        return np.nan_to_num(
+            evaluate(self._setup.problem.at_rest(tree), self._samples), posinf=0, neginf=0
+        )

@@ -11,8 +11,10 @@ import numpy as np
 from parnch.execution.ranges import Ranges
 from parnch.expressions import Name
 from parnch.expressions.intervals import Interval, enclose
+from parnch.expressions.quantities import TIME
 from parnch.expressions.tree import in_order
 from parnch.setup.setup import Setup
+from parnch.stepping.control.guard import box_of
 
 _NEGATIVE = 0.02  # A mobility may be below zero by this share of its largest value.
 _RESTING = 1e-12  # A point rests on a bound if it is so much nearer to it than the phase is.
@@ -67,6 +69,9 @@ def _largest_mobility(setup: Setup, i: int, ranges: Ranges) -> list[float]:
     names, mobility, (low, high) = setup.case.names, setup.problem.mobility.formula[i][i], ranges[i]
     symbols: dict[Name, Interval] = {
         name: Interval(*each) for name, each in zip(names, ranges, strict=False)
+    }
+    symbols |= box_of(setup.case.grid) | {
+        TIME.value: Interval(setup.case.time.start, setup.case.time.end)
     }
     # Short pieces keep the bound over the whole range tight.
     edges = np.linspace(low, high, 65)

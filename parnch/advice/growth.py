@@ -12,7 +12,6 @@ import numpy as np
 
 from parnch.case.schema import Case
 from parnch.execution.ranges import Ranges
-from parnch.expressions import evaluate
 from parnch.setup.setup import Setup
 from parnch.stepping.etd.formulas import StepFormula
 from parnch.stepping.etd.lag import TOLERATED
@@ -68,6 +67,8 @@ def growth_warning(
     is_faint = (spreads < np.ptp(blocks.wells, axis=1) / 2).all()
     if not (isinstance(setup.scheme, Exponential) and is_perturbed and is_faint):
         return None
+    if setup.follows_field or stepper.levels or setup.problem.with_operators:
+        return None  # The linear part is not known yet. The steps themselves will show any lag.
     if blocks.joint or len(blocks.groups) < len(means):
         from parnch.advice.joint import fastest_joint_mode
 
@@ -90,10 +91,7 @@ def fastest_mode(
     mobility = treatment.block.mobility.at(mean)
     for tiles in modes.chunks():
         dynamics = part.dynamics_at(modes.k2(tiles))
-        tables = {
-            name: modes.values(equation.tables[name], tiles) for name in part.of_kernels.names
-        }
-        symbol = np.broadcast_to(evaluate(part.of_kernels, tables), dynamics.shape)
+        (symbol,) = modes.evaluate([part.of_kernels], equation.tables, tiles)
         rates = -mobility * dynamics * (symbol + curvature)
         k = rates.argmax()
         damping = part.usual.mobility * float(

@@ -24,7 +24,7 @@ def on_another_scale(setup: Setup, start: FieldStart) -> str | None:
     """A warning, if a field reaches so far beyond its phases that it must be in other units."""
     i, case = start.number, setup.case
     own = setup.blocks.own_terms.get(i)
-    if not (phases := setup.blocks.known_wells[i] or (own and own.phases)):
+    if not (phases := setup.blocks.known_wells[i] or (own and own.phases)) or _is_free(setup, i):
         return None
     low, high = phases
     if not max(low - start.lowest, start.highest - high) > FAR * (high - low):
@@ -43,7 +43,7 @@ def on_another_scale(setup: Setup, start: FieldStart) -> str | None:
 def inside_one_phase(setup: Setup, start: FieldStart) -> str | None:
     """A warning, if a field that looks meant to separate cannot."""
     (i, lowest, highest, mean), case = start, setup.case
-    if i not in setup.blocks.alone:
+    if i not in setup.blocks.alone or _is_free(setup, i):
         return None
     bulk, field = setup.treatments[i].bulk, case.each_field[i]
     is_driven = field.model.source or field.model.activity or case.noise.temperature
@@ -84,11 +84,16 @@ def beyond_logarithm(setup: Setup, start: FieldStart) -> str | None:
 def is_too_stiff(setup: Setup, part: LinearPart, start: FieldStart) -> bool:
     """Whether F'' is, somewhere, far beyond what κ or the shortness of a fixed step can hold."""
     case, treatment = setup.case, setup.treatments.get(start.number)
-    if not treatment or case.time.tolerance or setup.scheme.is_implicit:
+    if not treatment or case.time.tolerance or setup.follows_field or setup.scheme.is_implicit:
         return False
     curvature = max(map(treatment.bulk.curvature, (start.lowest, start.highest)))
     weight = part.usual_weight(case.grid.largest_k2)
     return curvature > 10 * (part.usual.kappa + 1 / (case.time.step * weight))
+
+
+def _is_free(setup: Setup, i: int) -> bool:
+    """Whether the pointwise F does not decide where a field goes."""
+    return i in setup.problem.immobile or i in setup.problem.with_operators_in_mu
 
 
 def _field(setup: Setup, start: FieldStart) -> str:

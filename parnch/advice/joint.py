@@ -6,7 +6,7 @@ import numpy as np
 
 from parnch.expressions import derivative, substitute
 from parnch.expressions.matrices import least_eigenvalue, submatrix
-from parnch.expressions.quantities import KernelSymbol, U
+from parnch.expressions.quantities import U
 from parnch.expressions.tree import Numbers
 from parnch.physics.kernels import Operator
 from parnch.setup.joint.landscape import Landscape, entropic_curvatures
@@ -49,19 +49,19 @@ def fastest_joint_mode(
     landscape, problem = model.landscape.at(time), setup.problem
     state = landscape.inside(np.array(means)[:, None], 1e-9)
     curvature = _curvatures(setup, landscape, state, with_activity=True)[0]
-    of_sources = [[derivative(each, name) for name in problem.names] for each in problem.sources]
+    of_sources = [[derivative(each, name) for name in problem.names] for each in problem.reactions]
     reactions = np.nan_to_num(landscape.matrices(of_sources, state)[0])
     mobility = np.nan_to_num(landscape.matrices(model.mobility.guarded, state)[0])
     kappas = np.diag([each.kappa for each in stepper.splits])
     stabiliser, best = form.basis.inverse.T @ kappas @ form.basis.inverse, (0.0, 0.0)
-    tables = [stepper.equation.tables[KernelSymbol(number=n)] for n in range(len(form.gradients))]
+    trees, matrices = zip(*form.quadratics, strict=True)
     for tiles in modes.chunks():
         k2 = modes.k2(tiles)
         some = np.argsort(k2, axis=None)[np.geomspace(1, k2.size, _MODES).astype(int) - 1]
         symbols = [
-            np.broadcast_to(modes.values(each, tiles), k2.shape).flat[some] for each in tables
+            each.flat[some] for each in modes.evaluate(trees, stepper.equation.tables, tiles)
         ]
-        kernels = np.tensordot(np.transpose(symbols), form.gradients, 1)
+        kernels = np.tensordot(np.transpose(symbols), matrices, 1)
         dynamics = np.array([part.dynamics_at(k2.flat[some]) for part in form.parts]).T[:, :, None]
         rates, shapes = np.linalg.eig(reactions - dynamics * mobility @ (kernels + curvature))
         i, j = np.unravel_index(rates.real.argmax(), rates.shape)

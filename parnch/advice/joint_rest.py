@@ -26,9 +26,9 @@ class CoupledStability:
     def __init__(self, setup: Setup, stepper: Solution, fields: Sequence[int], flat: float) -> None:
         self._setup, self._fields, self._flat = setup, list(fields), flat
         self._comm, problem = stepper.layout.comm, setup.problem
-        self._reactions = {i: problem.sources[i] for i in fields}
+        self._reactions = {i: problem.reactions[i] for i in fields}
         for i in (i for i in fields if problem.dynamics[i] == "non-conserved"):
-            force = derivative(problem.density, problem.names[i]) + problem.activities[i]
+            force = problem.at_rest(problem.written_forces[i])
             self._reactions[i] -= problem.mobility.formula[i][i] * force
         self._slopes = {i: derivative(self._reactions[i], problem.names[i]) for i in fields}
         self._holds_time = any("t" in each.tree.names for each in problem.formulas.values())

@@ -11,9 +11,11 @@ def describe_kernels(setup: Setup, operators: Sequence[Operator]) -> str:
     case, interactions = setup.case, setup.problem.interactions
     kinds = " and ".join(dict.fromkeys(each.kernel.type for each in interactions))
     text = f"{kinds} kernels" if len(operators) > 1 else f"{kinds} kernel"
+    if not (has_kernel := interactions[0].matrix.any()):
+        text = f"the kernels {', '.join(case.kernels)}" if case.kernels else "no kernel"
     if len(case.names) > 1:
         return f"{len(case.names)} fields ({', '.join(case.names)}), {text}"
-    if case.grid.has_walls:
+    if case.grid.has_walls and has_kernel:
         text += f" with {case.kernel.walls} walls"
     if (mass := operators[0].mass) is not None:
         text += f", J*1 = {mass:.6g}, gamma0 = {_gamma0(setup, 0, mass):.4g}"
@@ -34,11 +36,19 @@ def resolution_warnings(setup: Setup, operators: Sequence[Operator]) -> Iterator
                 f"the grid does not resolve the kernel: its width is {operator.width:.3g} and the "
                 f"spacing is {spacing:.3g}. Raise domain.points{exact}."
             )
-    separate = [i for i in blocks.scalars if (i,) in blocks.groups]
+    for each in setup.case.kernels.values():
+        if (width := each.width(setup.case.grid)) < spacing:
+            yield (
+                f"the grid does not resolve {each.key}: its width is {width:.3g} and the spacing "
+                f"is {spacing:.3g}. Raise domain.points, or give its symbol instead."
+            )
+    # Whether the other fields have interfaces of a finite width is left to their spectra.
+    plain = set(range(len(blocks.wells))) - setup.problem.with_operators - setup.problem.immobile
+    separate = [i for i in blocks.scalars if (i,) in blocks.groups and i in plain]
     for i in separate:
         field = setup.case.each_field[i]
         yield from _of_one_field(setup, i, by_kernel[field.kernel] if field.model.epsilon else None)
-    if others := [i for i in range(len(blocks.wells)) if i not in separate]:
+    if others := sorted(plain.difference(separate)):
         from parnch.advice.joint import interface_warnings
 
         yield from interface_warnings(setup, others, operators)

@@ -86,9 +86,9 @@ class _Alone:
         self._setup, self._stepper = setup, stepper
         self._comm, blocks, problem = stepper.layout.comm, setup.blocks, setup.problem
         self.sources = {
-            i: substitute(problem.sources[i], {problem.fields[i]: U})
+            i: substitute(problem.reactions[i], {problem.fields[i]: U})
             for i in sorted(blocks.alone)
-            if (i,) in blocks.groups and problem.fields_in(problem.sources[i]) <= {i}
+            if (i,) in blocks.groups and problem.fields_in(problem.reactions[i]) <= {i}
         }
         self._fastest = cache(partial(fastest_mode, setup, stepper))
 

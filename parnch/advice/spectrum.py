@@ -1,18 +1,19 @@
 """Judging the grid by the spectrum of the solution itself. See docs/method.md."""
 
 import math
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
 
 from parnch.execution.ranges import Ranges
+from parnch.expressions import evaluate
+from parnch.expressions.quantities import TIME
 from parnch.grid.box import Grid
 from parnch.grid.tails import EDGES, Tail
 from parnch.stepping.control.base import SETTLING_STEPS
-from parnch.stepping.control.clock import Clock
-from parnch.stepping.semilinear import Semilinear
+from parnch.stepping.control.clock import Clock, Span
+from parnch.stepping.solution import Solution
 from parnch.storage.formats import Resolution
 
 LARGEST_TAIL = 0.06
@@ -42,11 +43,26 @@ class TailWatch:
     """Enters in `found` the largest tail that the equations themselves have given each field."""
 
     def __init__(
-        self, equation: Semilinear, tail_of: Callable[[int], Tail], found: Resolution, start: float
+        self,
+        solution: Solution,
+        tail_of: Callable[[int], Tail],
+        found: Resolution,
+        span: Span,
+        with_operators: Collection[int],
     ) -> None:
-        self._equation, self._tail_of, self._found = equation, tail_of, found
-        self._grid, self._sizes = equation.modes.grid, [0.0] * len(equation.names)
-        self.begin_again(Clock(time=start))
+        """The fields `with_operators` are judged in time, even if nothing damps their tails."""
+        self._solution, self._equation, self._tail_of, self._found = (
+            solution,
+            solution.equation,
+            tail_of,
+            found,
+        )
+        self._grid, self._sizes = solution.modes.grid, [0.0] * solution.count
+        self._least_rates = [
+            (a in with_operators) * 4 * _E_FOLDS / (span.end - span.start)
+            for a in range(solution.count)
+        ]
+        self.begin_again(Clock(time=span.start))
 
     def begin_again(self, clock: Clock) -> None:
         """The fields are new, so they may be rough for a while."""
@@ -73,43 +89,42 @@ class TailWatch:
         """Collective."""
         if self._equation.noise:
             return []  # Thermal noise rightly fills every mode.
-        found, failing = self._found, []
+        found, failing, rates = self._found, [], self._rates(clock)
         for i, (name, (low, high)) in enumerate(zip(self._equation.names, ranges, strict=False)):
             self._sizes[i] = max(self._sizes[i], -low, high)
-            if not (high - low > _FLAT * self._sizes[i] and self._rates[i]):
+            if not (high - low > _FLAT * self._sizes[i] and rates[i]):
                 continue
             tail = self._tail_of(i)
             if sum(middle > _PLANAR * tail.whole for middle, _ in tail.by_axis) > 1:
                 self._curved.add(i)
-            if i in self._histories and not self._has_settled(i, tail.whole, clock):
+            if i in self._histories and not self._has_settled(i, tail.whole, rates[i], clock):
                 continue
             self._histories.pop(i, None)
             found.tails[name] = max(found.tails.get(name, 0.0), tail.whole)
-            if tail.whole > (limit := self._limit(i, clock)):
+            if tail.whole > (limit := self._limit(i, rates[i], clock)):
                 needed = points_needed(self._grid, tail, limit)
                 found.points_needed = list(map(max, needed, found.points_needed or needed))
                 failing.append(Unresolved(name, tail.whole, limit, needed))
         return failing
 
-    def _limit(self, field: int, clock: Clock) -> float:
+    def _limit(self, field: int, rate: float, clock: Clock) -> float:
         """No curvature drives a planar front, so even a faint hold on it matters, given time."""
-        e_folds = self._rates[field] * (clock.time - self._start)
+        e_folds = rate * (clock.time - self._start)
         if field in self._curved or e_folds < 5 * _E_FOLDS:
             return LARGEST_TAIL
         return min(math.cbrt(_CREEP / e_folds), _LARGEST_PLANAR_TAIL)
 
-    def _has_settled(self, field: int, tail: float, clock: Clock) -> bool:
+    def _has_settled(self, field: int, tail: float, rate: float, clock: Clock) -> bool:
         """Whether a tail has had the time to fall from that of the start, and falls no more."""
         elapsed, history = clock.time - self._start, self._histories[field]
         history.append((elapsed, tail))
-        if tail < _GOOD_TAIL or self._rates[field] * elapsed < _E_FOLDS:
+        if tail < _GOOD_TAIL or rate * elapsed < _E_FOLDS:
             return tail < _GOOD_TAIL
         if earlier := [then for time, then in history if time <= elapsed / 2]:
             return tail > _STEADY * earlier[-1]
         return clock.step - self._first_step > 3 * SETTLING_STEPS
 
-    @cached_property
-    def _rates(self) -> list[float]:
+    def _rates(self, clock: Clock) -> list[float]:
         """The least at which each field's tail should decay. It is 0 if no point feels another.
 
         Components that hold each other tightly relax together: with the friction of the slowest,
@@ -118,10 +133,16 @@ class TailWatch:
         equation, k2 = self._equation, (EDGES[1] * math.pi / max(self._grid.spacing)) ** 2
         rates, softness = np.full((2, len(equation.scales)), math.inf)
         for a, (part, scales) in enumerate(zip(equation.form.parts, equation.scales, strict=True)):
-            if scales.symbols[1] or not part.mean_relaxes:
+            if (scales.symbols[1] or not part.mean_relaxes) and a not in equation.form.immobile:
                 gamma0 = scales.symbols[1] - scales.concavity
-                rates[a] = part.usual_weight(k2) * scales.curvature
+                pace = np.nanmean(
+                    evaluate(part.pace, {TIME.value: np.linspace(self._start, clock.time, 65)})
+                )
+                rates[a] = pace * part.usual_weight(k2) * scales.curvature
                 softness[a] = min(gamma0 / scales.curvature, 1) if gamma0 > 0 else 1
+            if least := self._least_rates[a]:
+                own = rates[a] * softness[a] if rates[a] < math.inf else 0.0
+                rates[a], softness[a] = max(own, self._solution.damping(a, k2), least), 1
         is_tight = equation.couplings * equation.couplings.T > _TIGHT
         is_held = (equation.form.basis.matrix != 0) @ (is_tight | np.eye(len(rates), dtype=bool))
         found = (float(rates[each].min() * softness[each].min()) for each in is_held)

@@ -21,8 +21,8 @@ from parnch.physics.initial import FromFormula
 from parnch.physics.potentials import DoubleWell
 from parnch.physics.sampling import sample
 from parnch.ranks import first_ranks, together
+from parnch.readers.field_file import finite
 from parnch.setup.loading import setup_of
-from parnch.solver.initial_state import finite
 from parnch.solver.solver import Restart, Solver
 from parnch.stepping.control.clock import Clock
 

@@ -10,6 +10,9 @@ import numpy as np
 
 from parnch.case.text import decode
 
+NO_VALUE = re.compile(r"|-+|n/?a|null|none|#.*", re.IGNORECASE)
+"""A cell that is a gap in numbers, and no text."""
+
 _SEPARATORS = ("\t", ";", "|", ",")
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A|#+[,;\t])|%|sep=")  # but not a spreadsheet's #DIV/0!
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf(inity)?)")
@@ -38,6 +41,13 @@ class Sheet(NamedTuple):
         if not _NUMBER.fullmatch(text):
             raise ValueError(f'"{cell[:40]}" is not a number')
         return float(text)
+
+    def is_number(self, cell: str) -> bool:
+        try:
+            self.value(cell)
+        except ValueError:
+            return False
+        return True
 
 
 def read_sheet(path: Path) -> Sheet:

@@ -1,7 +1,6 @@
 """What a case asks to be worked out from its fields, and the columns that its diagnostics have."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Annotated
+from collections.abc import Mapping, Sequence
 
 from parnch.case.formula import Formula
 from parnch.case.spelling import plain, sentence
@@ -9,35 +8,16 @@ from parnch.case.values import show
 from parnch.errors import InputError
 from parnch.expressions import Expression
 from parnch.expressions.tree import in_order
-from parnch.parameters import Function, Variables
+from parnch.parameters import Function, Named
 
 FIGURES = {"mean": "mean", "u_min": "min", "u_max": "max", "length_scale": "length_scale"}
 """The names of the columns for u, and how they end for a field that has a name."""
 
-Derived = Annotated[Function, Variables(("u", "x", "y", "z", "t"))]
 _COMPARISONS = "less", "less_equal", "greater", "greater_equal"
 
 
-class DerivedQuantities(Mapping[str, Function]):
+class DerivedQuantities(Named[Function]):
     """The formulas of [output.averages] or of [output.fields], by their names."""
-
-    def __init__(self, formulas: Mapping[str, Function] | None = None) -> None:
-        self._formulas = dict(formulas or {})
-
-    def __getitem__(self, name: str) -> Function:
-        return self._formulas[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._formulas)
-
-    def __len__(self) -> int:
-        return len(self._formulas)
-
-    def __hash__(self) -> int:
-        return hash(frozenset(self))
-
-    def __repr__(self) -> str:
-        return repr(self._formulas)
 
 
 def figure_names(fields: Sequence[str]) -> list[str]:

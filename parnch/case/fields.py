@@ -12,8 +12,9 @@ from parnch.case.sections import Table, completed, converted, section_class, sec
 from parnch.case.spelling import plain, sentence, suggest
 from parnch.case.values import Scope, show
 from parnch.errors import InputError, if_flag
-from parnch.physics.fields import MOST_FIELDS, Coupling, Field, FieldModel
+from parnch.physics.fields import MOST_FIELDS, Coupling, Field
 from parnch.physics.kernels import Kernel, Local
+from parnch.physics.model import Model
 
 OWN_SECTIONS = ("kernel", "initial")
 """Those that a field can have as tables of its own."""
@@ -48,12 +49,12 @@ def field_names(tables: Table) -> list[str]:
 def build_fields(tables: Table, scope: Scope) -> Table:
     """The case's `fields` and `couplings`, and the first field's sections as its own."""
     own_scope = scope._replace(has_own_field=True)
-    shared = converted("model", FieldModel, tables.get("model", {}), own_scope)
+    shared = converted("model", Model, tables.get("model", {}), own_scope)
     fields = []
     for name, table in tables["fields"].items():
         path = f"fields.{name}"
-        values = converted(path, FieldModel, table, own_scope, (*OWN_SECTIONS, "wells"))
-        model = completed(path, FieldModel, shared | values, "model")
+        values = converted(path, Model, table, own_scope, (*OWN_SECTIONS, "wells"))
+        model = completed(path, Model, shared | values, "model")
         wells = converted(path, Field, {"wells": table.get("wells")}, scope)["wells"]
         if wells is not None and (len(wells) != 2 or wells[0] == wells[1]):
             raise InputError(

@@ -4,15 +4,19 @@ import ast
 import math
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 
 from numpy.typing import ArrayLike
 
+from parnch.case.operators import OPERATORS, arithmetic, check_extras, number
 from parnch.case.spelling import suggest
 from parnch.expressions import Expression, apply, evaluate, substitute, symbol
+from parnch.expressions.quantities import ARGUMENT, WRITTEN_MU, NamedKernel
+from parnch.expressions.splines import Spline
 from parnch.expressions.tree import Numbers, as_tree, in_order
+from parnch.parameters import Extras
 
 LONGEST = 2000
 DEEPEST = 100
@@ -32,7 +36,7 @@ FUNCTIONS: dict[str, tuple[str, int]] = {
     "where": ("where", 3),
 }
 """Each one's operation, and how many arguments it takes."""
-_OPERATORS: dict[type, str] = {
+_SIGNS: dict[type, str] = {
     ast.Add: "add",
     ast.Sub: "subtract",
     ast.Mult: "multiply",
@@ -65,12 +69,14 @@ _RESPELLINGS = (
 class Formula:
     """A function of the named variables. Making one raises ValueError, which says what is wrong.
 
-    `parameters` are the trees that other names in its text stand for.
+    `parameters` are the trees that other names in its text stand for, with those of the case's
+    kernels, tables and maps. Only a parameter has no `extras` set, and may then be a vector.
     """
 
     text: str
     variables: tuple[str, ...] = ()
     parameters: Mapping[str, Expression] = field(default_factory=dict, repr=False, compare=False)
+    extras: Extras | None = field(default=Extras.NONE, repr=False, compare=False)
     tree: Expression = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -81,6 +87,9 @@ class Formula:
                 f"has {size} operations once its parameters are written out, and may have "
                 f"{MOST_OPERATIONS}. Simplify it"
             )
+        if self.extras is not None:
+            check_extras(self.tree, self.extras)
+            number(self.tree, "is")
 
     def __str__(self) -> str:
         return f'"{self.text}"'
@@ -101,37 +110,66 @@ class Formula:
             return [self._build(each, depth + 1) for each in operands]
 
         match node:
-            case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
-                return _finite(as_tree(float(number) if abs(number) < 1e308 else math.inf), node)
+            case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
+                return _finite(as_tree(float(value) if abs(value) < 1e308 else math.inf), node)
             case ast.Name(id=name):
-                return self._named(name.removesuffix(_ESCAPE))
-            case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
-                return apply(_OPERATORS[type(op)], *built(operand))
-            case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
-                return _finite(apply(_OPERATORS[type(op)], *built(left, right)), node)
-            case ast.Compare(left=left, ops=ops) if all(type(op) in _OPERATORS for op in ops):
+                return self._value_of(name.removesuffix(_ESCAPE))
+            case ast.UnaryOp(op=op, operand=operand) if type(op) in _SIGNS:
+                return arithmetic(_SIGNS[type(op)], built(operand))
+            case ast.BinOp(left=left, op=op, right=right) if type(op) in _SIGNS:
+                return _finite(arithmetic(_SIGNS[type(op)], built(left, right)), node)
+            case ast.Compare(left=left, ops=ops) if all(type(op) in _SIGNS for op in ops):
                 terms = built(left, *node.comparators)  # a < b <= c
-                tests = (apply(_OPERATORS[type(op)], *terms[i : i + 2]) for i, op in enumerate(ops))
+                tests = (arithmetic(_SIGNS[type(op)], terms[i : i + 2]) for i, op in enumerate(ops))
                 return reduce(lambda a, b: a * b, tests)
             case ast.BoolOp(op=op, values=tests) if all(map(_is_test, tests)):
                 both = "minimum" if isinstance(op, ast.And) else "maximum"
                 return reduce(lambda a, b: apply(both, a, b), built(*tests))
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
-                return _finite(apply(_function(name, len(arguments)), *built(*arguments)), node)
+                function = self._function(name.removesuffix(_ESCAPE), len(arguments))
+                if name == "convolve" and isinstance(kernel := arguments[0], ast.Name):
+                    return function(self._named(kernel.id), *built(arguments[1]))
+                return _finite(function(*built(*arguments)), node)
         raise ValueError(
             f"contains `{ast.unparse(node)}`. Use only numbers, + - * / ^ %, comparisons and "
             "functions such as sin and exp"
         )
+
+    def _function(self, name: str, count: int) -> Callable[..., Expression]:
+        tables = {name: each for name, each in self.parameters.items() if _is_table(each)}
+        function: Callable[..., Expression]
+        if name in tables:
+            function, wanted = partial(_looked_up, name, tables[name]), 1
+        elif name in FUNCTIONS:
+            function, wanted = partial(_applied, name), FUNCTIONS[name][1]
+        elif name in OPERATORS:
+            function, wanted = OPERATORS[name]
+        else:
+            known = [*FUNCTIONS, *OPERATORS, *tables]
+            raise ValueError(f"calls the unknown function {name}. {suggest(name, known)}")
+        if count != wanted:
+            raise ValueError(f"gives {name} {count} arguments. It takes {wanted}")
+        return function
+
+    def _value_of(self, name: str) -> Expression:
+        if _is_table(tree := self._named(name)):
+            raise ValueError(f"uses the table {name} as a number. Apply it, as in {name}(u)")
+        if isinstance(tree.value, NamedKernel):
+            raise ValueError(f"uses the kernel {name} as a number. Write convolve({name}, u)")
+        return tree
 
     def _named(self, name: str) -> Expression:
         if name in self.variables:
             return symbol(name)
         if name in CONSTANTS:
             return as_tree(CONSTANTS[name])
+        if name == "mu" and name not in self.parameters:
+            return WRITTEN_MU
         if name not in self.parameters:
             known = [*self.variables, *self.parameters, "pi"]
             raise ValueError(f"uses the unknown name {name}. {suggest(name, known)}")
-        if absent := sorted(map(str, self.parameters[name].names.difference(self.variables))):
+        variables = {each for each in self.parameters[name].names if isinstance(each, str)}
+        if absent := sorted(variables.difference(self.variables)):
             mend = f"Use only {', '.join(self.variables)}" if self.variables else "Use a number"
             raise ValueError(f"uses {name}, which depends on {absent[0]}. {mend} here")
         return self.parameters[name]
@@ -173,18 +211,28 @@ def _is_test(node: ast.expr) -> bool:
     return isinstance(node, ast.Compare | ast.BoolOp)
 
 
-def _function(name: str, count: int) -> str:
-    if name not in FUNCTIONS:
-        raise ValueError(f"calls the unknown function {name}. {suggest(name, FUNCTIONS)}")
-    function, wanted = FUNCTIONS[name]
-    if count != wanted:
-        raise ValueError(f"gives {name} {count} arguments. It takes {wanted}")
-    return function
+def _applied(name: str, *arguments: Expression) -> Expression:
+    return apply(FUNCTIONS[name][0], *(number(each, f"gives {name}") for each in arguments))
+
+
+def _is_table(tree: Expression) -> bool:
+    return ARGUMENT.value in tree.names
+
+
+def _looked_up(name: str, table: Expression, argument: Expression) -> Expression:
+    assert isinstance(table.operation, Spline)
+    low, high = table.operation.ends
+    if not (argument.names or low <= argument.number <= high):
+        raise ValueError(
+            f"asks the table {name} for its value at {argument.number:g}, and that runs from "
+            f"{low:g} to {high:g}. Extend the table"
+        )
+    return apply(table.operation, number(argument, f"gives {name}"))
 
 
 def _finite(tree: Expression, node: ast.expr) -> Expression:
     """Everything is a float, so that no power can grow into a huge integer."""
-    if not tree.names and not math.isfinite(tree.number):
+    if not (tree.names or tree.operands) and not math.isfinite(tree.number):
         raise ValueError(
             f"contains `{ast.unparse(node)[:40]}`, which is not a finite number. "
             "Keep every part real and below 1e308"

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+from parnch.case.definitions import owners_of_paths, read_data_tables
 from parnch.case.matrices import is_file_name, read_matrix, square_matrix
 from parnch.case.overrides import check_taken_up, field_tables, overridden
 from parnch.case.schema import Case
@@ -33,6 +34,7 @@ def read_case(source: Source, overrides: Mapping[str, object] | None = None) -> 
     own = tables.get("parameters")
     before = list(own) if isinstance(own, dict) else []
     _read_chi(tables := overridden(tables, overrides or {}), Path())
+    read_data_tables(tables, overrides or {})
     case = build_case(name, tables)
     check_taken_up(tables, overrides or {})
     # A misspelt override would otherwise only define a new name, and change nothing.
@@ -56,9 +58,10 @@ def read_tables(source: Source) -> Written:
     if not path.exists() or path.is_dir():
         path = built_in_path(str(source))
     tables = normalised(read_toml(path))
-    for initial in (owner.get("initial") for owner in [tables, *field_tables(tables)]):
-        if isinstance(initial, dict) and isinstance(initial.get("path"), str):
-            initial["path"] = str(path.parent / os.path.expanduser(initial["path"]))
+    starts = (owner.get("initial") for owner in [tables, *field_tables(tables)])
+    for owner in (*starts, *owners_of_paths(tables)):
+        if isinstance(owner, dict) and isinstance(owner.get("path"), str):
+            owner["path"] = str(path.parent / os.path.expanduser(owner["path"]))
     _read_chi(tables, path.parent)
     return Written(path.stem, tables)
 

@@ -20,9 +20,13 @@ class Parameters(Mapping[str, float | str]):
     """Gives each one's value; or its text, if it holds a variable. Making one checks them all."""
 
     def __init__(
-        self, table: Mapping[str, object] | None = None, fields: tuple[str, ...] = ()
+        self,
+        table: Mapping[str, object] | None = None,
+        fields: tuple[str, ...] = (),
+        defined: Mapping[str, Expression] = {},
     ) -> None:
-        table, self._fields = table or {}, fields
+        """What is `defined` already are the case's kernels, tables and maps."""
+        table, self._fields, self._defined = table or {}, fields, dict(defined)
         if len(table) > MOST_PARAMETERS:
             raise InputError(
                 f"[parameters] has {len(table)} names, and a case may have {MOST_PARAMETERS}. "
@@ -30,21 +34,21 @@ class Parameters(Mapping[str, float | str]):
             )
         self.written = {_checked_name(name): _checked(name, each) for name, each in table.items()}
         """As the case file has them."""
-        self.trees: dict[str, Expression] = {}
-        """With every other parameter written out."""
+        self.trees = dict(defined)
+        """Those, and each parameter with every other written out."""
         self._needs = {name: self.named_in(value) for name, value in self.written.items()}
         for name in self._in_order():
             try:
                 self._check_names(str(self.written[name]))
                 self.trees[name] = formula_of(
-                    str(self.written[name]), (*VARIABLES, *fields), self.trees
+                    str(self.written[name]), (*VARIABLES, *fields), self.trees, None
                 ).tree
             except ValueError as error:
                 _refuse(name, self.written[name], error)
 
     def __getitem__(self, name: str) -> float | str:
-        tree = self.trees[name]
-        return self.written[name] if tree.names else tree.number
+        written, tree = self.written[name], self.trees[name]
+        return written if tree.names or tree.operands else tree.number
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.written)
@@ -59,7 +63,7 @@ class Parameters(Mapping[str, float | str]):
         return repr(dict(self))
 
     def __reduce__(self) -> tuple[type, tuple]:
-        return Parameters, (self.written, self._fields)
+        return Parameters, (self.written, self._fields, self._defined)
 
     def named_in(self, value: object) -> set[str]:
         """The parameters that a text names, or any text within a list or a table."""
@@ -79,7 +83,7 @@ class Parameters(Mapping[str, float | str]):
 
     def _check_names(self, text: str) -> None:
         """A formula could suggest only those parameters that were worked out before it."""
-        known = [*self.written, *VARIABLES, *self._fields, *CONSTANTS]
+        known = [*self.written, *VARIABLES, *self._fields, *self._defined, *CONSTANTS, "mu"]
         if unknown := sorted(names_in(text).difference(known)):
             raise ValueError(f"uses the unknown name {unknown[0]}. {suggest(unknown[0], known)}")
 

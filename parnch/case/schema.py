@@ -11,7 +11,9 @@ from parnch.case.schedule import Schedule
 from parnch.errors import InputError
 from parnch.grid.box import Grid
 from parnch.grid.decomposition import Kind
-from parnch.parameters import Bound, Count, Duration, NonNegative, Positive
+from parnch.parameters import Bound, Count, Duration, Named, NonNegative, Positive
+from parnch.physics.convolutions import Convolution
+from parnch.physics.data import DataTable, Map
 from parnch.physics.elasticity import Elasticity
 from parnch.physics.fields import Coupling, Field
 from parnch.physics.initial import Initial
@@ -165,6 +167,9 @@ class Case:
     fields: tuple[Field, ...] = ()
     couplings: tuple[Coupling, ...] = ()
     elasticity: Elasticity | None = None
+    kernels: Named[Convolution] = field(default_factory=Named)
+    tables: Named[DataTable] = field(default_factory=Named)
+    maps: Named[Map] = field(default_factory=Named)
     defaults: Mapping[str, object] = field(default_factory=dict, compare=False)
     """The keys that the user left out and that have been filled in, with their values."""
 

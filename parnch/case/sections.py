@@ -4,13 +4,14 @@ from collections.abc import Callable
 from dataclasses import MISSING, fields
 from typing import Any, get_type_hints
 
-from parnch.case.derived import Derived, DerivedQuantities
+from parnch.case.derived import DerivedQuantities
 from parnch.case.repair import split_outside_brackets
 from parnch.case.schedule import Schedule
 from parnch.case.schema import Case
 from parnch.case.spelling import closest, sentence, suggest
 from parnch.case.values import Scope, choose, convert, saved_form, show
 from parnch.errors import InputError
+from parnch.parameters import WithMu
 from parnch.physics.elasticity import Elasticity
 from parnch.physics.initial import INITIAL_FIELDS
 from parnch.physics.kernels import KERNELS
@@ -21,11 +22,14 @@ Table = dict[str, Any]
 NESTED = ("fields", "couplings")
 """The sections that hold a table for each field, or for each pair of fields."""
 
+DEFINITIONS = ("kernels", "tables", "maps")
+"""Those that hold a table for each name that they give to formulas."""
+
 SECTIONS: dict[str, tuple[type, ...]] = {
     **{
         name: (kind,)
         for name, kind in get_type_hints(Case).items()
-        if name not in ("name", "given", "parameters", "defaults", *NESTED)
+        if name not in ("name", "given", "parameters", "defaults", *NESTED, *DEFINITIONS)
     },
     "kernel": KERNELS,
     "potential": POTENTIALS,
@@ -155,7 +159,7 @@ def _derived(path: str, table: object, scope: Scope) -> DerivedQuantities:
     formulas: Table = {}
     for name, value in table.items():
         try:
-            formulas[name] = convert(value, Derived, scope)
+            formulas[name] = convert(value, WithMu, scope)
         except ValueError as error:
             raise InputError(sentence(f"{path}.{name} = {show(value)} {error}")) from None
     return DerivedQuantities(formulas)

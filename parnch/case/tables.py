@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from parnch.case.defaults import as_written
+from parnch.case.definitions import data_of, defined_trees, definition_tables, kernels_of
 from parnch.case.fields import (
     OWN_SECTIONS,
     build_fields,
@@ -15,10 +16,19 @@ from parnch.case.fields import (
 from parnch.case.formula import Formula
 from parnch.case.named import Parameters
 from parnch.case.schema import PHYSICS, Case
-from parnch.case.sections import NESTED, SECTIONS, Table, build_section, home_of, section_table
+from parnch.case.sections import (
+    DEFINITIONS,
+    NESTED,
+    SECTIONS,
+    Table,
+    build_section,
+    home_of,
+    section_table,
+)
 from parnch.case.spelling import plain, sentence, suggest
 from parnch.case.values import Scope, given_form, saved_form, show
 from parnch.errors import InputError
+from parnch.physics.kernels import Local
 
 OF_NAMES = "fields.", "output.averages.", "output.fields."
 """The tables whose keys are the user's own names."""
@@ -38,7 +48,7 @@ class Difference(NamedTuple):
 def build_case(name: str, tables: Table) -> Case:
     """Check and convert every key. Raises `InputError`."""
     for section, table in tables.items():
-        if section not in (known := [*SECTIONS, "parameters", *NESTED]):
+        if section not in (known := [*SECTIONS, "parameters", *NESTED, *DEFINITIONS]):
             home = home_of(section) if not isinstance(table, dict) else None
             mend = f"Did you mean {home}?" if home else suggest(section, known)
             raise InputError(sentence(f"a case has no section [{section}]. {mend}"))
@@ -47,13 +57,19 @@ def build_case(name: str, tables: Table) -> Case:
                 f"{section} = {show(table)} must be a section: [{section}], and then its keys."
             )
     names = tuple(map(plain, field_names(tables)))
-    parameters = Parameters(tables.get("parameters"), names)
-    sections = {
-        "domain": build_section("domain", tables.get("domain", {}), Scope(3, parameters.trees))
-    }
+    sections = data_of(tables, names)
+    parameters = Parameters(tables.get("parameters"), names, defined_trees(tables, sections))
+    sections["domain"] = build_section(
+        "domain", tables.get("domain", {}), Scope(3, parameters.trees)
+    )
     scope = Scope(len(sections["domain"].points), parameters.trees, names)
+    sections["kernels"] = kernels_of(tables, scope)
     if names:
         sections |= build_fields(tables, scope)
+    else:
+        sections["model"] = build_section("model", tables.get("model", {}), scope)
+        if not (sections["model"].epsilon or tables.get("kernel")):
+            sections["kernel"] = Local()
     for section in SECTIONS:
         if section not in sections and (section != "elasticity" or section in tables):
             sections[section] = build_section(section, tables.get(section, {}), scope)
@@ -80,6 +96,7 @@ def case_tables(case: Case, form: Callable[[object], object] = saved_form) -> Ta
             tables |= nested_tables(case, form)
         elif value := getattr(case, section):
             tables[section] = section_table(value, form)
+    tables |= definition_tables(case, form)
     # With the key, the case would ask for a κ that does not follow the field.
     if case.time.tolerance and not case.kappa_is_given:
         tables["time"].pop("kappa", None)
@@ -118,7 +135,7 @@ def written_tables(case: Case) -> Table:
 
 def physical_parameters(case: Case) -> set[str]:
     """Those that a formula of the physics depends on. A number shows its own changes."""
-    values = flattened(case_tables(case, lambda value: value), PHYSICS).values()
+    values = flattened(case_tables(case, lambda value: value), (*PHYSICS, "kernels")).values()
     formulas = (value for value in values if isinstance(value, Formula))
     return set().union(*map(case.parameters.behind, formulas))
 
@@ -128,7 +145,7 @@ def flattened(tables: Table, sections: tuple[str, ...]) -> Table:
 
     def within(path: str, table: Table) -> Iterator[tuple[str, object]]:
         for key, value in table.items():
-            if isinstance(value, dict) and path.startswith(NESTED):
+            if isinstance(value, dict) and path.startswith(NESTED + DEFINITIONS):
                 yield from within(f"{path}.{key}", value)
             else:
                 yield f"{path}.{key}", value

@@ -22,7 +22,8 @@ from parnch.case.spelling import plain, suggest
 from parnch.errors import InputError
 from parnch.expressions import Expression
 from parnch.expressions.quantities import U
-from parnch.parameters import Bound, Unlimited, Variables
+from parnch.parameters import Bound, Extras, Unlimited, Variables
+from parnch.physics.data import Column
 
 NO_UNITS = "Write a plain number, such as 200e-9, in the units that the whole case uses"
 _PYTHON = "<python "
@@ -159,7 +160,7 @@ def _listed(text: str, kind: object) -> list[str]:
 
 def _marked(value: object, base: object, mark: object, scope: Scope) -> object:
     if isinstance(mark, Variables):
-        function = _function(value, scope.variables(mark.names), scope.parameters)
+        function = _function(value, scope.variables(mark.names), scope.parameters, mark.extras)
         if mark.or_number and isinstance(function, Formula) and not function.tree.names:
             return convert(function.tree.number, mark.or_number, scope)
         return function
@@ -168,8 +169,10 @@ def _marked(value: object, base: object, mark: object, scope: Scope) -> object:
         return float(str(value)) if is_infinite else convert(value, base, scope)
     if isinstance(mark, Bound):
         number = cast(float, convert(value, base, scope))
+        if number == 0 and mark.or_zero:
+            return 0.0
         if number < mark.lowest or (number == mark.lowest and not mark.inclusive):
-            limit = "at least" if mark.inclusive else "greater than"
+            limit = "at least" if mark.inclusive or mark.or_zero else "greater than"
             raise ValueError(f"must be {limit} {mark.lowest:g}")
         if not mark.inclusive and number < 1 / _EXTREME:
             raise ValueError(f"is too small to compute with. Keep it above {1 / _EXTREME:g}")
@@ -180,13 +183,16 @@ def _marked(value: object, base: object, mark: object, scope: Scope) -> object:
 
 
 def formula_of(
-    text: str, variables: tuple[str, ...], parameters: Mapping[str, Expression]
+    text: str,
+    variables: tuple[str, ...],
+    parameters: Mapping[str, Expression],
+    extras: Extras | None = Extras.NONE,
 ) -> Formula:
     """For text that may well be meant as a number, with advice on how to write one."""
     if re.fullmatch(r"\s*[-−]?\d+,\d+(e-?\d+)?\s*", text, re.IGNORECASE):
         raise ValueError(f"has a decimal comma. Write {text.strip().replace(',', '.')}")
     try:
-        return Formula(text, variables, parameters)
+        return Formula(text, variables, parameters, extras)
     except ValueError:
         if UNIT.fullmatch(text.strip()):
             raise ValueError(f"seems to have a unit. {NO_UNITS}. Write products with *") from None
@@ -226,7 +232,7 @@ def _text(value: object) -> str:
 
 
 def _function(
-    value: object, variables: tuple[str, ...], parameters: Mapping[str, Expression]
+    value: object, variables: tuple[str, ...], parameters: Mapping[str, Expression], extras: Extras
 ) -> object:
     if callable(value):
         return value
@@ -234,7 +240,7 @@ def _function(
         return (
             FromPython(value)
             if value.startswith(_PYTHON)
-            else Formula(value, variables, parameters)
+            else Formula(value, variables, parameters, extras)
         )
     return Formula(repr(real_number(value, parameters)), variables)
 
@@ -252,4 +258,5 @@ _CONVERTERS: dict[object, Callable[[object], object]] = {
     str: _text,
     Path: lambda value: Path(os.path.abspath(os.path.expanduser(_text(value)))),
     np.ndarray: _array,
+    Column: lambda value: value,  # It was checked when its file was read.
 }

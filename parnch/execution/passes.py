@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -10,18 +11,28 @@ from parnch.execution import stages
 from parnch.execution.mode_code import ModeCode, States
 from parnch.expressions import Expression, Name, evaluate
 from parnch.expressions.operators import holds_operator
-from parnch.expressions.quantities import SHIFT, TIME, KernelSymbol, Numbered, is_setting, kind_of
-from parnch.grid.box import along, extent
+from parnch.expressions.quantities import (
+    NOW,
+    SHIFT,
+    TIME,
+    KernelSymbol,
+    MapValues,
+    Numbered,
+    SelfResponse,
+    is_setting,
+    kind_of,
+)
+from parnch.grid.box import Box, along, extent
 from parnch.grid.exact_sums import ExactSums
 from parnch.grid.mode_loop import CHAINS
 from parnch.grid.modes import Modes, ModeTable
-from parnch.grid.profiles import profiles
+from parnch.grid.profiles import Profile, profiles
 from parnch.planning.plan import Mean, Pass, Plan, Result, Space
 from parnch.planning.scheduling import plan_values
 from parnch.vector import Integer, Memory, Real, Routine
 from parnch.vector.programs import Program
 
-_WATCHED = Result.CURVATURE, Result.MOBILITY, Result.GROWTH
+_WATCHED = Result.CURVATURE, Result.MOBILITY, Result.GROWTH, Result.LEVEL
 
 
 class Passes:
@@ -59,6 +70,16 @@ class Passes:
         self.arrays: dict[Name, np.ndarray] = {
             name: self._constant(tree) for name, tree in plan.constants.items()
         }
+        read = set[Name]().union(*(each.reads for each in plan.passes))
+        self.arrays |= {
+            name: cast(np.ndarray, tables[name])
+            for name in tables
+            if isinstance(name, MapValues) and name in read
+        }
+        self.responses = {
+            name: list[np.ndarray]() for name in read if isinstance(name, SelfResponse)
+        }
+        """For each of these, the arrays in which the passes find its profile."""
         new_array = {Space.MODES: engine.layout.new_field, Space.POINTS: engine.points.new_field}
         self.arrays |= {name: new_array[name.space]() for name in plan.kept}
         if Result.VALUES in results:
@@ -66,7 +87,8 @@ class Passes:
 
         between = plan.passes[1 : None if plan.passes[-1].space is Space.POINTS else -1]
         self._between = [(each, *self._compiled(each)) for each in between]
-        self.depends_on_time = any(TIME.value in each.reads for each in between)
+        self._is_paced = NOW.value in read
+        self.depends_on_time = self._is_paced or any(TIME.value in each.reads for each in between)
         self._is_plain = len(between) == 1 and not self.depends_on_time
 
     def mode_code(self, program: Program, more: Mapping[Name, np.ndarray] = {}) -> ModeCode:
@@ -101,6 +123,16 @@ class Passes:
         for program in self._programs:
             program.refresh(self._uniform)
 
+    @property
+    def numbers(self) -> Mapping[Name, float]:
+        """The values that those symbols have."""
+        return self._uniform
+
+    def set_response(self, name: SelfResponse, values: np.ndarray) -> None:
+        """Give one of the `responses` a value for each point of its axis."""
+        for array in self.responses[name]:
+            array[...] = self.engine.points.profile(name.axis, values)[1]
+
     def set_each(self, kind: Expression, values: Sequence[float]) -> None:
         """The same for a symbol of which each component has its own."""
         self.set_numbers({Numbered(kind.value, a): value for a, value in enumerate(values)})
@@ -129,6 +161,8 @@ class Passes:
             self.engine.visit_points(self._between[0][2])
             return
         self._uniform[TIME.value] = time
+        if self._is_paced:  # The last pass has it too, which is part of a scheme's update.
+            self.set_numbers({NOW.value: time})
         for each, program, visit in self._between:
             if program.uniform:
                 program.refresh(self._uniform)
@@ -162,8 +196,15 @@ class Passes:
         if each.space is Space.MODES:
             return program, Visit(self.on_modes(program), each.takes, each.sends)
         places = stages.Places(Integer.given(points.length), Memory.given(points.weights), {}, {})
-        for name, profile in profiles(layout.grid, program.names).items():
+        wanted = profiles(layout.grid, program.names)
+        for response in sorted(
+            (each for each in self.responses if each in program.names), key=repr
+        ):
+            wanted[response] = Profile(response.axis, np.zeros(layout.grid.points[response.axis]))
+        for name, profile in wanted.items():
             across, values = points.profile(*profile)
+            if isinstance(name, SelfResponse):
+                self.responses[name].append(values)
             (places.across if across else places.along)[name] = Memory.given(values)
         # A phase such as x − ct soon has too many digits for single precision. So has a value that
         # the implicit scheme holds next to a bound.
@@ -190,20 +231,20 @@ class Passes:
     def _constant(self, tree: Expression) -> np.ndarray:
         """The values of an expression that holds neither u nor t."""
         engine, grid = self.engine, self._modes.grid
-        if holds_operator(tree):
+        if holds_operator(tree) or any(isinstance(name, MapValues) for name in tree.names):
             plan = plan_values(tree, grid.walls, engine.slots, stores_constants=False)
             return values_of(
                 plan, engine, self._modes, self._tables, engine.layout.new_fields(1), 0.0
             )
-        stored = engine.points.new_field()
-        for _, tiles, box in engine.points.chunks():
+
+        def values_in(box: Box) -> np.ndarray:
             places = {
                 name: along(axis, values[box[-1 - axis]], grid.dimension)
                 for name, (axis, values) in profiles(grid, tree.names).items()
             }
-            values = np.broadcast_to(evaluate(tree, places), extent(box))
-            engine.points.to_tiles(values, tiles, stored[tiles.start :])
-        return stored
+            return np.broadcast_to(evaluate(tree, places), extent(box))
+
+        return engine.points.field_of(values_in)
 
 
 def states_in(state: np.ndarray) -> States:

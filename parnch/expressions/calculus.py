@@ -4,7 +4,17 @@ import math
 from collections.abc import Callable
 from weakref import WeakKeyDictionary
 
-from parnch.expressions.tree import ZERO, Expression, Name, Operand, apply, as_tree, in_order, where
+from parnch.expressions.tree import (
+    ZERO,
+    Expression,
+    Name,
+    Operand,
+    Tabulated,
+    apply,
+    as_tree,
+    in_order,
+    where,
+)
 
 # The derivative of y = f(a).
 _SLOPES: dict[str, Callable[[Expression, Expression], Operand]] = {
@@ -62,6 +72,8 @@ def derivative(tree: Expression, name: Name) -> Expression:
             found[node] = _times(as_tree(_SLOPES[operation](operands[0], node)), found[operands[0]])
         elif operation in _RULES:
             found[node] = _RULES[operation](*operands, node, *map(found.get, operands))
+        elif isinstance(operation, Tabulated):
+            found[node] = _times(apply(operation.slope(), operands[0]), found[operands[0]])
         elif operation == "where":
             found[node] = where(operands[0], found[operands[1]], found[operands[2]])
         else:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from parnch.expressions.tree import OPERATIONS, Expression, Name, apply, in_order
+from parnch.expressions.tree import OPERATIONS, Expression, Name, Tabulated, apply, in_order
 
 Ends = NDArray[np.float64] | float
 
@@ -52,6 +52,8 @@ def enclose(
                 found[node] = symbols[node.value] if node.names else Interval(number, number)
             elif node.operation == "multiply" and node.operands[0] is node.operands[1]:
                 found[node] = _even(np.square, operands[0])
+            elif isinstance(node.operation, Tabulated):
+                found[node] = Interval(*node.operation.extremes(*np.broadcast_arrays(*operands[0])))
             else:
                 found[node] = narrow(node, _RULES[node.operation](*operands))
     return found

@@ -5,11 +5,18 @@ Each only makes a node of a tree. `parnch.planning` decides later how to work it
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum, auto
 
-from parnch.expressions.quantities import K2, KernelSymbol, Numbered, Wavenumber
+from parnch.expressions.quantities import (
+    K2,
+    KernelSymbol,
+    Numbered,
+    Nyquist,
+    Wavenumber,
+    is_setting,
+)
 from parnch.expressions.tree import ZERO, Expression, Operand, as_tree, in_order, symbol
 
 
@@ -71,7 +78,22 @@ def dot(a: VectorField, b: VectorField) -> Expression:
 
 def laplacian(f: Expression) -> Expression:
     """Δf."""
-    return Expression(Nonlocal.DIAGONAL, (-K2, f))
+    return filtered(-K2, f)
+
+
+def filtered(multiplier: Expression, f: Expression) -> Expression:
+    """f with each mode multiplied by a real and even function of k."""
+    return Expression(Nonlocal.DIAGONAL, (multiplier, f))
+
+
+def squared_wavenumber(axis: int) -> Expression:
+    """That along one axis. Unlike the square of a `Wavenumber`, it has the Nyquist mode."""
+    return symbol(Wavenumber(axis)) ** 2 + symbol(Nyquist(axis))
+
+
+def axis_of(wavenumber: Expression) -> int:
+    assert isinstance(wavenumber.value, Wavenumber)
+    return wavenumber.value.axis
 
 
 def convolve(f: Operand, odd_across: tuple[int, ...] = (), kernel: int = 0) -> Expression:
@@ -94,6 +116,11 @@ def explicit(f: Expression) -> Expression:
     return Expression(Nonlocal.EXPLICIT, (K2, f))
 
 
+def operands_of(operator: Expression) -> tuple[Expression, ...]:
+    """What it acts on: the components of a flux, or else one function."""
+    return operator.operands[1 : 4 if operator.operation == Nonlocal.DIVERGENCE else 2]
+
+
 def holds_operator(tree: Expression) -> bool:
     """Whether it is more than a pointwise formula."""
     # Every operator has a symbol over the modes among its operands, which spares most searches.
@@ -103,10 +130,36 @@ def holds_operator(tree: Expression) -> bool:
 
 
 def pointwise_parts(tree: Expression) -> list[Expression]:
-    """The largest parts of a tree that hold no operator."""
+    """The largest parts of a tree that are formulas in the fields, the place and the time."""
     with_operator: set[Expression] = set()
     for node in in_order([tree]):
         if isinstance(node.operation, Nonlocal) or with_operator.intersection(node.operands):
             with_operator.add(node)
     nodes = in_order([tree], with_operator.__contains__)
-    return [node for node in nodes if node not in with_operator]
+    parts = (node for node in nodes if node not in with_operator)
+    return [each for each in parts if all(isinstance(name, str) for name in each.names)]
+
+
+def is_uniform(tree: Expression) -> bool:
+    """Whether it is one number throughout an evaluation, and so commutes with a transform."""
+    return all(map(is_setting, tree.names))
+
+
+def scaled(tree: Expression) -> tuple[Expression, Expression] | None:
+    """(c, f) if the tree is c·f for a uniform c."""
+    match tree.operation, tree.operands:
+        case "multiply", (a, b) if is_uniform(a) or is_uniform(b):
+            return (a, b) if is_uniform(a) else (b, a)
+        case "divide", (a, b) if is_uniform(b):
+            return 1 / b, a
+    return None
+
+
+def uniform_gradient(flux: Sequence[Expression]) -> tuple[Expression, Expression] | None:
+    """(c, f) if the flux is c∇f for a uniform c. Its divergence then keeps the Nyquist mode."""
+    factor, first = scaled(flux[0]) or (as_tree(1), flux[0])
+    if first.operation != Nonlocal.PARTIAL:
+        return None
+    f = first.operands[1]
+    is_gradient = all(q is factor * partial(f, axis) for axis, q in enumerate(flux))
+    return (factor, f) if is_gradient else None

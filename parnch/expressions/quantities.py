@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from parnch.expressions.tree import Expression, Name, symbol
+from parnch.expressions.tree import Expression, Name, Tabulated, symbol
 
 
 class Quantity(Enum):
@@ -17,6 +17,14 @@ class Quantity(Enum):
     LINEAR_MOBILITY = auto()
     SHIFT = auto()
     ROOT_ERROR = auto()
+    WRITTEN_MU = auto()
+    ARGUMENT = auto()
+    NOW = auto()
+    PACE = auto()
+    LEVEL = auto()
+    STEP = auto()
+    SHORTENING = auto()
+    DRAW = auto()
 
 
 class Correction(Enum):
@@ -36,6 +44,12 @@ COORDINATES = symbol("x"), symbol("y"), symbol("z")
 MU = symbol(Quantity.CHEMICAL_POTENTIAL)
 """The chemical potential. Like most symbols below, it is `numbered` for each field or component."""
 
+WRITTEN_MU = symbol(Quantity.WRITTEN_MU)
+"""The same where a user's formula holds it, until the set-up writes it out."""
+
+ARGUMENT = symbol(Quantity.ARGUMENT)
+"""That of a table which has not been applied to anything yet."""
+
 HELD_FORCE = symbol(Quantity.HELD_FORCE)
 """The part of μ that the implicit scheme solves for point by point."""
 
@@ -51,7 +65,30 @@ STATE, K2 = symbol(Quantity.STATE), symbol(Quantity.WAVENUMBER_SQUARED)
 KAPPA, LINEAR_MOBILITY = symbol(Quantity.STABILISER), symbol(Quantity.LINEAR_MOBILITY)
 """κ and the mobility in the linear part, where step control changes them during a run."""
 
-_SETTINGS = KAPPA.value, LINEAR_MOBILITY.value, SHIFT.value, ROOT_ERROR.value
+PACE, LEVEL = symbol(Quantity.PACE), symbol(Quantity.LEVEL)
+"""What the linear part takes for the pace of a mobility, and for a coefficient that varies."""
+
+NOW = symbol(Quantity.NOW)
+"""The time, in a factor that is to be applied to the modes."""
+
+STEP, SHORTENING, DRAW = map(symbol, (Quantity.STEP, Quantity.SHORTENING, Quantity.DRAW))
+"""For noise at the points: the next step, its share of a longer last one, and its number."""
+
+_SETTINGS = {
+    each.value
+    for each in (
+        KAPPA,
+        LINEAR_MOBILITY,
+        SHIFT,
+        ROOT_ERROR,
+        PACE,
+        LEVEL,
+        NOW,
+        STEP,
+        SHORTENING,
+        DRAW,
+    )
+}
 
 
 @dataclass(frozen=True)
@@ -103,6 +140,26 @@ class KernelSymbol:
 
 
 @dataclass(frozen=True)
+class NamedKernel:
+    """Ŵ(k), for one of a case's [kernels]."""
+
+    name: str
+
+
+@dataclass(frozen=True)
+class MapValues:
+    """Those of one of a case's [maps], at the points."""
+
+    name: str
+
+
+class MapAt(Tabulated):
+    """The same as a function of the coordinates, of which the set-up can take samples."""
+
+    name: str
+
+
+@dataclass(frozen=True)
 class Wavenumber:
     """The k of a first derivative along an axis. It is zero for the Nyquist mode."""
 
@@ -129,3 +186,19 @@ class Alternating:
     """(−1)ʲ at point j of an axis."""
 
     axis: int
+
+
+@dataclass(frozen=True)
+class PointNumber:
+    """j at point j of an axis."""
+
+    axis: int
+
+
+@dataclass(frozen=True)
+class SelfResponse:
+    """The diagonal of the operator that spreads a component's noise, along one axis."""
+
+    component: int
+    axis: int
+    is_of_gradient: bool

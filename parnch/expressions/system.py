@@ -84,27 +84,49 @@ class Simplex(NamedTuple):
         return low, high
 
 
+class Quadratic(NamedTuple):
+    """The term ½ Σ û·symbol(k)·matrix·û of the energy. Its symbol is real and even."""
+
+    symbol: Expression
+    matrix: Numbers
+
+
+class Agitation(NamedTuple):
+    """Thermal noise for fields whose mobility varies, which has to be drawn at the points."""
+
+    blocks: tuple[tuple[int, ...], ...]  # The mobility joins the fields of each.
+    temperature_over_volume: float  # That is the volume of a cell.
+    seed: int
+    points: tuple[int, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class System:
-    """For each field, with a matrix G = `gradients[n]` for each kernel n:
+    """For each field:
 
-        μ = Σ G·convolve(u, kernel=n) + forces
-        u_t = rates
+        μ = Σ symbol·matrix·u over the `quadratics`, + forces + operator_forces
+        u_t = rates + pace·diffusions
+
+    The mobility is the field's pace, which is a function of the time, times `mobility`.
 
     For the implicit scheme, μ also has what that solves for: the `restoring` forces, and the
     logarithms and the obstacles of the `simplices`.
     """
 
     fields: tuple[Expression, ...]
-    gradients: tuple[Numbers, ...]
+    quadratics: tuple[Quadratic, ...]
     forces: tuple[Expression, ...]
+    operator_forces: tuple[Expression, ...]
     rates: tuple[Expression, ...]
     """They are written in numbered MU and in the `MobilityEntry` symbols; see `dynamics_of`."""
+    diffusions: tuple[Expression, ...]
+    """What logarithms add, where the mobility vanishes at their poles."""
+    paces: tuple[Expression, ...]
     mobility: Matrix
     linear_mobility: Numbers
     """M̄, which is a constant that is at least the mobility."""
     energy_densities: tuple[Expression, ...]
-    """The energy is the integral of these, plus that of ½ u·Σ G·convolve(u, kernel=n)."""
+    """The energy is the integral of these, plus the `quadratics`."""
     curvatures: tuple[Expression, ...]
     """What the stabiliser, or the implicit scheme's shift, has to outweigh at each point."""
     metric: Numbers
@@ -116,6 +138,12 @@ class System:
 
     A scheme keeps the digits of such a field only if it adds no other field's errors to it.
     """
+
+    agitation: Agitation | None = None
+
+    def is_immobile(self, field: int) -> bool:
+        """Its M̄ is then only a token, and so small that it never holds a step back."""
+        return self.mobility[field][field] is ZERO
 
     def with_fields(
         self, trees: Sequence[Expression], fields: Sequence[Expression]

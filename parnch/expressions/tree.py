@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from functools import partial, reduce
 from numbers import Real
 from typing import NoReturn, TypeAlias, cast
 from weakref import WeakValueDictionary
@@ -39,6 +40,26 @@ OPERATIONS: dict[str, Callable[..., Numbers]] = {
     "vanishing_product": _vanishing_product,
 }
 """The pointwise operations that a tree can hold, by NumPy's names. Comparisons give 1 or 0."""
+
+
+class Tabulated(str):
+    """An operation that is given by data. Its text tells it from any other, on any rank."""
+
+    def __call__(self, *operands: Numbers) -> Numbers:
+        raise NotImplementedError
+
+    def slope(self) -> Tabulated:
+        """Its derivative, if it has one operand."""
+        raise NotImplementedError
+
+    def extremes(self, low: Numbers, high: Numbers) -> tuple[Numbers, Numbers]:
+        """Its least and its largest value, while its first operand lies between two ends."""
+        raise NotImplementedError
+
+
+def _function(operation: str) -> Callable[..., Numbers]:
+    return operation if isinstance(operation, Tabulated) else OPERATIONS[operation]
+
 
 _SPELT_OTHERWISE: dict[str, Callable[..., Operand]] = {
     "positive": lambda a: a,
@@ -157,6 +178,11 @@ def clipped(u: Expression, low: float, high: float) -> Expression:
     return apply("minimum", u, high) if math.isfinite(high) else u
 
 
+def largest_of(trees: Iterable[Expression]) -> Expression:
+    """Their maximum at each point."""
+    return reduce(partial(apply, "maximum"), dict.fromkeys(trees))
+
+
 def as_tree(value: object) -> Expression:
     """A tree as it is, or a real number as a tree."""
     if isinstance(value, Expression):
@@ -168,7 +194,7 @@ def as_tree(value: object) -> Expression:
     return Expression("number", (), float(number))
 
 
-ZERO = as_tree(0)
+ZERO, ONE = as_tree(0), as_tree(1)
 
 
 def apply(operation: str, *values: Operand) -> Expression:
@@ -182,7 +208,7 @@ def apply(operation: str, *values: Operand) -> Expression:
         return Expression(operation, cast(tuple[Expression, ...], values))
     if operation in _SPELT_OTHERWISE:
         return as_tree(_SPELT_OTHERWISE[operation](*values))
-    if operation not in OPERATIONS:
+    if not (operation in OPERATIONS or isinstance(operation, Tabulated)):
         raise TypeError(f"a formula cannot hold {operation}")
     operands = tuple(map(as_tree, values))
     names = [each.names for each in operands]
@@ -192,7 +218,7 @@ def apply(operation: str, *values: Operand) -> Expression:
         if operation in _NEVER_WARN:
             return as_tree(_NEVER_WARN[operation](*(each.number for each in operands)))
         with np.errstate(all="ignore"):
-            return as_tree(OPERATIONS[operation](*(np.float64(each.number) for each in operands)))
+            return as_tree(_function(operation)(*(np.float64(each.number) for each in operands)))
     match operation, [each if each.names else each.number for each in operands]:
         case ("add", [0, same] | [same, 0]) | ("subtract", [same, 0]):
             return as_tree(same)
@@ -238,6 +264,20 @@ def in_order(
     return list(done)
 
 
+def listing_of(tree: Expression) -> str:
+    """A text that tells it from any other tree, and is the same in every process."""
+    return repr(tree.__reduce__()[1])
+
+
+def rebuilt(tree: Expression, rule: Callable[[Expression], Expression]) -> Expression:
+    """The tree after a rule has been applied to each node, from the leaves up."""
+    new: dict[Expression, Expression] = {}
+    for node in in_order([tree]):
+        operands = tuple(map(new.__getitem__, node.operands))
+        new[node] = rule(node if operands == node.operands else with_operands(node, operands))
+    return new[tree]
+
+
 def substitute(tree: Expression, replacements: Mapping[Expression, Operand]) -> Expression:
     """The tree with some of its parts replaced, all at once. A larger part goes before its own."""
     return substitute_in_all([tree], replacements)[0]
@@ -271,7 +311,7 @@ def times(matrix: Numbers, vector: Sequence[Expression]) -> list[Expression]:
 
 def with_operands(node: Expression, operands: Iterable[Expression]) -> Expression:
     """A node's operation on other operands."""
-    if node.operation in OPERATIONS:
+    if node.operation in OPERATIONS or isinstance(node.operation, Tabulated):
         return apply(node.operation, *operands)
     return Expression(node.operation, tuple(operands))
 
@@ -296,7 +336,7 @@ def evaluate_all(
     with np.errstate(all="ignore"):
         for node in nodes:
             if node.operands:
-                value: ArrayLike = OPERATIONS[node.operation](*map(values.get, node.operands))
+                value: ArrayLike = _function(node.operation)(*map(values.get, node.operands))
             else:
                 value = given[node.value] if node.names else node.number
             values[node] = np.asarray(value, dtype=float)

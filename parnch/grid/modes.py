@@ -7,16 +7,18 @@ and n − k share the entry min(k, n − k).
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
 
-from parnch.expressions import Name
+from parnch.expressions import Expression, Name
+from parnch.expressions.quantities import K2
+from parnch.expressions.tree import evaluate_all
 from parnch.grid.factored import Factored
 from parnch.grid.layout import Layout
 from parnch.grid.mode_loop import ModeLoop
-from parnch.grid.profiles import Profile
+from parnch.grid.profiles import Profile, profiles
 from parnch.parameters import Reals
 from parnch.vector import Integer, Memory
 
@@ -75,6 +77,12 @@ class Modes:
         """|k|² as a table, or some tiles of it."""
         return self._k2[0][tiles] + self._k2[1][: self.width, None, None]
 
+    def modes_in_entry(self, tiles: slice) -> Reals:
+        """How many modes of the whole spectrum each value of a table stands for."""
+        along = np.arange(self.width)
+        has_mirror = (along > 0) & (self.layout.line_length - along >= self.width)
+        return np.asarray(self.counts[tiles] * (1 + has_mirror)[:, None, None])
+
     def chunks(self) -> Iterator[slice]:
         """Cover the tiles a few at a time, so that no copy of a whole table is needed."""
         size = max(1, 2**16 // int(np.prod(self.shape[1:])))
@@ -84,6 +92,21 @@ class Modes:
         if isinstance(table, Factored):
             return table.offset[tiles] + table.scale[tiles] * table.along
         return table[tiles]
+
+    def evaluate(
+        self,
+        trees: Sequence[Expression],
+        tables: Mapping[Name, ModeTable],
+        tiles: slice,
+        numbers: Mapping[Name, float] = {},
+    ) -> list[Reals]:
+        """Even functions of the mode, in some tiles. Any settings are among the `numbers`."""
+        names, k2 = set[Name]().union(*(each.names for each in trees)), self.k2(tiles)
+        given: dict[Name, Reals | float] = {K2.value: k2, **numbers}
+        given |= {name: self.values(tables[name], tiles) for name in names & tables.keys()}
+        for name, (axis, values) in profiles(self.grid, names).items():
+            given[name] = np.broadcast_to(self.along(axis, values), self.shape)[tiles]
+        return [np.broadcast_to(each, k2.shape) for each in evaluate_all(trees, given)]
 
     def table(self, values: ModeTable, factor: float = 1.0) -> ModeTable:
         """Some values times a factor, ready for vector code: whole, unless they are factored."""

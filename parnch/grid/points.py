@@ -1,7 +1,7 @@
 """How a rank's points are dealt into tiles."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -74,6 +74,13 @@ class Points:
     def to_tiles(self, values: np.ndarray, tiles: range, chunk: np.ndarray) -> None:
         rows = self.rows[tiles.start : tiles.stop]
         chunk[: len(tiles)] = values.reshape(-1, self.length)[rows - rows[0, 0]].swapaxes(1, 2)
+
+    def field_of(self, values_in: Callable[[Box], np.ndarray]) -> np.ndarray:
+        """A whole field in tiles, from a function that gives plain blocks of the grid."""
+        field = self.new_field()
+        for _, tiles, box in self.chunks():
+            self.to_tiles(values_in(box), tiles, field[tiles.start :])
+        return field
 
     def in_chunks(self, field: np.ndarray) -> Iterator[tuple[Box, np.ndarray]]:
         """A whole field in tiles, as plain blocks of the grid."""

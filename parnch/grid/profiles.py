@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parnch.expressions import Name
-from parnch.expressions.quantities import COORDINATES, Alternating, Nyquist, Wavenumber
+from parnch.expressions.quantities import COORDINATES, Alternating, Nyquist, PointNumber, Wavenumber
 from parnch.grid.box import Grid
 from parnch.parameters import Reals
 
@@ -27,5 +27,6 @@ def profiles(grid: Grid, names: Iterable[Name]) -> dict[Name, Profile]:
         every[Wavenumber(axis)] = Profile(axis, slopes)
         every[Nyquist(axis)] = Profile(axis, k**2 - slopes**2)
         every[Alternating(axis)] = Profile(axis, (-1.0) ** np.arange(n))
+        every[PointNumber(axis)] = Profile(axis, np.arange(n, dtype=float))
     wanted = set(names)
     return {name: profile for name, profile in every.items() if name in wanted}

@@ -2,6 +2,7 @@
 
 from parnch.case.schema import Case
 from parnch.grid.decomposition import decompose
+from parnch.inspection.equations import equations
 from parnch.running.disk import fixed_steps, outputs
 from parnch.running.narration import scheme_notes
 from parnch.solver.case_plan import plan_case
@@ -19,8 +20,10 @@ def forecast(case: Case, ranks: int) -> str:
     else:
         steps = f"{fixed_steps(case, timing.start)} of {timing.step:g}"
     fields = f"fields {', '.join(case.names)} on " if case.fields else ""
+    model = "\n         ".join(equations(case))
     return (
         f"case     {case.name}: {fields}{grid} points, {timing.scheme} to t = {timing.end:g}\n"
+        f"model    {model}\n"
         f"layout   {decomposition}, {case.parallel.engine} engine\n"
         f"steps    {steps}\n"
         f"plan     {form.plan}\n"

@@ -3,19 +3,12 @@
 from dataclasses import dataclass, field
 from typing import Annotated
 
-from parnch.parameters import Function, NonNegative, Variables
+from parnch.parameters import OF_FIELDS, Extras, Function, Variables
 from parnch.physics.initial import Initial
 from parnch.physics.kernels import Kernel
 from parnch.physics.model import Model
 
 MOST_FIELDS = 64
-
-
-@dataclass(frozen=True)
-class FieldModel(Model):
-    """One of several fields may do without a gradient term, as a solute that only diffuses."""
-
-    epsilon: NonNegative
 
 
 @dataclass(frozen=True)
@@ -36,5 +29,5 @@ class Coupling:
 
     between: tuple[str, str] = field(metadata={"is_key": False})
     gradient: float = 0.0
-    mobility: Annotated[Function | float, Variables(("u",), or_number=float)] | None = None
+    mobility: Annotated[Function | float, Variables(OF_FIELDS, float, Extras.MAPS)] | None = None
     kernel: Kernel | None = None

@@ -8,8 +8,9 @@ from typing import Annotated, ClassVar
 import numpy as np
 
 from parnch.errors import InputError
+from parnch.expressions.quantities import MapValues
 from parnch.grid.box import Box, Grid, extent
-from parnch.parameters import Function, Natural, NonNegative, Reals, Variables
+from parnch.parameters import Extras, Function, Natural, NonNegative, Reals, Variables
 from parnch.physics.sampling import sample
 
 
@@ -47,10 +48,16 @@ class FromFormula:
     """A formula in x, y, z; or a Python function of as many of them as the grid has."""
 
     type: ClassVar[str] = "formula"
-    formula: Annotated[Function, Variables(("x", "y", "z"))]
+    formula: Annotated[Function, Variables(("x", "y", "z"), extras=Extras.MAPS)]
 
     def values(self, grid: Grid, box: Box) -> Reals:
         return sample(self.formula, *grid.mesh(box))
+
+    @property
+    def maps(self) -> list[MapValues]:
+        """Those that it holds. With any, only the solver can work it out."""
+        names = getattr(getattr(self.formula, "tree", None), "names", ())
+        return sorted((each for each in names if isinstance(each, MapValues)), key=repr)
 
 
 @dataclass(frozen=True, eq=False)

@@ -122,7 +122,7 @@ class _Given(Kernel):
 
     def values(self, grid: Grid, box: Box) -> Reals:
         """On a box of the grid's own displacements or wave vectors."""
-        return self._off_zero(grid.mesh(box, partial(type(self).axis_values, grid)))
+        return self.off_zero(grid.mesh(box, partial(type(self).axis_values, grid)))
 
     def is_even(self, grid: Grid) -> bool:
         """Judged on the nearest vectors and a spread of others. One with an odd part is refused."""
@@ -130,10 +130,10 @@ class _Given(Kernel):
         vector = np.ix_(
             *(np.concatenate([each[:12], each[12 :: 1 + len(each) // 12]]) for each in axes)
         )
-        values = self._off_zero(vector)
+        values = self.off_zero(vector)
 
         def stays(signs: Reals) -> bool:
-            turned = self._off_zero([sign * each for sign, each in zip(signs, vector, strict=True)])
+            turned = self.off_zero([sign * each for sign, each in zip(signs, vector, strict=True)])
             return bool(np.allclose(turned, values, rtol=1e-9, atol=1e-12 * np.abs(values).max()))
 
         if not stays(-np.ones(grid.dimension)):
@@ -143,7 +143,8 @@ class _Given(Kernel):
             )
         return all(map(stays, 1 - 2 * np.eye(grid.dimension)))
 
-    def _at(self, vector: Vector) -> tuple[Reals, dict[str, Reals]]:
+    def at(self, vector: Vector) -> tuple[Reals, dict[str, Reals]]:
+        """Its values, which need not be finite, and those of its variables."""
         length = np.sqrt(sum(each**2 for each in vector))
         named = dict(zip(self.names[:-1], vector, strict=False)) | {self.names[-1]: length}
         # A Python function of one argument takes the length, whatever it calls it.
@@ -152,8 +153,9 @@ class _Given(Kernel):
         values = sample(self.formula, *arguments_for(self.formula, offered))
         return np.broadcast_to(values, length.shape), named
 
-    def _off_zero(self, vector: Vector) -> Reals:
-        values, named = self._at(vector)
+    def off_zero(self, vector: Vector) -> Reals:
+        """Its values, with 0 in place of that at zero."""
+        values, named = self.at(vector)
         name, length = named.popitem()
         values = np.where(length > 0, values, 0.0)
         if (bad := ~np.isfinite(values)).any():
@@ -173,8 +175,8 @@ class _Sampled(_Given):
 
     def operator(self, modes: PeriodicModes) -> Operator:
         grid = modes.grid
-        ring = modes.integrate(self._off_zero)
-        moment = modes.integrate(lambda x: self._off_zero(x) * sum(each**2 for each in x))
+        ring = modes.integrate(self.off_zero)
+        moment = modes.integrate(lambda x: self.off_zero(x) * sum(each**2 for each in x))
         stiffness = moment / (2 * grid.dimension)
         if stiffness == 0 or (self.normalize and stiffness < 0):
             raise InputError(
@@ -183,8 +185,8 @@ class _Sampled(_Given):
                 "check its sign, or raise domain.points."
             )
         scale = 1 / stiffness if self.normalize else 1.0
-        symbol = scale * (ring - modes.transform(self._off_zero))
-        mass = ring + grid.cell_volume * float(self._at([np.zeros(1)] * grid.dimension)[0][0])
+        symbol = scale * (ring - modes.transform(self.off_zero))
+        mass = ring + grid.cell_volume * float(self.at([np.zeros(1)] * grid.dimension)[0][0])
         if not math.isfinite(mass):
             return Operator(symbol, stiffness=scale * stiffness)
         width = math.sqrt(4 * stiffness / mass) if stiffness * mass > 0 else None
@@ -220,7 +222,7 @@ class Symbol(_Given):
     formula: Annotated[Function, Variables(("k", "kx", "ky", "kz"))]
 
     def operator(self, modes: PeriodicModes) -> Operator:
-        return Operator(of_wave_vector(modes, self._off_zero), stiffness=None)
+        return Operator(of_wave_vector(modes, self.off_zero), stiffness=None)
 
 
 def of_wave_vector(modes: PeriodicModes, function: Callable[[Vector], Reals]) -> Reals:

@@ -4,7 +4,17 @@ from dataclasses import dataclass
 from typing import Annotated, Literal
 
 from parnch.expressions import symbol
-from parnch.parameters import Function, Natural, NonNegative, Positive, Variables
+from parnch.parameters import (
+    OF_FIELDS,
+    Extras,
+    Function,
+    InMu,
+    Natural,
+    NonNegative,
+    PositiveOrZero,
+    Variables,
+    WithMu,
+)
 
 MIXTURE = symbol("mixture")
 """In a mobility, it stands for the matrix φᵢ(δᵢⱼ − φⱼ), which is u(1 − u) for a single field."""
@@ -14,11 +24,11 @@ MIXTURE = symbol("mixture")
 class Model:
     """How the field moves. `parnch.problem.rates` puts these keys together."""
 
-    epsilon: Positive
-    mobility: Annotated[Function | float, Variables(("u",), or_number=Positive)] = 1.0
+    epsilon: NonNegative
+    mobility: Annotated[Function | float, Variables(OF_FIELDS, PositiveOrZero, Extras.MAPS)] = 1.0
     dynamics: Literal["conserved", "non-conserved", "fixed-mean"] = "conserved"
-    source: Annotated[Function, Variables(("u", "x", "y", "z", "t"))] | None = None
-    activity: Annotated[Function, Variables(("u", "x", "y", "z", "t"))] | None = None
+    source: WithMu | None = None
+    activity: InMu | None = None
     misfit: float | tuple[float, ...] | tuple[tuple[float, ...], ...] | None = None
 
 

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
-from typing import Annotated, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from parnch.errors import InputError
 from parnch.expressions import Expression, apply, derivative
 from parnch.expressions.quantities import U
 from parnch.expressions.tree import as_tree, combination
-from parnch.parameters import Function, Limit, Positive, Variables
+from parnch.parameters import InMu, Limit, Positive
 from parnch.physics import phases as search
 from parnch.physics.phases import EVERYWHERE, Pair
 from parnch.physics.sampling import trace
@@ -209,7 +209,7 @@ class FormulaPotential(_WithWells):
     """Any F(u, x, y, z, t). `wells` only names its phases, for default values and for pictures."""
 
     type = "formula"
-    formula: Annotated[Function, Variables(("u", "x", "y", "z", "t"))]
+    formula: InMu
     wells: tuple[float, ...] | None = None
     bounds: tuple[Limit, ...] | None = None
 

@@ -8,8 +8,9 @@ from typing import TypeVar
 import numpy as np
 
 from parnch.errors import InputError
-from parnch.expressions.tree import Expression, as_tree
+from parnch.expressions.tree import Expression, apply, as_tree
 from parnch.parameters import Function, Reals
+from parnch.physics.data import from_scipy, is_from_scipy
 
 _Value = TypeVar("_Value")
 
@@ -22,7 +23,7 @@ def arguments_for(
     With `of_first` it must be a function of the first, even if it calls that x.
     """
     names = list(getattr(function, "variables", ()))
-    if not names:
+    if not (names or is_from_scipy(function)):
         with suppress(TypeError, ValueError):  # a built-in function may not say
             parameters = inspect.signature(function).parameters.values()
             names = [each.name for each in parameters if each.default is each.empty]
@@ -43,12 +44,15 @@ def traced(
 ) -> Expression:
     """The same, with its arguments chosen already from some variables."""
     try:
+        if is_from_scipy(function):
+            return apply(from_scipy(function).spline, arguments[0])
         return as_tree(function(*arguments))
-    except (TypeError, AttributeError) as error:
+    except (TypeError, AttributeError, ValueError) as error:
         raise InputError(
             f"{key} cannot be compiled ({error}). Write it as a function of "
             f"{', '.join(variables)}, with arithmetic and NumPy's functions such as numpy.log and "
-            "numpy.where; or give a formula as text."
+            "numpy.where; or give a formula as text. A SciPy spline can stand for the whole key, "
+            "or be given as tables.G, for any formula to use as G(u)."
         ) from None
 
 

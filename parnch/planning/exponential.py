@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 
-from parnch.expressions import Name, derivative, substitute
+from parnch.expressions import Name, substitute
 from parnch.expressions.operators import explicit
 from parnch.expressions.quantities import KAPPA, LINEAR_MOBILITY, STATE, Numbered, U, each_of
 from parnch.expressions.system import System
 from parnch.expressions.tree import ZERO, Expression, as_tree, substitute_in_all, times
 from parnch.planning.basis import Basis, Split
+from parnch.planning.damping import Damping
 from parnch.planning.plan import Result
 from parnch.planning.scheduling import LARGEST_GROUP, schedule
-from parnch.planning.splitting import LinearPart, SplitEquation, Splitter, numbered_results, summary
+from parnch.planning.splitting import SplitEquation, Splitter, numbered_results, summary
 from parnch.planning.transforms import Transforms
 
 
@@ -35,50 +36,55 @@ def exponential_equation(
     follow = [a for a in range(count) if follows_field and _has_own_mobility(system, basis, a)]
     kappas = each_of(KAPPA, count) if follows_field else [as_tree(each.kappa) for each in usual]
 
+    damping = Damping(system, basis, is_implicit=False)
+    forces = [a + b for a, b in zip(system.forces, system.operator_forces, strict=True)]
     stiffnesses, terms = [], []
-    for a, force in enumerate(times(basis.matrix.T, system.with_fields(system.forces, fields))):
-        # What linear operators make of the component is implicit, and so is κ times it.
+    for a, force in enumerate(times(basis.matrix.T, system.with_fields(forces, fields))):
         linear, rest = transforms.terms(force)
-        stiffnesses.append(derivative(linear, state[a].value) + kappas[a])
+        stiffnesses.append(damping.of_forces[a] + kappas[a])
         # Even a multiple of u goes through the points. Round-off gives û a part that no real field
         # has, and a negative F'' would make that grow unseen, with nothing to saturate it.
         at_points = transforms.modes(explicit(rest) - kappas[a] * w[a])
-        terms.append(substitute(linear, {state[a]: 0}) + at_points)
+        terms.append(linear - damping.of_forces[a] * state[a] + at_points)
     splitter = Splitter(system, basis, transforms, fields, state, follow)
-    rates = splitter.factored(stiffnesses, terms)
+    rates = splitter.factored(stiffnesses, terms, damping.of_sources)
+    if damping.may_grow:
+        real = {own: transforms.modes(explicit(each)) for own, each in zip(state, w, strict=True)}
+        rates = [each._replace(term=substitute(each.term, real)) for each in rates]
 
     at_modes = numbered_results(Result.WEIGHT, (each.weight for each in rates))
     at_modes |= numbered_results(Result.STIFFNESS, (each.stiffness for each in rates))
     at_modes |= numbered_results(Result.TERM, (each.term for each in rates))
-    watched = _watched(system, fields, follow) if follows_field else None
+    watched = damping.watched() | (_watched(system, follow) if follows_field else {})
+    watched = dict(zip(watched, system.with_fields(list(watched.values()), fields), strict=True))
     results = summary(system, fields, system.energy_densities, transforms, watched)
     parts = tuple(
-        LinearPart(
-            rate.weight, rate.stiffness, splitter.of_kernels[a], splitter.dynamics[a], usual[a]
-        )
+        splitter.linear_part(a, rate.weight, rate.stiffness, usual[a], damping)
         for a, rate in enumerate(rates)
     )
     plan = schedule(transforms, results, at_modes, LARGEST_GROUP * count)
-    return SplitEquation(plan, parts, basis, system.gradients, tuple(fields))
+    return SplitEquation(
+        plan, parts, basis, system.quadratics, tuple(fields), splitter.filters, splitter.immobile
+    )
 
 
 def _has_own_mobility(system: System, basis: Basis, a: int) -> bool:
-    """Whether a component is one field, outside any simplex, that only its own varying M moves."""
+    """Whether a component is one field, outside any simplex, that only its own varying M moves.
+
+    Noise at the points is made for one M̄.
+    """
     row = system.mobility[a]
     is_diagonal = all(entry is ZERO for j, entry in enumerate(row) if j != a)
     is_bound_up = basis.blocks[a] != (a,) or any(a in each.fields for each in system.simplices)
-    return bool(row[a].names) and is_diagonal and not is_bound_up
+    return bool(row[a].names) and is_diagonal and not (is_bound_up or system.agitation)
 
 
-def _watched(
-    system: System, fields: Sequence[Expression], follow: Sequence[int]
-) -> dict[Name, Expression]:
+def _watched(system: System, follow: Sequence[int]) -> dict[Name, Expression]:
     """The curvature of a degenerate field holds the mobility that its linear part has."""
     constant = {
         name: float(system.linear_mobility[i, i])
-        for i, name in enumerate(each_of(LINEAR_MOBILITY, len(fields)))
+        for i, name in enumerate(each_of(LINEAR_MOBILITY, len(system.fields)))
         if i not in follow
     }
     watched = numbered_results(Result.CURVATURE, substitute_in_all(system.curvatures, constant))
-    watched |= {Numbered(Result.MOBILITY, a): system.mobility[a][a] for a in follow}
-    return dict(zip(watched, system.with_fields(list(watched.values()), fields), strict=True))
+    return watched | {Numbered(Result.MOBILITY, a): system.mobility[a][a] for a in follow}

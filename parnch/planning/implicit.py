@@ -14,19 +14,19 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum, auto
-from functools import partial, reduce
 
 import numpy as np
 
-from parnch.expressions import Expression, apply, symbol
+from parnch.expressions import Expression, symbol
 from parnch.expressions.matrices import product
 from parnch.expressions.operators import explicit
 from parnch.expressions.quantities import SHIFT, STATE, Correction, Numbered, U, each_of, numbered
 from parnch.expressions.system import Fraction, Simplex, System
 from parnch.expressions.terms import as_line
-from parnch.expressions.tree import ZERO, Numbers, combination, times
+from parnch.expressions.tree import ZERO, Numbers, combination, largest_of, times
 from parnch.planning import scalar_resolvent
 from parnch.planning.basis import Basis, Split
+from parnch.planning.damping import Damping
 from parnch.planning.plan import Carried, Plan, Result
 from parnch.planning.reactions import SourceJacobian, conserved_sums, source_jacobian
 from parnch.planning.scheduling import LARGEST_GROUP, schedule
@@ -35,6 +35,7 @@ from parnch.planning.splitting import (
     SplitEquation,
     Splitter,
     Trees,
+    as_stiffness,
     moves_mean,
     numbered_results,
     summary,
@@ -180,6 +181,8 @@ def implicit_equation(
     # react are always transformed, which drops those parts.
     sources = source_jacobian(system)
     reacting = {a for entry in sources.varying for i in entry for a in basis.blocks[i]}
+    damping = Damping(system, basis, is_implicit=True)
+    reacting |= set(range(count)) if damping.may_grow else set()
     is_transformed = tuple(kind is not Held.NOTHING or a in reacting for a, kind in enumerate(held))
     state = [
         transforms.modes(explicit(each) if a in reacting else each)
@@ -190,6 +193,7 @@ def implicit_equation(
     splitter = Splitter(system, basis, transforms, v, state)
 
     smooth = [_smooth_force(system, i, is_transformed, splitter.dynamics[i]) for i in range(count)]
+    smooth = [a + b for a, b in zip(smooth, system.operator_forces, strict=True)]
     forces = list(map(transforms.modes, times(basis.matrix.T, system.with_fields(smooth, v))))
     # A degenerate mobility cannot carry the force that holds v at its end, so the largest one does.
     carried = list(map(transforms.modes, times(basis.matrix.T, reactions)))
@@ -208,15 +212,18 @@ def implicit_equation(
             forces[a], carried[a] = forces[a] + of_solvent[a], in_z - of_solvent[a]
         elif held[a] is not Held.NOTHING:
             forces[a] += in_z - carried[a]
-    parts = _linear_parts(system, basis, splitter)
+    parts = _linear_parts(system, basis, splitter, damping)
     rates = [
         -weight * (stiffness * state[a] + term) - parts[a].weight * carried[a]
-        for a, (weight, stiffness, term) in enumerate(splitter.factored([ZERO] * count, forces))
+        for a, (weight, stiffness, term) in enumerate(
+            splitter.factored([ZERO] * count, forces, [ZERO] * count)
+        )
     ]
     at_modes = numbered_results(Result.COEFFICIENTS, state) | numbered_results(Result.RATE, rates)
     at_modes |= numbered_results(Result.WEIGHT, (part.weight for part in parts))
     at_modes |= numbered_results(Result.STIFFNESS, (part.stiffness for part in parts))
     watched = numbered_results(Result.CURVATURE, system.curvatures) | sources.watched()
+    watched |= damping.watched()
     watched = dict(zip(watched, system.with_fields(list(watched.values()), v), strict=True))
     watched |= {name: v[i] for i, name in kept.items()}
     at_points = summary(system, v, [], transforms, watched)
@@ -233,13 +240,19 @@ def implicit_equation(
     if system.simplices or resolvents.intervals:
         observed = resolvents.with_means_corrected(v)
         reported = times(basis.inverse, observed)
-    kept_by_dynamics = (i for i, each in enumerate(splitter.dynamics) if not moves_mean(each))
+    kept_by_dynamics = (
+        i
+        for i, each in enumerate(splitter.dynamics)
+        if not moves_mean(each) or system.is_immobile(i)
+    )
     return ImplicitEquation(
         plan,
         parts,
         basis,
-        system.gradients,
+        system.quadratics,
         tuple(v),
+        splitter.filters,
+        splitter.immobile,
         start=map_to(times(basis.matrix.T, resolvents.z_of(u)), u, []),
         observation=map_to(reported, observed, system.energy_densities),
         forces=tuple(resolvents.forces(z, v)),
@@ -299,16 +312,17 @@ def _smooth_force(
     return explicit(system.forces[i])
 
 
-def _linear_parts(system: System, basis: Basis, splitter: Splitter) -> tuple[LinearPart, ...]:
+def _linear_parts(
+    system: System, basis: Basis, splitter: Splitter, damping: Damping
+) -> tuple[LinearPart, ...]:
     """Those by which the iteration divides. One stiffness for a block leaves its traces unmixed."""
     parts, own = [], splitter.of_kernels
     for a, (block, mobility) in enumerate(
         zip(basis.blocks, basis.mobilities.tolist(), strict=True)
     ):
-        stiffness, dynamics = own[a], splitter.dynamics[a]
-        if system.may_be_traces.intersection(block):
-            stiffness = reduce(partial(apply, "maximum"), dict.fromkeys(own[b] for b in block))
-        parts.append(
-            LinearPart(mobility * dynamics, stiffness, own[a], dynamics, Split(0.0, mobility))
-        )
+        alike = block if system.may_be_traces.intersection(block) else [a]
+        weight = splitter.paces_taken[a] * mobility * splitter.dynamics[a]
+        stiffness = largest_of(own[b] for b in alike) + damping.of_forces[a]
+        stiffness += as_stiffness(damping.of_sources[a], weight)
+        parts.append(splitter.linear_part(a, weight, stiffness, Split(0.0, mobility), damping))
     return tuple(parts)

@@ -97,6 +97,7 @@ class Result(Enum):
     CURVATURE = auto()  # Of F'', of M and of a source's ∂s/∂u, only the largest value is wanted.
     MOBILITY = auto()
     GROWTH = auto()
+    LEVEL = auto()  # The same goes for a coefficient of `parnch.planning.damping`.
     AVERAGE = auto()  # Of this the mean over the box is wanted, with the same bits on any ranks.
     VALUES = auto()  # This is any field that is to be stored at the points,
     COEFFICIENTS = auto()  # and this is one over the modes.

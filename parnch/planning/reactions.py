@@ -8,7 +8,7 @@ import numpy as np
 
 from parnch.expressions import Expression, Name, derivative
 from parnch.expressions.operators import holds_operator
-from parnch.expressions.quantities import Numbered
+from parnch.expressions.quantities import MobilityEntry, Numbered
 from parnch.expressions.system import System, dynamics_of
 from parnch.expressions.terms import terms_of
 from parnch.expressions.tree import ZERO, Numbers
@@ -18,7 +18,7 @@ _CANCELLED = 8 * sys.float_info.epsilon  # A sum that is this share of its terms
 
 
 class SourceJacobian(NamedTuple):
-    """∂sᵢ/∂uⱼ, for the terms of the sources that hold no operator."""
+    """∂sᵢ/∂uⱼ at each point, with the results of any operators held as they are."""
 
     constant: Numbers
     varying: Mapping[tuple[int, int], Expression]
@@ -43,7 +43,7 @@ def source_jacobian(system: System) -> SourceJacobian:
     constant, varying = np.zeros((len(system.fields),) * 2), {}
     for i, rate in enumerate(system.rates):
         terms = terms_of(dynamics_of(rate)[1], lambda node: not node.names, holds_operator)
-        source = sum((c * term for term, c in terms.items() if _is_pointwise(term)), ZERO)
+        source = sum((c * term for term, c in terms.items() if _is_written(term)), ZERO)
         for j, u in enumerate(system.fields):
             if (entry := derivative(source, u.value)).names:
                 varying[i, j] = entry
@@ -77,6 +77,6 @@ def conserved_sums(system: System, fields: Iterable[int]) -> Iterator[Numbers]:
             yield weights
 
 
-def _is_pointwise(term: Expression) -> bool:
-    """Whether it is a formula in nothing but the fields, the place and the time."""
-    return all(isinstance(name, str) for name in term.names)
+def _is_written(term: Expression) -> bool:
+    """Whether it is a formula that a user could write, without the planner's own μ and M."""
+    return not any(isinstance(name, Numbered | MobilityEntry) for name in term.names)

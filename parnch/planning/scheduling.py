@@ -24,10 +24,15 @@ class _Earlier:
 
 
 def plan_values(
-    tree: Expression, walls: tuple[bool, ...], largest_group: int, *, stores_constants: bool = True
+    tree: Expression,
+    walls: tuple[bool, ...],
+    largest_group: int,
+    *,
+    stores_constants: bool = True,
+    true_signs: bool = False,
 ) -> Plan:
     """A plan that ends at the points, where it stores an expression as `Result.VALUES`."""
-    transforms = Transforms(walls)
+    transforms = Transforms(walls, true_signs=true_signs)
     values = transforms.points(tree, stores_constants=stores_constants)
     return schedule(transforms, {Result.VALUES: values}, {}, largest_group)
 

@@ -10,39 +10,70 @@ In the components of `basis` the mobility M̄ is diagonal, and so are the gradie
 fields share one kernel. What is left off the diagonal goes into the term. The stiffness then has a
 bound on it added, and the term has that taken away again. So the linear part is never less than the
 true one, and steps of any length stay stable however strong the coupling is.
+
+A mobility may have a pace, which is a factor that depends on the time. The weight then has a number
+near that, which the scheme sets, and the term makes up for the difference.
 """
 
+from __future__ import annotations
+
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from parnch.expressions import Expression, Name, derivative, substitute, symbol, where
 from parnch.expressions.matrices import off_diagonal_bound
-from parnch.expressions.operators import Nonlocal, VectorField, div, mean
+from parnch.expressions.operators import (
+    Nonlocal,
+    VectorField,
+    div,
+    is_uniform,
+    mean,
+    uniform_gradient,
+)
 from parnch.expressions.quantities import (
     K2,
     KAPPA,
+    LEVEL,
     LINEAR_MOBILITY,
     MU,
+    NOW,
+    PACE,
     STATE,
-    KernelSymbol,
+    TIME,
     MobilityEntry,
     Numbered,
     Nyquist,
+    Wavenumber,
     each_of,
     kind_of,
     numbered,
 )
-from parnch.expressions.system import System, dynamics_of
+from parnch.expressions.system import Quadratic, System, dynamics_of
 from parnch.expressions.terms import terms_of
-from parnch.expressions.tree import ZERO, Numbers, as_tree, evaluate, in_order, times
+from parnch.expressions.tree import (
+    ONE,
+    ZERO,
+    Numbers,
+    as_tree,
+    evaluate,
+    evaluate_all,
+    in_order,
+    largest_of,
+    times,
+)
 from parnch.planning.basis import Basis, Split
 from parnch.planning.plan import EnergyDensity, Plan, Result
-from parnch.planning.transforms import Transforms, is_uniform, uniform_gradient
+from parnch.planning.transforms import Transforms
+
+if TYPE_CHECKING:
+    from parnch.planning.damping import Damping
+    from parnch.planning.fluctuations import Fluctuations
 
 Trees = Sequence[Expression]
 
@@ -59,6 +90,12 @@ class LinearPart:
     """What multiplies −Mμ̂ in û' if M is uniform, as a function of |k|²."""
     usual: Split
     """The split that the wells call for, or the user."""
+    pace: Expression
+    """That of the mobility, as a function of the time,"""
+    pace_taken: Expression
+    """and what the weight has in its place. Without a pace, both are 1."""
+    damping: Expression
+    """The rate at which terms with operators damp; see `parnch.planning.damping`."""
 
     @cached_property
     def mean_relaxes(self) -> bool:
@@ -72,12 +109,17 @@ class LinearPart:
         """That of a mode, with the usual mobility."""
         return self.usual.mobility * float(self.dynamics_at(k2))
 
-    def at(self, k2: float, split: Split) -> tuple[float, float]:
-        """The weight of a mode below Nyquist's, and its stiffness without the kernel's part."""
+    def at(self, k2: float, split: Split, levels: Mapping[Name, float]) -> list[float]:
+        """A mode's weight, its stiffness without the kernels' part, and its damping.
+
+        It is a mode along x, below Nyquist's. `levels` are the values of each PACE and LEVEL.
+        """
         given = {K2.value: k2, KAPPA.value: split.kappa, LINEAR_MOBILITY.value: split.mobility}
-        names = self.weight.names | self.stiffness.names
-        values = {name: given.get(kind_of(name), 0.0) for name in names}
-        return float(evaluate(self.weight, values)), float(evaluate(self.stiffness, values))
+        given[Wavenumber(0)] = k2**0.5
+        trees = self.weight, self.stiffness, self.damping
+        names = set[Name]().union(*(each.names for each in trees))
+        values = {name: levels.get(name, given.get(kind_of(name), 0.0)) for name in names}
+        return list(map(float, evaluate_all(trees, values)))
 
 
 @dataclass(frozen=True)
@@ -87,26 +129,47 @@ class SplitEquation:
     plan: Plan
     parts: tuple[LinearPart, ...]
     basis: Basis
-    gradients: tuple[Numbers, ...]
+    quadratics: tuple[Quadratic, ...]
     """Those of the system."""
     fields: tuple[Expression, ...]
     """Each field at the points, as a formula in the scheme's own variables."""
+    filters: Mapping[int, Expression]
+    """Those of the components whose noise is drawn at the points; see `fluctuations`."""
+    immobile: frozenset[int]
+    """The components that only their sources move."""
+
+    @property
+    def shaken_by_modes(self) -> set[int]:
+        """The components whose noise, if there is any, is drawn for each mode."""
+        return set(range(len(self.parts))) - self.filters.keys() - self.immobile
+
+    @cached_property
+    def levels(self) -> list[Name]:
+        """The names of each LEVEL, in the order of the plan's results."""
+        results = (name for each in self.plan.passes for name in each.results)
+        count = sum(kind_of(name) is Result.LEVEL for name in results)
+        return [each.value for each in each_of(LEVEL, count)]
+
+    @cached_property
+    def paces(self) -> dict[Name, Expression]:
+        """The name of each PACE, with the function of the time that it stands for."""
+        return {each.pace_taken.value: each.pace for each in self.parts if each.pace is not ONE}
 
     @property
     def quadratic_form(self) -> Expression:
         """ŵ·Kŵ, for the matrix K that the kernels add up to. It is twice a mode's energy."""
         form, state = ZERO, each_of(STATE, len(self.parts))
-        for number, gradients in enumerate(self.gradients):
+        for kernel, gradients in self.quadratics:
             matrix = self.basis.congruent(gradients)
             rows = times(np.triu(matrix) + np.triu(matrix, 1), state)
             products = (w * row for w, row in zip(state, rows, strict=True))
-            form += symbol(KernelSymbol(number=number)) * sum(products, ZERO)
+            form += kernel * sum(products, ZERO)
         return form
 
     @cached_property
     def has_plain_form(self) -> bool:
         """Whether K is just the first kernel's symbol, so that other loops can sum the form."""
-        return [each.tolist() for each in self.gradients] == [[[1.0]]]
+        return [each.matrix.tolist() for each in self.quadratics] == [[[1.0]]]
 
     @property
     def rereads_state(self) -> bool:
@@ -147,14 +210,38 @@ class Splitter:
         ]
         """`LinearPart.dynamics` of each component. A basis mixes only fields that have the same."""
         self.of_kernels, self._kernel_terms = self._kernel_parts()
+        self.paces_taken = [
+            ONE if pace is ONE else numbered(PACE, block[0])
+            for pace, block in zip(system.paces, basis.blocks, strict=True)
+        ]
+        self.immobile = frozenset(
+            a
+            for a, row in enumerate(basis.inverse)
+            if all(map(system.is_immobile, row.nonzero()[0]))
+        )
+        self.filters: dict[int, Expression] = {}
+        self._fluctuations: dict[int, Fluctuations] = {}
 
-    def factored(self, stiffnesses: Trees, terms: Trees) -> list[FactoredRate]:
-        """Without the kernels' terms, each component's μ̂ is stiffness·ŵ + term."""
+    def linear_part(
+        self, a: int, weight: Expression, stiffness: Expression, usual: Split, damping: Damping
+    ) -> LinearPart:
+        taken = self.paces_taken[a]
+        rate = weight * damping.of_forces[a] + damping.of_sources[a]
+        own = self.of_kernels[a], self.dynamics[a], usual, self._system.paces[a], taken, rate
+        return LinearPart(weight, stiffness, *own)
+
+    def factored(self, stiffnesses: Trees, terms: Trees, dampings: Trees) -> list[FactoredRate]:
+        """Without the kernels' terms, each component's μ̂ is stiffness·ŵ + term.
+
+        The linear part also gets some rates of damping, which the term makes up for.
+        """
         basis, transforms, count = self._basis, self._transforms, len(self._state)
         stiffnesses = [a + b for a, b in zip(self.of_kernels, stiffnesses, strict=True)]
         terms = [a + b for a, b in zip(self._kernel_terms, terms, strict=True)]
         mu = [s * w + term for s, w, term in zip(stiffnesses, self._state, terms, strict=True)]
         transforms.define_mu(dict(zip(each_of(MU, count), times(basis.inverse.T, mu), strict=True)))
+        if self._system.agitation:
+            dampings = self._with_filters(stiffnesses, dampings)
 
         excesses, sources = (
             list(map(transforms.modes, self._system.with_fields(each, self._fields)))
@@ -162,8 +249,37 @@ class Splitter:
         )
         own = np.diagonal(self._system.linear_mobility)
         excesses = times(basis.inverse * (own / basis.mobilities[:, None]), excesses)
-        parts = stiffnesses, terms, excesses, times(basis.inverse, sources)
+        parts = stiffnesses, terms, excesses, times(basis.inverse, sources), dampings
         return [self._factored(a, *each) for a, each in enumerate(zip(*parts, strict=True))]
+
+    def _mobility_and_shape(self, a: int) -> tuple[Expression, Expression]:
+        """The two factors of the weight."""
+        dynamics, usual = self.dynamics[a], float(self._basis.mobilities[a])
+        mobility, shape = self._followed.get(a, as_tree(usual)), dynamics
+        if a in self._followed:
+            shape += (usual / mobility - 1) * _nyquist_part(dynamics, len(self._transforms.walls))
+        return self.paces_taken[a] * mobility, shape
+
+    def _pace(self, i: int) -> Expression:
+        """That of a field, or of the component with its number, as a factor for the modes."""
+        if i in self.immobile and self._basis.blocks[i] == (i,):
+            return ZERO
+        return substitute(self._system.paces[i], {TIME: NOW})
+
+    def _with_filters(self, stiffnesses: Trees, dampings: Trees) -> list[Expression]:
+        """The dampings with which the components of each block with noise have one linear part."""
+        from parnch.planning.fluctuations import Fluctuations, filter_for
+
+        assert self._system.agitation
+        found = list(dampings)
+        for block in self._system.agitation.blocks:
+            own = {a: math.prod(self._mobility_and_shape(a), start=stiffnesses[a]) for a in block}
+            common = largest_of(own[a] + dampings[a] for a in block)
+            noise = Fluctuations(self._system, block, h := filter_for(common), self._transforms)
+            for a in block:
+                self.filters[a], self._fluctuations[a] = h, noise
+                found[a] = common - own[a] if block[1:] else dampings[a]
+        return found
 
     def _factored(
         self,
@@ -172,11 +288,11 @@ class Splitter:
         term: Expression,
         excess: Expression,
         source: Expression,
+        damping: Expression,
     ) -> FactoredRate:
-        dynamics, usual = self.dynamics[a], float(self._basis.mobilities[a])
-        mobility, shape = self._followed.get(a, as_tree(usual)), dynamics
-        if a in self._followed:
-            shape += (usual / mobility - 1) * _nyquist_part(dynamics, len(self._transforms.walls))
+        dynamics, (mobility, shape) = self.dynamics[a], self._mobility_and_shape(a)
+        share = self._pace(a) / self.paces_taken[a]
+        term = share * term + (share - 1) * stiffness * self._state[a]
         moves = dynamics > 0
         inverse = where(moves, 1 / shape, 0)
         weight, term = mobility * shape, term - source * (inverse / mobility)
@@ -184,18 +300,45 @@ class Splitter:
             # Where μ leaves the mean alone, the whole equation of that is û' = source.
             weight, stiffness = where(moves, weight, 1), where(moves, stiffness, 0)
             term = where(moves, term, -source)
+        extra = as_stiffness(damping, weight)
         # The excess arrives last, so all that comes before it can wait in one array.
-        return FactoredRate(weight, stiffness, term - excess * inverse)
+        return FactoredRate(
+            weight, stiffness + extra, term - extra * self._state[a] - excess * inverse
+        )
 
     def _beyond_linear_part(self, i: int) -> tuple[Expression, Expression]:
-        """The rest of a field's rate: what has no mean, in units of M̄ᵢᵢ; and the source.
+        """The rest of a field's rate: what has no mean, in units of M̄ᵢᵢ; and the source."""
+        system, others, pace, taken = (
+            self._system,
+            self._rates[i][1],
+            self._pace(i),
+            self.paces_taken[i],
+        )
+        unit = self._followed.get(i, as_tree(float(system.linear_mobility[i, i])))
+        excess = self._beyond_linear_mobility(i, unit)
+        for term, factor in terms_of(system.diffusions[i], is_uniform, _holds_derivative).items():
+            excess += factor / unit * term
+        excess = pace / taken * excess
+        if i in self._fluctuations:
+            excess = self._fluctuations[i].with_noise(i, excess, pace, taken * unit)
 
-        The dynamics are proportional to M, so with M they exceed those with M̄ by those with M −
-        M̄. Only where M weights a mean does it stay whole.
-        """
-        (dynamics, others), system = self._rates[i], self._system
+        entries = (name for name in others.names if isinstance(name, MobilityEntry))
+        others = substitute(
+            others, {symbol(e): pace * system.mobility[e.row][e.column] for e in entries}
+        )
+        source = ZERO
+        for term, factor in terms_of(others, is_uniform, _holds_derivative).items():
+            if _has_no_mean(term):
+                excess += factor / (taken * unit) * term
+            else:
+                source += factor * term
+        return _with_one_divergence(excess), source
+
+    def _beyond_linear_mobility(self, i: int, unit: Expression) -> Expression:
+        """The dynamics are proportional to M, so with M they exceed those with M̄ by those with
+        M − M̄. Only where M weights a mean does it stay whole."""
+        dynamics, system = self._rates[i][0], self._system
         own = float(system.linear_mobility[i, i])
-        unit = self._followed.get(i, as_tree(own))
         ratios, excesses = {}, {}
         for j, (entry, linear) in enumerate(
             zip(system.mobility[i], system.linear_mobility[i].tolist(), strict=True)
@@ -208,24 +351,14 @@ class Splitter:
             if node.operation == Nonlocal.MEAN
         }
         is_linear = all(each is ZERO for each in excesses.values())
-        excess = ZERO if is_linear else substitute(dynamics, means | excesses)
-
-        entries = (name for name in others.names if isinstance(name, MobilityEntry))
-        others = substitute(others, {symbol(e): system.mobility[e.row][e.column] for e in entries})
-        source = ZERO
-        for term, factor in terms_of(others, is_uniform, _holds_derivative).items():
-            if _has_no_mean(term):
-                excess += factor / unit * term
-            else:
-                source += factor * term
-        return _with_one_divergence(excess), source
+        return ZERO if is_linear else substitute(dynamics, means | excesses)
 
     def _kernel_parts(self) -> tuple[list[Expression], list[Expression]]:
         """What the kernels add to each component's stiffness, and to its term."""
         basis, state = self._basis, self._state
         stiffnesses, terms = [ZERO] * len(state), [ZERO] * len(state)
-        for number, gradients in enumerate(self._system.gradients):
-            kernel, matrix = symbol(KernelSymbol(number=number)), basis.congruent(gradients)
+        for kernel, gradients in self._system.quadratics:
+            matrix = basis.congruent(gradients)
             others = times(matrix - np.diag(np.diagonal(matrix)), state)
             for a, size in enumerate(off_diagonal_bound(matrix, basis.curvatures).tolist()):
                 bound = size * abs(kernel)
@@ -251,6 +384,11 @@ def summary(
     results |= {EnergyDensity(i): each for i, each in enumerate(densities)}
     results.update((watched or {}).items())
     return {name: transforms.points(tree) for name, tree in results.items()}
+
+
+def as_stiffness(rate: Expression, weight: Expression) -> Expression:
+    """That which damps at this rate."""
+    return where(weight > 0, rate / weight, 0)
 
 
 def numbered_results(kind: Result, trees: Iterable[Expression]) -> dict[Name, Expression]:

@@ -8,12 +8,20 @@ i·eⁱᵏˣ otherwise. A transform whose parity is an axis uses that basis alon
 the points as ∂f, and a flux q arrives at the modes as a q̂ for which ∂q has the coefficients −k·q̂.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import prod
 from operator import xor
 
-from parnch.expressions.operators import Nonlocal, holds_operator, partial
+from parnch.expressions.operators import (
+    Nonlocal,
+    axis_of,
+    holds_operator,
+    is_uniform,
+    partial,
+    scaled,
+    uniform_gradient,
+)
 from parnch.expressions.quantities import (
     COORDINATES,
     K2,
@@ -21,7 +29,10 @@ from parnch.expressions.quantities import (
     STATE,
     Alternating,
     KernelSymbol,
+    MapAt,
+    MapValues,
     Numbered,
+    SelfResponse,
     U,
     Wavenumber,
     is_setting,
@@ -29,11 +40,13 @@ from parnch.expressions.quantities import (
     numbered,
 )
 from parnch.expressions.tree import (
+    ONE,
     ZERO,
     Expression,
     apply,
     as_tree,
     in_order,
+    rebuilt,
     symbol,
     where,
     with_operands,
@@ -42,7 +55,13 @@ from parnch.planning.plan import IN_PLANE, Constant, Mean, Parity, Space
 from parnch.vector.programs import is_slow
 
 _SUMS = ("add", "subtract", "negative")
+_EVEN = ("absolute", "cos", "cosh", "hypot")
+_ODD = ("sign", "sin", "tan", "sinh", "tanh", "arcsin", "arctan", "erf")
 _PLACE = {each.value for each in COORDINATES}
+
+
+class SymmetryError(ValueError):
+    """No transform fits a term between walls. The message is what a formula then "has"."""
 
 
 @dataclass(frozen=True)
@@ -68,9 +87,15 @@ class Transforms:
 
     `walls` says for each axis whether it has them. The same transform is never made twice. With
     `in_plane`, derivatives along x and y go in pairs; see `parnch.planning.plan.IN_PLANE`.
+
+    Between walls, an engine gives a derivative at point j the sign −(−1)ʲ. That cancels in all that
+    has the symmetry of a rate. Any other result needs `true_signs`.
     """
 
-    def __init__(self, walls: tuple[bool, ...], *, in_plane: bool = False) -> None:
+    def __init__(
+        self, walls: tuple[bool, ...], *, in_plane: bool = False, true_signs: bool = False
+    ) -> None:
+        self._true_signs = true_signs
         self.walls, self._in_plane = walls, in_plane and len(walls) == 3
         self._mu: dict[Expression, Expression] = {}
         self._multiples: dict[Expression, Expression | None] = {ZERO: ZERO}
@@ -79,18 +104,28 @@ class Transforms:
         self.constants: dict[Constant, Expression] = {}
         self._odd_across: dict[Expression, frozenset[int]] = {}
         # The formulas of many fields share most of their parts, so each part is done only once.
-        self._at_modes: dict[Expression, Expression] = {}
-        self._at_points: dict[bool, dict[Expression, Expression]] = {True: {}, False: {}}
         self._reflections: dict[Expression, frozenset[int] | None] = {}
+        self._forget()
+
+    def _forget(self) -> None:
+        self._at_modes: dict[Expression, Expression] = {}
+        self._as_terms: dict[Expression, tuple[Expression, Expression]] = {}
+        self._at_points: dict[bool, dict[Expression, Expression]] = {True: {}, False: {}}
+
+    def as_component(self, tree: Expression, axis: int) -> Expression:
+        """A pointwise formula as that of a vector, which is odd at the walls of its axis."""
+        self._reflections[component := self._sign(axis) * tree] = self._walls_of(axis)
+        return component
 
     def define_mu(self, formulas: dict[Expression, Expression]) -> None:
         """Give the formula over the modes that each numbered MU stands for."""
-        self._mu, self._at_modes, self._at_points = formulas, {}, {True: {}, False: {}}
+        self._mu = formulas
+        self._forget()
 
     def know(self, coefficients: dict[Expression, Expression]) -> None:
         """Give those of some pointwise formulas, whose multiples then need no transform."""
         self._multiples = {ZERO: ZERO, **coefficients}
-        self._at_modes, self._at_points = {}, {True: {}, False: {}}
+        self._forget()
 
     def modes(self, tree: Expression) -> Expression:
         """Its coefficients. All the pointwise terms of a sum share one transform."""
@@ -103,6 +138,11 @@ class Transforms:
 
     def terms(self, tree: Expression) -> tuple[Expression, Expression]:
         """The coefficients of those terms that linear operators give, and the other terms."""
+        if tree not in self._as_terms:
+            self._as_terms[tree] = self._terms(tree)
+        return self._as_terms[tree]
+
+    def _terms(self, tree: Expression) -> tuple[Expression, Expression]:
         operation, operands = tree.operation, tree.operands
         if tree in self._mu:
             return self._mu[tree], ZERO
@@ -111,8 +151,8 @@ class Transforms:
         if operation in _SUMS:
             spectral, pointwise = zip(*map(self.terms, operands), strict=True)
             return apply(operation, *spectral), apply(operation, *pointwise)
-        if scaled := _scaled(tree):
-            first, second = (scaled[0] * each for each in self.terms(scaled[1]))
+        if multiple := scaled(tree):
+            first, second = (multiple[0] * each for each in self.terms(multiple[1]))
             return first, second
         if (linear := self._linear_operator(tree)) is not None:
             return linear, ZERO
@@ -121,6 +161,7 @@ class Transforms:
     def points(self, tree: Expression, *, stores_constants: bool = True) -> Expression:
         """Its values. A costly part that never changes becomes a `Constant`."""
         found = self._at_points[stores_constants]
+        tree = rebuilt(tree, _as_array) if COORDINATES[0].value in tree.names else tree
 
         def is_stored(node: Expression) -> bool:
             return stores_constants and _is_costly_constant(node)
@@ -150,8 +191,8 @@ class Transforms:
                 terms = [each for operand in node.operands if (each := found[operand]) is not None]
                 if len(terms) == len(node.operands):
                     found[node] = with_operands(node, terms)
-            elif (scaled := _scaled(node)) and (own := found[scaled[1]]) is not None:
-                factors = (own if each is scaled[1] else each for each in node.operands)
+            elif (multiple := scaled(node)) and (own := found[multiple[1]]) is not None:
+                factors = (own if each is multiple[1] else each for each in node.operands)
                 found[node] = with_operands(node, factors)
         return found[tree]
 
@@ -165,7 +206,7 @@ class Transforms:
                     return gradient[0] * minus_k2 * self.modes(gradient[1])
                 return self._divergence(flux)
             case Nonlocal.PARTIAL, (k, f):
-                if (axis := _axis(k)) >= len(self.walls):
+                if (axis := axis_of(k)) >= len(self.walls):
                     return ZERO
                 return -k * self._forward(self.points(f), axis)
             case Nonlocal.MEAN, (_, f, weight) if is_uniform(weight):
@@ -175,7 +216,7 @@ class Transforms:
     def _operator_at_points(self, tree: Expression) -> Expression:
         match tree.operation, tree.operands:
             case Nonlocal.PARTIAL, (k, f):
-                return self._derivative(f, _axis(k))
+                return self._derivative(f, axis_of(k))
             case Nonlocal.REFLECTED, (kernel, f):
                 # A sine series is the cosine series of (−1)ʲf, backwards. The kernel's table for
                 # these axes is stored backwards too.
@@ -195,6 +236,8 @@ class Transforms:
         """Its values at the points."""
         if axis >= len(self.walls):
             return ZERO
+        if self.walls[axis] and holds_operator(f) and self._reflection_of(self.points(f)):
+            return self._backward(self.modes(partial(f, axis)))
         if not (self._in_plane and axis in IN_PLANE):
             return self._backward(symbol(Wavenumber(axis)) * self.modes(f), axis)
         pair = Transform(self.modes(f), Space.MODES, IN_PLANE)
@@ -219,6 +262,11 @@ class Transforms:
     def _constant(self, node: Expression) -> Expression:
         known = (name for name, tree in self.constants.items() if tree is node)
         self.constants[name := next(known, Constant(len(self.constants)))] = node
+        if any(self.walls) and any(each.operation == Nonlocal.PARTIAL for each in in_order([node])):
+            own = Transforms(self.walls)
+            self._reflections[symbol(name)] = own._reflection_of(
+                own.points(node, stores_constants=False)
+            )
         return symbol(name)
 
     def _backward(self, coefficients: Expression, parity: int | None = None) -> Expression:
@@ -226,18 +274,23 @@ class Transforms:
             return ZERO
         arrival = symbol(Transform(coefficients, Space.MODES, parity))
         self._odd_across[arrival] = self._walls_of(parity)
-        return arrival
+        return self._sign(parity) * arrival if self._true_signs else arrival
 
     def _forward(self, values: Expression, parity: int | None = None) -> Expression:
         if values is ZERO:
             return ZERO
+        values = self._sign(parity) * values if self._true_signs else values
         return symbol(Transform(self._checked(values, parity), Space.POINTS, parity))
+
+    def _sign(self, parity: int | None) -> Expression:
+        return prod((-symbol(Alternating(axis)) for axis in self._walls_of(parity)), start=ONE)
 
     def _checked(self, values: Expression, parity: int | None) -> Expression:
         if values is not ZERO and self._reflection_of(values) != self._walls_of(parity):
-            raise ValueError(
-                "a term has the wrong symmetry at a wall. A scalar must be even there, and a flux "
-                "odd across the wall that it points at, as a gradient is."
+            raise SymmetryError(
+                "has a term with the wrong symmetry at a wall. A number must be even there, as "
+                "dot(grad(u), grad(u)) is, and a flux odd across the wall that it points at, as "
+                "grad(u) is"
             )
         return values
 
@@ -257,43 +310,43 @@ class Transforms:
                 found[node] = xor(*operands)
             elif node.operation == "power" and node.operands[1].value in range(-99, 100):
                 found[node] = operands[0] if node.operands[1].number % 2 else even
-            elif node.operation in _SUMS and len(set(operands)) == 1:
-                found[node] = operands[0]
+            elif node.operation in _EVEN:
+                found[node] = even
+            elif node.operation in (*_SUMS, *_ODD) or (
+                node.operation == "where" and not operands[0]
+            ):
+                parts = {found[each] for each in node.operands[-2:] if each is not ZERO}
+                found[node] = parts.pop() if len(parts) == 1 else None
             else:
                 found[node] = None if any(operands) else even
         return found[values]
 
 
-def _axis(wavenumber: Expression) -> int:
-    assert isinstance(wavenumber.value, Wavenumber)
-    return wavenumber.value.axis
+def transforms_in(trees: Sequence[Expression], means: Mapping[Mean, Expression]) -> set[Transform]:
+    """All that some formulas need, directly or by way of others."""
+    found, waiting = set[Transform](), [*trees, *means.values()]
+    while waiting:
+        new = {name for name in waiting.pop().names if isinstance(name, Transform)} - found
+        found |= new
+        waiting += [each.formula for each in new]
+    return found
+
+
+def _as_array(node: Expression) -> Expression:
+    return symbol(MapValues(node.operation.name)) if isinstance(node.operation, MapAt) else node
 
 
 def _is_pointwise(tree: Expression) -> bool:
     return MU.value not in map(kind_of, tree.names) and not holds_operator(tree)
 
 
-def is_uniform(tree: Expression) -> bool:
-    """Whether it is one number throughout an evaluation, and so commutes with a transform."""
-    return all(map(is_setting, tree.names))
-
-
 def _is_costly_constant(tree: Expression) -> bool:
     """Whether it depends on the position alone, and needs a transform or a library function."""
     for kind in map(kind_of, tree.names):
-        if (isinstance(kind, str) and kind not in _PLACE) or kind is MU.value or is_setting(kind):
+        is_set = is_setting(kind) or isinstance(kind, SelfResponse)
+        if (isinstance(kind, str) and kind not in _PLACE) or kind is MU.value or is_set:
             return False
     return holds_operator(tree) or is_slow(tree)
-
-
-def _scaled(tree: Expression) -> tuple[Expression, Expression] | None:
-    """(c, f) if the tree is c·f for a uniform c."""
-    match tree.operation, tree.operands:
-        case "multiply", (a, b) if is_uniform(a) or is_uniform(b):
-            return (a, b) if is_uniform(a) else (b, a)
-        case "divide", (a, b) if is_uniform(b):
-            return 1 / b, a
-    return None
 
 
 def _may_be_linear(node: Expression) -> bool:
@@ -304,13 +357,3 @@ def _coefficients(u: Expression) -> Expression:
     """The symbol for those of one component."""
     assert isinstance(u.value, Numbered)
     return numbered(STATE, u.value.number)
-
-
-def uniform_gradient(flux: Sequence[Expression]) -> tuple[Expression, Expression] | None:
-    """(c, f) if the flux is c∇f for a uniform c. Its divergence then keeps the Nyquist mode."""
-    factor, first = _scaled(flux[0]) or (as_tree(1), flux[0])
-    if first.operation != Nonlocal.PARTIAL:
-        return None
-    f = first.operands[1]
-    is_gradient = all(q is factor * partial(f, axis) for axis, q in enumerate(flux))
-    return (factor, f) if is_gradient else None

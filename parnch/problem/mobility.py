@@ -2,13 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations
+from typing import NamedTuple
 
 from parnch.case.schema import Case
 from parnch.errors import InputError
-from parnch.expressions import Expression, apply, derivative, substitute
+from parnch.expressions import Expression, Name, apply, derivative, substitute
+from parnch.expressions.quantities import COORDINATES, TIME
 from parnch.expressions.system import Matrix
-from parnch.expressions.tree import ZERO, as_tree, substitute_in_all
+from parnch.expressions.tree import ZERO, Numbers, as_tree, substitute_in_all
 from parnch.physics.model import MIXTURE
+
+_PLACE_AND_TIME = {each.value for each in (*COORDINATES, TIME)}
 
 
 class MobilityMatrix:
@@ -30,16 +34,28 @@ class MobilityMatrix:
         """That D."""
         self.formula = self._matrix(fields, is_guarded=False)
         """M as it is written, which is smooth across any bounds."""
+        for i, row in enumerate(self.formula):
+            if row[i] is ZERO and (
+                others := [j for j, entry in enumerate(row) if entry is not ZERO]
+            ):
+                raise InputError(
+                    f"{case.key(i, 'mobility')} = 0, but {case.names[i]} has a mobility with "
+                    f"{case.names[others[0]]}, so the energy could rise without end. Remove that."
+                )
 
     def guarded(self, held: Sequence[Expression]) -> Matrix:
         """M with some formulas in place of the fields, cut off where it would be negative."""
         return self._matrix(held, is_guarded=True)
 
+    @property
+    def holds_place_or_time(self) -> bool:
+        return any(each.names & _PLACE_AND_TIME for each in self.entries.values())
+
     def is_own(self, i: int) -> bool:
         """Whether no other field, nor the μ of one, has a part in how this one moves."""
         row = self.formula[i]
         is_diagonal = all(entry is ZERO for j, entry in enumerate(row) if j != i)
-        return is_diagonal and row[i].names <= self._fields[i].names
+        return is_diagonal and row[i].names <= self._fields[i].names | _PLACE_AND_TIME
 
     def _factor_of_mixture(self, case: Case) -> Expression:
         entries = [self.entries[i, i] for i in self.mixed]
@@ -70,3 +86,12 @@ class MobilityMatrix:
         for i in numbers if is_guarded else ():
             entries[i, i] = apply("maximum", entries[i, i], 0)
         return [[entries.get((min(i, j), max(i, j)), ZERO) for j in numbers] for i in numbers]
+
+
+class Pacing(NamedTuple):
+    """M as each field's pace, which is a function of the time alone, times a `mobility`."""
+
+    mobility: MobilityMatrix
+    paces: tuple[Expression, ...]
+    places: Mapping[Name, Numbers] = {}
+    """The coordinates and the times at which that is largest and least, if it depends on them."""

@@ -1,21 +1,39 @@
 """The formulas of a case, as trees in the symbols of its fields."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Literal, NamedTuple
 
+from parnch.case.operators import MU_OF
 from parnch.case.schema import Case
 from parnch.errors import InputError
-from parnch.expressions import Expression, symbol
+from parnch.expressions import Expression, Name, apply, substitute, symbol
+from parnch.expressions.matrices import rounded
+from parnch.expressions.operators import holds_operator
 from parnch.expressions.powers import with_safe_powers
-from parnch.expressions.quantities import COORDINATES, TIME
-from parnch.expressions.tree import ZERO, as_tree
+from parnch.expressions.quantities import (
+    COORDINATES,
+    TIME,
+    WRITTEN_MU,
+    KernelSymbol,
+    MapAt,
+    MapValues,
+    NamedKernel,
+    each_of,
+    kind_of,
+    numbered,
+)
+from parnch.expressions.system import Quadratic
+from parnch.expressions.tree import ZERO, as_tree, rebuilt
+from parnch.expressions.variations import apart, at_rest, simplified, variational_derivatives
 from parnch.grid.box import AXES
 from parnch.parameters import Function
+from parnch.physics.data import is_from_scipy
 from parnch.physics.model import MIXTURE
 from parnch.physics.potentials import FormulaPotential, Mixture, Potential, with_wells
 from parnch.physics.sampling import trace, traced
+from parnch.problem.free_energy import FreeEnergy, sort_terms
 from parnch.problem.gradients import Interaction, interactions
 from parnch.problem.mobility import MobilityMatrix
 
@@ -28,7 +46,7 @@ class KeyedFormula(NamedTuple):
     function: Function
     as_written: Expression
     tree: Expression
-    """The same, but safe from round-off under a real power."""
+    """The same for this grid, and safe from round-off under a real power."""
     amounts: list[Expression]
     """It has real powers of these, which count as zero where they are negative."""
 
@@ -36,8 +54,9 @@ class KeyedFormula(NamedTuple):
 class Problem:
     """A formula is looked at only when it is asked for, since a saved case may have lost some."""
 
-    def __init__(self, case: Case) -> None:
-        self.case, self.grid, self.names = case, case.grid, case.names
+    def __init__(self, case: Case, sampled: Callable[[Case, str], MapAt]) -> None:
+        """`sampled` gives one of the case's maps as a function of the position."""
+        self.case, self.grid, self.names, self._sampled = case, case.grid, case.names, sampled
         self.fields = tuple(map(symbol, self.names))
         self.dynamics = [each.model.dynamics for each in case.each_field]
         self.place = dict(zip(AXES[: self.grid.dimension], COORDINATES, strict=False)) | {"t": TIME}
@@ -54,8 +73,8 @@ class Problem:
         return [with_wells(potential, each.wells) for each in self.case.each_field]
 
     @cached_property
-    def density(self) -> Expression:
-        """F."""
+    def written_density(self) -> Expression:
+        """F, with any operators that it holds."""
         potential = self.case.potential
         if isinstance(potential, FormulaPotential):
             return self._tree(potential.formula, _POTENTIAL, self.place)
@@ -65,38 +84,120 @@ class Problem:
         return sum((each.density(u, **self.place) for each, u in pairs), ZERO)
 
     @cached_property
+    def free_energy(self) -> FreeEnergy:
+        if not holds_operator(self.written_density):
+            return FreeEnergy(self.written_density, [], ZERO)
+        return sort_terms(self.written_density, self.fields, self.masses)
+
+    @property
+    def density(self) -> Expression:
+        """The pointwise part of F."""
+        return self.free_energy.pointwise
+
+    @cached_property
+    def masses(self) -> dict[Name, float]:
+        """About the integral of each named kernel."""
+        kernels = self.case.kernels.items()
+        return {
+            NamedKernel(name): float(rounded(each.mass(self.grid), 6)) for name, each in kernels
+        }
+
+    @cached_property
     def interactions(self) -> list[Interaction]:
         return interactions(self.case)
 
     @cached_property
+    def quadratics(self) -> list[Quadratic]:
+        """Those of the interactions, and then those that F holds."""
+        numbers = enumerate(self.interactions)
+        own = [Quadratic(symbol(KernelSymbol(number=n)), each.relative) for n, each in numbers]
+        return own + self.free_energy.quadratics
+
+    @cached_property
     def sources(self) -> list[Expression]:
+        """They may hold operators, and numbered `WRITTEN_MU`."""
         return self._of_each_field("source", self.place)
 
     @cached_property
-    def activities(self) -> list[Expression]:
+    def written_activities(self) -> list[Expression]:
         return self._of_each_field("activity", self.place)
 
     @cached_property
+    def activities(self) -> list[Expression]:
+        """Their pointwise terms."""
+        return [apart(each)[0] for each in self.written_activities]
+
+    @cached_property
+    def operator_forces(self) -> list[Expression]:
+        """What μ has from the other terms, and from those of F that are not quadratic."""
+        slopes = variational_derivatives(self.free_energy.rest, self.fields)
+        return [a + apart(b)[1] for a, b in zip(slopes, self.written_activities, strict=True)]
+
+    @cached_property
+    def written_forces(self) -> list[Expression]:
+        """Each μ without the interactions, as the user would work it out."""
+        slopes = variational_derivatives(self.written_density, self.fields)
+        return [a + b for a, b in zip(slopes, self.written_activities, strict=True)]
+
+    @cached_property
+    def reactions(self) -> list[Expression]:
+        """The sources where the fields are uniform, as pointwise formulas."""
+        return list(map(self.at_rest, self.sources))
+
+    def at_rest(self, tree: Expression) -> Expression:
+        """Any formula where the fields are uniform."""
+        if _holds_mu(tree):
+            mu = each_of(WRITTEN_MU, len(self.fields))
+            tree = substitute(tree, dict(zip(mu, self.written_forces, strict=True)))
+        return at_rest(tree, self.masses) if holds_operator(tree) else tree
+
+    @cached_property
+    def with_operators_in_mu(self) -> frozenset[int]:
+        """The fields for which the user's formulas put operators there."""
+        quadratics = self.free_energy.quadratics
+        return frozenset(
+            i
+            for i, force in enumerate(self.operator_forces)
+            if force is not ZERO or any(each.matrix[i].any() for each in quadratics)
+        )
+
+    @cached_property
+    def with_operators(self) -> frozenset[int]:
+        """Those, and the fields whose sources hold operators or μ."""
+        sources = enumerate(self.sources)
+        in_sources = (i for i, each in sources if holds_operator(each) or _holds_mu(each))
+        return self.with_operators_in_mu.union(in_sources)
+
+    @cached_property
+    def immobile(self) -> frozenset[int]:
+        return frozenset(i for i, row in enumerate(self.mobility.formula) if row[i] is ZERO)
+
+    @cached_property
     def mobility(self) -> MobilityMatrix:
-        own = self._of_each_field("mobility", {"mixture": MIXTURE} if self.case.fields else {})
+        own = self._of_each_field(
+            "mobility", self.place | ({"mixture": MIXTURE} if self.case.fields else {})
+        )
         entries = {(i, i): each for i, each in enumerate(own)}
         for coupling in (each for each in self.case.couplings if each.mobility is not None):
             i, j = map(self.names.index, coupling.between)
             key = "couplings.{}.{}.mobility".format(*coupling.between)
-            entries[i, j] = self._tree(coupling.mobility, key, {})
+            entries[i, j] = self._tree(coupling.mobility, key, self.place)
         return MobilityMatrix(self.case, self.fields, entries)
 
     @property
     def formulas(self) -> dict[str, KeyedFormula]:
         """All that the case has, by their keys."""
-        _ = self.density, self.mobility, self.sources, self.activities
+        _ = self.written_density, self.mobility, self.sources, self.written_activities
         return self._formulas
 
-    def derived(self, kind: Literal["averages", "fields"]) -> list[Expression]:
-        """Those of a table in [output]. They are no part of the equation."""
-        formulas = getattr(self.case.output, kind).items()
-        trees = (self._traced(each, f"output.{kind}.{name}", self.place) for name, each in formulas)
-        return [with_safe_powers(tree, self.fields, 0)[0] for tree in trees]
+    def derived(self, kind: Literal["averages", "fields"]) -> dict[str, Expression]:
+        """Those of a table in [output], by their keys. They are no part of the equation."""
+        found = {}
+        for name, function in getattr(self.case.output, kind).items():
+            key = f"output.{kind}.{name}"
+            tree = self._traced(function, key, self.place)
+            found[key] = with_safe_powers(self._understood(tree, key, None), self.fields, 0)[0]
+        return found
 
     def fields_in(self, tree: Expression) -> set[int]:
         """The numbers of those that a formula holds."""
@@ -105,20 +206,50 @@ class Problem:
     def _of_each_field(self, name: str, others: Mapping[str, Expression]) -> list[Expression]:
         """In a field's own formulas, u is that field, unless another has that name."""
         return [
-            self._tree(getattr(each.model, name), self.case.key(i, name), {"u": u, **others})
+            self._tree(getattr(each.model, name), self.case.key(i, name), {"u": u, **others}, i)
             for i, (each, u) in enumerate(zip(self.case.each_field, self.fields, strict=True))
         ]
 
     def _tree(
-        self, value: Function | float | None, key: str, others: Mapping[str, Expression]
+        self,
+        value: Function | float | None,
+        key: str,
+        others: Mapping[str, Expression],
+        own: int | None = None,
     ) -> Expression:
         if not callable(value):
             return as_tree(value or 0)
         tree = self._traced(value, key, others)
         # The slope of F has to stay finite at zero.
-        safe, amounts = with_safe_powers(tree, self.fields, 1 if key == _POTENTIAL else 0)
+        whole = self._with_maps(self._understood(tree, key, own))
+        safe, amounts = with_safe_powers(whole, self.fields, 1 if key == _POTENTIAL else 0)
         self._formulas[key] = KeyedFormula(value, tree, safe, amounts)
         return safe
+
+    def _understood(self, tree: Expression, key: str, own: int | None) -> Expression:
+        """With its operators simplified, and each μ numbered. The key may have its `own` field."""
+        if WRITTEN_MU.value in tree.names:
+            if own is None and len(self.fields) > 1:
+                raise InputError(
+                    f"{key} uses mu, and belongs to no one field. Name that, as in "
+                    f"mu({self.names[0]})."
+                )
+            tree = substitute(tree, {WRITTEN_MU: numbered(WRITTEN_MU, own or 0)})
+        numbers = enumerate(self.fields)
+        tree = substitute(
+            tree, {Expression(MU_OF, (u,)): numbered(WRITTEN_MU, i) for i, u in numbers}
+        )
+        return simplified(tree, self.grid.dimension)
+
+    def _with_maps(self, tree: Expression) -> Expression:
+        coordinates = COORDINATES[: self.grid.dimension]
+
+        def rule(node: Expression) -> Expression:
+            if not isinstance(node.value, MapValues):
+                return node
+            return apply(self._sampled(self.case, node.value.name), *coordinates)
+
+        return rebuilt(tree, rule) if self.case.maps else tree
 
     def _traced(self, function: Function, key: str, others: Mapping[str, Expression]) -> Expression:
         named = {name.lower(): u for name, u in zip(self.names, self.fields, strict=True)}
@@ -133,6 +264,10 @@ class Problem:
         """A Python function takes fields by their names, or all of them in order as *arguments."""
         if hasattr(function, "variables"):
             return [offered[name] for name in function.variables]
+        if is_from_scipy(function):
+            if "u" not in offered:
+                raise InputError(f"{key} is a spline of no one field. Give it as tables.G instead.")
+            return [offered["u"]]
         try:
             parameters = inspect.signature(function).parameters.values()
         except (TypeError, ValueError):  # A built-in function may not say.
@@ -150,3 +285,7 @@ class Problem:
                     )
                 found.append(offered[each.name.lower()])
         return found
+
+
+def _holds_mu(tree: Expression) -> bool:
+    return WRITTEN_MU.value in map(kind_of, tree.names)

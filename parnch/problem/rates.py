@@ -2,7 +2,7 @@
 
 For each field i, with a matrix G for each kernel:
 
-    μᵢ = Σ Gᵢⱼ·𝓛uⱼ + ∂F/∂uᵢ + activityᵢ
+    μᵢ = Σ Gᵢⱼ·𝓛uⱼ + δF/δuᵢ + activityᵢ
     ∂uᵢ/∂t = ∇·Σ Mᵢⱼ∇μⱼ + sᵢ,  or one of its two relatives
 
 Nothing here computes. It writes expressions, and `parnch.planning` finds how to work them out.
@@ -10,7 +10,7 @@ Nothing here computes. It writes expressions, and `parnch.planning` finds how to
 
 from collections.abc import Sequence
 
-from parnch.expressions.operators import convolve, div, flux_of, laplacian, mean
+from parnch.expressions.operators import div, filtered, flux_of, laplacian, mean
 from parnch.expressions.quantities import MU, MobilityEntry, each_of
 from parnch.expressions.tree import ZERO, Expression, combination, symbol
 from parnch.problem.problem import Problem
@@ -21,7 +21,7 @@ def rate(problem: Problem, i: int) -> Expression:
     """∂uᵢ/∂t. The field itself is `problem.fields[i]`."""
     mu = each_of(MU, len(problem.fields))
     m = [
-        ZERO if entry is ZERO else symbol(MobilityEntry(i, j))
+        ZERO if entry is ZERO and j != i else symbol(MobilityEntry(i, j))
         for j, entry in enumerate(problem.mobility.formula[i])
     ]
     match problem.dynamics[i]:
@@ -35,18 +35,18 @@ def rate(problem: Problem, i: int) -> Expression:
 
 
 def force(problem: Problem, i: int, slope: Expression) -> Expression:
-    """μᵢ without the kernels' term. `slope` is ∂F/∂uᵢ, in the form that suits the scheme."""
+    """μᵢ without the quadratics and the operator forces. `slope` is the scheme's ∂F/∂uᵢ."""
     return slope + problem.activities[i] + _at_walls(problem, i)
 
 
-def of_kernels(problem: Problem, i: int) -> Expression:
-    """The rest of μᵢ. The planner takes it as the matrices G, for the linear part."""
+def chemical_potential(problem: Problem, i: int, slope: Expression) -> Expression:
+    """The whole of μᵢ."""
     terms = (
-        convolve(combination(each.relative[i], problem.fields), kernel=number)
-        for number, each in enumerate(problem.interactions)
+        filtered(each.symbol, combination(each.matrix[i], problem.fields))
+        for each in problem.quadratics
         if each.matrix[i].any()
     )
-    return sum(terms, ZERO)
+    return sum(terms, ZERO) + force(problem, i, slope) + problem.operator_forces[i]
 
 
 def energy_at_walls(problem: Problem) -> Expression:

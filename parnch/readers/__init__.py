@@ -1,5 +1,6 @@
 """Readers of users' data. Each format's library is imported only when a file needs it."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -58,4 +59,15 @@ def explaining(path: Path) -> Iterator[None]:
         raise InputError(
             f'initial.path = "{path}" cannot be read ({error}). Save the field again, as .npy, '
             ".npz, HDF5, NetCDF, .mat, CSV, PNG or TIFF."
+        ) from None
+
+
+@contextmanager
+def as_map(name: str) -> Iterator[None]:
+    """The readers name the keys of a start. Here their messages name those of a map."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(
+            re.sub(r"\binitial(?=\.(path|dataset))", f"maps.{name}", str(error))
         ) from None

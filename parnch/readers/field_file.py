@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from itertools import permutations
@@ -14,21 +14,22 @@ import numpy as np
 from parnch.errors import InputError
 from parnch.files import snapshots
 from parnch.files.checksum import MODULUS, checksum
-from parnch.grid.box import Box, Grid, chunks, extent, whole, within
-from parnch.grid.stencil import Stencil
-from parnch.parameters import Indices, Reals
-from parnch.physics.initial import FromFile, check_array
+from parnch.grid.box import AXES, Box, Grid, chunks, extent, whole, within
+from parnch.parameters import Reals
+from parnch.physics.data import Map
+from parnch.physics.initial import FromFile
 from parnch.ranks import on_root, together
-from parnch.readers import explaining, open_data
+from parnch.readers import open_data
 from parnch.readers.data import Data
+from parnch.readers.resampled import Resampled
 from parnch.readers.selection import FieldName
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-_AT_ONCE = 2**22  # values of a file that are resampled together
 _FAR = 1.25  # a stretch beyond this is not just a matter of rounding the points
 _FITS = 1.05
+_LARGEST = 1e30  # The energy holds u⁴.
 
 
 class _Contents(NamedTuple):
@@ -39,17 +40,16 @@ class _Contents(NamedTuple):
     gaps: int
 
 
-class FieldFile:
-    """A checked file. Its `grid` is the case's own, or a snapshot's at another resolution.
+class FieldFile(Resampled):
+    """A checked file. Its `grid` is the case's own, or that of a snapshot that is a start.
 
     Every method but `values` is collective.
     """
 
     def __init__(
-        self, initial: FromFile, grid: Grid, comm: MPI.Intracomm, field: str = "u"
+        self, initial: FromFile | Map, grid: Grid, comm: MPI.Intracomm, field: str = "u"
     ) -> None:
-        self._comm, self._name = comm, f'initial.path = "{initial.path}"'
-        self._path = initial.path
+        self._comm = comm
         opened: list[Data] = []
 
         def open_it() -> Data:
@@ -59,28 +59,13 @@ class FieldFile:
             return opened[0]
 
         copy = on_root(comm, open_it)
-        self._data = data = opened[0] if opened else copy
-        self.grid = grid
-        if data.is_snapshot:
+        data = opened[0] if opened else copy
+        if data.is_snapshot and isinstance(initial, FromFile):
             theirs = on_root(comm, lambda: snapshots.open_snapshot(initial.path).grid)
-            self.grid = same_box(self._name, theirs, grid)
-        # An axis of one value is no axis: MATLAB has no vectors, and an image is a stack of one.
-        self._axes = [i for i, n in enumerate(data.shape) if n > 1]
-        self.shape = shape = tuple(data.shape[i] for i in self._axes)
-        turned = shape == grid.points != self.grid.shape and not data.is_picture
-        fits = len(shape) == grid.dimension and not turned
-        check_array(self._name, self.grid.shape if fits else shape, data.dtype, self.grid)
-        self._stencils = [
-            Stencil(old, new, cells=wall or data.is_picture)
-            for old, new, wall in zip(shape, self.grid.shape, grid.walls[::-1], strict=True)
-        ]
+            grid = same_box(f'initial.path = "{initial.path}"', theirs, grid)
+        super().__init__(data, initial.path, grid)
         self._mine: tuple[Box, Reals] | None = None
-        self.description = f"{data.description}, of {' x '.join(map(str, shape[::-1]))} values"
-
-    def stretch(self, shape: tuple[int, ...] | None = None) -> float:
-        """How far from square resampling makes the data's cells, or would with another shape."""
-        cells = np.divide(self.grid.size[::-1], shape or self.shape)
-        return 1.0 if self.shape == self.grid.shape else float(cells.max() / cells.min())
+        self.description = f"{data.description}, of {' x '.join(map(str, self.shape[::-1]))} values"
 
     def check_meaning(self) -> None:
         """Refuse data with missing points, and data that look meant as something else."""
@@ -108,10 +93,20 @@ class FieldFile:
                 "field, change domain.size, or give it as many points as the case has."
             )
 
+    def warn_of_stretch(self, warn: Callable[[str], None]) -> None:
+        if (stretch := self.stretch()) > _FITS:
+            warn(
+                f"the data of {self._path} do not have the proportions of the box, so they are "
+                f"stretched by a factor of {stretch:.3g}. If that is not meant, change domain.size."
+            )
+
     def checksum(self) -> str:
-        with together(self._comm):
-            total = sum(checksum(values, box, self.shape) for box, values in self._share())
-        return f"{self._comm.allreduce(total) % MODULUS:016x}"
+        """That of the data as the file has them."""
+        return self._checksum(self._read, self.shape)
+
+    def checksum_on_grid(self) -> str:
+        """That of the resampled values."""
+        return self._checksum(super().values, self.grid.shape)
 
     def extremes(self) -> tuple[float, float]:
         """Of the finite values."""
@@ -129,60 +124,30 @@ class FieldFile:
             self._mine = box, values
 
     def values(self, box: Box) -> Reals:
-        """Data that are much finer than the grid are resampled a few rows or planes at a time."""
-        if self._mine:
-            return self._mine[1][within(box, self._mine[0])]
-        result, (first, *rest) = np.empty(extent(box)), box
-        layers = max(1, len(result) * _AT_ONCE // math.prod(map(len, self._sources(box))))
-        for start in range(first.start, first.stop, layers):
-            part = slice(start, min(start + layers, first.stop)), *rest
-            values = self._gathered(self._sources(part))
-            for axis, stencil in enumerate(self._stencils):
-                values = stencil.apply(values, axis, part[axis])
-            result[within(part, box)] = values
-        return result
+        return self._mine[1][within(box, self._mine[0])] if self._mine else super().values(box)
 
     @cached_property
     def _contents(self) -> _Contents:
         """From one pass over the data."""
         lowest, highest, gaps, comm = math.inf, -math.inf, 0, self._comm
         with together(comm):
-            for _, values in self._share():
+            for values in map(self._read, self._share(self.shape)):
                 finite, gaps = values[np.isfinite(values)], gaps + int(np.isnan(values).sum())
                 lowest, highest = finite.min(initial=lowest), finite.max(initial=highest)
         lowest, highest = comm.allreduce(float(lowest), min), comm.allreduce(float(highest), max)
         return _Contents(lowest, highest, comm.allreduce(gaps))
 
-    def _sources(self, box: Box) -> list[Indices]:
-        return [stencil.sources(span) for stencil, span in zip(self._stencils, box, strict=True)]
+    def _checksum(self, values: Callable[[Box], Reals], shape: tuple[int, ...]) -> str:
+        with together(self._comm):
+            total = sum(checksum(values(box), box, shape) for box in self._share(shape))
+        return f"{self._comm.allreduce(total) % MODULUS:016x}"
 
-    def _gathered(self, sources: list[Indices]) -> Reals:
-        """Along the first index they may wrap round, and what lies between is not read."""
-        first, *rest = sources
-        runs = np.split(first, np.flatnonzero(np.diff(first) > 1) + 1)
-        spans = [slice(each[0], each[-1] + 1) for each in rest]
-        values = np.concatenate([self._read((slice(run[0], run[-1] + 1), *spans)) for run in runs])
-        for axis, each in enumerate(rest, 1):
-            values = (
-                values if len(each) == values.shape[axis] else values.take(each - each[0], axis)
-            )
-        return values
-
-    def _read(self, box: Box) -> Reals:
-        spans = dict(zip(self._axes, box, strict=True))
-        stored = tuple(spans.get(i, slice(0, 1)) for i in range(len(self._data.shape)))
-        with explaining(self._path):
-            values = self._data.read(stored)
-        return np.ascontiguousarray(values, dtype=float).reshape([s.stop - s.start for s in box])
-
-    def _share(self) -> Iterator[tuple[Box, Reals]]:
-        """Between them, the ranks read all the data once."""
-        boxes, comm = list(chunks(whole(self.shape))), self._comm
+    def _share(self, shape: tuple[int, ...]) -> list[Box]:
+        """Between them, the ranks cover an array once."""
+        boxes, comm = list(chunks(whole(shape))), self._comm
         if self._data.is_read_whole:
-            boxes = [] if comm.rank else boxes
-        else:
-            boxes = boxes[comm.rank :: comm.size]
-        return ((box, self._read(box)) for box in boxes)
+            return [] if comm.rank else boxes
+        return boxes[comm.rank :: comm.size]
 
 
 def same_box(name: str, theirs: Grid, grid: Grid) -> Grid:
@@ -202,3 +167,22 @@ def same_box(name: str, theirs: Grid, grid: Grid) -> Grid:
             "its boundary, or save its values as .npy to move them on purpose."
         )
     return replace(grid, points=theirs.points)
+
+
+def finite(field: Callable[[Box], Reals], grid: Grid, source: str) -> Callable[[Box], Reals]:
+    """The field, refused at the first point where it is not finite."""
+
+    def checked(box: Box) -> Reals:
+        values = field(box)
+        if not (good := np.abs(values) < _LARGEST).all():
+            index = np.unravel_index(good.argmin(), good.shape)
+            place = ", ".join(
+                f"{name} = {np.broadcast_to(axis, good.shape)[index]:g}"
+                for name, axis in zip(AXES, grid.mesh(box), strict=False)
+            )
+            raise InputError(
+                f"{source} is {values[index]} at {place}. Make the field finite at every point."
+            )
+        return values
+
+    return checked

@@ -7,13 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from parnch.case.delimited import Line, Sheet, read_head, read_plain, read_sheet
+from parnch.case.delimited import NO_VALUE, Line, Sheet, read_head, read_plain, read_sheet
 from parnch.errors import InputError
 from parnch.readers.data import Data, Loaded
 from parnch.readers.points import axis_of, read_points
 from parnch.readers.selection import Selection
 
-_NO_VALUE = re.compile(r"|-+|n/?a|null|none|#.*", re.IGNORECASE)  # a gap in numbers, and no text
 _SAMPLE = 9  # of the last rows, which show the columns that hold text
 _HEAD = 24  # So many lines have room for a title and a sample.
 
@@ -65,23 +64,15 @@ def _interpreted(
     return Loaded(table, f"a matrix{skipped}{beside}, with the first row at the least y")
 
 
-def _is_number(sheet: Sheet, cell: str) -> bool:
-    try:
-        sheet.value(cell)
-    except ValueError:
-        return False
-    return True
-
-
 def _text_columns(sheet: Sheet) -> set[int]:
     """Those with words in most of the last rows, while another column has numbers there."""
     rows = [line.cells for line in sheet.lines[-_SAMPLE:]]
-    rows = [cells for cells in rows if any(_is_number(sheet, cell) for cell in cells)]
+    rows = [cells for cells in rows if any(sheet.is_number(cell) for cell in cells)]
     words = [
         i
         for cells in rows
         for i, cell in enumerate(cells)
-        if not (_is_number(sheet, cell) or _NO_VALUE.fullmatch(cell))
+        if not (sheet.is_number(cell) or NO_VALUE.fullmatch(cell))
         # A number that is mistyped, or written with a unit, is no label either.
         and not re.match(r"[-+−]?[\d.,']+([ %]|$)", cell)
     ]
@@ -91,7 +82,7 @@ def _text_columns(sheet: Sheet) -> set[int]:
 def _holds_numbers(sheet: Sheet, line: Line, text: set[int]) -> bool:
     """Whether it is no title. A row with a stray word in it still counts, and is refused later."""
     cells = [cell for i, cell in enumerate(line.cells) if i not in text]
-    return 2 * sum(_is_number(sheet, cell) for cell in cells) > len(cells)
+    return 2 * sum(sheet.is_number(cell) for cell in cells) > len(cells)
 
 
 def _column_names(sheet: Sheet, header: list[Line], first: Line) -> list[str] | None:

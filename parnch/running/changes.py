@@ -109,9 +109,18 @@ class PhysicsCheck:
             *(f"parameters.{name}" for name in physical_parameters(self._case)),
         }
         others = differences(header.case, tables, ("time", "parameters"))
-        return differences(header.case, tables, PHYSICS) + [
-            each for each in others if each.key in defining
+        # A kernel that has been added or dropped is in no formula of the physics that has stayed.
+        kept = header.case.get("kernels", {}).keys() & self._case.kernels.keys()
+        kernels = [
+            each
+            for each in differences(header.case, tables, ("kernels",))
+            if each.key.split(".")[1] in kept
         ]
+        return (
+            differences(header.case, tables, PHYSICS)
+            + kernels
+            + [each for each in others if each.key in defining]
+        )
 
     def _changes_in_first_row(self) -> list[str]:
         """Without fingerprints, a run's first row still tells of its kernel and its start."""

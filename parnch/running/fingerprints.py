@@ -23,6 +23,7 @@ from parnch.parameters import Function, Reals
 from parnch.physics.fields import Field
 from parnch.physics.initial import FromCheckpoint, FromFile
 from parnch.ranks import on_root, together
+from parnch.readers import as_map
 from parnch.readers.field_file import FieldFile
 from parnch.setup.loading import setup_of
 from parnch.storage.checkpoints import read_header
@@ -51,6 +52,11 @@ def take_fingerprints(case: Case, comm: MPI.Intracomm, *, of_file: bool = True) 
                 first, second = (_sums(section.values, case, comm) for _ in range(2))
                 # One that draws random numbers can be known only by its code.
                 found[f"{path}{name}.formula"] = first if first == second else _code(function)
+    for kernel in case.kernels.values():
+        if _is_python(kernel.formula or kernel.symbol):
+            found[kernel.key] = _sums(kernel.values, case, comm)
+    found |= {f"tables.{name}": str(each.spline) for name, each in case.tables.items()}
+    found |= {f"maps.{name}": _of_map(case, name, comm) for name in case.maps}
     compiled = setup_of(case).problem.formulas.items()
     return found | {
         key: _of_tree(each.as_written) for key, each in compiled if _is_python(each.function)
@@ -86,6 +92,12 @@ def _of_file(field: Field, case: Case, comm: MPI.Intracomm) -> str | int | None:
         return FieldFile(initial, case.grid, comm, field.name).checksum()
     header, sums = on_root(comm, lambda: read_header(initial.path))
     return sum(sums[name] for name in header.datasets[0])
+
+
+def _of_map(case: Case, name: str, comm: MPI.Intracomm) -> str:
+    """That of its values on the grid, which the run's own copy of it has too."""
+    with as_map(name):
+        return FieldFile(case.maps[name], case.grid, comm, name).checksum_on_grid()
 
 
 def _files(path: Path) -> list[Path]:

@@ -77,7 +77,7 @@ def scheme_notes(case: Case) -> Iterator[str]:
         for name, known, (low, high) in zip(
             case.names, blocks.known_wells, blocks.wells, strict=True
         )
-        if not (known or case.time.tolerance or scheme.is_implicit)
+        if not (known or setup.follows_field or case.time.tolerance or scheme.is_implicit)
     ]:
         yield f"kappa is for wells that were worked out: {', '.join(guessed)}"
     for i, own in blocks.own_terms.items():

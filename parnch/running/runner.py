@@ -9,11 +9,14 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 from mpi4py import MPI
 
 from parnch.case.duration import parse_duration
 from parnch.case.schema import Case
 from parnch.errors import InputError
+from parnch.files import hdf5
+from parnch.grid.box import chunks
 from parnch.launcher import check_world
 from parnch.ranks import abort_on_uncaught_exception, on_root
 from parnch.running import narration, signals
@@ -26,6 +29,7 @@ from parnch.running.resuming import find_resumption
 from parnch.running.wall_clock import WallClock
 from parnch.running.write_access import WriteAccess
 from parnch.setup.loading import load_case, require_case, setup_of
+from parnch.solver.maps import open_map
 from parnch.solver.solver import Solver
 from parnch.storage.checkpoints import list_checkpoints, set_aside
 from parnch.storage.directory import RunDirectory
@@ -175,6 +179,7 @@ def run_in(
         # A run that has gone over to the implicit scheme is still that of the case without one.
         has_gone_over = may_go_over and solver.setup.scheme.is_implicit
         to_save = load_case(case, {"time.scheme": None}) if has_gone_over else case
+        _copy_maps(solver, directory)
         on_root(comm, lambda: directory.save_case(to_save))
         for path in resumption.damaged if resumption else ():
             on_root(comm, partial(set_aside, path, "damaged"))
@@ -193,3 +198,20 @@ def run_in(
         on_root(comm, lambda: directory.stop_file.unlink(missing_ok=True))
         narration.conclude(report, solver, directory.path, reason)
         return Outcome(directory.path, solver.clock.time, solver.clock.step, reason)
+
+
+def _copy_maps(solver: Solver, directory: RunDirectory) -> None:
+    """So that the run can be opened and resumed after their files have moved. Collective."""
+    case, comm = solver.case, solver.comm
+    for name, source in case.maps.items():
+        path = directory.map_file(name)
+        if not on_root(comm, partial(_is_the_file, source.path, path)):
+            values = open_map(case, name, solver.distributed)
+            blocks = ((box, values(box)) for box in chunks(solver.layout.real_box))
+            array = hdf5.Array(case.grid.shape, np.dtype(float), blocks)
+            on_root(comm, partial(directory.maps.mkdir, exist_ok=True))
+            hdf5.write_file(path, comm, {name: array}, lambda file: None)
+
+
+def _is_the_file(first: Path, second: Path) -> bool:
+    return first.resolve() == second.resolve()

@@ -22,8 +22,9 @@ from parnch.expressions.matrices import connected
 from parnch.expressions.quantities import U
 from parnch.expressions.system import Simplex
 from parnch.expressions.terms import terms_of
-from parnch.expressions.tree import ZERO
+from parnch.expressions.tree import ONE, ZERO, Numbers
 from parnch.physics.phases import EVERYWHERE, Pair
+from parnch.problem.mobility import Pacing
 from parnch.problem.problem import Problem
 from parnch.setup.scalar.block import ScalarBlock
 from parnch.setup.scalar.bulk import BulkEnergy
@@ -98,6 +99,23 @@ class Blocks:
         return [each or (low, high) for each, (low, high) in zip(known, around, strict=True)]
 
     @cached_property
+    def states(self) -> Numbers:
+        """[field, sample] of values between the wells, with the wells themselves."""
+        from parnch.setup.joint.landscape import draws
+
+        wells, evenly = np.array(self.wells), np.tile(np.linspace(0, 1, 9), (self._count, 1))
+        shares = np.hstack([evenly, draws(self._count, 8 * (self._count > 1))])
+        return self.landscape.inside(wells[:, :1] + np.diff(wells) * shares, 1e-9)
+
+    @cached_property
+    def pacing(self) -> Pacing:
+        if not self.problem.mobility.holds_place_or_time:
+            return Pacing(self.problem.mobility, (ONE,) * self._count)
+        from parnch.setup.pace import pacing_of
+
+        return pacing_of(self.problem, self.simplices, self.states)
+
+    @cached_property
     def scalars(self) -> dict[int, ScalarBlock]:
         """By the number of the field."""
         problem, case, found = self.problem, self._case, {}
@@ -107,9 +125,9 @@ class Blocks:
                 continue
             mobility = None
             if problem.mobility.is_own(i):
-                formula = substitute(problem.mobility.formula[i][i], {problem.fields[i]: U})
+                formula = substitute(self.pacing.mobility.formula[i][i], {problem.fields[i]: U})
                 setting = f"{case.key(i, 'mobility')} = {case.each_field[i].model.mobility}"
-                mobility = OwnMobility(formula, exact.phases, setting)
+                mobility = OwnMobility(formula, exact.phases, setting, self.pacing.places)
             found[i] = ScalarBlock(exact, mobility, is_conserved=problem.dynamics[i] == "conserved")
         return found
 
@@ -136,11 +154,18 @@ class Blocks:
 
     @cached_property
     def groups(self) -> tuple[tuple[int, ...], ...]:
-        """The sets of fields that the energy, an activity or the mobility couples."""
-        links = self._pointwise_links.copy()
-        links |= [[entry is not ZERO for entry in row] for row in self.problem.mobility.formula]
-        for interaction in self.problem.interactions:
-            links |= interaction.matrix != 0
+        """The sets of fields that the energy, an activity or the mobility couples.
+
+        No force moves an immobile field, so only a solvent that it shares can join it to one.
+        """
+        problem, links = self.problem, self._pointwise_links.copy()
+        links |= [[entry is not ZERO for entry in row] for row in problem.mobility.formula]
+        for each in problem.quadratics:
+            links |= each.matrix != 0
+        for i, force in enumerate(problem.operator_forces):
+            links[i, list(problem.fields_in(force))] = True
+        for i in problem.immobile.difference(*(each.fields for each in self.simplices)):
+            links[i] = links[:, i] = False
         return tuple(dict.fromkeys(connected(links)))
 
     @cached_property
@@ -161,7 +186,9 @@ class Blocks:
         from parnch.setup.joint.model import JointModel
 
         wells = np.array(self.wells)
-        return JointModel(self.problem, self.landscape, wells, self.simplices, self.smooth_slopes)
+        return JointModel(
+            self.problem, self.landscape, wells, self.simplices, self.smooth_slopes, self.pacing
+        )
 
     @cached_property
     def landscape(self) -> Landscape:

@@ -20,3 +20,5 @@ class FieldTerms(NamedTuple):
     """What logarithms add to the rate, where the mobility vanishes at their poles."""
     curvature: Expression = ZERO
     """See `System.curvatures`."""
+    slope_at_points: Expression = ZERO
+    """All of ∂F/∂u as a formula in the fields, which is finite on their bounds too."""

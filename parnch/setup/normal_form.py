@@ -104,8 +104,8 @@ def normal_form(
 
     kappas = np.zeros(count) if is_implicit else _kappas(blocks, system, bound, own, scheme)
     contrasts = [each.mobility.contrast for each in blocks.scalars.values() if each.mobility]
-    is_driven = TIME.value in problem.density.names
-    is_driven |= any(each is not ZERO for each in (*equations.sources, *problem.activities))
+    is_driven = TIME.value in problem.written_density.names
+    is_driven |= any(each is not ZERO for each in (*equations.sources, *problem.written_activities))
     return NormalForm(
         equations,
         basis,
@@ -127,7 +127,10 @@ def _basis(blocks: Blocks, system: System, *, is_implicit: bool) -> Basis:
     """The implicit scheme needs its penalty, which is a multiple of the metric, to be diagonal."""
     gradients, dynamics = leading(blocks.problem.interactions), np.array(blocks.problem.dynamics)
     matrices = (system.metric, gradients) if is_implicit else (gradients, system.metric)
-    may_mix = dynamics[:, None] == dynamics
+    kinds = [
+        _kind_of_motion(blocks, system, i, is_implicit=is_implicit) for i in range(len(dynamics))
+    ]
+    may_mix = (dynamics[:, None] == dynamics) & [[a == b for a in kinds] for b in kinds]
     if not is_implicit:  # The errors of a field would swamp another that has far less energy.
         energies = np.diagonal(system.metric) * np.ptp(blocks.wells, axis=1) ** 2
         may_mix &= np.maximum.outer(energies, energies) <= _ALIKE * np.minimum.outer(
@@ -136,6 +139,15 @@ def _basis(blocks: Blocks, system: System, *, is_implicit: bool) -> Basis:
     for i in () if is_implicit else system.may_be_traces:
         may_mix[i] = may_mix[:, i] = False
     return normal_basis(system.linear_mobility, matrices, system.metric, may_mix)
+
+
+def _kind_of_motion(blocks: Blocks, system: System, i: int, *, is_implicit: bool) -> object:
+    """Only fields that have the same may share components. In z, those of a simplex have to."""
+    agitated = system.agitation.blocks if system.agitation else ()
+    is_bound_up = is_implicit and any(i in each.fields for each in system.simplices)
+    if (system.is_immobile(i) or i in blocks.problem.with_operators) and not is_bound_up:
+        return i
+    return system.paces[i], next((each for each in agitated if i in each), None)
 
 
 def _kappas(

@@ -8,7 +8,6 @@ from parnch.case.schema import Case
 from parnch.case.values import show
 from parnch.errors import InputError
 from parnch.physics.elasticity import has_shear, strain_of
-from parnch.physics.fields import Field
 from parnch.physics.initial import Random
 from parnch.physics.phases import EVERYWHERE
 from parnch.setup.blocks import Blocks
@@ -63,13 +62,6 @@ def _with_noise(case: Case) -> Iterator[str]:
             f"{noise} cannot go with time.tolerance: rejecting steps would bias the noise. "
             'Set time.tolerance = "off".'
         )
-    for path, owner in case.owners.items():
-        if callable(owner.model.mobility if isinstance(owner, Field) else owner.mobility):
-            fields = "the fields" if path else "u"
-            yield (
-                f"{noise} cannot go with a {path or 'model.'}mobility that depends on {fields}: "
-                f"the noise would have to depend on {fields} too. Use a constant mobility."
-            )
     if case.time.scheme and not SCHEMES[case.time.scheme].takes_noise:
         yield (
             f'{noise} cannot go with time.scheme = "{case.time.scheme}", which would give the '
@@ -101,7 +93,16 @@ def _of_elasticity(case: Case) -> Iterator[str]:
 
 
 def check_blocks(blocks: Blocks, scheme: Scheme) -> None:
-    """Refuse a start with no solvent, and a scheme that cannot keep the fields' bounds."""
+    """Refuse terms that have no plan, a start with no solvent, and a scheme that breaks bounds."""
+    if (
+        blocks.problem.with_operators
+        or (output := blocks.problem.case.output).averages
+        or output.fields
+    ):
+        from parnch.setup.operator_terms import check_orders, transforms_by_key
+
+        transforms_by_key(blocks.problem)
+        check_orders(blocks)
     of_scheme = _of_implicit_scheme if scheme.is_implicit else _of_phases_at_bounds
     for message in (*_of_solvents(blocks), *of_scheme(blocks, scheme)):
         raise InputError(message)

@@ -6,10 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from parnch.case.schema import Case
+from parnch.expressions.quantities import MapAt
+from parnch.expressions.tree import in_order
 from parnch.physics.potentials import FormulaPotential, Mixture
 from parnch.problem.problem import Problem
 from parnch.setup.blocks import Blocks
 from parnch.setup.choice import Choice, has_mixed_simplex, suitable_scheme
+from parnch.setup.maps import SampledMap
 from parnch.setup.normal_form import NormalForm, normal_form
 from parnch.setup.refusals import check_blocks
 from parnch.setup.scalar.block import ScalarTreatment
@@ -23,7 +26,7 @@ class Setup:
     """For a `case` as the user wrote it. Each part is worked out when it is first asked for."""
 
     def __init__(self, case: Case) -> None:
-        self.case, self.problem = case, Problem(case)
+        self.case, self.problem = case, Problem(case, SampledMap.read)
         self.blocks = Blocks(self.problem)
 
     @cached_property
@@ -49,9 +52,15 @@ class Setup:
 
     @property
     def follows_field(self) -> bool:
-        """Whether step control chooses κ, and the mobility in the linear part."""
-        timing = self.case.time
-        return bool(timing.tolerance) and timing.kappa is None and not self.scheme.is_implicit
+        """Whether step control chooses κ, and the mobility in the linear part.
+
+        Even fixed steps do so where operators or a map make the wells a poor guide.
+        """
+        if self.case.time.kappa is not None or self.scheme.is_implicit:
+            return False
+        problem = self.problem
+        has_map = any(isinstance(each.operation, MapAt) for each in in_order([problem.density]))
+        return bool(self.case.time.tolerance or problem.with_operators_in_mu or has_map)
 
     @cached_property
     def treatments(self) -> dict[int, ScalarTreatment]:
@@ -78,6 +87,8 @@ class Setup:
             yield "time.scheme", self.scheme.name
         _ = self.problem.interactions, self.blocks.joint
         check_blocks(self.blocks, self.scheme)
-        # Several components have a κ each, which no key can hold.
-        if case.time.kappa is None and count == 1 and not self.scheme.is_implicit:
+        # Several components have a κ each, which no key can hold. Nor can it hold one that
+        # follows the field through fixed steps.
+        has_default = case.time.tolerance or not self.follows_field
+        if case.time.kappa is None and count == 1 and has_default and not self.scheme.is_implicit:
             yield "time.kappa", self.normal_form.splits[0].kappa

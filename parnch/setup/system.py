@@ -1,20 +1,24 @@
 """Putting the blocks' terms and the rates together, as one system for one kind of scheme."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from parnch.expressions import Expression, substitute
-from parnch.expressions.matrices import rounded
-from parnch.expressions.quantities import U
-from parnch.expressions.system import Matrix, System, dynamics_of
+from parnch.expressions import Expression, Name, substitute
+from parnch.expressions.matrices import connected, rounded
+from parnch.expressions.operators import filtered
+from parnch.expressions.quantities import WRITTEN_MU, U, each_of
+from parnch.expressions.system import Agitation, Matrix, Quadratic, System, dynamics_of
 from parnch.expressions.tree import ZERO, Numbers, substitute_in_all
 from parnch.problem import rates
+from parnch.problem.problem import Problem
 from parnch.setup.blocks import Blocks
 from parnch.setup.field_terms import FieldTerms
 from parnch.setup.scalar.block import ScalarTreatment
+
+_TOKEN = 1e-9  # With its M̄, an immobile field would relax by this share in the first step.
 
 
 class Equations(NamedTuple):
@@ -35,7 +39,11 @@ def equations_of(
     problem, joint, metric = blocks.problem, blocks.joint, _metric(blocks)
     count = len(problem.fields)
     parts = [
-        [FieldTerms(ZERO if i else blocks.smooth_density, slope, slope, slope)]
+        [
+            FieldTerms(
+                ZERO if i else blocks.smooth_density, slope, slope, slope, slope_at_points=slope
+            )
+        ]
         for i, slope in enumerate(blocks.smooth_slopes)
     ]
     constant = np.zeros((count, count))
@@ -48,31 +56,80 @@ def equations_of(
         parts[i].append(FieldTerms(*substitute_in_all(treatment.terms(), {U: problem.fields[i]})))
     terms = [FieldTerms(*(sum(same, ZERO) for same in zip(*each, strict=True))) for each in parts]
 
-    written = [rates.rate(problem, i) for i in range(count)]
     simplices = joint.simplices if joint else ()
+    # Only its bounds are left of the force on an immobile field.
+    inert = problem.immobile.difference(*(each.fields for each in simplices))
+    for i in inert:
+        terms[i] = terms[i]._replace(whole_slope=terms[i].slope_at_points, curvature=ZERO)
+    written = [rates.rate(problem, i) for i in range(count)]
+    quadratics = list(problem.quadratics)
+    for i in sorted(problem.with_operators):
+        from parnch.setup.operator_terms import missed_damping
+
+        written[i], source = with_mu([written[i], problem.sources[i]], problem, terms)
+        if (missed := missed_damping(blocks, i, -source)) is not ZERO:
+            written[i] -= filtered(missed, problem.fields[i])
+        if (missed := missed_damping(blocks, i, problem.operator_forces[i])) is not ZERO:
+            quadratics.append(Quadratic(missed, np.diag(np.eye(count)[i])))
     solutes = (pair for each in simplices for pair in zip(each.fields, each.solutes, strict=True))
     traces = [i for i, solute in solutes if solute.is_degenerate]
     traces += [i for i, each in treatments.items() if each.degeneracy]
-    mobility, linear_mobility = _mobilities(blocks, treatments, is_implicit=is_implicit)
+    mobility, linear_mobility = _mobilities(blocks, treatments, metric, is_implicit=is_implicit)
     system = System(
         fields=problem.fields,
-        gradients=tuple(each.relative for each in problem.interactions),
+        quadratics=tuple(quadratics),
         forces=tuple(rates.force(problem, i, each.slope) for i, each in enumerate(terms)),
-        rates=tuple(rate + each.diffusion for rate, each in zip(written, terms, strict=True)),
+        operator_forces=tuple(problem.operator_forces),
+        rates=tuple(written),
+        diffusions=tuple(each.diffusion for each in terms),
+        paces=blocks.pacing.paces,
         mobility=mobility,
         linear_mobility=linear_mobility,
-        energy_densities=(sum((t.density for t in terms), ZERO), rates.energy_at_walls(problem)),
+        energy_densities=(
+            sum((t.density for t in terms), ZERO),
+            rates.energy_at_walls(problem),
+            problem.free_energy.rest,
+        ),
         curvatures=tuple(each.curvature for each in terms),
         metric=metric,
         restoring={
             i: each.restoring(is_whole=i in blocks.alone)
             for i, each in treatments.items()
-            if is_implicit
+            if is_implicit and (each.bulk.is_bounded or i not in inert)
         },
         simplices=simplices,
         may_be_traces=frozenset(traces),
+        agitation=_agitation(problem),
     )
     return Equations(system, terms, [dynamics_of(each)[1] for each in written], constant)
+
+
+def with_mu(
+    trees: Sequence[Expression], problem: Problem, terms: Sequence[FieldTerms]
+) -> list[Expression]:
+    """Some of the user's formulas, with each μ in them written out."""
+    names = set[Name]().union(*(each.names for each in trees))
+    mu = {
+        name: rates.chemical_potential(problem, i, terms[i].slope_at_points)
+        for i, name in enumerate(each_of(WRITTEN_MU, len(terms)))
+        if name.value in names
+    }
+    return substitute_in_all(trees, mu)
+
+
+def _agitation(problem: Problem) -> Agitation | None:
+    formula, noise, grid = problem.mobility.formula, problem.case.noise, problem.grid
+    if not noise.temperature:
+        return None
+    blocks = dict.fromkeys(
+        connected(np.array([[each is not ZERO for each in row] for row in formula]))
+    )
+    varying = tuple(b for b in blocks if any(formula[i][j].names for i in b for j in b))
+    return (
+        Agitation(varying, noise.temperature / grid.cell_volume, noise.seed, grid.points)
+        if varying
+        else None
+    )
 
 
 def _metric(blocks: Blocks) -> Numbers:
@@ -89,7 +146,7 @@ def _metric(blocks: Blocks) -> Numbers:
 
 
 def _mobilities(
-    blocks: Blocks, treatments: Mapping[int, ScalarTreatment], *, is_implicit: bool
+    blocks: Blocks, treatments: Mapping[int, ScalarTreatment], metric: Numbers, *, is_implicit: bool
 ) -> tuple[Matrix, Numbers]:
     """M and M̄."""
     fields = blocks.problem.fields
@@ -102,4 +159,8 @@ def _mobilities(
         if own := each.block.mobility:
             formula = each.degeneracy.mobility if each.degeneracy else own.formula
             mobility[i][i], linear[i, i] = substitute(formula, {U: fields[i]}), own.largest
+    case = blocks.problem.case
+    for i in blocks.problem.immobile:
+        k2 = case.grid.largest_k2 if blocks.problem.dynamics[i] == "conserved" else 1
+        linear[i, i] = rounded(_TOKEN / (case.time.step * metric[i, i] * k2), 1)
     return mobility, linear

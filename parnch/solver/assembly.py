@@ -1,6 +1,6 @@
 """From a case's set-up to the equation that the schemes solve, with its tables on these ranks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -9,8 +9,8 @@ from parnch.execution.ranges import overall
 from parnch.expressions import Expression, Name
 from parnch.expressions.intervals import denominators
 from parnch.expressions.operators import pointwise_parts
-from parnch.expressions.quantities import TIME, KernelSymbol
-from parnch.expressions.tree import Numbers, evaluate_all
+from parnch.expressions.quantities import TIME, KernelSymbol, MapValues
+from parnch.expressions.tree import Numbers
 from parnch.grid.modes import Modes, ModeTable
 from parnch.physics.elasticity import Strain
 from parnch.physics.kernels import Operator
@@ -22,18 +22,24 @@ from parnch.setup.setup import Setup
 from parnch.solver import single_precision
 from parnch.solver.distributed_grid import DistributedGrid
 from parnch.solver.kernel_tables import kernel_tables
+from parnch.solver.maps import read_map
 from parnch.stepping.semilinear import Noise, Scales, Semilinear
 
 _Tables = Mapping[Name, ModeTable]
 
 
 def assemble(
-    setup: Setup, normal: NormalForm, form: SplitEquation, distributed: DistributedGrid
+    setup: Setup,
+    normal: NormalForm,
+    form: SplitEquation,
+    distributed: DistributedGrid,
+    warn: Callable[[str], None],
 ) -> tuple[Semilinear, list[Operator]]:
     """The equation, and each kernel's 𝓛 without its symbol. Collective."""
     case = setup.case
     single_precision.check_scales(case, normal)
-    modes, tables, operators = kernel_tables(setup.problem.interactions, distributed)
+    modes, tables, operators = kernel_tables(setup.problem, distributed)
+    tables |= {MapValues(name): read_map(case, name, distributed, warn) for name in case.maps}
     _check_shortest_wave(setup, modes, tables, operators)
     scales = _scales(setup, normal, _bounds_of_symbols(form, modes, tables))
     if not (setup.scheme.is_implicit or setup.follows_field):
@@ -50,7 +56,7 @@ def assemble(
         # On a grid, the degenerate form is a gradient flow only as far as it is resolved.
         is_gradient_flow=not (normal.is_driven or noise or normal.is_degenerate),
         is_driven=normal.is_driven,
-        has_phases=all(setup.blocks.known_wells),
+        has_phases=all(setup.blocks.known_wells) and not setup.problem.with_operators,
         forcing=_forcing(setup, normal, form),
         denominators=denominators(_pointwise_formulas(normal), case.names),
         noise=noise,
@@ -68,7 +74,7 @@ def assemble(
 
 def _couplings(normal: NormalForm, form: SplitEquation, scales: Sequence[Scales]) -> Numbers:
     """See `Semilinear.couplings`. Cross-gradients count as they do for the shortest wave."""
-    gradients = sum(np.abs(form.basis.congruent(each)) for each in form.gradients)
+    gradients = sum(np.abs(form.basis.congruent(each.matrix)) for each in form.quadratics)
     own = np.diagonal(gradients)
     symbol = max(each.symbols[1] for each in scales) / (own.max() or 1)
     couplings = (normal.cross_curvatures + symbol * gradients) / form.basis.curvatures[:, None]
@@ -81,6 +87,7 @@ def _pointwise_formulas(normal: NormalForm) -> list[Expression]:
     trees = (
         *normal.equations.sources,
         *system.forces,
+        *system.operator_forces,
         *(each for row in system.mobility for each in row),
     )
     return [part for each in dict.fromkeys(trees) for part in pointwise_parts(each)]
@@ -93,8 +100,17 @@ def _forcing(
     gain = max(part.usual_weight(setup.case.grid.largest_k2) for part in form.parts)
     equations = normal.equations
     formulas = [(part, 1.0) for each in equations.sources for part in pointwise_parts(each)]
-    for terms, activity in zip(equations.terms, setup.problem.activities, strict=True):
-        formulas.append((terms.formula_slope + activity, gain))
+    problem, scale = setup.problem, max(normal.curvatures * normal.sizes)
+    for terms, activity, others in zip(
+        equations.terms, problem.activities, problem.operator_forces, strict=True
+    ):
+        formulas += [
+            (part, gain) for part in [terms.formula_slope + activity, *pointwise_parts(others)]
+        ]
+    for row, part in zip(problem.mobility.formula, form.parts, strict=True):
+        formulas += [
+            (each, scale * float(part.dynamics_at(setup.case.grid.largest_k2))) for each in row
+        ]
     return [(tree, gain) for tree, gain in formulas if TIME.value in tree.names]
 
 
@@ -119,10 +135,10 @@ def _scales(setup: Setup, normal: NormalForm, symbols: Numbers) -> tuple[Scales,
 def _bounds_of_symbols(form: SplitEquation, modes: Modes, tables: _Tables) -> Numbers:
     """[component, end] of what the kernels add to the stiffness. Collective."""
     stiffnesses = [part.of_kernels for part in form.parts]
-    names, ranges = set().union(*(each.names for each in stiffnesses)), []
-    for tiles in modes.chunks():
-        symbols = {name: modes.values(tables[name], tiles) for name in names}
-        ranges.append([(each.min(), each.max()) for each in evaluate_all(stiffnesses, symbols)])
+    ranges = [
+        [(each.min(), each.max()) for each in modes.evaluate(stiffnesses, tables, tiles)]
+        for tiles in modes.chunks()
+    ]
     mine = np.column_stack([np.min(ranges, axis=0)[:, 0], np.max(ranges, axis=0)[:, 1]])
     return np.array(overall(mine.tolist(), modes.layout.comm))
 

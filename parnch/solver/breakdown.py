@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parnch.advice.stability import stabilising
+from parnch.advice.stability import explicit_operators, stabilising
 from parnch.errors import BlowUpError, InputError, ParnchError
 from parnch.execution.ranges import Ranges
 from parnch.expressions import Expression, evaluate, substitute
+from parnch.expressions.operators import pointwise_parts
 from parnch.grid.box import AXES, Box, chunks
 from parnch.grid.layout import Layout
 from parnch.physics.model import MIXTURE
@@ -86,6 +87,9 @@ def _advice(breakdown: Breakdown, setup: Setup, equation: Semilinear) -> str:
     match breakdown.cause:
         case Cause.BLOW_UP:
             adaptive = "" if equation.noise else ", or set time.tolerance = 1e-4"
+            if setup.problem.with_operators:
+                cause = f"It may be {explicit_operators(setup.problem)} that need shorter steps."
+                return f"{cause} Lower time.step (now {timing.step:g}){adaptive}."
             return f"Lower time.step (now {timing.step:g}), {stabilising(setup)}{adaptive}."
         case Cause.NO_SOLUTION:
             return "Lower time.step, or set time.tolerance = 1e-4."
@@ -96,6 +100,8 @@ def _advice(breakdown: Breakdown, setup: Setup, equation: Semilinear) -> str:
     if timing.tolerance and timing.tolerance < 1e-12:
         return f"Raise time.tolerance (now {timing.tolerance:g}), which is too close to round-off."
     pole = ", and that no formula has a pole at this time" if equation.forcing else ""
+    if setup.problem.with_operators:
+        pole += f", and that short waves are damped in spite of {explicit_operators(setup.problem)}"
     return (
         f"There {describe_ranges(equation.names, breakdown.ranges)}. The solution itself seems to "
         f"be singular: check that the potential holds u in{pole}."
@@ -125,10 +131,13 @@ def _suspects(setup: Setup) -> Iterator[Suspect]:
     given = formulas.pop("potential.formula", None)
     potential = f"potential.formula = {given.function}" if given else "the potential"
     yield Suspect(potential, equations.system.energy_densities[0])
+    for part in pointwise_parts(setup.problem.free_energy.rest):
+        yield Suspect(potential, part)
     for terms in equations.terms:
         yield Suspect(f"the derivative of {potential}", terms.formula_slope)
     for key, each in formulas.items():
-        yield Suspect(f"{key} = {each.function}", substitute(each.tree, {MIXTURE: 1}))
+        for part in pointwise_parts(substitute(each.tree, {MIXTURE: 1})):
+            yield Suspect(f"{key} = {each.function}", part)
 
 
 def _states(names: Sequence[str], ranges: Ranges) -> Iterator[tuple[str, dict[str, np.ndarray]]]:

@@ -35,9 +35,7 @@ def chemical_potential(case: Case, normal: NormalForm, form: SplitEquation, i: i
     Where a field rests on an obstacle, the implicit scheme's μ has the force that holds it there.
     """
     problem = setup_of(case).problem
-    mu = rates.of_kernels(problem, i) + rates.force(
-        problem, i, normal.equations.terms[i].whole_slope
-    )
+    mu = rates.chemical_potential(problem, i, normal.equations.terms[i].whole_slope)
     (mu,) = normal.system.with_fields([mu], form.fields)
     if isinstance(form, ImplicitEquation):
         return substitute(mu, {numbered(HELD_FORCE, i): form.forces[i]})

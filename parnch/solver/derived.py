@@ -1,34 +1,53 @@
-"""Working out a case's [output.averages] and [output.fields] for the present state."""
+"""Working out formulas that are no part of the equation, such as those of [output]."""
 
 import math
 from collections.abc import Iterator
 
 from parnch.execution.passes import Passes, values_of
-from parnch.expressions import Expression
+from parnch.expressions import Expression, substitute
 from parnch.expressions.quantities import U, each_of
-from parnch.expressions.tree import clipped, substitute_in_all, times
+from parnch.expressions.tree import clipped, times
 from parnch.grid.box import Box
 from parnch.parameters import Reals
+from parnch.physics.model import MIXTURE
 from parnch.planning.plan import Result
 from parnch.planning.scheduling import plan_values, schedule
 from parnch.planning.splitting import numbered_results
 from parnch.planning.transforms import Transforms
 from parnch.problem.problem import Problem
+from parnch.problem.table_ends import beyond_ends
+from parnch.setup.normal_form import NormalForm
+from parnch.setup.system import with_mu
 from parnch.stepping.solution import Solution
 
 
 class DerivedResults:
     """Every method is collective, and leaves the scheme ready for its next step."""
 
-    def __init__(self, problem: Problem, stepper: Solution) -> None:
-        self._stepper, self._symbols = stepper, problem.fields
-        self._fields = self._in_components(problem.derived("fields"))
-        averages = self._in_components(problem.derived("averages"))
-        self._averaging = self._passes_for(averages) if averages else None
+    def __init__(self, problem: Problem, normal: NormalForm, stepper: Solution) -> None:
+        self._stepper, self._problem, self._normal = stepper, problem, normal
+        fields, averages = problem.derived("fields"), problem.derived("averages")
+        self._fields = self._in_components(list(fields.values()))
+        self._averaging = self._passes_for(list(averages.values()))
+        trees = {key: each.tree for key, each in problem.formulas.items()} | fields | averages
+        self._beyond_ends = {
+            warning: substitute(tree, {MIXTURE: 1})
+            for key, formula in trees.items()
+            for warning, tree in beyond_ends(problem.case, key, formula)
+        }
+        self._watching = self._passes_for(list(self._beyond_ends.values()))
 
     def averages(self, time: float) -> list[float]:
         """They have the same bits on any ranks. One that is not finite somewhere is nan."""
-        if not (passes := self._averaging):
+        return self._means(self._averaging, time)
+
+    def beyond_tables(self, time: float) -> list[str]:
+        """A warning for each formula that uses a table beyond its ends."""
+        shares = zip(self._beyond_ends, self._means(self._watching, time), strict=True)
+        return [warning for warning, share in shares if share > 0]
+
+    def _means(self, passes: Passes | None, time: float) -> list[float]:
+        if not passes:
             return []
         (stepper := self._stepper).observe()
         passes.start(stepper.state)
@@ -43,7 +62,9 @@ class DerivedResults:
     def _chunks(self, tree: Expression, time: float) -> Iterator[tuple[Box, Reals]]:
         (stepper := self._stepper).observe()
         engine, modes, tables = stepper.engine, stepper.modes, stepper.equation.tables
-        plan = plan_values(tree, modes.grid.walls, engine.slots, stores_constants=False)
+        plan = plan_values(
+            tree, modes.grid.walls, engine.slots, stores_constants=False, true_signs=True
+        )
         values = values_of(plan, engine, modes, tables, stepper.state, time)
         stepper.prime()
         yield from engine.points.in_chunks(values)
@@ -55,11 +76,20 @@ class DerivedResults:
         fields = times(equation.form.basis.matrix, each_of(U, stepper.count))
         if stepper.keeps_bounds:  # The transform's round-off could take a value beyond one.
             fields = [clipped(u, *ends) for u, ends in zip(fields, equation.bounds, strict=False)]
-        return substitute_in_all(trees, dict(zip(self._symbols, fields, strict=True)))
+        trees = with_mu(trees, self._problem, self._normal.equations.terms)
+        return self._normal.system.with_fields(trees, fields)
 
-    def _passes_for(self, averages: list[Expression]) -> Passes:
-        stepper, transforms = self._stepper, Transforms(self._stepper.modes.grid.walls)
-        at_points = (transforms.points(tree, stores_constants=False) for tree in averages)
+    def _passes_for(self, averages: list[Expression]) -> Passes | None:
+        if not averages:
+            return None
+        stepper, transforms = (
+            self._stepper,
+            Transforms(self._stepper.modes.grid.walls, true_signs=True),
+        )
+        at_points = (
+            transforms.points(tree, stores_constants=False)
+            for tree in self._in_components(averages)
+        )
         results = numbered_results(Result.AVERAGE, at_points)
         plan = schedule(transforms, results, {}, stepper.engine.slots)
         return Passes(plan, stepper.engine, stepper.modes, stepper.equation.tables)

@@ -3,16 +3,18 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from parnch.case.formula import Formula
 from parnch.case.schema import Case, Parallel
 from parnch.case.sections import build_section
 from parnch.case.spelling import plain
 from parnch.case.values import Scope
 from parnch.engines.engine import Field
 from parnch.errors import InputError
+from parnch.expressions import Name, evaluate
 from parnch.files import snapshots
 from parnch.grid.box import AXES, Box, Grid
 from parnch.grid.combining import combine
@@ -23,13 +25,12 @@ from parnch.physics.fields import Field as NamedField
 from parnch.physics.initial import FromArray, FromCheckpoint, FromFile, FromFormula, Random
 from parnch.planning.basis import Basis
 from parnch.ranks import first_ranks, on_root, together
-from parnch.readers.field_file import FieldFile, same_box
+from parnch.readers.field_file import FieldFile, finite, same_box
 from parnch.solver.distributed_grid import DistributedGrid
+from parnch.solver.maps import open_map
 from parnch.storage import checkpoints
 from parnch.storage.formats import Header
 
-_LARGEST = 1e30  # the energy holds u⁴
-_STRETCH = 1.05
 Say = Callable[[str], None]
 
 
@@ -80,11 +81,13 @@ class _Reader:
             )
         if isinstance(initial, FromCheckpoint):
             return self._from_checkpoint(field.name, initial, say)
-        source, values = f"initial.{initial.type}", partial(initial.values, grid)
+        source = f"initial.{initial.type}"
+        values: Field = partial(initial.values, grid)
         if isinstance(initial, Random):
             values = partial(initial.values, grid, field=name)
         if isinstance(initial, FromFormula):
             source += f" = {initial.formula}"
+            values = self._with_maps(initial) if initial.maps else values
         checked = finite(values, grid, source)
         if isinstance(initial, FromArray) and initial.rescale:
             extremes = float(np.nanmin(initial.array)), float(np.nanmax(initial.array))
@@ -93,6 +96,16 @@ class _Reader:
         if isinstance(initial, Random) and distributed.layout.holds_mean:
             state.flat[0] = initial.mean
         return Start(state)
+
+    def _with_maps(self, initial: FromFormula) -> Field:
+        maps = {each: open_map(self._case, each.name, self._distributed) for each in initial.maps}
+        formula = cast(Formula, initial.formula)
+
+        def values(box: Box) -> Reals:
+            given: dict[Name, Reals] = dict(zip(AXES, self._case.grid.mesh(box), strict=False))
+            return evaluate(formula.tree, given | {name: each(box) for name, each in maps.items()})
+
+        return values
 
     def _from_file(self, field: NamedField, initial: FromFile, say: Say, warn: Say) -> np.ndarray:
         distributed, grid = self._distributed, self._distributed.grid
@@ -111,11 +124,7 @@ class _Reader:
             )[0]
         if file.shape != grid.shape:
             say(f"resampled it to {grid} points, by local means")
-        if (stretch := file.stretch()) > _STRETCH:
-            warn(
-                f"the data of {initial.path} do not have the proportions of the box, so they are "
-                f"stretched by a factor of {stretch:.3g}. If that is not meant, change domain.size."
-            )
+        file.warn_of_stretch(warn)
         file.prepare(distributed.layout.real_box)
         return distributed.coefficients(values)
 
@@ -139,25 +148,6 @@ class _Reader:
 
 def _after(prefix: str, say: Say) -> Say:
     return lambda text: say(prefix + text)
-
-
-def finite(field: Field, grid: Grid, source: str) -> Field:
-    """The field, refused at the first point where it is not finite."""
-
-    def checked(box: Box) -> Reals:
-        values = field(box)
-        if not (good := np.abs(values) < _LARGEST).all():
-            index = np.unravel_index(good.argmin(), good.shape)
-            place = ", ".join(
-                f"{name} = {np.broadcast_to(axis, good.shape)[index]:g}"
-                for name, axis in zip(AXES, grid.mesh(box), strict=False)
-            )
-            raise InputError(
-                f"{source} is {values[index]} at {place}. Make the field finite at every point."
-            )
-        return values
-
-    return checked
 
 
 def _read_checkpoint(

@@ -1,16 +1,15 @@
 """The symbols of a case's kernels, as tables over this rank's modes."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from parnch.errors import InputError
 from parnch.expressions import Name
-from parnch.expressions.quantities import KernelSymbol
+from parnch.expressions.quantities import KernelSymbol, NamedKernel
 from parnch.grid.modes import Modes, ModeTable
 from parnch.physics.kernels import Operator
-from parnch.problem.gradients import Interaction
+from parnch.problem.problem import Problem
 from parnch.problem.walls import sets_of_walls
 from parnch.ranks import together
 from parnch.solver.distributed_grid import DistributedGrid
@@ -18,19 +17,23 @@ from parnch.solver.mirrored_modes import MirroredModes
 
 
 def kernel_tables(
-    interactions: Sequence[Interaction], distributed: DistributedGrid
+    problem: Problem, distributed: DistributedGrid
 ) -> tuple[Modes, dict[Name, ModeTable], list[Operator]]:
     """The modes, the symbols with their strengths, and each 𝓛 without its symbol. Collective."""
-    grid = distributed.grid
+    grid, interactions, named = distributed.grid, problem.interactions, problem.case.kernels
     with together(distributed.comm):
-        are_even = [each.kernel.is_even(grid) for each in interactions]
-    even = all(are_even)
-    if grid.has_walls and not even:
+        turned = ["kernel.formula" for each in interactions if not each.kernel.is_even(grid)]
+        turned += [each.key for each in named.values() if not each.is_even(grid)]
+    if grid.has_walls and turned:
         raise InputError(
-            "kernel.formula is turned against the grid's axes, so it has no mirror image at a wall "
+            f"{turned[0]} is turned against the grid's axes, so it has no mirror image at a wall "
             'of domain.boundary = "no-flux". Align it with the axes, or use a periodic box.'
         )
-    modes, tables, operators = Modes(distributed.layout, even=even), dict[Name, ModeTable](), []
+    modes, tables, operators = (
+        Modes(distributed.layout, even=not turned),
+        dict[Name, ModeTable](),
+        [],
+    )
     for number, interaction in enumerate(interactions):
         kernel = interaction.kernel
         for axes in reversed(sets_of_walls(grid)) if kernel.walls == "cut" else [()]:
@@ -44,4 +47,9 @@ def kernel_tables(
         # 𝓛 of a constant is zero, whatever a formula gives. A factored symbol has that built in.
         if isinstance(table, np.ndarray) and distributed.layout.holds_mean:
             table[:1][modes.k2(slice(1)) == 0] = 0
+    for name, each in named.items():
+        with together(distributed.comm):
+            tables[NamedKernel(name)] = modes.table(
+                each.transformed(MirroredModes(distributed, modes))
+            )
     return modes, tables, operators

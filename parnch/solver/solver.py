@@ -166,8 +166,9 @@ class Solver:
     def step_towards(self, target: float, most_steps: int) -> None:
         """Take at least one step. If the steps break down, say why in the user's terms."""
         if not self._fixed and (hindrance := self._adviser.hindrance(self.control)):
-            if self.setup.may_go_over and not self.clock.keeps_scheme:
-                self._go_over(hindrance)
+            stays = self.clock.keeps_scheme or hindrance.holds_any_scheme
+            if self.setup.may_go_over and not stays:
+                self._go_over(hindrance.name)
             else:
                 self._adviser.report_crawl(self.control, hindrance)
         try:
@@ -312,6 +313,7 @@ class Solver:
                 self._adviser.check_energy(self.control, before[1][0].energy, now[0].energy)
             self._adviser.check_precision(self.control, [each.length_scale for each in now])
             self._latest = before = self.clock.step, now, spectra
+            self._check_tables()
             self.inspect()
         return before[1:]
 
@@ -319,6 +321,10 @@ class Solver:
         """Now and then, and for the last state of a run, judge the solution itself."""
         if self._watch.is_due(self.clock, is_last=is_last or self.control.finished):
             self._adviser.check_solution(self._watch, self.control)
+            self._check_tables()
+
+    def _check_tables(self) -> None:
+        self._adviser.report_at(self.clock.time, self.derived.beyond_tables(self.clock.time))
 
     def _inspect_in_passing(self) -> None:
         """An implicit scheme needs transforms to show its state, so it is seldom asked to."""
@@ -388,7 +394,7 @@ class Solver:
                 check_memory(case, form, self.layout.decomposition, self._ranks_here, shares=False)
         self._adviser = Adviser(self.setup, self.normal, self._warn)
         self._latest = self._averages = None
-        equation, operators = assemble(self.setup, self.normal, form, self.distributed)
+        equation, operators = assemble(self.setup, self.normal, form, self.distributed, self._warn)
         self.modes = equation.modes
         start = (
             Start(self.layout.new_fields(len(form.parts)))
@@ -405,9 +411,15 @@ class Solver:
             equation, start.modes, self.saved, is_adaptive=is_adaptive
         )
         self._shells = Shells(self.modes, equation.tables[KernelSymbol()])
-        self.derived = DerivedResults(self.setup.problem, stepper)
+        self.derived = DerivedResults(self.setup.problem, self.normal, stepper)
         self.resolution = (restart and restart.resolution) or Resolution()
-        self._watch = TailWatch(equation, self._tail_of, self.resolution, case.time.start)
+        self._watch = TailWatch(
+            stepper,
+            self._tail_of,
+            self.resolution,
+            self._span(case.time.end),
+            self.setup.problem.with_operators,
+        )
         if restart:
             restart.fill(self.layout, stepper.arrays if saved else stepper.arrays[:1])
             self._adopt(restart)

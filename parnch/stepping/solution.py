@@ -1,7 +1,7 @@
 """The solution in spectral space, as every scheme holds it and as the solver measures it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,8 @@ from parnch.execution import stages
 from parnch.execution.components import Components
 from parnch.execution.passes import Passes, states_in
 from parnch.execution.ranges import Ranges
-from parnch.expressions import Expression, Name
+from parnch.expressions import Expression, Name, evaluate
+from parnch.expressions.quantities import TIME
 from parnch.planning.plan import Result, Space
 from parnch.stepping.semilinear import Semilinear
 from parnch.vector import Memory, Routine
@@ -43,6 +44,11 @@ class Solution(ABC):
         self.overshoot: Ranges | None = None
         """The ranges of an initial state that passed the bounds, and was moved within them."""
         self._evaluations, self._form = 0, np.zeros(1)
+        self.levels = dict.fromkeys(equation.form.levels, 0.0) | dict.fromkeys(
+            equation.form.paces, 1.0
+        )
+        """What the linear part takes for each coefficient that varies, and for each pace."""
+        self.passes.set_numbers(self.levels)
 
     @cached_property
     def components(self) -> Components:
@@ -92,7 +98,32 @@ class Solution(ABC):
 
     def linear_part(self, component: int, k2: float) -> tuple[float, float]:
         """The weight of a mode below Nyquist's, and its stiffness without the kernel's part."""
-        return self.equation.form.parts[component].at(k2, self.splits[component])
+        weight, stiffness, _ = self.equation.form.parts[component].at(
+            k2, self.splits[component], self.levels
+        )
+        return weight, stiffness
+
+    def damping(self, component: int, k2: float) -> float:
+        """The rate at which terms with operators damp such a mode."""
+        return self.equation.form.parts[component].at(k2, self.splits[component], self.levels)[2]
+
+    def use_levels(self, levels: Mapping[Name, float]) -> None:
+        """Give new values to some of the `levels`."""
+        self.levels = self.levels | dict(levels)
+        self.passes.set_numbers(levels)
+
+    def paces_at(self, *times: float) -> dict[Name, float]:
+        """The largest of each at some times. None is too small to divide by."""
+        least, given = self.round_off ** (2 / 3), {TIME.value: np.array(times)}
+        paces = self.equation.form.paces.items()
+        return {
+            name: float(np.fmax.reduce(evaluate(pace, given), initial=least))
+            for name, pace in paces
+        }
+
+    def pace_taken(self, component: int) -> float:
+        """The factor that its weight has now, beside the usual one."""
+        return self.levels.get(self.equation.form.parts[component].pace_taken.value, 1.0)
 
     def local_bulk_energy(self) -> float:
         """This rank's part of the energy that is summed over the points."""

@@ -45,6 +45,14 @@ class RunDirectory:
         return self.path / "checkpoints"
 
     @property
+    def maps(self) -> Path:
+        return self.path / "maps"
+
+    def map_file(self, name: str) -> Path:
+        """The run's own copy of a map, on its grid."""
+        return self.maps / f"{name}.h5"
+
+    @property
     def lock(self) -> Path:
         return self.path / ".lock"
 
@@ -98,12 +106,16 @@ class RunDirectory:
         return path.rename(next(name for name in names if not name.exists()))
 
     def save_case(self, case: Case) -> None:
-        text = tomli_w.dumps(written_tables(case))
+        """It reads the maps from their copies, and so needs nothing outside the directory."""
+        copies = {
+            name: {"path": str(self.map_file(name).relative_to(self.path))} for name in case.maps
+        }
+        text = tomli_w.dumps(written_tables(case) | ({"maps": copies} if copies else {}))
         atomic.write_text(self.case_file, f"# The case of this run, with every default.\n\n{text}")
 
     def remove_partial_files(self) -> None:
         """What a killed job left: unfinished files, and Open MPI's own files beside them."""
-        for folder in (self.path, self.snapshots, self.checkpoints):
+        for folder in (self.path, self.snapshots, self.checkpoints, self.maps):
             for path in folder.glob(f".*{atomic.PARTIAL}*"):
                 path.unlink()
         for path in self.checkpoints.glob("step_*.h5[.-]*lock*"):

@@ -52,7 +52,7 @@ _KEYS: dict[type, str] = {
     Recorded: """covered rows row_time snapshots snapshot_time wall_time pairs checkpoint_seconds
         met_stop""",
     Resolution: "tails points_needed",
-    EtdState: "history_step follows_field held_until components",
+    EtdState: "history_step follows_field held_until components levels",
     EtdComponent: "kappa mobility largest least_mean greatest_mean",
     BdfState: """steps error is_smooth substep held follows_parabola earlier_shifts iterations
         penalty_factor components""",

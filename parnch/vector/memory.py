@@ -66,6 +66,15 @@ class _Array(Generic[_Item]):
     def single(self, i: Integer | int) -> _Item:
         return self._item(self.code.load((self + i).address, typ=self.element))
 
+    def gathered(self, indices: Integer) -> _Item:
+        """For each lane, the number at its own index."""
+        if not indices.lanes:
+            return self.single(indices)
+        vector = shaped(self.element, indices.lanes)(None)
+        for i in range(indices.lanes):
+            vector = self.code.insert_element(vector, self.single(indices.lane(i)).value, WORD(i))
+        return self._item(vector)
+
     def set_single(self, i: Integer | int, item: _Item) -> None:
         self.code.store(item.plain, (self + i).address)
 

@@ -15,11 +15,14 @@ import numpy as np
 
 from parnch.expressions import Expression, Name
 from parnch.expressions.roots import OMEGA, ROOT, UNKNOWN
+from parnch.expressions.splines import Spline
 from parnch.expressions.tree import UNDERFLOW, as_tree, evaluate_all, in_order, with_operands
 from parnch.vector import elementary
 from parnch.vector.functions import FUNCTIONS
 from parnch.vector.memory import Memory
+from parnch.vector.random import NORMALS, normal_of
 from parnch.vector.roots import find_root, wright_omega
+from parnch.vector.splines import FETCH, StoredSpline
 from parnch.vector.values import Real
 
 _LONG = 1000  # lines
@@ -64,7 +67,7 @@ _OPERATIONS: dict[str, Callable[..., Real]] = {
 }
 
 
-_SERIES = {*FUNCTIONS, "log", "log1p", OMEGA}
+_SERIES = {*FUNCTIONS, "log", "log1p", OMEGA, *NORMALS}
 
 
 class _Line(NamedTuple):
@@ -97,6 +100,7 @@ class Code(NamedTuple):
 
     listing: _Listing
     constants: Memory
+    data: Memory | None  # These are the numbers of its splines.
 
     @property
     def results(self) -> list[Name]:
@@ -112,8 +116,8 @@ class Code(NamedTuple):
         places = [i for i, line in enumerate(self.listing.lines) if line.operation == "constant"]
         lazy = {i: partial(self._constant, n, size) for n, i in enumerate(places)}
         if self.is_long:  # Its constants would never fit into registers.
-            return Evaluator(self.listing, size, {}, lazy)
-        return Evaluator(self.listing, size, {i: load() for i, load in lazy.items()}, {})
+            return Evaluator(self, size, {}, lazy)
+        return Evaluator(self, size, {i: load() for i, load in lazy.items()}, {})
 
     def _constant(self, number: int, size: int) -> Real:
         return self.constants.single(number).to(size)
@@ -124,13 +128,14 @@ class Evaluator:
 
     def __init__(
         self,
-        listing: _Listing,
+        code: Code,
         size: int,
         known: Mapping[int, Real],
         lazy: Mapping[int, Callable[[], Real]],
     ) -> None:
         """`lazy` are the lines of constants that are loaded wherever they are used."""
-        self._listing, self._size, self._known, self._lazy = listing, size, dict(known), lazy
+        self._code, self._listing, self._size = code, code.listing, size
+        self._known, self._lazy = dict(known), lazy
 
     def result(self, name: Name, lookup: Callable[[Name], Real]) -> Real:
         """`lookup` gives the value of a symbol."""
@@ -146,6 +151,10 @@ class Evaluator:
             if operation == ROOT:
                 function = partial(self._at_unknown, operands[:2], lookup)
                 self._known[i] = find_root(function, *map(self._value, operands[2:]))
+            elif operation == FETCH:
+                assert self._code.data
+                index, start = (self._value(each).truncated() for each in operands)
+                self._known[i] = (self._code.data + start).gathered(index).to(self._size)
             elif operands:
                 self._known[i] = _carry_out(operation, *map(self._value, operands))
             else:
@@ -160,7 +169,7 @@ class Evaluator:
     ) -> tuple[Real, Real]:
         """A function and its slope, within the search for its root."""
         known = self._known | {self._listing.of_unknown[0]: x}
-        within = Evaluator(self._listing, self._size, known, self._lazy)
+        within = Evaluator(self._code, self._size, known, self._lazy)
         value, slope = (within._line(i, lookup, ()) for i in lines)
         return value, slope
 
@@ -171,7 +180,7 @@ class Evaluator:
             if changed.intersection(operands) or (operation == "symbol" and changes(name)):
                 changed.add(i)
         known = {i: value for i, value in self._known.items() if i not in changed}
-        return Evaluator(self._listing, self._size, known, self._lazy)
+        return Evaluator(self._code, self._size, known, self._lazy)
 
 
 class Program:
@@ -181,7 +190,8 @@ class Program:
         def varies(tree: Expression) -> bool:
             return bool(tree.names.difference(uniform))
 
-        trees = dict(zip(results, _cheaper(list(results.values()), varies), strict=True))
+        splines: dict[str, StoredSpline] = {}
+        trees = dict(zip(results, _cheaper(list(results.values()), varies, splines), strict=True))
         nodes = in_order(trees.values(), varies)
         number = {node: i for i, node in enumerate(nodes)}
         lines = tuple(
@@ -193,7 +203,12 @@ class Program:
         self._listing = _Listing(lines, tuple((name, number[trees[name]]) for name in trees))
         self._constants = [node for node in nodes if not varies(node)]
         self._values = np.array([0.0 if each.names else each.number for each in self._constants])
-        self.code = Code(self._listing, Memory.given(self._values))
+        data = (
+            Memory.given(np.concatenate([each.data for each in splines.values()]))
+            if splines
+            else None
+        )
+        self.code = Code(self._listing, Memory.given(self._values), data)
         self.names = frozenset().union(*(tree.names for tree in trees.values()))
         self.uniform = dict.fromkeys(self.names.intersection(uniform), math.nan)
         """The uniform symbols that it holds, with their present values."""
@@ -219,18 +234,20 @@ class Program:
 
     def frozen(self) -> Code:
         """The code with its present constants, which a later `refresh` leaves alone."""
-        return Code(self._listing, Memory.given(self._values.copy()))
+        return self.code._replace(constants=Memory.given(self._values.copy()))
 
 
 def is_slow(tree: Expression) -> bool:
     """Whether it has a function that takes longer to work out than to fetch from memory."""
-    nodes = in_order(_cheaper([tree], lambda each: bool(each.names)))
+    nodes = in_order(_cheaper([tree], lambda each: bool(each.names), {}))
     return any(node.operands and node.operation not in _OPERATIONS for node in nodes)
 
 
 def _carry_out(operation: str, *operands: Real) -> Real:
     if operation in _OPERATIONS:
         return _OPERATIONS[operation](*operands)
+    if operation in NORMALS:
+        return normal_of(operation, *operands)
     lanes, size = max(each.lanes for each in operands), operands[0].size
     if operation in FUNCTIONS and lanes:
         in_double = (each.rounded().to(8).spread(lanes) for each in operands)
@@ -239,8 +256,13 @@ def _carry_out(operation: str, *operands: Real) -> Real:
     return operands[0].from_library(name, *operands[1:])
 
 
-def _cheaper(trees: list[Expression], varies: Callable[[Expression], bool]) -> list[Expression]:
-    """With products in place of whole powers, and of divisions by what is the same everywhere."""
+def _cheaper(
+    trees: list[Expression], varies: Callable[[Expression], bool], splines: dict[str, StoredSpline]
+) -> list[Expression]:
+    """With products in place of whole powers, and of divisions by what is the same everywhere.
+
+    Splines become arithmetic, and are entered among the `splines`.
+    """
     new: dict[Expression, Expression] = {}
     for node in in_order(trees, varies):
         operands = [new[each] for each in node.operands] if varies(node) else []
@@ -248,6 +270,11 @@ def _cheaper(trees: list[Expression], varies: Callable[[Expression], bool]) -> l
             new[node] = operands[0] * (1 / operands[1])
         elif node.operation == "power" and operands and _is_small(operands[1]):
             new[node] = _split_power(operands[0], operands[1].number)
+        elif isinstance(spline := node.operation, Spline) and operands:
+            if spline.name not in splines:
+                offset = sum(len(each.data) for each in splines.values())
+                splines[spline.name] = StoredSpline(spline, offset)
+            new[node] = splines[spline.name].at(operands[0], spline.order)
         else:
             new[node] = with_operands(node, operands) if operands else node
     return [new[tree] for tree in trees]

@@ -3,6 +3,9 @@
 from parnch.vector.elementary import cosine_and_sine, logarithm
 from parnch.vector.values import Integer, Real
 
+NORMALS = "first normal", "second normal"
+"""The operations of a tree that give the two numbers of a `normal_pair`, from its arguments."""
+
 _LOW = 2**32 - 1
 _MULTIPLIERS = 0xD2511F53, 0xCD9E8D57
 _KEY_STEPS = 0x9E3779B9, 0xBB67AE85
@@ -28,3 +31,9 @@ def normal_pair(key: Integer, low: Integer, high: Integer, size: int) -> tuple[R
     radius = abs(logarithm(first.to(size)) * 2).function("sqrt")
     cosine, sine = cosine_and_sine((second - 0.5).to(size))
     return radius * cosine, radius * sine
+
+
+def normal_of(operation: str, *arguments: Real) -> Real:
+    """One of the `NORMALS`, for whole numbers in double precision."""
+    key, low, high = (each.truncated() for each in arguments)
+    return normal_pair(key, low, high, arguments[0].size)[NORMALS.index(operation)]

@@ -27,8 +27,8 @@ from parnch.expressions.quantities import (
     Wavenumber,
     numbered,
 )
-from parnch.expressions.system import System
-from parnch.expressions.tree import as_tree, substitute, symbol
+from parnch.expressions.system import Quadratic, System
+from parnch.expressions.tree import ONE, ZERO, as_tree, substitute, symbol
 from parnch.planning.basis import Split, normal_basis
 from parnch.planning.exponential import exponential_equation
 from parnch.planning.plan import IN_PLANE, InFlight, Mean, Result, Space
@@ -60,11 +60,14 @@ DYNAMICS = {
 }
 
 
-def planned(rate, mobility=USUAL.mobility, force=U**3 - U, walls=PERIODIC, **options):
+def planned(rate, mobility=USUAL.mobility, force=U**3 - U, walls=PERIODIC, others=ZERO, **options):
     one, linear = np.eye(1), np.array([[USUAL.mobility]])
     system = System(
         fields=(U,),
-        gradients=(one,),
+        quadratics=(Quadratic(symbol(KernelSymbol()), one),),
+        operator_forces=(others,),
+        diffusions=(ZERO,),
+        paces=(ONE,),
         forces=(force,),
         rates=(rate,),
         mobility=[[as_tree(mobility)]],
@@ -83,6 +86,7 @@ def planned(rate, mobility=USUAL.mobility, force=U**3 - U, walls=PERIODIC, **opt
 def carried_out(plan, split=USUAL):
     """All results of a plan. A formula over the modes is linear, so each part goes by itself."""
     real = KNOWN | {KAPPA.value: split.kappa, LINEAR_MOBILITY.value: split.mobility}
+    real |= {Numbered(quantities.LEVEL.value, n): 0.7 + n for n in range(9)}  # Any will do.
     real |= {name: evaluate(tree, real) for name, tree in plan.constants.items()}
     modes = {STATE.value: np.fft.fftn(FIELD, norm="forward")}
     for each in plan.passes:
@@ -191,8 +195,8 @@ def test_a_rate_without_a_proper_flow_is_refused(rate):
 
 
 def test_linear_operators_of_u_are_implicit_unless_they_are_marked():
-    force = -0.5 * laplacian(U) + explicit(-laplacian(U)) + 7 * U
-    form = planned(DYNAMICS["conserved"], force=force)
+    others = -0.5 * laplacian(U) + explicit(-laplacian(U))
+    form = planned(DYNAMICS["conserved"], force=7 * U, others=others)
     np.testing.assert_allclose(
         evaluate(form.parts[0].stiffness, KNOWN), np.tanh(SQUARES) + SQUARES / 2 + 3
     )

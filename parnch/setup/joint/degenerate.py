@@ -61,10 +61,14 @@ def diffusion(
     """That of some degenerate fractions. It is mostly linear in the fields, or constant."""
 
     def at(places: Numbers) -> Numbers:
-        return landscape.matrices(mobility.formula, places) @ entropic_curvatures(places, fractions)
+        matrices = landscape.matrices(mobility.formula, places).reshape(-1, *places.T.shape, count)
+        return (matrices @ entropic_curvatures(places, fractions)).reshape(-1, count, count)
 
     states = landscape.inside(states)
-    count, values, centre = len(states), at(states), states.mean(axis=1, keepdims=True)
+    count = len(states)
+    values, centre = at(states), states.mean(axis=1, keepdims=True)
+    if mobility.holds_place_or_time:
+        return Diffusion(_written_out(landscape, mobility, fractions, states), values)
     steps = np.ptp(states, axis=1) / (4 * count)
     base, *moved = at(np.hstack([centre, centre + np.diag(steps)]))
     slopes = (moved - base) / steps[:, None, None]

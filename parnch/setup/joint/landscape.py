@@ -4,7 +4,7 @@ A *state* has one value of each field, along the first index of an array. Nothin
 units of any field. The results only choose scales and default values, so they need few digits.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from functools import cached_property
 from typing import Self
@@ -44,6 +44,7 @@ class Landscape:
     ) -> None:
         self.fields, self.slopes, self.simplices = fields, slopes, simplices
         self.fractions = [each for simplex in simplices for each in simplex.fractions]
+        self._varying: Sequence[Name] = AXES
         middle_and_corners = np.tile([0.5, 0.0, 1.0], (3, 1))
         shares = np.hstack([middle_and_corners, draws(3, _PLACES)])
         self._places: dict[Name, Numbers] = {"t": np.full(shares.shape[1], time)}
@@ -57,11 +58,21 @@ class Landscape:
         other._places = self._places | {"t": np.full_like(self._places["t"], time)}
         return other
 
+    def also_at(self, places: Mapping[Name, Numbers]) -> Self:
+        """The same with some more places, each of which has its own time."""
+        other = copy(self)
+        if places:
+            other._places = {
+                name: np.append(own, places[name]) for name, own in self._places.items()
+            }
+            other._varying = [*self._places]
+        return other
+
     def values(
         self, trees: Sequence[Expression], states: Numbers, *, everywhere: bool = False
     ) -> Numbers:
         """[formula, state] at the middle of the box. `everywhere` repeats them at other places."""
-        varies = everywhere and any(name in each.names for each in trees for name in AXES)
+        varies = everywhere and any(name in each.names for each in trees for name in self._varying)
         places = slice(None if varies else 1)
         given = {name: each[places, None] for name, each in self._places.items()}
         shape = len(given["t"]), states.shape[1]
@@ -130,6 +141,9 @@ class Landscape:
             has_settled = (steps <= _SETTLED * np.maximum(np.abs(y), sizes)).all(axis=0)
             if has_settled.all():
                 break
+        # Where F falls without end, as under an attraction, a descent ends only on its limit.
+        for simplex in (each for each in self.simplices if not each.solvent):
+            has_settled &= y[simplex.fields[0]] < limits[simplex.fields[0], 1]
         found = self._bounded(y)
         is_finite = np.isfinite(self.chemical_potentials(found)).all(axis=0)
         return _distinct(found[:, has_settled & is_finite], starts)

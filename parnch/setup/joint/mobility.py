@@ -14,6 +14,7 @@ from parnch.expressions.matrices import (
     submatrix,
 )
 from parnch.expressions.tree import ZERO, Numbers, clipped
+from parnch.problem.mobility import Pacing
 from parnch.problem.problem import Problem
 from parnch.setup.joint.landscape import Landscape, draws
 
@@ -24,12 +25,19 @@ class JointMobility:
     """It is judged at some typical `states`, and bounded between the `wells`."""
 
     def __init__(
-        self, problem: Problem, landscape: Landscape, states: Numbers, wells: Numbers
+        self,
+        problem: Problem,
+        pacing: Pacing,
+        landscape: Landscape,
+        states: Numbers,
+        wells: Numbers,
     ) -> None:
+        landscape, self._given = landscape.also_at(pacing.places), pacing.mobility
         self._problem, self._landscape, count = problem, landscape, len(wells)
-        self.formula = problem.mobility.formula
-        self.guarded = problem.mobility.guarded(held_within_bounds(landscape))
+        self.formula = self._given.formula
+        self.guarded = self._given.guarded(held_within_bounds(landscape))
         """The same, but cut off beyond the bounds and where it would be negative."""
+        self.holds_place_or_time = self._given.holds_place_or_time
         self.varies = self._varies_in(range(count))
         links = np.array([[entry is not ZERO for entry in row] for row in self.formula])
 
@@ -40,21 +48,25 @@ class JointMobility:
         values = np.nan_to_num(landscape.matrices(self.guarded, samples), posinf=np.inf)
         self.largest = np.diagonal(values, axis1=1, axis2=2).max(axis=0)
         self._check_diagonal(wells)
+        typical = values.reshape(-1, samples.shape[1], count, count)[:, : states.shape[1]]
         self.linear = np.zeros((count, count))
         """M̄, which is at least M. Where M varies it is diagonal."""
         self.for_iteration = self.linear.copy()
         """The same, but for a mixture it is the inverse of the metric, times a number."""
         for block in dict.fromkeys(connected(links)):
-            self._check_block(block, values[: states.shape[1]], states)
+            self._check_block(block, typical, states)
             place = np.ix_(block, block)
             self.linear[place], self.for_iteration[place] = self._bounds(block, values, samples)
-        least = np.diagonal(values[: states.shape[1]], axis1=1, axis2=2).min(axis=0)
-        self.contrast = float(rounded(max(self.largest / least))) if least.all() else np.inf
+        mobile = self.largest > 0
+        least = np.diagonal(typical, axis1=2, axis2=3).min(axis=(0, 1))[mobile]
+        self.contrast = (
+            float(rounded(max(self.largest[mobile] / least, default=1))) if least.all() else np.inf
+        )
         """The largest ratio of a field's own mobility in two states."""
 
     def _check_diagonal(self, wells: Numbers) -> None:
         for i, largest in enumerate(self.largest.tolist()):
-            if not 0 < largest < np.inf:
+            if not (0 < largest < np.inf or i in self._problem.immobile):
                 raise InputError(
                     f"{self._problem.case.key(i, 'mobility')} = "
                     f"{self._problem.case.each_field[i].model.mobility} "
@@ -63,7 +75,7 @@ class JointMobility:
                 )
 
     def _check_block(self, block: tuple[int, ...], values: Numbers, states: Numbers) -> None:
-        """A matrix that varies may be singular in places. A constant one may not."""
+        """For `values` [place, state, row, column]. Only a matrix that varies may be singular."""
         if len(block) == 1:
             return
         names = [self._problem.names[i] for i in block]
@@ -79,7 +91,7 @@ class JointMobility:
                 f'{matrix} varies, which cannot go with "fixed-mean" dynamics. Make it constant, '
                 "or remove the mobility between them."
             )
-        least = least_eigenvalue(submatrix(values, block), self.largest[list(block)])
+        least = least_eigenvalue(submatrix(values, block), self.largest[list(block)]).min(axis=0)
         if not least.min() > (-_SINGULAR if self._varies_in(block) else _SINGULAR):
             state = (
                 f"{name} = {u:.3g}"
@@ -101,11 +113,13 @@ class JointMobility:
         values, scales = submatrix(values, block), self.largest[list(block)]
         if not self._varies_in(block):
             return values[0], values[0]
-        given = self._problem.mobility
+        given = self._given
         has_couplings = any(i != j for i, j in given.entries if i in block)
         is_mixture = list(block) == given.mixed and not has_couplings
         if is_mixture:  # x·Mx is D times a variance of x, which is at most half its sum of squares.
-            largest = rounded(self._landscape.values([given.diffusivity], samples).max(), 6)
+            largest = rounded(
+                self._landscape.values([given.diffusivity], samples, everywhere=True).max(), 6
+            )
             diagonal = largest / 2 * np.eye(len(block))
             return diagonal, diagonal - largest / 2 / (len(block) + 1)
         bounds = [np.diagonal(each) + off_diagonal_bound(each, scales) for each in values]

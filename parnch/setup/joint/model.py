@@ -12,6 +12,7 @@ from parnch.expressions.system import Fraction, Matrix, Simplex
 from parnch.expressions.terms import as_line
 from parnch.expressions.tree import Numbers, as_tree
 from parnch.planning.basis import Basis
+from parnch.problem.mobility import Pacing
 from parnch.problem.problem import Problem
 from parnch.setup.joint.degenerate import Diffusion, diffusion, with_degeneracy
 from parnch.setup.joint.landscape import Landscape
@@ -36,11 +37,12 @@ class JointModel:
         wells: Numbers,
         simplices: Sequence[Simplex],
         slopes: Sequence[Expression],
+        pacing: Pacing,
     ) -> None:
         self.problem, self.landscape, self.wells, self.slopes = problem, landscape, wells, slopes
         dynamics = np.array(problem.dynamics)
         self.states = typical_states(landscape, wells, dynamics != "non-conserved")
-        self.mobility = JointMobility(problem, landscape, self.states, wells)
+        self.mobility = JointMobility(problem, pacing, landscape, self.states, wells)
         self.simplices = with_degeneracy(
             simplices, landscape, self.mobility, self.states, dynamics == "conserved"
         )

@@ -25,7 +25,7 @@ def samples_of_start(landscape: Landscape, i: int, field: Field, grid: Grid) -> 
         return initial.mean + initial.amplitude * np.roll(np.linspace(-1, 1, _SAMPLES), 7 * i)
     values, shares = np.full(1, np.nan), draws(grid.dimension, _SAMPLES**2)
     points = [(share * n).astype(int) for share, n in zip(shares, grid.points, strict=True)]
-    if isinstance(initial, FromFormula):
+    if isinstance(initial, FromFormula) and not initial.maps:
         places = (grid.coordinates(axis, each) for axis, each in enumerate(points))
         values = sample(initial.formula, *places)
     if isinstance(initial, FromArray) and not initial.rescale:

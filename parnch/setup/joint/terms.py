@@ -32,7 +32,7 @@ def joint_terms(
     degenerate mobility makes them a diffusion. `scales` are the fields' typical curvatures.
     """
     count = len(scales)
-    density, slopes, others = ZERO, [ZERO] * count, [ZERO] * count
+    density, slopes, others, at_points = ZERO, [ZERO] * count, [ZERO] * count, [ZERO] * count
     jacobian = [list(row) for row in model.jacobian]
     for fraction in (each for each in model.fractions if each.strength):
         is_explicit = not (is_implicit or fraction.is_degenerate)
@@ -40,6 +40,7 @@ def joint_terms(
         density += entropy.density
         for i in np.flatnonzero(fraction.gradient).tolist():
             weight = fraction.gradient[i]
+            at_points[i] += weight * entropy.slope
             if fraction.is_degenerate:
                 others[i] += weight * entropy.slope
             if is_explicit:
@@ -57,6 +58,7 @@ def joint_terms(
             whole_slope=slopes[i] + others[i],
             diffusion=_diffusion(model, i),
             curvature=curvatures[i],
+            slope_at_points=at_points[i],
         )
         for i in range(count)
     ]

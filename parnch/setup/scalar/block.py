@@ -7,6 +7,7 @@ from parnch.expressions import derivative, substitute
 from parnch.expressions.quantities import COORDINATES, HELD_FORCE, LINEAR_MOBILITY, U, numbered
 from parnch.expressions.system import Restoring
 from parnch.expressions.tree import ZERO, Expression, clipped
+from parnch.physics.phases import EVERYWHERE
 from parnch.problem import rates
 from parnch.setup.field_terms import FieldTerms
 from parnch.setup.scalar.bulk import BulkEnergy
@@ -99,7 +100,9 @@ class ScalarTreatment:
                 slope += strength * logarithm
             elif degenerate and any(axis.value in strength.names for axis in COORDINATES):
                 diffusion += rates.drift(degenerate.mobility, logarithm, strength)
-        return FieldTerms(bulk.density, slope, whole, bulk.slope, diffusion, curvature)
+        ends = [end.last for end in bulk.ends] if self._is_implicit else EVERYWHERE
+        at_points = substitute(bulk.slope, {U: clipped(U, *ends)})
+        return FieldTerms(bulk.density, slope, whole, bulk.slope, diffusion, curvature, at_points)
 
     @property
     def _solves_only_bounds(self) -> bool:

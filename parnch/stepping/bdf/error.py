@@ -45,6 +45,7 @@ from parnch.stepping.solution import Solution
 
 RESIDUAL = 0.1  # This is the share of the tolerance that may stay unsolved.
 _ALONG = 0.1  # Of the false force that is allowed, this share may lie along the motion.
+_CHEAP = 4  # Before so many iterations less may, since a predictor errs the same way in each step.
 _BESIDE_OTHERS = 0.3  # A coupled component that is judged alone is allowed this share of it.
 _CARRIED_OVER = 4  # An extrapolation magnifies what stayed unsolved by about so much.
 ROUND_OFF = 4  # In units of the last place of u, a residual below this is noise,
@@ -114,7 +115,10 @@ class BdfError:
         free = self._solution.equation.moving_freely([each.change for each in residuals])
         for a in sorted({*free, *self._weakly_coupled}):
             least = (_NEGLIGIBLE * tolerances.share_of_run * sizes[a].scale) ** 2
-            motion = max(residuals[a].motion, least / self.largest_weights[a])
+            motion = max(
+                residuals[a].motion,
+                least / (self.largest_weights[a] * self._solution.pace_taken(a)),
+            )
             yield [a], residuals[a]._replace(motion=motion)
 
     def _judge(
@@ -153,7 +157,8 @@ class BdfError:
                 allowed = RESIDUAL if is_jitter or is_noise else 0
             return Verdict.WOULD_DO if error <= allowed * tolerances.enough else Verdict.GO_ON
         lost = abs(residual.dual_along) / share_of_step
-        keeps_time = lost <= _ALONG * tolerances.motion * residual.motion
+        along = _ALONG * min(iterate.number / _CHEAP, 1)
+        keeps_time = lost <= along * tolerances.motion * residual.motion
         is_solved = keeps_time and error <= allowed * tolerances.wanted
         return Verdict.SOLVED if is_solved else Verdict.WOULD_DO
 
@@ -212,7 +217,7 @@ class BdfError:
         return math.hypot(
             *(
                 max(abs(residuals[a].mean_defect), components[a].mean_defect)
-                / math.sqrt(weights[a])
+                / math.sqrt(weights[a] * self._solution.pace_taken(a))
                 for a in group
             )
         )

@@ -9,7 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parnch.execution.ranges import Ranges, as_maxima, from_maxima, largest_size, ranges_of
+from parnch.execution.ranges import (
+    Ranges,
+    as_maxima,
+    combine_over_ranks,
+    from_maxima,
+    largest_size,
+    ranges_of,
+)
 from parnch.expressions.quantities import ROOT_ERROR
 from parnch.planning.implicit import Held, ImplicitEquation
 from parnch.planning.plan import Result
@@ -82,8 +89,7 @@ class Iteration:
         self.defects = [state, *(solution.new_fields() for _ in range(counts[1] - 1))]
         self._visits = Visits(solution, form)
         self._weights = solution.equation.weights(range(solution.count))
-        k2 = solution.modes.grid.largest_k2
-        self._shortest_wave = [solution.linear_part(a, k2) for a in range(solution.count)]
+        self._shortest_wave = self._of_shortest_wave()
         self.evaluations = 0
 
     def solve(
@@ -123,6 +129,19 @@ class Iteration:
             return outcome
         return outcome._replace(errors=visits.conclude(iterates[0], defects[0]))
 
+    def _of_shortest_wave(self) -> list[tuple[float, float]]:
+        k2 = self._solution.modes.grid.largest_k2
+        return [self._solution.linear_part(a, k2) for a in range(self._solution.count)]
+
+    def _follow_levels(self) -> None:
+        """Divide by the coefficients that the first iterate of a step has. Collective."""
+        solution, maxima = self._solution, list[float](self._solution.passes.maxima)
+        combine_over_ranks(solution.layout.comm, [], [maxima])
+        largest = solution.passes.by_kind(maxima)[Result.LEVEL].values()
+        levels = (each if 0 < each < math.inf else 0.0 for each in largest)
+        solution.use_levels(dict(zip(solution.equation.form.levels, levels, strict=True)))
+        self._shortest_wave = self._of_shortest_wave()
+
     def _noise(self, problem: StepEquation, iterate: Iterate) -> float:
         """What round-off may add to the product of a defect with itself, with the weight 1 + P."""
         total = 0.0
@@ -146,6 +165,8 @@ class Iteration:
         passes, visits, count = self._solution.passes, self._visits, self._solution.count
         passes.run(self.iterates[0], problem.time)
         self.evaluations += 1
+        if self._solution.levels and number == 1:
+            self._follow_levels()
         if visits.reactions and number == 1:
             visits.reactions.linearise(problem.formula.gamma)
         visits.measure(self.iterates[0], self.defects, relaxations, emphasis)

@@ -145,13 +145,17 @@ class ImplicitStepper(Solution):
         """Solve for a step that leads to `time`. Nothing changes until it is accepted."""
         saved, formula = self.saved, formula_for(step, self.saved.steps)
         penalties, shifts, self._is_observed = [], [], False
+        if self.form.paces:
+            self.use_levels(self.paces_at(time))
         for a, own in enumerate(saved.components):
             # The iteration is then nearly Newton's, and needs no more ρ.
             if self.form.held[a] is Held.NOTHING:
                 penalties.append(self._penalty(a))
                 shifts.append(penalties[a])
                 continue
-            for_short_step = _SHORT_STEP / (formula.gamma * self._largest_weights[a])
+            for_short_step = _SHORT_STEP / (
+                formula.gamma * self._largest_weights[a] * self.pace_taken(a)
+            )
             most = _MOST_BALANCE + self.equation.scales[a].symbols[1] / for_short_step
             own.balance = min(own.balance, most)
             penalties.append(self._penalty(a) + own.balance * for_short_step)
@@ -258,7 +262,7 @@ class ImplicitStepper(Solution):
     def fastest(self) -> float:
         """The shortest time scale of the dynamics at the barrier, roughly."""
         return 1 / max(
-            self._largest_weights[a] * (scales.symbols[1] + self._penalty(a))
+            self._largest_weights[a] * self.pace_taken(a) * (scales.symbols[1] + self._penalty(a))
             for a, scales in enumerate(self.equation.scales)
         )
 

@@ -9,7 +9,6 @@ from parnch.execution.ranges import (
     from_maxima,
     ranges_of,
 )
-from parnch.planning.plan import Result
 from parnch.stepping.control.clock import SAME, Clock, Span
 from parnch.stepping.control.loop import Attempt, Step
 from parnch.stepping.control.variable import AdaptiveController
@@ -45,6 +44,8 @@ class EtdController(AdaptiveController):
         self._note_state()
         if stepper.equation.follows_field and not self._saved.follows_field:
             self._saved.history_step, self._saved.follows_field = 0.0, True
+            self._follow_field()
+        elif stepper.levels and not self._saved.history_step:
             self._follow_field()
 
     @property
@@ -115,18 +116,10 @@ class EtdController(AdaptiveController):
             saved.least_mean, saved.greatest_mean = saved.range_of_mean(mean)
 
     def _follow_field(self) -> None:
-        stepper, equation = self._stepper, self._stepper.equation
-        if not equation.follows_field:
-            return
-        largest = self._present.maxima
-        curvatures = equation.curvatures_of(list(largest[Result.CURVATURE].values()))
-        mobilities = largest[Result.MOBILITY]  # A component that is not among them keeps its own.
-        splits = [
-            follow(split, curvatures[a], mobilities.get(a, 0.0), equation.scales[a].symbols[0])
-            for a, split in enumerate(stepper.splits)
-        ]
-        if splits != stepper.splits:
-            stepper.set_splits(splits)
+        stepper = self._stepper
+        choice = follow(stepper, self._present.maxima, stepper.time)
+        if choice != (stepper.splits, stepper.levels):
+            stepper.change_to(choice)
             stepper.evaluate_at(stepper.time)
 
     def _on_ladder(self, step: float) -> float:

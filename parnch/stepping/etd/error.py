@@ -50,8 +50,8 @@ from typing import NamedTuple
 
 from parnch.execution.ranges import Ranges, largest_size
 from parnch.expressions import Name
-from parnch.planning.basis import Split
 from parnch.stepping.control.clock import SHORT, Clock, Span
+from parnch.stepping.etd.stabiliser import Choice
 from parnch.stepping.etd.stepper import Stepper
 from parnch.stepping.etd.trial import MeanStep
 from parnch.stepping.etd.trial_updates import StepSums
@@ -125,17 +125,17 @@ class EtdError:
         # The scheme then hardly damps its own ringing either, which makes slow motions drift.
         self._safety_factor = stepper.equation.safety_factor
         self._most_lag = min(LAG * (attainable / self._safety_factor / 1e-4) ** (2 / 3), _MOST_LAG)
-        self._splits: list[Split] = []
+        self._choice = Choice([], {})
         self._at_zero: list[tuple[float, float]] = []
-        """Each component's weight and stiffness at k = 0, for those splits."""
+        """Each component's weight and stiffness at k = 0, for that choice."""
 
     def judge(self, result: StepResult, step: float) -> Assessment:
         """The component with the largest error decides, and so does the motion that lags most."""
         stepper = self._stepper
         if not result.is_finite:
             return Assessment(0.0, "the error estimate is not finite", True)
-        if stepper.splits != self._splits:
-            self._splits = stepper.splits
+        if (stepper.splits, stepper.levels) != self._choice:
+            self._choice = Choice(stepper.splits, stepper.levels)
             self._at_zero = [stepper.linear_part(a, 0.0) for a in range(stepper.count)]
         # When a uniform field starts to move, no step is short enough for a small relative error.
         is_short = step <= SHORT * self._clock.time
@@ -148,7 +148,9 @@ class EtdError:
         safety = 1 + (self._safety_factor - 1) * min(lag.delay_in_steps, 1)
         error, motion, stands_out = 0.0, 0.0, False
         for (share, own), sums, mean in zip(errors, result.sums, result.mean_steps, strict=True):
-            of_mean = abs(mean.change) / max(own.range_of_mean, own.variation)
+            # Steps that follow a pulse from its first faint rise are not held down by anything.
+            least = own.noise if stepper.equation.forcing else own.variation
+            of_mean = abs(mean.change) / max(own.range_of_mean, least)
             motion = max(motion, math.sqrt(sums.change) / own.variation, of_mean)
             is_noise = math.sqrt(sums.error) <= own.noise
             error = max(error, share if is_noise else safety * share)

@@ -51,6 +51,7 @@ class WatchedSteps(FixedMethod):
     ) -> None:
         self._stepper, self._formula, equation = stepper, formula, stepper.equation
         self._has_history, self._corrects = has_history, corrects
+        self._follows = equation.follows_field or bool(stepper.levels)
         self._sums = np.zeros((stepper.count, len(Motion._fields)))
         # The friction and the force are energies. The squares of components have to be weighted.
         weights = np.array(equation.weights(range(stepper.count)))
@@ -64,6 +65,8 @@ class WatchedSteps(FixedMethod):
 
     def take_step(self, step: float) -> None:
         saved = self._stepper.saved
+        if self._follows:
+            self._stepper.keep_up()
         self._formula(self._stepper, step, saved.history_step)
         saved.history_step = step
 

@@ -56,17 +56,21 @@ class NoisyStepper(Stepper):
         temperature, seed = self.equation.noise
         # Each component has a stream of its own.
         keys = np.random.SeedSequence(seed).generate_state(self.count, np.uint64).view(np.int64)
-        strength = Real.given(math.sqrt(temperature / (2 * self.modes.grid.volume)))
+        strength, form = math.sqrt(temperature / (2 * self.modes.grid.volume)), equation.form
         self._draws = [
-            Draw(Integer.given(key), strength, part.mean_relaxes)
-            for key, part in zip(keys.tolist(), equation.form.parts, strict=True)
+            Draw(
+                Integer.given(key),
+                Real.given(strength * (a in form.shaken_by_modes)),
+                part.mean_relaxes,
+            )
+            for a, (key, part) in enumerate(zip(keys.tolist(), form.parts, strict=True))
         ]
         self._labels, self.needs_clock = _labels(self.modes), True
 
     def prime(self) -> None:
         """A step of no length draws ξ̂ⁿ again."""
         self._move(0.0, self._drawing)
-        self.passes.run(self.state, self.time)
+        self._run(self.state)
 
     def extrapolate(self, step: float, ratio: float) -> None:
         if step < (previous := self.saved.history_step):

@@ -29,3 +29,4 @@ class EtdState:
     follows_field: bool = False  # Whether the components' splits were chosen for the field.
     held_until: int = 0  # From the step of this number on, adaptive steps may grow again.
     components: list[EtdComponent] = field(default_factory=list)
+    levels: list[float] = field(default_factory=list)  # The history was made with these too.

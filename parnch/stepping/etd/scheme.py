@@ -40,6 +40,11 @@ class Exponential(Scheme["Stepper", EtdState]):
     def new_stepper(
         self, equation: Semilinear, state: np.ndarray, saved: EtdState, *, is_adaptive: bool
     ) -> Stepper:
+        if equation.form.filters:
+            from parnch.stepping.etd.agitated import AgitatedNoisyStepper, AgitatedStepper
+
+            kind = AgitatedNoisyStepper if equation.form.shaken_by_modes else AgitatedStepper
+            return kind(equation, state, saved)
         if equation.noise:
             from parnch.stepping.etd.noisy import NoisyStepper
 

@@ -7,11 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from parnch.execution.components import Update
+from parnch.execution.ranges import combine_over_ranks
+from parnch.expressions import Name
 from parnch.expressions.quantities import KAPPA, LINEAR_MOBILITY
 from parnch.grid.layout import at_zero
 from parnch.planning.basis import Split
 from parnch.stepping.etd import updates
 from parnch.stepping.etd.saved import EtdComponent, EtdState
+from parnch.stepping.etd.stabiliser import Choice, follow
 from parnch.stepping.etd.updates import ExactMean, Fields
 from parnch.stepping.semilinear import Semilinear
 from parnch.stepping.solution import Solution
@@ -34,7 +37,9 @@ class Stepper(Solution):
     def __init__(self, equation: Semilinear, state: np.ndarray, saved: EtdState) -> None:
         super().__init__(equation)
         self.saved = saved
-        self._use_splits(self._first_splits())
+        self._use(Choice(self._first_splits(), self._first_levels()))
+        self._term_at = 0.0, 0
+        """The time and the number of the state whose term is in flight."""
         self._now = State(state, at_zero(state).astype(float))
         self._step, self._ratio = 0.0, 0.0
         is_single = self.layout.dtype.itemsize < 8
@@ -49,7 +54,18 @@ class Stepper(Solution):
     def prime(self) -> None:
         """Put f̂ of the present state in flight, after the engine was used for something else."""
         self.passes.start(self.state)
-        self.passes.run(self.state, self.time)
+        self._run(self.state)
+
+    def keep_up(self) -> None:
+        """Before a fixed step, let the linear part follow the field and the pace. Collective."""
+        maxima = list[float](self.passes.maxima)
+        combine_over_ranks(self.layout.comm, [], [maxima] if maxima else [])
+        choice = follow(self, self.passes.by_kind(maxima), self._term_at[0], self.time)
+        self.saved.follows_field = self.equation.follows_field
+        if choice != (self.splits, self.levels):
+            self._use(choice)
+            self.saved.history_step = 0.0
+            self._evaluate_again()
 
     def extrapolate(self, step: float, ratio: float) -> None:
         """ûⁿ⁺¹ = e⁻ᵃûⁿ + τφ₀Nⁿ + ratio·τφ₁(Nⁿ − Nⁿ⁻¹)."""
@@ -102,9 +118,17 @@ class Stepper(Solution):
             saved.history_step = 0.0
         return usual
 
-    def _use_splits(self, splits: list[Split]) -> None:
+    def _first_levels(self) -> dict[Name, float]:
+        if len(self.saved.levels) == len(self.levels):
+            return dict(zip(self.levels, self.saved.levels, strict=True))
+        self.saved.history_step = 0.0
+        return self.levels
+
+    def _use(self, choice: Choice) -> None:
         """For the next evaluation and the next update, if the plan left them as symbols."""
-        self.splits = splits
+        self.splits = splits = choice.splits
+        self.use_levels(choice.levels)
+        self.saved.levels = list(self.levels.values())
         self.passes.set_each(KAPPA, [each.kappa for each in splits])
         self.passes.set_each(LINEAR_MOBILITY, [each.mobility for each in splits])
         for component, split in zip(self.saved.components, splits, strict=True):
@@ -168,5 +192,16 @@ class Stepper(Solution):
         return self._now.modes
 
     def _evaluate(self) -> None:
-        self.passes.run(self._in_flight, self.time)
+        self._run(self._in_flight)
         self._evaluations += 1
+
+    def _evaluate_again(self) -> None:
+        """For the present state, though the clock has been set to the next."""
+        following, (self.time, self.number) = (self.time, self.number), self._term_at
+        self.prime()
+        self.time, self.number = following
+        self._evaluations += 1
+
+    def _run(self, state: np.ndarray) -> None:
+        self._term_at = self.time, self.number
+        self.passes.run(state, self.time)

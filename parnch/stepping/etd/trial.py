@@ -8,9 +8,9 @@ import numpy as np
 
 from parnch.execution.components import Update
 from parnch.grid.layout import at_zero
-from parnch.planning.basis import Split
 from parnch.stepping.etd import trial_updates
 from parnch.stepping.etd.saved import EtdState
+from parnch.stepping.etd.stabiliser import Choice
 from parnch.stepping.etd.stepper import State, Stepper
 from parnch.stepping.etd.trial_updates import CORRECTED, LastStep, StepSums, Trial
 from parnch.stepping.semilinear import Semilinear
@@ -104,21 +104,21 @@ class TrialStepper(Stepper):
         for work, trial, result in zip(
             self._recovery, self._trials(), self._other.modes, strict=True
         ):
-            self._run(work, trial=trial, result=result, step=self._step, ratio=self._ratio)
+            self._apply(work, trial=trial, result=result, step=self._step, ratio=self._ratio)
         if self.layout.holds_mean:  # The mean may have changed by less than the state can show.
             at_zero(self.history)[:] = self._oldest_mean_terms
         return True
 
-    def set_splits(self, splits: list[Split]) -> None:
-        """Straight after a step that stands, the history is carried over to the new splits.
+    def change_to(self, choice: Choice) -> None:
+        """Straight after a step that stands, the history is carried over to a new choice.
 
-        The term in flight is still that of the old ones.
+        The term in flight is still that of the old one.
         """
         old = [program.frozen() for program in self.components.programs]
-        self._use_splits(splits)
+        self._use(choice)
         for a, code in enumerate(self.components.codes if self.saved.history_step else ()):
             arrays = {"state": self._other.modes[a], "history": self.history[a]}
-            self._run(self._resplitting[a], old=code._replace(program=old[a]), **arrays)
+            self._apply(self._resplitting[a], old=code._replace(program=old[a]), **arrays)
 
     def _mean_steps(self) -> list[list[float]]:
         if not self.layout.holds_mean:
@@ -154,7 +154,7 @@ class TrialStepper(Stepper):
             for code in self.components.codes
         ]
 
-    def _run(self, update: Routine, **arguments: object) -> None:
+    def _apply(self, update: Routine, **arguments: object) -> None:
         """Update all this rank's modes, without a transform."""
         update.set(**arguments)
         update(self.state.ctypes.data, 0, 0, self.layout.tile_count)

@@ -86,7 +86,9 @@ def test_error_falls_steadily_with_the_tolerance():
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-4])
 def test_energy_never_rises_even_at_a_steady_state(tolerance):
     stripe = {"initial.type": "formula", "initial.formula": "cos(pi*x/5 + 0.5*sin(pi*y/5))"}
-    case = coarsening(stripe | {"time.tolerance": tolerance, "time.end": 5000})
+    case = coarsening(
+        stripe | {"time.tolerance": tolerance, "time.end": 5000, "time.scheme": "etd2"}
+    )
     energies = []
     with Solver(case, MPI.COMM_SELF) as solver:
         while not solver.control.finished:

@@ -1,0 +1,44 @@
+"""A case's [maps], of which each rank reads its own part."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from parnch.case.schema import Case
+from parnch.engines.engine import Field
+from parnch.grid.box import Box
+from parnch.parameters import Reals
+from parnch.ranks import together
+from parnch.readers import as_map
+from parnch.readers.field_file import FieldFile, finite
+from parnch.solver.distributed_grid import DistributedGrid
+
+
+def open_map(
+    case: Case,
+    name: str,
+    distributed: DistributedGrid,
+    warn: Callable[[str], None] = lambda message: None,
+) -> Field:
+    """Its values in any box of this rank. Opening it is collective."""
+    with as_map(name):
+        file = FieldFile(case.maps[name], case.grid, distributed.comm, name)
+        file.check_meaning()
+        file.warn_of_stretch(warn)
+        file.prepare(distributed.layout.real_box)
+    checked = finite(file.values, case.grid, f'maps.{name}.path = "{case.maps[name].path}"')
+
+    def values(box: Box) -> Reals:
+        with as_map(name):
+            return checked(box)
+
+    return values
+
+
+def read_map(
+    case: Case, name: str, distributed: DistributedGrid, warn: Callable[[str], None]
+) -> np.ndarray:
+    """This rank's part, in tiles. Collective."""
+    values = open_map(case, name, distributed, warn)
+    with together(distributed.comm):
+        return distributed.engine.points.field_of(values)
