@@ -210,6 +210,8 @@ class Adviser:
                 "If that is meant, write max(..., 0) under it. If not, check the model, or try "
                 "shorter steps or a finer grid.",
             )
+        if stepper.equation.noise:  # It takes points past the zero of a mobility on any grid.
+            return
         for signs in (degenerate.beyond_zero_of_mobility, degenerate.resting_on_pole):
             for sign in signs(self._setup, ranges):
                 self._warn_once(
@@ -241,7 +243,8 @@ class Adviser:
         share = (now - before) / (stepper.energy_terms(now, control.reach) or 1)
         rise = f"the energy rose by {now - before:.3g}, to {now:.8g}, at step {clock.step}"
         rise += f", t = {clock.time:g}."
-        if self._normal.is_degenerate and not stepper.equation.is_driven and share > _GRID_ERROR:
+        may_rise = stepper.equation.is_driven or stepper.equation.noise
+        if self._normal.is_degenerate and not may_rise and share > _GRID_ERROR:
             self._warn_once(
                 _Trouble.RISING_ENERGY,
                 f"{rise} With a degenerate mobility, that means that the grid does not resolve "
@@ -299,10 +302,14 @@ class Adviser:
             return
         # A pattern changes no faster than its main mode relaxes, and as it coarsens, as 1/(3t).
         equation, k2 = control.stepper.equation, (2 * math.pi / length) ** 2
-        pairs = zip(equation.form.parts, equation.scales, strict=True)
-        rate = min(
-            1 / (3 * clock.time), *(part.usual_weight(k2) * each.curvature for part, each in pairs)
+        rates = (
+            max(part.usual_weight(k2) * scales.curvature, control.stepper.damping(a, k2))
+            for a, (part, scales) in enumerate(
+                zip(equation.form.parts, equation.scales, strict=True)
+            )
+            if a not in self._setup.problem.immobile
         )
+        rate = min([1 / (3 * clock.time), *rates])
         step = clock.proposal or case.time.step
         if step * rate < _LEAST_CHANGE * round_off:
             self._warn_once(

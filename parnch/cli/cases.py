@@ -1,5 +1,6 @@
 """`parnch cases`."""
 
+import json
 from argparse import Namespace
 
 from parnch.cli import options
@@ -20,7 +21,10 @@ def execute(arguments: Namespace) -> None:
     from parnch.case.loading import built_in_names, built_in_path
 
     if arguments.name:
-        print(built_in_path(arguments.name).read_text(encoding="utf-8"), end="")
+        path = built_in_path(arguments.name)
+        # A copy of the case is to find its table too.
+        table = json.dumps(str(path.with_suffix(".csv")), ensure_ascii=False)
+        print(path.read_text(encoding="utf-8").replace(f'"{path.stem}.csv"', table), end="")
         return
     for name in built_in_names():
         summary = built_in_path(name).read_text(encoding="utf-8").splitlines()[0]

@@ -1,12 +1,14 @@
 """A tree as a user would write it."""
 
+import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
 from parnch.expressions.operators import Nonlocal, axis_of, squared_wavenumber
 from parnch.expressions.quantities import K2, MapAt
 from parnch.expressions.splines import Spline
-from parnch.expressions.tree import ONE, ZERO, Expression, Name, in_order
+from parnch.expressions.tidying import tidied
+from parnch.expressions.tree import ZERO, Expression, Name, in_order
 
 _COMPARISON, _SUM, _PRODUCT, _POWER, _WHOLE = range(5)  # Each binds more tightly than the last.
 _INFIX = {
@@ -22,6 +24,7 @@ _INFIX = {
     "remainder": (" % ", _PRODUCT),
     "power": ("^", _POWER),
 }
+_SLOPE = r"diff\((\w+), {}\)"  # Components that differ only in these are shown as one gradient.
 _SHORT_NAMES = {"absolute": "abs", "minimum": "min", "maximum": "max", "arctan2": "atan2"}
 
 
@@ -35,7 +38,7 @@ class _Text(NamedTuple):
 
 def as_text(tree: Expression, names: Mapping[Name, str], longest: int) -> str:
     """`names` are for the symbols that are no plain variables, and for the tables."""
-    texts: dict[Expression, _Text] = {}
+    tree, texts = tidied(tree), dict[Expression, _Text]()
     for node in in_order([tree]):
         text, binding = _of_node(node, texts, names)
         texts[node] = _Text(text if len(text) <= longest else f"{text[: longest - 4]} ...", binding)
@@ -56,16 +59,12 @@ def _of_node(
         return _Text(_of_operator(node, texts))
     if operation == "negative" or (operation == "subtract" and node.operands[0] is ZERO):
         return _Text(f"-{operands[-1].within(_PRODUCT)}", _PRODUCT)
-    if operation == "power" and node.operands[1] is ONE:
-        return operands[0]
     if operation in _INFIX:
         sign, binding = _INFIX[operation]
         left = operands[0].within(binding + (binding == _POWER))
         right = operands[1].within(binding + (sign not in (" + ", "*")))
         text = (left + sign + right).replace(" + -", " - ")
-        return _Text(
-            text.replace("-1*", "-", text.startswith("-1*")).replace(" - 1*", " - "), binding
-        )
+        return _Text(re.sub(r"^-1\*", "-", text).replace(" - 1*", " - "), binding)
     name = _SHORT_NAMES.get(operation, operation)
     if isinstance(operation, Spline):
         name = names.get(operation.name, "spline") + "'" * operation.order
@@ -80,8 +79,18 @@ def _of_operator(node: Expression, texts: Mapping[Expression, _Text]) -> str:
     if node.operation == Nonlocal.PARTIAL:
         return f"diff({f}, {'xyz'[axis_of(multiplier)]})"
     if node.operation == Nonlocal.DIVERGENCE:
-        while operands[1:] and operands[-1] is ZERO:
-            operands.pop()
+        components = [texts[each].text for each in operands if each is not ZERO]
+        slopes = (_SLOPE.format(axis) for axis in "xyz")
+        if (
+            len(
+                fluxes := {
+                    re.sub(slope, r"grad(\1)", q)
+                    for slope, q in zip(slopes, components, strict=False)
+                }
+            )
+            == 1
+        ):
+            return f"div({fluxes.pop()})"
         return f"div([{', '.join(texts[each].text for each in operands)}])"
     for axis, name in enumerate("xyz"):
         if multiplier is -squared_wavenumber(axis):

@@ -1,5 +1,6 @@
 """Where a formula goes beyond the ends of a table."""
 
+import sys
 from collections.abc import Iterator
 
 from parnch.case.schema import Case
@@ -17,22 +18,22 @@ def beyond_ends(case: Case, key: str, tree: Expression) -> Iterator[tuple[str, E
     branch that is not taken does not count.
     """
     for name, table in case.tables.items():
-        if (held := _held_within(tree, table.spline)) is not tree:
-            low, high = table.spline.ends
+        low, high = table.spline.ends
+        slack = _SLACK * (high - low)
+        if (held := _held_within(tree, table.spline, low - slack, high + slack)) is not tree:
+            # In the same form, the two have the same round-off.
+            free = _held_within(tree, table.spline, -sys.float_info.max, sys.float_info.max)
             warning = (
                 f"{key} uses tables.{name} beyond its ends, {low:.6g} and {high:.6g}. It goes on "
                 "there as a parabola, which may be far from the truth. Extend the table."
             )
-            yield warning, (tree < held) + (tree > held)
+            yield warning, (free < held) + (free > held)
 
 
-def _held_within(tree: Expression, spline: Spline) -> Expression:
-    low, high = spline.ends
-    slack = _SLACK * (high - low)
-
+def _held_within(tree: Expression, spline: Spline, low: float, high: float) -> Expression:
     def rule(node: Expression) -> Expression:
         if node.operation != spline:
             return node
-        return apply(spline, clipped(node.operands[0], low - slack, high + slack))
+        return apply(spline, clipped(node.operands[0], low, high))
 
     return rebuilt(tree, rule)

@@ -1,11 +1,13 @@
 """All that follows from a case, in one place."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 
 from parnch.case.schema import Case
+from parnch.case.values import LostFunctionError
 from parnch.expressions.quantities import MapAt
 from parnch.expressions.tree import in_order
 from parnch.physics.potentials import FormulaPotential, Mixture
@@ -63,10 +65,23 @@ class Setup:
         return bool(self.case.time.tolerance or problem.with_operators_in_mu or has_map)
 
     @cached_property
+    def has_phases_of_potential(self) -> bool:
+        """Whether the wells say where the only field goes. Beside operators, they may be a guess."""
+        if self.case.fields:
+            return False
+        with suppress(LostFunctionError):
+            has_phases = not self.problem.with_operators or self.blocks.own_terms[0].phases
+            return bool(has_phases and not self.problem.immobile)
+        return True
+
+    @cached_property
     def treatments(self) -> dict[int, ScalarTreatment]:
         """How the scheme treats each field that has the scalar method."""
+        is_blind = self.follows_field and not self.case.time.tolerance
         return {
-            i: ScalarTreatment(block, i, is_implicit=self.scheme.is_implicit)
+            i: ScalarTreatment(
+                block, i, is_implicit=self.scheme.is_implicit, follows_blindly=is_blind
+            )
             for i, block in self.blocks.scalars.items()
         }
 

@@ -14,7 +14,7 @@ from parnch.expressions.tree import Numbers
 from parnch.grid.modes import Modes, ModeTable
 from parnch.planning.splitting import SplitEquation
 
-_LARGEST_SAFETY_FACTOR = 10
+LARGEST_SAFETY_FACTOR = 10
 _SOFTEST = 0.05  # What holds a component in place may be as soft as this share of its curvature.
 
 
@@ -91,7 +91,7 @@ class Semilinear:
     @property
     def safety_factor(self) -> float:
         """A mobility that varies hides errors where it is low, so limits are divided by this."""
-        return min(1 + math.log(self.mobility_contrast), _LARGEST_SAFETY_FACTOR)
+        return min(1 + math.log(self.mobility_contrast), LARGEST_SAFETY_FACTOR)
 
     def moving_freely(self, changes: Sequence[float]) -> list[int]:
         """The coupled components that move by more than the others could drag them along.

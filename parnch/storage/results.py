@@ -18,7 +18,7 @@ from parnch.errors import InputError, ParnchError
 from parnch.files import snapshots
 from parnch.files.snapshots import Snapshot
 from parnch.parameters import Index, Reals
-from parnch.setup.loading import load_case
+from parnch.setup.loading import load_case, setup_of
 from parnch.storage import diagnostics
 from parnch.storage.directory import RunDirectory
 
@@ -78,8 +78,8 @@ class Run:
 
     @cached_property
     def phases(self) -> tuple[float, float]:
-        """The two values that coexist. For one of several fields, its extremes after the start."""
-        if not self.case.fields:
+        """The two values that coexist. Unless F alone gives them, the extremes after the start."""
+        if setup_of(self.case).has_phases_of_potential:
             return self.case.potential.phases
         table = self.of_field(None).diagnostics
         later = slice(len(table["time"]) > 1, None)
@@ -99,9 +99,9 @@ class Run:
 
     def level(self) -> tuple[float, str]:
         """That level, and where it comes from."""
-        if not self.case.fields:
+        if setup_of(self.case).has_phases_of_potential:
             return self.case.potential.middle, "midway between the wells of the potential"
-        wells = self.case.fields[chosen_field(self.case, self.field)].wells
+        wells = self.case.each_field[chosen_field(self.case, self.field)].wells
         if wells and np.ptp(self.phases) < _FLAT * np.ptp(wells):
             # It may well rest midway between its wells, as an order parameter that died out does.
             level = sum(wells) / 2 + float(np.ptp(wells)) / 4

@@ -388,3 +388,55 @@ def test_a_term_that_holds_the_steps_back_is_named():
         pytest.warns(parnch.ParnchWarning, match="model.source, whose derivative of order 3"),
     ):
         simulation.advance(steps=1000)
+
+
+def test_a_linear_part_that_follows_the_field_does_not_freeze_a_blow_up():
+    """Short waves of noise make this term blow up at any step, also with explicit ones."""
+    keys = {
+        "model.source": "-4*div(laplacian(u)*grad(u))",
+        "model.activity": SQUARE,
+        "model.epsilon": 1,
+    }
+    keys |= {"kernel.type": "local", "domain.size": 32, "noise.temperature": 0.3, "time.end": 20}
+    with pytest.raises(
+        parnch.BlowUpError, match="operators or mu in model.activity and model.source"
+    ):
+        solve(small_case([32, 32], keys))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["etd2", "bdf"])
+def test_a_film_drains_in_time_where_its_coefficient_is_a_ten_thousandth_of_the_largest(scheme):
+    model = {"epsilon": 0, "mobility": 0, "source": "-div(u^3*grad(laplacian(u) + u))"}
+    keys = {"domain.size": 10, "initial.formula": "1 + 0.1*cos(2*pi*x/10)", "time.scheme": scheme}
+    case = written([63], model, WELL, keys | {"time.end": 60, "time.tolerance": 1e-4})
+    assert error_of(case, MPI.COMM_SELF) < 3e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["laplacian(u) + u - u^3", "-mu"])
+def test_two_fronts_that_creep_together_meet_in_time(source):
+    """SciPy's stiff solver has the least u at −0.5 at t = 7019."""
+    keys = {"model.mobility": 0, "model.source": source, "time.end": 8000}
+    with parnch.Simulation(line_case("tanh((abs(x) - 4.5)/1.4)", 63, 30, 1, keys)) as simulation:
+        before, after = (simulation.gather().min() for _ in simulation.through([6990, 7050]))
+    assert before < -0.5 < after
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_a_stabiliser_that_follows_fixed_steps_holds_the_diffusion_of_a_logarithm(precision):
+    """Here F'' is far less than the logarithm's part of it, which is taken as a Laplacian."""
+    energy = "u*log(u) + (1 - u)*log(1 - u) + 1.95*u*(1 - u) + 1e-3*mean(u^2)^2"
+    keys = {
+        "potential": {"type": "formula", "formula": energy},
+        "model.mobility": "mixture",
+        "time.end": 1,
+    }
+    keys |= {
+        "initial": {"mean": 0.5, "amplitude": 0.01},
+        "model.epsilon": 0.2,
+        "solver.precision": precision,
+    }
+    with parnch.Simulation(small_case(2, keys)) as simulation:
+        energies = [simulation.energy() for _ in simulation.through([0, 0.5, 1])]
+    assert energies == sorted(energies, reverse=True)

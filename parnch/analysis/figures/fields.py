@@ -15,6 +15,7 @@ from parnch.analysis.figures.canvas import Margins, field_label, picture_panels,
 from parnch.case.schema import Case
 from parnch.grid.box import AXES, Grid
 from parnch.parameters import Index, Reals
+from parnch.setup.loading import setup_of
 from parnch.storage.results import Run
 
 MOST_PIXELS = 1024  # along an axis of an image
@@ -33,9 +34,9 @@ class Still:
 
     @property
     def phases(self) -> tuple[float, float]:
-        return (
-            (float(self.u.min()), float(self.u.max())) if self.field else self.case.potential.phases
-        )
+        if setup_of(self.case).has_phases_of_potential:
+            return self.case.potential.phases
+        return float(self.u.min()), float(self.u.max())
 
     def snapshot(self, time: float, index: Index = ()) -> Reals:
         return self.u[index]

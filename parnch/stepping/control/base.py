@@ -30,7 +30,7 @@ class Control(ABC):
         """Likewise this rank's ranges, if the scheme may take a field beyond its bounds."""
         ends = (end for bounds in stepper.equation.bounds for end in bounds)
         self.may_pass_bounds = not stepper.keeps_bounds and any(map(math.isfinite, ends))
-        self._limit = BLOW_UP_FACTOR * max(self.peak, stepper.equation.size)
+        self._limit = self._usual_limit = BLOW_UP_FACTOR * max(self.peak, stepper.equation.size)
         if stepper.equation.is_driven or stepper.count > 1 or not stepper.equation.has_phases:
             self._limit = _DRIVEN_FACTOR * self._limit
 

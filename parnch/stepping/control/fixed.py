@@ -36,6 +36,8 @@ class FixedMethod(ABC):
     """The first sign of that."""
     due = math.inf
     """The number of the step before which `look` is to be called next."""
+    may_hide_blow_up = False
+    """Whether its stabiliser has grown so much that it would freeze one, and not let it go on."""
 
     @abstractmethod
     def take_step(self, step: float) -> None:
@@ -89,14 +91,16 @@ class FixedSteps(Control):
             if stepper.needs_clock:
                 stepper.time, stepper.number = self._time_of(number), clock.earlier_draws + number
             method.take_step(step)
+            if method.may_hide_blow_up:
+                self._limit = self._usual_limit
             before, summary = summary, stepper.summary.tolist()
             if self.may_pass_bounds:
                 self._note_ranges(ranges_of(summary))
             # Ranks exchange their findings once a batch, so a step has no global reduction.
             if (here := peak_of(summary)) > peak:
                 peak = here
-                if here > self._limit and not failure.summaries:
-                    failure = _Failure(number, here, (before, summary))
+            if here > self._limit and not failure.summaries:
+                failure = _Failure(number, here, (before, summary))
         self.peak, failed = self._comm.allreduce((peak, failure[:2]), _worst)
         if failed[0] < math.inf:
             raise self._blow_up(int(failed[0]), failed[1], failure)

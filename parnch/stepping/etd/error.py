@@ -55,6 +55,7 @@ from parnch.stepping.etd.stabiliser import Choice
 from parnch.stepping.etd.stepper import Stepper
 from parnch.stepping.etd.trial import MeanStep
 from parnch.stepping.etd.trial_updates import StepSums
+from parnch.stepping.semilinear import LARGEST_SAFETY_FACTOR
 
 ROUND_OFF = 8  # An estimate below so many units in the last place of the largest |u| is noise.
 LAG = 0.01  # This is its limit at the tolerance 1e-4. It is O(τ²) where the error is O(τ³).
@@ -123,7 +124,11 @@ class EtdError:
         attainable = max(span.tolerance, ROUND_OFF * stepper.round_off)
         # The lag is measured with the mobility in L, and reads low where the true one is far less.
         # The scheme then hardly damps its own ringing either, which makes slow motions drift.
-        self._safety_factor = stepper.equation.safety_factor
+        # So it is with any other coefficient that varies, whose contrast is not known beforehand.
+        equation = stepper.equation
+        self._safety_factor = (
+            LARGEST_SAFETY_FACTOR if equation.form.levels else equation.safety_factor
+        )
         self._most_lag = min(LAG * (attainable / self._safety_factor / 1e-4) ** (2 / 3), _MOST_LAG)
         self._choice = Choice([], {})
         self._at_zero: list[tuple[float, float]] = []

@@ -10,6 +10,8 @@ A look costs less than half a step and no memory, and changes no bit of the run.
 """
 
 import math
+import operator
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -31,6 +33,7 @@ _MATTERS = 1e-3  # of the field's variation: a motion that could not have gone s
 # Steps between looks. They grow with the run, unless a formula can start something at any moment.
 _SHORTEST_GAP, _LONGEST_GAP, _DRIVEN_GAP = 25, 200, 12
 _LEAST_LOOKS = 5  # in a run of few steps
+_RUNAWAY = 30  # A linear part that has grown by this factor may be following a blow-up.
 
 
 class Motion(NamedTuple):
@@ -52,6 +55,7 @@ class WatchedSteps(FixedMethod):
         self._stepper, self._formula, equation = stepper, formula, stepper.equation
         self._has_history, self._corrects = has_history, corrects
         self._follows = equation.follows_field or bool(stepper.levels)
+        self._first_damping: list[float] = []
         self._sums = np.zeros((stepper.count, len(Motion._fields)))
         # The friction and the force are energies. The squares of components have to be weighted.
         weights = np.array(equation.weights(range(stepper.count)))
@@ -65,8 +69,11 @@ class WatchedSteps(FixedMethod):
 
     def take_step(self, step: float) -> None:
         saved = self._stepper.saved
-        if self._follows:
-            self._stepper.keep_up()
+        if self._follows and (self._stepper.keep_up() or not self._first_damping):
+            damping = [max(step * each, 1) for each in self._damping_of_shortest_wave()]
+            self._first_damping = self._first_damping or damping
+            growth = map(operator.truediv, damping, self._first_damping)
+            self.may_hide_blow_up = max(growth) > _RUNAWAY
         self._formula(self._stepper, step, saved.history_step)
         saved.history_step = step
 
@@ -87,6 +94,13 @@ class WatchedSteps(FixedMethod):
             self.due, self._lags = number + gap, []
         elif lost >= _LEAST_LOSS:
             self.due, self.finding = math.inf, LostTime(self._began, lost / len(self._lags))
+
+    def _damping_of_shortest_wave(self) -> Iterator[float]:
+        """Each component's rate in the linear part, without the pace."""
+        stepper = self._stepper
+        for a, scales in enumerate(stepper.equation.scales):
+            weight, stiffness = stepper.linear_part(a, stepper.modes.grid.largest_k2)
+            yield weight * (stiffness + scales.symbols[1]) / stepper.pace_taken(a)
 
     def _lag(self, before: Motion, now: Motion, step: float, number: int) -> float:
         size = math.sqrt(now.square) + self._rounding_level

@@ -56,16 +56,17 @@ class Stepper(Solution):
         self.passes.start(self.state)
         self._run(self.state)
 
-    def keep_up(self) -> None:
-        """Before a fixed step, let the linear part follow the field and the pace. Collective."""
+    def keep_up(self) -> bool:
+        """Before a fixed step, let the linear part follow, and say if it changed. Collective."""
         maxima = list[float](self.passes.maxima)
         combine_over_ranks(self.layout.comm, [], [maxima] if maxima else [])
         choice = follow(self, self.passes.by_kind(maxima), self._term_at[0], self.time)
         self.saved.follows_field = self.equation.follows_field
-        if choice != (self.splits, self.levels):
+        if changes := choice != (self.splits, self.levels):
             self._use(choice)
             self.saved.history_step = 0.0
             self._evaluate_again()
+        return changes
 
     def extrapolate(self, step: float, ratio: float) -> None:
         """ûⁿ⁺¹ = e⁻ᵃûⁿ + τφ₀Nⁿ + ratio·τφ₁(Nⁿ − Nⁿ⁻¹)."""
