@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
+from scipy.interpolate import CubicSpline
 
 from parnch import load_case
 from parnch.export.tables import format_table
@@ -47,6 +48,28 @@ FEATURES: dict[str, dict[str, Any]] = {
         }
         for term in ("tanh(u)", "exp(u)", "sin(u)", "cos(u)", "erf(u)", "(2 + u)^1.3")
     },
+    **{
+        f"{name} table in F": {
+            "tables.G": CubicSpline(x, np.exp(x)),
+            "potential.type": "formula",
+            "potential.formula": "(u^2-1)^2/4 + 0.01*G(u)",
+        }
+        for name, x in (
+            ("even", np.linspace(-2, 2, 1000)),
+            ("uneven", np.sinh(np.linspace(-2, 2, 1000))),
+        )
+    },
+    "convolution in F": {
+        "kernels.W.formula": "exp(-(5*r)^2)",
+        "potential.type": "formula",
+        "potential.formula": "(u^2-1)^2/4 + u*convolve(W, u)",
+    },
+    "gradient coefficient that varies": {
+        "potential.type": "formula",
+        "potential.formula": "(u^2-1)^2/4 + 0.001*(1 + u^2)*dot(grad(u), grad(u))",
+    },
+    "mobility of the time": {"model.mobility": "exp(-t/100)"},
+    "noise with a variable mobility": {"noise.temperature": 1e-6, "model.mobility": "1 - u^2"},
     "noise": {"noise.temperature": 1e-4},
     "linear source": {"model.source": "-0.01*u"},
     "other source": {"model.source": "0.01*(1 - u^2)"},

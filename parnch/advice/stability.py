@@ -13,7 +13,7 @@ def stabilising(setup: Setup) -> str:
             f"check that the potential holds {setup.case.names[0] if is_one else 'the fields'} in"
         )
     if setup.follows_field:
-        return "check the model"
+        return "give a large time.kappa"
     normal = setup.normal_form
     kappa = max(each.kappa for each in normal.splits)
     if not is_one:

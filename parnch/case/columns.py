@@ -5,14 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
-from parnch.case.delimited import NO_VALUE, Line, Sheet, read_sheet
+from parnch.case.delimited import Line, Sheet, read_sheet
 from parnch.case.spelling import sentence, suggest
 from parnch.case.values import show
 from parnch.errors import InputError
 from parnch.expressions.tree import Numbers
 
 MOST_ROWS = 50_000
+_SAMPLE = 9  # So many rows show which columns hold numbers.
 _LARGEST_FILE = 2**26
+_SPOILT = re.compile(r"\W*\d[\d.,]*\W*")  # Such is a number in brackets, or with a minus behind it.
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\])$")
 
 
@@ -25,14 +27,21 @@ def read_columns(key: str, path: Path, x: object, y: object) -> Numbers:
         sheet = read_sheet(path)
     except OSError as error:
         raise InputError(f"{where} cannot be read: {error.strerror}. Check the path.") from None
-    first = next((i for i, line in enumerate(sheet.lines) if _has_numbers(sheet, line)), None)
+    first = _first_row(sheet)
     if first is None:
         raise InputError(f"{where} has no rows with two numbers. Save the table as CSV.")
     lines, start = sheet.lines[first:], sheet.lines[first].number
     headers = sorted(
         each for each in (*sheet.lines[:first], *sheet.comments) if each.number < start
     )
-    numeric = [i for i, cell in enumerate(lines[0].cells) if sheet.is_number(cell)]
+    numeric = sorted(
+        {
+            i
+            for line in lines[:_SAMPLE]
+            for i, cell in enumerate(line.cells)
+            if sheet.is_number(cell)
+        }
+    )
     columns = [
         _column(f"{key}.{name}", wanted, headers, numeric, default)
         for default, (name, wanted) in enumerate([("x", x), ("y", y)])
@@ -53,11 +62,15 @@ def read_columns(key: str, path: Path, x: object, y: object) -> Numbers:
     return rows if rows[0, 0] < rows[-1, 0] else rows[::-1]
 
 
-def _has_numbers(sheet: Sheet, line: Line) -> bool:
-    """A row with a gap counts too, so that it is refused and not taken for a title."""
-    count = sum(sheet.is_number(cell) for cell in line.cells)
-    words = [cell for cell in line.cells if cell and not sheet.is_number(cell)]
-    return count > 1 or (count == 1 and all(map(NO_VALUE.fullmatch, words)))
+def _first_row(sheet: Sheet) -> int | None:
+    """Below any titles. A spoilt row counts too, so that it is refused and not passed over."""
+    counts = [sum(map(sheet.is_number, line.cells)) for line in sheet.lines]
+    first = next((i for i, count in enumerate(counts) if count > 1), None)
+    while first and (
+        counts[first - 1] or all(map(_SPOILT.fullmatch, sheet.lines[first - 1].cells))
+    ):
+        first -= 1
+    return first
 
 
 def _column(key: str, wanted: object, headers: list[Line], numeric: list[int], default: int) -> int:

@@ -10,9 +10,6 @@ import numpy as np
 
 from parnch.case.text import decode
 
-NO_VALUE = re.compile(r"|-+|n/?a|null|none|#.*", re.IGNORECASE)
-"""A cell that is a gap in numbers, and no text."""
-
 _SEPARATORS = ("\t", ";", "|", ",")
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A|#+[,;\t])|%|sep=")  # but not a spreadsheet's #DIV/0!
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf(inity)?)")

@@ -7,12 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from parnch.case.delimited import NO_VALUE, Line, Sheet, read_head, read_plain, read_sheet
+from parnch.case.delimited import Line, Sheet, read_head, read_plain, read_sheet
 from parnch.errors import InputError
 from parnch.readers.data import Data, Loaded
 from parnch.readers.points import axis_of, read_points
 from parnch.readers.selection import Selection
 
+_NO_VALUE = re.compile(r"|-+|n/?a|null|none|#.*", re.IGNORECASE)  # a gap in numbers, and no text
 _SAMPLE = 9  # of the last rows, which show the columns that hold text
 _HEAD = 24  # So many lines have room for a title and a sample.
 
@@ -72,7 +73,7 @@ def _text_columns(sheet: Sheet) -> set[int]:
         i
         for cells in rows
         for i, cell in enumerate(cells)
-        if not (sheet.is_number(cell) or NO_VALUE.fullmatch(cell))
+        if not (sheet.is_number(cell) or _NO_VALUE.fullmatch(cell))
         # A number that is mistyped, or written with a unit, is no label either.
         and not re.match(r"[-+−]?[\d.,']+([ %]|$)", cell)
     ]

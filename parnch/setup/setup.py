@@ -66,7 +66,7 @@ class Setup:
 
     @cached_property
     def has_phases_of_potential(self) -> bool:
-        """Whether the wells say where the only field goes. Beside operators, they may be a guess."""
+        """Whether the wells say where the only field goes. With operators, they may be a guess."""
         if self.case.fields:
             return False
         with suppress(LostFunctionError):

@@ -199,6 +199,8 @@ def test_tables_as_they_are_really_saved(tmp_path, text, keys):
         ("c,G\n0,1\n1,3\n1,5\n2,1\n", {}, "not sorted: line 4"),
         ("c,G\n0,1\n1,\n2,5\n", {}, "gap in line 3"),
         ("c,G\n0,\n1,1\n2,5\n", {"x": "c", "y": "G"}, "gap in line 2"),
+        ("c,G\n(1),3\n0,1\n2,5\n", {}, "gap in line 2"),
+        ("c,G\n1-,3-\n0,1\n2,5\n", {"x": "c", "y": "G"}, "gap in line 2"),
         ("c,G\n0,1\n1,nan\n2,5\n", {}, "gap in line 3"),
         ("c,G\n0,1\n1,#DIV/0!\n2,5\n", {}, "gap in line 3"),
         ("c,G\n0,1\n1,2,5\n2,5\n", {}, "line 3: it has 3 cells"),

@@ -399,7 +399,7 @@ def test_a_linear_part_that_follows_the_field_does_not_freeze_a_blow_up():
     }
     keys |= {"kernel.type": "local", "domain.size": 32, "noise.temperature": 0.3, "time.end": 20}
     with pytest.raises(
-        parnch.BlowUpError, match="operators or mu in model.activity and model.source"
+        parnch.BlowUpError, match=r"operators or mu in model.activity and model.source"
     ):
         solve(small_case([32, 32], keys))
 
