@@ -5,6 +5,7 @@ import shlex
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import parnch
@@ -67,7 +68,10 @@ def test_python_runs(tmp_path, monkeypatch, page):
 
 
 @pages_with("toml")
-def test_case_fragments_run(page):
+def test_case_fragments_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("gibbs.csv").write_text("c,G\n-2,2\n-1,0\n0,0.3\n1,0\n2,2\n")
+    np.save("rock.npy", np.arange(216).reshape(6, 6, 6))
     for block in blocks(page, "toml"):
         tables = case_tables(parnch.load_case("quickstart")) | tomllib.loads(block)
         with parnch.Simulation(parnch.load_case(tables)) as simulation:

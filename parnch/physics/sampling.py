@@ -3,12 +3,15 @@
 import inspect
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from typing import TypeVar
+from functools import partial
+from types import CellType, FunctionType
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from parnch.errors import InputError
-from parnch.expressions.tree import Expression, apply, as_tree
+from parnch.expressions.splines import Spline
+from parnch.expressions.tree import Expression, Operand, apply, as_tree
 from parnch.parameters import Function, Reals
 from parnch.physics.data import from_scipy, is_from_scipy
 
@@ -44,16 +47,39 @@ def traced(
 ) -> Expression:
     """The same, with its arguments chosen already from some variables."""
     try:
-        if is_from_scipy(function):
-            return apply(from_scipy(function).spline, arguments[0])
-        return as_tree(function(*arguments))
+        return as_tree(_with_traceable_splines(function)(*arguments))
     except (TypeError, AttributeError, ValueError) as error:
         raise InputError(
             f"{key} cannot be compiled ({error}). Write it as a function of "
             f"{', '.join(variables)}, with arithmetic and NumPy's functions such as numpy.log and "
-            "numpy.where; or give a formula as text. A SciPy spline can stand for the whole key, "
-            "or be given as tables.G, for any formula to use as G(u)."
+            "numpy.where, and with SciPy's splines; or give a formula as text."
         ) from None
+
+
+def _with_traceable_splines(function: Function) -> Function:
+    """A copy in which each SciPy spline that the function names takes a tree."""
+
+    def traceable(value: Any) -> Any:
+        return partial(_of_spline, from_scipy(value).spline) if is_from_scipy(value) else value
+
+    if not isinstance(function, FunctionType):
+        return cast(Function, traceable(function))
+    try:
+        named = inspect.getclosurevars(function)
+    except ValueError:  # It names a variable that has no value yet, and may never need it.
+        return function
+    if not any(map(is_from_scipy, [*named.globals.values(), *named.nonlocals.values()])):
+        return function
+    names = function.__globals__ | {name: traceable(each) for name, each in named.globals.items()}
+    cells = tuple(CellType(traceable(each)) for each in named.nonlocals.values())
+    copy = FunctionType(function.__code__, names, None, function.__defaults__, cells)
+    copy.__kwdefaults__ = function.__kwdefaults__
+    return copy
+
+
+def _of_spline(spline: Spline, x: Operand, nu: int = 0) -> Expression:
+    """`nu` is SciPy's name for the order of a derivative."""
+    return _of_spline(spline.slope(), x, nu - 1) if nu else apply(spline, x)
 
 
 def sample(function: Function, *arguments: Reals) -> Reals:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from parnch.case.schema import Case
 from parnch.expressions import Expression, apply
 from parnch.expressions.splines import Spline
-from parnch.expressions.tree import clipped, rebuilt
+from parnch.expressions.tree import clipped, in_order, rebuilt
 
 _SLACK = 1e-6  # Round-off may take an argument this share of the table beyond an end.
 
@@ -17,23 +17,28 @@ def beyond_ends(case: Case, key: str, tree: Expression) -> Iterator[tuple[str, E
     That is where the formula has another value than it would have if the table ended flat. So a
     branch that is not taken does not count.
     """
-    for name, table in case.tables.items():
-        low, high = table.spline.ends
-        slack = _SLACK * (high - low)
-        if (held := _held_within(tree, table.spline, low - slack, high + slack)) is not tree:
-            # In the same form, the two have the same round-off.
-            free = _held_within(tree, table.spline, -sys.float_info.max, sys.float_info.max)
-            warning = (
-                f"{key} uses tables.{name} beyond its ends, {low:.6g} and {high:.6g}. It goes on "
-                "there as a parabola, which may be far from the truth. Extend the table."
-            )
-            yield warning, (free < held) + (free > held)
+    names = {each.spline.name: f"tables.{name}" for name, each in case.tables.items()}
+    operations = dict.fromkeys(node.operation for node in in_order([tree]))
+    for spline in (each for each in operations if isinstance(each, Spline)):
+        low, high = spline.ends
+        warning = (
+            f"{key} uses {names.get(spline.name, 'a spline')} beyond its ends, {low:.6g} and "
+            f"{high:.6g}. It goes on there as a parabola, which may be far from the truth. Extend it."
+        )
+        # In the same form, the two have the same round-off.
+        slack, far = _SLACK * (high - low), sys.float_info.max
+        held, free = (
+            _held_within(tree, spline, *ends) for ends in ((low - slack, high + slack), (-far, far))
+        )
+        yield warning, (free < held) + (free > held)
 
 
 def _held_within(tree: Expression, spline: Spline, low: float, high: float) -> Expression:
     def rule(node: Expression) -> Expression:
-        if node.operation != spline:
-            return node
-        return apply(spline, clipped(node.operands[0], low, high))
+        return (
+            apply(spline, clipped(node.operands[0], low, high))
+            if node.operation == spline
+            else node
+        )
 
     return rebuilt(tree, rule)

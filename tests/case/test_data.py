@@ -10,8 +10,9 @@ import pytest
 import scipy.interpolate
 from mpi4py import MPI
 from PIL import Image
-from written_models import error_of, written
+from written_models import DenseModel, error_of, written
 
+import dense
 import parnch
 from parnch.expressions import apply, derivative, evaluate, symbol
 from parnch.expressions.intervals import Interval, enclose
@@ -128,6 +129,42 @@ def test_a_tabulated_well_gives_the_run_of_its_formula(tmp_path, given, changes)
         solve(case), solve(small_case(2, changes | {"time.kappa": case.time.kappa})), atol=2e-5
     )
     assert case.potential.wells == (-1, 1)
+
+
+def test_a_python_function_may_call_a_spline_and_is_watched_too():
+    x = np.linspace(-0.3, 0.3, 9)
+    spline, depth = scipy.interpolate.CubicSpline(x, x**2), 2
+
+    def source(u, t):
+        return t * spline(u, 1) - depth * spline(u)
+
+    with pytest.warns(parnch.ParnchWarning, match="model.source uses a spline beyond its ends"):
+        found = solve(small_case(2, {"model.source": source}))
+    np.testing.assert_allclose(
+        found, solve(small_case(2, {"model.source": "2*t*u - 2*u^2"})), atol=1e-12
+    )
+
+
+@pytest.mark.filterwarnings("ignore:the grid does not resolve")
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_the_cooled_alloy_follows_a_stiff_solver_in_si_units(precision):
+    """Its table is of a cubic, which the spline then is."""
+    keys = {"domain": {"points": [63], "size": 25e-9}, "solver.precision": precision}
+    keys |= {"initial": {"type": "formula", "formula": "0.4 + 0.05*cos(2*pi*x/25e-9)"}}
+    case = parnch.load_case(
+        "cooled-alloy", keys | {"parameters.Temp": "900 - 20*t", "time.end": 20}
+    )
+    model = DenseModel(
+        case, {"h": lambda c: c * (1 - c) * (17000 + 1500 * (1 - 2 * c)), "r0": 8.314, "vm": 1e-5}
+    )
+
+    def rate(t, u):
+        model.names |= {"temp": 900 - 20 * t, "d": 1e-4 * np.exp(-200e3 / (8.314 * (900 - 20 * t)))}
+        return model.rate(t, u)
+
+    exact = dense.trajectory(rate, solve(case, 0).astype(float), [0, 20], tolerance=1e-8)[-1]
+    assert np.ptp(exact) > 0.5
+    np.testing.assert_allclose(solve(case), exact, rtol=0, atol=2e-3)
 
 
 def test_a_pulse_in_a_table_of_the_time_is_found(tmp_path):
