@@ -34,21 +34,15 @@ def read_columns(key: str, path: Path, x: object, y: object) -> Numbers:
     headers = sorted(
         each for each in (*sheet.lines[:first], *sheet.comments) if each.number < start
     )
-    numeric = sorted(
-        {
-            i
-            for line in lines[:_SAMPLE]
-            for i, cell in enumerate(line.cells)
-            if sheet.is_number(cell)
-        }
-    )
+    width = max(len(line.cells) for line in [lines[0], *headers[-1:]])
+    cells = (each for line in lines[:_SAMPLE] for each in enumerate(line.cells[:width]))
+    numeric = sorted({i for i, cell in cells if sheet.is_number(cell)})
     columns = [
         _column(f"{key}.{name}", wanted, headers, numeric, default)
         for default, (name, wanted) in enumerate([("x", x), ("y", y)])
     ]
     if columns[0] == columns[1]:
         raise InputError(f"{key}.x and {key}.y are the same column. Name two different ones.")
-    width = max(len(line.cells) for line in [lines[0], *headers[-1:]])
     rows = np.array([_row(where, sheet, line, columns, width) for line in lines])
     if len(rows) < 2:
         raise InputError(f"{where} has only one row of numbers. A function needs at least two.")

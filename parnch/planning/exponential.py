@@ -38,15 +38,17 @@ def exponential_equation(
 
     damping = Damping(system, basis, is_implicit=False)
     forces = [a + b for a, b in zip(system.forces, system.operator_forces, strict=True)]
-    stiffnesses, terms = [], []
+    splitter = Splitter(system, basis, transforms, fields, state, follow)
+    stiffnesses, terms, diffused = [], [], splitter.diffused()
     for a, force in enumerate(times(basis.matrix.T, system.with_fields(forces, fields))):
         linear, rest = transforms.terms(force)
         stiffnesses.append(damping.of_forces[a] + kappas[a])
         # Even a multiple of u goes through the points. Round-off gives û a part that no real field
-        # has, and a negative F'' would make that grow unseen, with nothing to saturate it.
-        at_points = transforms.modes(explicit(rest) - kappas[a] * w[a])
+        # has, and a negative F'' would make that grow unseen, with nothing to saturate it. So
+        # would a diffusion that is explicit where −κu does not offset it.
+        at_points = transforms.modes(explicit(rest + diffused[a]) - kappas[a] * w[a])
+        linear -= transforms.modes(diffused[a])
         terms.append(linear - damping.of_forces[a] * state[a] + at_points)
-    splitter = Splitter(system, basis, transforms, fields, state, follow)
     rates = splitter.factored(stiffnesses, terms, damping.of_sources)
     if damping.may_grow:
         real = {own: transforms.modes(explicit(each)) for own, each in zip(state, w, strict=True)}

@@ -252,6 +252,19 @@ class Splitter:
         parts = stiffnesses, terms, excesses, times(basis.inverse, sources), dampings
         return [self._factored(a, *each) for a, each in enumerate(zip(*parts, strict=True))]
 
+    def diffused(self) -> list[Expression]:
+        """What the Laplacians of the system's diffusions add to each component's term."""
+        of_fields = [ZERO] * len(self._state)
+        for i, diffusion in enumerate(self._system.diffusions):
+            for term, factor in terms_of(diffusion, is_uniform, _holds_derivative).items():
+                if _is_laplacian(term):
+                    of_fields[i] += factor * term.operands[1]
+        own = times(self._basis.inverse, self._system.with_fields(of_fields, self._fields))
+        return [
+            each / self._followed.get(a, float(self._basis.mobilities[a]))
+            for a, each in enumerate(own)
+        ]
+
     def _mobility_and_shape(self, a: int) -> tuple[Expression, Expression]:
         """The two factors of the weight."""
         dynamics, usual = self.dynamics[a], float(self._basis.mobilities[a])
@@ -417,9 +430,12 @@ def _holds_derivative(node: Expression) -> bool:
     return K2.value in node.names
 
 
+def _is_laplacian(term: Expression) -> bool:
+    return term.operation == Nonlocal.DIAGONAL and term.operands[0] is -K2
+
+
 def _has_no_mean(term: Expression) -> bool:
-    is_laplacian = term.operation == Nonlocal.DIAGONAL and term.operands[0] is -K2
-    return is_laplacian or term.operation == Nonlocal.DIVERGENCE
+    return _is_laplacian(term) or term.operation == Nonlocal.DIVERGENCE
 
 
 def _with_one_divergence(tree: Expression) -> Expression:

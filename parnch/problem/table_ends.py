@@ -23,7 +23,7 @@ def beyond_ends(case: Case, key: str, tree: Expression) -> Iterator[tuple[str, E
         low, high = spline.ends
         warning = (
             f"{key} uses {names.get(spline.name, 'a spline')} beyond its ends, {low:.6g} and "
-            f"{high:.6g}. It goes on there as a parabola, which may be far from the truth. Extend it."
+            f"{high:.6g}. There it goes on as a parabola, which may be far off. Extend it."
         )
         # In the same form, the two have the same round-off.
         slack, far = _SLACK * (high - low), sys.float_info.max

@@ -77,11 +77,8 @@ class Setup:
     @cached_property
     def treatments(self) -> dict[int, ScalarTreatment]:
         """How the scheme treats each field that has the scalar method."""
-        is_blind = self.follows_field and not self.case.time.tolerance
         return {
-            i: ScalarTreatment(
-                block, i, is_implicit=self.scheme.is_implicit, follows_blindly=is_blind
-            )
+            i: ScalarTreatment(block, i, is_implicit=self.scheme.is_implicit)
             for i, block in self.blocks.scalars.items()
         }
 

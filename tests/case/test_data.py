@@ -146,14 +146,17 @@ def test_a_python_function_may_call_a_spline_and_is_watched_too():
 
 
 @pytest.mark.filterwarnings("ignore:the grid does not resolve")
-@pytest.mark.parametrize("precision", ["float64", "float32"])
-def test_the_cooled_alloy_follows_a_stiff_solver_in_si_units(precision):
-    """Its table is of a cubic, which the spline then is."""
+@pytest.mark.parametrize(("precision", "error"), [("float64", 2e-4), ("float32", 5e-3)])
+def test_the_cooled_alloy_follows_a_stiff_solver_in_si_units(precision, error):
+    """Its table is of a cubic, which the spline then is.
+
+    A domain is frozen in mid-collapse, so the end shows any time that was lost. Single precision
+    cannot meet this tolerance, and is held to 1 % of the range.
+    """
     keys = {"domain": {"points": [63], "size": 25e-9}, "solver.precision": precision}
     keys |= {"initial": {"type": "formula", "formula": "0.4 + 0.05*cos(2*pi*x/25e-9)"}}
-    case = parnch.load_case(
-        "cooled-alloy", keys | {"parameters.Temp": "900 - 20*t", "time.end": 20}
-    )
+    keys |= {"parameters.Temp": "900 - 20*t", "time.end": 20, "time.tolerance": 1e-6}
+    case = parnch.load_case("cooled-alloy", keys)
     model = DenseModel(
         case, {"h": lambda c: c * (1 - c) * (17000 + 1500 * (1 - 2 * c)), "r0": 8.314, "vm": 1e-5}
     )
@@ -164,7 +167,7 @@ def test_the_cooled_alloy_follows_a_stiff_solver_in_si_units(precision):
 
     exact = dense.trajectory(rate, solve(case, 0).astype(float), [0, 20], tolerance=1e-8)[-1]
     assert np.ptp(exact) > 0.5
-    np.testing.assert_allclose(solve(case), exact, rtol=0, atol=2e-3)
+    np.testing.assert_allclose(solve(case), exact, rtol=0, atol=error)
 
 
 def test_a_pulse_in_a_table_of_the_time_is_found(tmp_path):

@@ -22,7 +22,7 @@ ALL_LOCAL = {"kernel": LOCAL}
         ("fixed", {"couplings.a.b.mobility": "sqrt(2)"}, "not positive definite"),
         ("fixed", {"couplings.a.b.mobility": "2*a"}, "not positive definite at a = "),
         ("fixed", {"fields.a.mobility": "-u^2"}, "fields.a.mobility .* positive somewhere"),
-        ("fixed", {"fields.a.mobility": -1}, "fields.a.mobility = -1 must be greater than 0"),
+        ("fixed", {"fields.a.mobility": -1}, "fields.a.mobility = -1 must be at least 0"),
         ("fixed", {"fields.a.dynamics": "non-conserved"}, 'joins "non-conserved" with "conserved"'),
         (
             "fixed",
@@ -79,11 +79,6 @@ ALL_LOCAL = {"kernel": LOCAL}
             "degenerate",
             {"fields.a.mobility": "2*mixture"},
             'fields.B.mobility must be a multiple of "mixture"',
-        ),
-        (
-            "noisy",
-            {"couplings.a.b.mobility": "a/5"},
-            "cannot go with a couplings.a.B.mobility that depends",
         ),
         ("fixed", {"potential.formula": "a^2 + bb^2"}, "unknown name bb. Did you mean b"),
         ("fixed", {"potential.formula": "u^2"}, "unknown name u"),

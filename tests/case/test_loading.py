@@ -106,7 +106,7 @@ def test_mistakes_in_files(tmp_path, old, new, complaint):
         ("time.scheme", "etd22", "Did you mean etd2?"),
         ("kernel.type", "gauss", "Did you mean gaussian?"),
         ("kernel.formula", "r", 'set the type to "radial" or "symbol"'),
-        ("model.epsilon", -1, "greater than 0"),
+        ("model.epsilon", -1, "at least 0"),
         ("model.epsilon", math.nan, "finite"),
         ("model.epsilon", 1e200, "finite"),
         ("kernel.delta", 1e-200, "too small"),

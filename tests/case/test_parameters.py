@@ -132,7 +132,7 @@ GROWING = {f"p{i + 1}": f"p{i}" + " + sin(u)" * 60 for i in range(99)} | {"p0": 
             "uses a, which depends on u. Use a number",
         ),
         ({"parameters": {"a": "z"}, "model.source": "a"}, "depends on z. Use only u, x, y, t"),
-        ({"parameters": {"a": -1}, "model.epsilon": "a"}, "must be greater than 0"),
+        ({"parameters": {"a": -1}, "model.epsilon": "a"}, "must be at least 0"),
         ({"parameters": {"a": 2.5}, "initial.seed": "a"}, "must be a whole number"),
         ({"parameters": GROWING}, r"parameters\.p84 .* 5041 operations .* may have 5000"),
         ({"parameters": {f"p{i}": i for i in range(501)}}, "has 501 names"),

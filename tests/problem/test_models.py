@@ -202,11 +202,10 @@ def test_where_the_energy_may_rise_nothing_minds(tmp_path, changes):
             {"noise.temperature": 1, "time.tolerance": 1e-3},
             r"noise.temperature = 1 cannot go with time\.tolerance",
         ),
-        ({"noise.temperature": 1} | MOBILITY[0], r"cannot go with a model\.mobility"),
         ({"noise.temperature": 1, "time.scheme": "etd2"}, r'cannot go with time\.scheme = "etd2"'),
         ({"model.mobility": "-1 - u^2"}, "positive somewhere"),
-        ({"model.mobility": "x"}, "unknown name x"),
-        ({"model.mobility": "1 - 2"}, "greater than 0"),
+        ({"model.mobility": "q"}, "unknown name q"),
+        ({"model.mobility": "1 - 2"}, "at least 0"),
         (
             {"model.source": lambda u: 1 if u > 0 else 0},
             r"model.source cannot be compiled.*numpy\.where",

@@ -421,22 +421,3 @@ def test_two_fronts_that_creep_together_meet_in_time(source):
     with parnch.Simulation(line_case("tanh((abs(x) - 4.5)/1.4)", 63, 30, 1, keys)) as simulation:
         before, after = (simulation.gather().min() for _ in simulation.through([6990, 7050]))
     assert before < -0.5 < after
-
-
-@pytest.mark.parametrize("precision", ["float64", "float32"])
-def test_a_stabiliser_that_follows_fixed_steps_holds_the_diffusion_of_a_logarithm(precision):
-    """Here F'' is far less than the logarithm's part of it, which is taken as a Laplacian."""
-    energy = "u*log(u) + (1 - u)*log(1 - u) + 1.95*u*(1 - u) + 1e-3*mean(u^2)^2"
-    keys = {
-        "potential": {"type": "formula", "formula": energy},
-        "model.mobility": "mixture",
-        "time.end": 1,
-    }
-    keys |= {
-        "initial": {"mean": 0.5, "amplitude": 0.01},
-        "model.epsilon": 0.2,
-        "solver.precision": precision,
-    }
-    with parnch.Simulation(small_case(2, keys)) as simulation:
-        energies = [simulation.energy() for _ in simulation.through([0, 0.5, 1])]
-    assert energies == sorted(energies, reverse=True)

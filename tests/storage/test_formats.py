@@ -62,6 +62,8 @@ def header_of(name):
 @pytest.mark.parametrize("name", [each for each in NAMES if each.startswith("format-8")])
 def test_a_header_is_written_as_it_was_whatever_the_attributes_are_called(name, monkeypatch):
     header, table = header_of(name)
+    if "history_step" in table["scheme"]:  # A header without levels may leave their key out.
+        table["scheme"].setdefault("levels", [])
     assert formats.as_table(header) == table
     kind = type(header.clock)
     renamed = make_dataclass("Renamed", [f"{each.name}_now" for each in fields(kind)])

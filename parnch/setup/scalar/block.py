@@ -3,7 +3,7 @@
 import math
 from functools import cached_property
 
-from parnch.expressions import apply, derivative, substitute
+from parnch.expressions import derivative, substitute
 from parnch.expressions.quantities import COORDINATES, HELD_FORCE, LINEAR_MOBILITY, U, numbered
 from parnch.expressions.system import Restoring
 from parnch.expressions.tree import ZERO, Expression, clipped
@@ -46,15 +46,9 @@ class ScalarBlock:
 
 
 class ScalarTreatment:
-    """The field with this `number`, for an implicit scheme or for an exponential one.
+    """The field with this `number`, for an implicit scheme or for an exponential one."""
 
-    Fixed steps whose κ `follows_blindly` have no error estimate that could shorten them.
-    """
-
-    def __init__(
-        self, block: ScalarBlock, number: int, *, is_implicit: bool, follows_blindly: bool = False
-    ) -> None:
-        self._follows_blindly = follows_blindly
+    def __init__(self, block: ScalarBlock, number: int, *, is_implicit: bool) -> None:
         self.block, self._number, self._is_implicit = block, number, is_implicit
         self.degeneracy = block.degeneracy if is_implicit else block.for_etd
         self.bulk = block.exact
@@ -94,10 +88,7 @@ class ScalarTreatment:
             whole = whole if degenerate else numbered(HELD_FORCE, self._number)
             curvature = -derivative(self._solved_slope, U.value)
         elif degenerate:
-            stiffness = degenerate.stiffness
-            if self._follows_blindly:  # The diffusion's Laplacian is explicit, whatever offsets it.
-                stiffness = apply("maximum", stiffness, degenerate.largest_diffusivity)
-            curvature = stiffness / numbered(LINEAR_MOBILITY, self._number)
+            curvature = degenerate.stiffness / numbered(LINEAR_MOBILITY, self._number)
 
         diffusion = ZERO
         if degenerate and self.block.is_conserved:

@@ -165,6 +165,34 @@ def test_etd_with_a_degenerate_mobility_is_not_stiff_and_says_that_it_passed(cha
     assert any('"etd2" cannot keep it within its bounds' in each for each in warnings)
 
 
+NEARLY_CRITICAL = "u*log(u) + (1 - u)*log(1 - u) + 1.95*u*(1 - u)"
+TWO_SOLUTES = {"fields": {"a": {}, "b": {}}, "potential": {"type": "mixture", "chi": 2}}
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        formula(NEARLY_CRITICAL),
+        formula(NEARLY_CRITICAL + " + 1e-3*mean(u^2)^2"),
+        TWO_SOLUTES | {"initial.mean": 1 / 3},
+    ],
+    ids=["plain", "with operators", "two solutes"],
+)
+def test_long_fixed_steps_of_a_diffusion_end_in_the_uniform_state(changes, precision):
+    """Round-off gives the coefficients a part that no real field has. It must not grow."""
+    keys = {"model.mobility": "mixture", "model.epsilon": 0.1, "initial.mean": 0.5} | changes
+    keys |= {"time.step": 0.1, "time.end": 100, "solver.precision": precision}
+    energies = []
+    for amplitude in 0.01, 0:
+        with Solver(
+            small_case(2, keys | {"initial.amplitude": amplitude}), MPI.COMM_SELF
+        ) as solver:
+            solver.advance(100 if amplitude else 0)
+            energies.append(solver.measure().energy)
+    assert energies[0] == pytest.approx(energies[1], rel=1e-6)
+
+
 def test_the_diffusivity_of_a_mixture_is_never_negative():
     """It is (1 − u)/N + u within the bounds, and ETD may take u beyond them."""
     case = small_case(1, mixture(1.5, 50) | {"model.mobility": "u*(1 - u)"})
