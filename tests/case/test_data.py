@@ -341,7 +341,8 @@ def test_files_may_move_but_not_change(cli, tmp_path):
     write_case(
         old,
         text
-        + '[maps.rock]\npath = "rock.png"\n[tables.G]\npath = "g.csv"\n[potential]\ntype = "formula"\nformula = "G(u)"',
+        + '[maps.rock]\npath = "rock.png"\n[tables.G]\npath = "g.csv"\n'
+        + '[potential]\ntype = "formula"\nformula = "G(u)"',
     )
     assert cli("run", old / "small.toml")[0] == 0
     new = old.rename(tmp_path / "new")

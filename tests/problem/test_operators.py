@@ -192,7 +192,8 @@ TWO = {
     "gradients that couple": (
         {"a": {"dynamics": "non-conserved"}, "b": {"mobility": "1 + t*x^2"}},
         {"epsilon": 0.3},
-        "a^4 + b^4 - a*b + 0.05*dot(a*grad(b) - b*grad(a), a*grad(b) - b*grad(a)) + dot(grad(a), grad(b))/20",
+        "a^4 + b^4 - a*b + 0.05*dot(a*grad(b) - b*grad(a), a*grad(b) - b*grad(a))"
+        " + dot(grad(a), grad(b))/20",
     ),
 }
 
@@ -368,7 +369,8 @@ def test_other_units_give_the_same_solution(scheme, size, length, time):
             "kernels.W.formula": f"exp(-(r/{x})^2)/{x}",
             "potential": {
                 "type": "formula",
-                "formula": f"({v}^2 - 1)^2/4 + (1 + {v}^2)*dot(grad({v}), grad({v}))*{x}^2/4 + {v}*convolve(W, {v})/9",
+                "formula": f"({v}^2 - 1)^2/4 + (1 + {v}^2)*dot(grad({v}), grad({v}))*{x}^2/4"
+                f" + {v}*convolve(W, {v})/9",
             },
             "model.mobility": f"{s * s * x * x / t}*exp(-t/{t})",
             "model.source": f"{x * x / t}*div({v}^2*grad(u))/9",

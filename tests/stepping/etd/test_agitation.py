@@ -12,7 +12,7 @@ STEEP = "(1 + tanh(3*u))/2"
 
 
 def quadratic(points, temperature, changes):
-    """With F = u²/2, the equilibrium is Gaussian at any temperature. The cells have the volume 1."""
+    """With F = u²/2, the equilibrium is Gaussian at any temperature. A cell's volume is 1."""
     keys = {
         "domain.size": points,
         "model.epsilon": 0.5,
@@ -77,7 +77,7 @@ def test_every_mode_has_its_share_of_energy(points, changes, every):
     ids=str,
 )
 def test_no_point_drifts_to_where_its_mobility_is_low(changes):
-    """Without the drift, the mean of a wall's points, or of all, is off by a tenth of their spread."""
+    """Without the drift, the mean at a wall, or of all points, is off by a tenth of the spread."""
     u = samples(quadratic([4, 512], 0.05, changes | {"time.step": 0.04}), 150, 50)[:, 0]
     assert np.abs(u.mean(axis=(0, 1))).max() < 0.02 * u.std()
 
