@@ -33,7 +33,7 @@ from report import Finding, table
 GALLERY = (
     "film-3d surface-diffusion nucleation patterned-quench allen-cahn active-droplets anisotropic"
     " polymer-solution deep-quench-3d elastic-precipitates travelling-bands"
-    " active-model-b-plus soft-crystal phase-field-crystal cooled-alloy"
+    " active-model-b-plus soft-crystal phase-field-crystal cooled-alloy wetting"
 )
 PHASES = "ternary ternary-3d core-shell pfhub-2b"  # These are drawn with a colour for each phase.
 UPLOADS_2B = {  # E at the times 1, 10, 100, 1000 and 10000, from usnistgov/pfhub

@@ -96,7 +96,7 @@ class Hindrances:
             }
         for how, felt in ways.items():
             if felt[i := int(np.argmax(felt))] >= 1:
-                key = self._case.key(i, "source")
+                key = self._setup.problem.keys_of_source(i)
                 return f"{key}, which reacts at the rate {rates[i].max():.3g}{how}"
         return None
 

@@ -47,6 +47,7 @@ def inside_one_phase(setup: Setup, start: FieldStart) -> str | None:
         return None
     bulk, field = setup.treatments[i].bulk, case.each_field[i]
     is_driven = field.model.source or field.model.activity or case.noise.temperature
+    is_driven = is_driven or bool(case.walls)
     if is_driven or field.model.dynamics == "non-conserved" or not bulk.is_uniform:
         return None  # Something else may take it out of a phase.
     if bulk.least_curvature >= 0:

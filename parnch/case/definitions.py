@@ -10,7 +10,7 @@ from parnch.case.formula import CONSTANTS, FUNCTIONS
 from parnch.case.named import VARIABLES, is_usable
 from parnch.case.operators import OPERATORS
 from parnch.case.schema import Case
-from parnch.case.sections import DEFINITIONS, Table, completed, converted, section_table
+from parnch.case.sections import DEFINITIONS, NAMED, Table, completed, converted, section_table
 from parnch.case.spelling import plain, sentence, suggest
 from parnch.case.values import Scope, convert, show
 from parnch.errors import InputError
@@ -130,8 +130,8 @@ def kernels_of(tables: Table, scope: Scope) -> Named[Convolution]:
 
 
 def definition_tables(case: Case, form: Callable[[object], object]) -> Table:
-    """The inverse of `data_of` and `kernels_of`."""
-    sections = {name: getattr(case, name) for name in DEFINITIONS}
+    """The inverse of `data_of`, `kernels_of` and `walls.walls_of`."""
+    sections = {name: getattr(case, name) for name in NAMED}
     return {
         section: {name: section_table(each, form) for name, each in named.items()}
         for section, named in sections.items()

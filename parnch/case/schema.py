@@ -20,6 +20,7 @@ from parnch.physics.initial import Initial
 from parnch.physics.kernels import Kernel
 from parnch.physics.model import Model, Thermal
 from parnch.physics.potentials import Mixture, Potential
+from parnch.physics.walls import Wall
 
 PHYSICS = (
     "domain",
@@ -31,6 +32,7 @@ PHYSICS = (
     "fields",
     "couplings",
     "elasticity",
+    "walls",
 )
 """The sections that may not change when a run resumes."""
 
@@ -170,6 +172,7 @@ class Case:
     kernels: Named[Convolution] = field(default_factory=Named)
     tables: Named[DataTable] = field(default_factory=Named)
     maps: Named[Map] = field(default_factory=Named)
+    walls: Named[Wall] = field(default_factory=Named)
     defaults: Mapping[str, object] = field(default_factory=dict, compare=False)
     """The keys that the user left out and that have been filled in, with their values."""
 

@@ -25,11 +25,14 @@ NESTED = ("fields", "couplings")
 DEFINITIONS = ("kernels", "tables", "maps")
 """Those that hold a table for each name that they give to formulas."""
 
+NAMED = (*DEFINITIONS, "walls")
+"""All whose tables have names that the user chooses, and one kind."""
+
 SECTIONS: dict[str, tuple[type, ...]] = {
     **{
         name: (kind,)
         for name, kind in get_type_hints(Case).items()
-        if name not in ("name", "given", "parameters", "defaults", *NESTED, *DEFINITIONS)
+        if name not in ("name", "given", "parameters", "defaults", *NESTED, *NAMED)
     },
     "kernel": KERNELS,
     "potential": POTENTIALS,
@@ -137,7 +140,7 @@ def home_of(key: str) -> str | None:
 
 
 def _options(path: str) -> tuple[type, ...]:
-    return SECTIONS.get(path.rpartition(".")[2], ())
+    return () if path.startswith(NAMED) else SECTIONS.get(path.rpartition(".")[2], ())
 
 
 def _type_of(kind: type) -> str:

@@ -17,7 +17,7 @@ from parnch.case.formula import Formula
 from parnch.case.named import Parameters
 from parnch.case.schema import PHYSICS, Case
 from parnch.case.sections import (
-    DEFINITIONS,
+    NAMED,
     NESTED,
     SECTIONS,
     Table,
@@ -27,6 +27,7 @@ from parnch.case.sections import (
 )
 from parnch.case.spelling import plain, sentence, suggest
 from parnch.case.values import Scope, given_form, saved_form, show
+from parnch.case.walls import walls_of
 from parnch.errors import InputError
 from parnch.physics.kernels import Local
 
@@ -48,7 +49,7 @@ class Difference(NamedTuple):
 def build_case(name: str, tables: Table) -> Case:
     """Check and convert every key. Raises `InputError`."""
     for section, table in tables.items():
-        if section not in (known := [*SECTIONS, "parameters", *NESTED, *DEFINITIONS]):
+        if section not in (known := [*SECTIONS, "parameters", *NESTED, *NAMED]):
             home = home_of(section) if not isinstance(table, dict) else None
             mend = f"Did you mean {home}?" if home else suggest(section, known)
             raise InputError(sentence(f"a case has no section [{section}]. {mend}"))
@@ -64,6 +65,8 @@ def build_case(name: str, tables: Table) -> Case:
     )
     scope = Scope(len(sections["domain"].points), parameters.trees, names)
     sections["kernels"] = kernels_of(tables, scope)
+    spelt = tuple(field_names(tables)) or ("u",)
+    sections["walls"] = walls_of(tables, scope, sections["domain"].grid, spelt)
     if names:
         sections |= build_fields(tables, scope)
     else:
@@ -145,7 +148,7 @@ def flattened(tables: Table, sections: tuple[str, ...]) -> Table:
 
     def within(path: str, table: Table) -> Iterator[tuple[str, object]]:
         for key, value in table.items():
-            if isinstance(value, dict) and path.startswith(NESTED + DEFINITIONS):
+            if isinstance(value, dict) and path.startswith(NESTED + NAMED):
                 yield from within(f"{path}.{key}", value)
             else:
                 yield f"{path}.{key}", value

@@ -104,7 +104,7 @@ class Agitation(NamedTuple):
 class System:
     """For each field:
 
-        μ = Σ symbol·matrix·u over the `quadratics`, + forces + operator_forces
+        μ = Σ symbol·matrix·u over the `quadratics`, + forces + stiff_forces
         u_t = rates + pace·diffusions
 
     The mobility is the field's pace, which is a function of the time, times `mobility`.
@@ -116,7 +116,8 @@ class System:
     fields: tuple[Expression, ...]
     quadratics: tuple[Quadratic, ...]
     forces: tuple[Expression, ...]
-    operator_forces: tuple[Expression, ...]
+    stiff_forces: tuple[Expression, ...]
+    """Those of operators and of walls. A scheme has to find out how stiff they are."""
     rates: tuple[Expression, ...]
     """They are written in numbered MU and in the `MobilityEntry` symbols; see `dynamics_of`."""
     diffusions: tuple[Expression, ...]

@@ -30,11 +30,17 @@ def equations(case: Case) -> Iterator[str]:
     for i, name in enumerate(case.names[:_MOST_FIELDS]):
         pairs = zip(problem.mobility.formula[i], mu, strict=True)
         flow = {own: entry for entry, own in pairs if entry is not ZERO}
-        rate = _dynamics(problem.dynamics[i], flow, text) + problem.sources[i]
+        rate = _dynamics(problem.dynamics[i], flow, text) + problem.written_sources[i]
         yield f"d{name}/dt = {text(rate)}"
         yield f"{mu[i]} = {text(_of_kernels(problem, i, text) + problem.written_forces[i])}"
     if others := len(case.names[_MOST_FIELDS:]):
         yield f"and likewise for {others} more"
+    for key, each in problem.formulas.items():
+        if key.startswith("walls."):
+            yield f"{key} = {text(each.tree)}"
+    for key, own in problem.wettings.items():
+        layer = f"{max(own.thickness)} cells" if max(own.thickness) > 1 else "the first cell"
+        yield f"{key} follows from the tension {own.tension:.6g}, and acts in {layer}"
     for key, count in transforms_by_key(problem).items():
         yield f"by itself, {key} takes {count} transform{'' if count == 1 else 's'}"
 

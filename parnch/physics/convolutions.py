@@ -88,7 +88,7 @@ class Convolution:
 
     def _samples(self, grid: Grid) -> tuple[Reals, Reals, Reals]:
         """W at some places other than zero, the volumes that they stand for, and their r²."""
-        pairs = [_coarsened(grid, axis) for axis in range(grid.dimension)]
+        pairs = [coarsened(grid, axis) for axis in range(grid.dimension)]
         vector, weights = (np.ix_(*each) for each in zip(*pairs, strict=True))
         squares = reduce(np.add, (each**2 for each in vector))
         return self.as_kernel.off_zero(vector), reduce(np.multiply, weights), squares
@@ -124,7 +124,7 @@ class _AnyOrder(FormulaKernel):
     type = "named"
 
 
-def _coarsened(grid: Grid, axis: int) -> tuple[Reals, Reals]:
+def coarsened(grid: Grid, axis: int) -> tuple[Reals, Reals]:
     """Displacements along an axis, and the lengths that they stand for."""
     n, edges = grid.points[axis], list(range(1, _NEAREST[grid.dimension]))
     while edges[-1] <= n // 2:

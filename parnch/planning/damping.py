@@ -1,4 +1,4 @@
-"""What a scheme's linear part takes of the terms with operators that a user has written.
+"""What a scheme's linear part takes of a user's terms with operators, and of walls' energies.
 
 A term answers to a short wave with Σ coefficient·multiplier(k); see `linearisation`. The linear
 part gets as much of that as damps, and the nonlinear term has the same taken away again. So the
@@ -31,8 +31,8 @@ class Damping:
     def __init__(self, system: System, basis: Basis, *, is_implicit: bool) -> None:
         self._fields, self._levels = system.fields, dict[Expression, Expression]()
         sources = [dynamics_of(each)[1] for each in system.rates]
-        in_forces = self._responses(system.operator_forces)
-        in_sources = self._responses([-each for each in sources])
+        in_forces = self._responses(system.stiff_forces)
+        in_sources = self._responses([-each if holds_operator(each) else ZERO for each in sources])
         # Whatever one field gives to another, the mean of the two has to keep to the last digit.
         is_exchanged = [
             any(u.value in each.names for j, each in enumerate(sources) if j != i)
@@ -42,7 +42,7 @@ class Damping:
             if is_implicit or is_exchanged[i] or in_sources[i, i][IDENTITY].names:
                 del in_sources[i, i][IDENTITY]
 
-        of_sources = self._damping(in_sources)
+        of_sources = self._damping(in_sources, left_out=[IDENTITY])
         of_sources = [
             (K2 > 0) * each if shares else each
             for each, shares in zip(of_sources, is_exchanged, strict=True)
@@ -69,19 +69,21 @@ class Damping:
         return {
             (i, j): response(term, u)
             for i, term in enumerate(terms)
-            if holds_operator(term)
             for j, u in enumerate(self._fields)
             if u.value in term.names
         }
 
-    def _damping(self, responses: dict[tuple[int, int], Response]) -> list[Expression]:
+    def _damping(
+        self, responses: dict[tuple[int, int], Response], left_out: Sequence[Multiplier] = ()
+    ) -> list[Expression]:
+        """Some multipliers are `left_out` of what two fields do to each other."""
         found = [self._own(responses.get((i, i), {})) for i in range(len(self._fields))]
         for i, j in combinations(sorted({i for i, _ in responses}), 2):
             there, back = (
                 {
                     each: c
                     for each, c in _of_even_order(responses.get(pair, {})).items()
-                    if each != IDENTITY
+                    if each not in left_out
                 }
                 for pair in ((i, j), (j, i))
             )

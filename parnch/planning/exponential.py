@@ -37,7 +37,7 @@ def exponential_equation(
     kappas = each_of(KAPPA, count) if follows_field else [as_tree(each.kappa) for each in usual]
 
     damping = Damping(system, basis, is_implicit=False)
-    forces = [a + b for a, b in zip(system.forces, system.operator_forces, strict=True)]
+    forces = [a + b for a, b in zip(system.forces, system.stiff_forces, strict=True)]
     splitter = Splitter(system, basis, transforms, fields, state, follow)
     stiffnesses, terms, diffused = [], [], splitter.diffused()
     for a, force in enumerate(times(basis.matrix.T, system.with_fields(forces, fields))):

@@ -193,7 +193,7 @@ def implicit_equation(
     splitter = Splitter(system, basis, transforms, v, state)
 
     smooth = [_smooth_force(system, i, is_transformed, splitter.dynamics[i]) for i in range(count)]
-    smooth = [a + b for a, b in zip(smooth, system.operator_forces, strict=True)]
+    smooth = [a + b for a, b in zip(smooth, system.stiff_forces, strict=True)]
     forces = list(map(transforms.modes, times(basis.matrix.T, system.with_fields(smooth, v))))
     # A degenerate mobility cannot carry the force that holds v at its end, so the largest one does.
     carried = list(map(transforms.modes, times(basis.matrix.T, reactions)))

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 from parnch.case.operators import MU_OF
 from parnch.case.schema import Case
 from parnch.errors import InputError
-from parnch.expressions import Expression, Name, apply, substitute, symbol
+from parnch.expressions import Expression, Name, apply, derivative, substitute, symbol
 from parnch.expressions.matrices import rounded
 from parnch.expressions.operators import holds_operator
 from parnch.expressions.powers import with_safe_powers
@@ -36,6 +36,7 @@ from parnch.physics.sampling import trace, traced
 from parnch.problem.free_energy import FreeEnergy, sort_terms
 from parnch.problem.gradients import Interaction, interactions
 from parnch.problem.mobility import MobilityMatrix
+from parnch.problem.surfaces import Surface, Wetting, check_regions, density_at_walls
 
 _POTENTIAL = "potential.formula"
 
@@ -54,8 +55,17 @@ class KeyedFormula(NamedTuple):
 class Problem:
     """A formula is looked at only when it is asked for, since a saved case may have lost some."""
 
-    def __init__(self, case: Case, sampled: Callable[[Case, str], MapAt]) -> None:
-        """`sampled` gives one of the case's maps as a function of the position."""
+    def __init__(
+        self,
+        case: Case,
+        sampled: Callable[[Case, str], MapAt],
+        wetting: Callable[[str, int, float], Wetting],
+    ) -> None:
+        """`sampled` gives one of the case's maps as a function of the position.
+
+        `wetting` takes the key of a contact angle, its field and its degrees.
+        """
+        self._wetting = wetting
         self.case, self.grid, self.names, self._sampled = case, case.grid, case.names, sampled
         self.fields = tuple(map(symbol, self.names))
         self.dynamics = [each.model.dynamics for each in case.each_field]
@@ -115,8 +125,40 @@ class Problem:
 
     @cached_property
     def sources(self) -> list[Expression]:
+        """With the fluxes through the walls."""
+        fluxes = self._surfaces["flux"]
+        return [
+            source + density_at_walls(self.grid, [each for each in fluxes if i in each.fields])
+            for i, source in enumerate(self.written_sources)
+        ]
+
+    @cached_property
+    def written_sources(self) -> list[Expression]:
         """They may hold operators, and numbered `WRITTEN_MU`."""
         return self._of_each_field("source", self.place)
+
+    @cached_property
+    def wettings(self) -> dict[str, Wetting]:
+        """By the key of each contact angle."""
+        return {
+            each.key: self._wetting(each.key, min(each.fields), each.per_area.number)
+            for each in self._surfaces["angle"]
+        }
+
+    @cached_property
+    def wall_energy(self) -> Expression:
+        """The density that [walls] add to the energy."""
+        angles = (
+            each._replace(per_area=own.energy, thickness=own.thickness)
+            for each, own in zip(self._surfaces["angle"], self.wettings.values(), strict=True)
+        )
+        return density_at_walls(self.grid, [*angles, *self._surfaces["energy"]])
+
+    @cached_property
+    def stiff_forces(self) -> list[Expression]:
+        """The `operator_forces` and those of the walls, of which the wells tell nothing."""
+        pairs = zip(self.operator_forces, self.names, strict=True)
+        return [force + derivative(self.wall_energy, name) for force, name in pairs]
 
     @cached_property
     def written_activities(self) -> list[Expression]:
@@ -199,9 +241,33 @@ class Problem:
             found[key] = with_safe_powers(self._understood(tree, key, None), self.fields, 0)[0]
         return found
 
+    def keys_of_source(self, i: int) -> str:
+        """Those that make up one of the `sources`, for a message."""
+        keys = [each.key for each in self._surfaces["flux"] if i in each.fields]
+        is_written = self.written_sources[i] is not ZERO or not keys
+        return " or ".join([self.case.key(i, "source")] * is_written + keys)
+
     def fields_in(self, tree: Expression) -> set[int]:
         """The numbers of those that a formula holds."""
         return {i for i, name in enumerate(self.names) if name in tree.names}
+
+    @cached_property
+    def _surfaces(self) -> dict[str, list[Surface]]:
+        """Those of [walls], by the kind of their key. An angle's formula is just its degrees."""
+        found: dict[str, list[Surface]] = {"angle": [], "energy": [], "flux": []}
+        for name, wall in self.case.walls.items():
+            i = self.names.index(wall.field or self.names[0])
+            region = self._tree(wall.where or 1, f"walls.{name}.where", self.place)
+            if region.names - set(AXES):
+                raise InputError(f"walls.{name}.where must be a function of x, y and z alone.")
+            for kind in (each for each in found if getattr(wall, each) is not None):
+                key = f"walls.{name}.{kind}"
+                tree = self._tree(getattr(wall, kind), key, {"u": self.fields[i], **self.place}, i)
+                fields = self.fields_in(tree) if kind == "energy" else {i}
+                found[kind].append(Surface(key, frozenset(fields), region, tree))
+        for each in filter(None, (found["angle"] + found["energy"], found["flux"])):
+            check_regions(self.grid, each, self.names)
+        return found
 
     def _of_each_field(self, name: str, others: Mapping[str, Expression]) -> list[Expression]:
         """In a field's own formulas, u is that field, unless another has that name."""
@@ -222,7 +288,8 @@ class Problem:
         tree = self._traced(value, key, others)
         # The slope of F has to stay finite at zero.
         whole = self._with_maps(self._understood(tree, key, own))
-        safe, amounts = with_safe_powers(whole, self.fields, 1 if key == _POTENTIAL else 0)
+        is_energy = key == _POTENTIAL or (key.startswith("walls.") and key.endswith(".energy"))
+        safe, amounts = with_safe_powers(whole, self.fields, int(is_energy))
         self._formulas[key] = KeyedFormula(value, tree, safe, amounts)
         return safe
 

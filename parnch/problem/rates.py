@@ -35,7 +35,7 @@ def rate(problem: Problem, i: int) -> Expression:
 
 
 def force(problem: Problem, i: int, slope: Expression) -> Expression:
-    """μᵢ without the quadratics and the operator forces. `slope` is the scheme's ∂F/∂uᵢ."""
+    """μᵢ without the quadratics and the stiff forces. `slope` is the scheme's ∂F/∂uᵢ."""
     return slope + problem.activities[i] + _at_walls(problem, i)
 
 
@@ -46,13 +46,13 @@ def chemical_potential(problem: Problem, i: int, slope: Expression) -> Expressio
         for each in problem.quadratics
         if each.matrix[i].any()
     )
-    return sum(terms, ZERO) + force(problem, i, slope) + problem.operator_forces[i]
+    return sum(terms, ZERO) + force(problem, i, slope) + problem.stiff_forces[i]
 
 
 def energy_at_walls(problem: Problem) -> Expression:
-    """The density that walls add to the energy, where they cut a kernel."""
+    """The density that walls add to the energy: their own, and where they cut a kernel."""
     corrections = [_at_walls(problem, i) for i in range(len(problem.fields))]
-    return _sum_of_products(problem.fields, corrections) / 2
+    return problem.wall_energy + _sum_of_products(problem.fields, corrections) / 2
 
 
 def diffusion(

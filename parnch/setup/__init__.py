@@ -1,5 +1,6 @@
 """Every number that follows from a case: wells, bounds, the scheme, the basis, κ and the scales.
 
 `blocks` gives each field its method, from `scalar` or from `joint`. `choice` picks the scheme, and
-`normal_form` writes the equations as that scheme takes them. Nothing here needs arrays or MPI.
+`normal_form` writes the equations as that scheme takes them. `wetting` turns contact angles into
+energies. Nothing here needs MPI, or arrays over the grid.
 """

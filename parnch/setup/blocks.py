@@ -75,7 +75,7 @@ class Blocks:
         """
         found = list(map(self._given_wells, range(self._count)))
         for i, own in self.own_terms.items():
-            if not found[i] and self._is_separate(i):
+            if not found[i] and self.is_separate(i):
                 found[i] = own.phases
         return found
 
@@ -162,7 +162,7 @@ class Blocks:
         links |= [[entry is not ZERO for entry in row] for row in problem.mobility.formula]
         for each in problem.quadratics:
             links |= each.matrix != 0
-        for i, force in enumerate(problem.operator_forces):
+        for i, force in enumerate(problem.stiff_forces):
             links[i, list(problem.fields_in(force))] = True
         for i in problem.immobile.difference(*(each.fields for each in self.simplices)):
             links[i] = links[:, i] = False
@@ -258,13 +258,13 @@ class Blocks:
             for i, u in enumerate(self.problem.fields)
         ]
 
-    def _is_separate(self, i: int) -> bool:
+    def is_separate(self, i: int) -> bool:
         """Whether its own terms are all that F has of it."""
         return self.problem.names[i] not in self._terms[None].names
 
     def _is_stiff_part(self, i: int, own: BulkEnergy) -> bool:
         barrier = -own.least_curvature
-        return barrier > 0 and (self._is_separate(i) or own.well_curvature > STIFF * barrier)
+        return barrier > 0 and (self.is_separate(i) or own.well_curvature > STIFF * barrier)
 
     def _declared(self, i: int) -> Pair:
         potentials = self.problem.own_potentials

@@ -12,6 +12,7 @@ from parnch.expressions.quantities import MapAt
 from parnch.expressions.tree import in_order
 from parnch.physics.potentials import FormulaPotential, Mixture
 from parnch.problem.problem import Problem
+from parnch.problem.surfaces import Wetting
 from parnch.setup.blocks import Blocks
 from parnch.setup.choice import Choice, has_mixed_simplex, suitable_scheme
 from parnch.setup.maps import SampledMap
@@ -28,7 +29,7 @@ class Setup:
     """For a `case` as the user wrote it. Each part is worked out when it is first asked for."""
 
     def __init__(self, case: Case) -> None:
-        self.case, self.problem = case, Problem(case, SampledMap.read)
+        self.case, self.problem = case, Problem(case, SampledMap.read, self._wetting)
         self.blocks = Blocks(self.problem)
 
     @cached_property
@@ -97,10 +98,15 @@ class Setup:
             yield case.key(i, "wells"), self.blocks.wells[i]
         if not case.time.scheme:
             yield "time.scheme", self.scheme.name
-        _ = self.problem.interactions, self.blocks.joint
+        _ = self.problem.interactions, self.problem.wall_energy, self.blocks.joint
         check_blocks(self.blocks, self.scheme)
         # Several components have a κ each, which no key can hold. Nor can it hold one that
         # follows the field through fixed steps.
         has_default = case.time.tolerance or not self.follows_field
         if case.time.kappa is None and count == 1 and has_default and not self.scheme.is_implicit:
             yield "time.kappa", self.normal_form.splits[0].kappa
+
+    def _wetting(self, key: str, field: int, degrees: float) -> Wetting:
+        from parnch.setup.wetting.angles import wetting_of
+
+        return wetting_of(self.blocks, key, field, degrees)

@@ -79,7 +79,7 @@ def equations_of(
         fields=problem.fields,
         quadratics=tuple(quadratics),
         forces=tuple(rates.force(problem, i, each.slope) for i, each in enumerate(terms)),
-        operator_forces=tuple(problem.operator_forces),
+        stiff_forces=tuple(problem.stiff_forces),
         rates=tuple(written),
         diffusions=tuple(each.diffusion for each in terms),
         paces=blocks.pacing.paces,

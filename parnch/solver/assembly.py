@@ -87,7 +87,7 @@ def _pointwise_formulas(normal: NormalForm) -> list[Expression]:
     trees = (
         *normal.equations.sources,
         *system.forces,
-        *system.operator_forces,
+        *system.stiff_forces,
         *(each for row in system.mobility for each in row),
     )
     return [part for each in dict.fromkeys(trees) for part in pointwise_parts(each)]
@@ -102,7 +102,7 @@ def _forcing(
     formulas = [(part, 1.0) for each in equations.sources for part in pointwise_parts(each)]
     problem, scale = setup.problem, max(normal.curvatures * normal.sizes)
     for terms, activity, others in zip(
-        equations.terms, problem.activities, problem.operator_forces, strict=True
+        equations.terms, problem.activities, problem.stiff_forces, strict=True
     ):
         formulas += [
             (part, gain) for part in [terms.formula_slope + activity, *pointwise_parts(others)]

@@ -117,7 +117,7 @@ def _pushed_out(means: Sequence[float], setup: Setup, equation: Semilinear) -> s
         if distance < max(map(abs, setup.blocks.wells[i])) / 20:
             return (
                 f"The mean of {equation.names[i]} is about to reach the bound {bound:g}. Make "
-                f"{setup.case.key(i, 'source')} vanish there."
+                f"{setup.problem.keys_of_source(i)} vanish there."
             )
     for simplex in setup.blocks.simplices:
         if simplex.solvent and simplex.solvent.of(np.array(means)) < simplex.total / 20:

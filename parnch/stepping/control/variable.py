@@ -1,6 +1,7 @@
 """Steps that follow a tolerance: landing them on the outputs, and minding formulas of time."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -16,6 +17,8 @@ from parnch.stepping.control.loop import Controller, Step, gave_up, settle, step
 from parnch.stepping.solution import Solution
 
 _CRAWL, _MOST_CRAWLING = 3e-10, 20_000  # So many steps below this share of the time end a run.
+_FEW = 10  # So many are enough if a mean has passed a bound,
+_CLEAR = 1e4  # by so many units in the last place.
 
 
 class AdaptiveController(Controller):
@@ -82,12 +85,21 @@ class VariableSteps(Control):
         if self.may_pass_bounds:
             self._note_ranges(attempt.ranges)
         clock.short_steps = clock.short_steps + 1 if step.length < _CRAWL * clock.time else 0
-        if clock.short_steps > _MOST_CRAWLING:
+        overfills = clock.short_steps > _FEW and self._overfills(attempt.means)
+        if overfills or clock.short_steps > _MOST_CRAWLING:
             raise Breakdown(
                 Cause.CRAWL,
                 f"the step shrank to {step.length:.2g} by t = {clock.time:g}, and has been as "
-                f"short for {_MOST_CRAWLING} steps.",
+                f"short for {clock.short_steps - 1} steps.",
+                means=attempt.means if overfills else (),
             )
+
+    def _overfills(self, means: Sequence[float]) -> bool:
+        """Whether a mean is clearly beyond a bound, so that no step has a solution."""
+        equation = self.stepper.equation
+        noise = _CLEAR * self.stepper.round_off * equation.size
+        pairs = zip(means, equation.bounds, strict=False)
+        return any(not low - noise <= mean <= high + noise for mean, (low, high) in pairs)
 
     def _plan(self, target: float) -> Step:
         clock, stop = self.clock, self._stop_before(target)

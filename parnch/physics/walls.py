@@ -1,0 +1,19 @@
+"""The [walls] section of a case: what the sides of the box do, beside closing it."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from parnch.parameters import OF_FIELDS, Extras, Function, Variables
+
+_AtWall = Annotated[Function, Variables(OF_FIELDS, extras=Extras.MAPS)]
+
+
+@dataclass(frozen=True)
+class Wall:
+    """One [walls.NAME] table. `parnch.problem.surfaces` turns it into terms of the equations."""
+
+    where: Annotated[Function, Variables(("x", "y", "z"), extras=Extras.MAPS)] | None = None
+    field: str | None = None
+    angle: float | None = None  # This is in degrees, inside the upper phase.
+    energy: _AtWall | None = None
+    flux: _AtWall | None = None
