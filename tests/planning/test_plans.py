@@ -65,7 +65,7 @@ def planned(rate, mobility=USUAL.mobility, force=U**3 - U, walls=PERIODIC, other
     system = System(
         fields=(U,),
         quadratics=(Quadratic(symbol(KernelSymbol()), one),),
-        operator_forces=(others,),
+        stiff_forces=(others,),
         diffusions=(ZERO,),
         paces=(ONE,),
         forces=(force,),
