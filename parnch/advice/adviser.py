@@ -31,6 +31,7 @@ from parnch.stepping.solution import Solution
 if TYPE_CHECKING:
     from parnch.advice.crawl import Hindrance
 
+_IF_IT_JUMPS = " If it has true jumps, their tail stays, so see whether the result changes."
 _GRID_ERROR = 1e-4  # The energy may rise by this share of its terms if the mobility is degenerate.
 _MANY_STEPS = 1e5
 _AT_LIMIT_OF_REACTION = 10  # Steps that a source is seen to limit crawl at so many times the pace.
@@ -197,11 +198,12 @@ class Adviser:
             if message := self._rests.warning(ranges, clock.time):
                 self._warn_once(_Trouble.UNSTABLE_REST, message)
         for name, tail, limit, points in watch.unresolved(ranges, clock):
+            may_jump = self._case.names.index(name) in self._setup.with_corners
             self._warn_once(
                 _Trouble.COARSE_GRID,
                 f"the grid does not resolve {name} at t = {clock.time:g}: the tail of its spectrum "
                 f"is {tail:.2g}, and should be below {limit:.2g}. Fronts may then stick to "
-                f"the grid. Try domain.points = {points}.",
+                f"the grid. Try domain.points = {points}." + may_jump * _IF_IT_JUMPS,
             )
         for fault in negative_bases(self._setup.problem, self._widened(ranges)):
             self._warn_once(
@@ -215,7 +217,8 @@ class Adviser:
         for signs in (degenerate.beyond_zero_of_mobility, degenerate.resting_on_pole):
             for sign in signs(self._setup, ranges):
                 self._warn_once(
-                    _Trouble.DEGENERATE, f"at t = {clock.time:g}, {sign}. {degenerate.MEND}."
+                    _Trouble.DEGENERATE,
+                    f"at t = {clock.time:g}, {sign}. {degenerate.mend(self._case)}.",
                 )
 
     def report_long_steps(self, finding: LostTime | LargeError) -> None:
@@ -245,12 +248,7 @@ class Adviser:
         rise += f", t = {clock.time:g}."
         may_rise = stepper.equation.is_driven or stepper.equation.noise
         if self._normal.is_degenerate and not may_rise and share > _GRID_ERROR:
-            self._warn_once(
-                _Trouble.RISING_ENERGY,
-                f"{rise} With a degenerate mobility, that means that the grid does not resolve "
-                "the dilute side of the interfaces. Raise domain.points"
-                + ("." if self._case.time.tolerance else ", or lower time.step."),
-            )
+            self._warn_once(_Trouble.RISING_ENERGY, f"{rise} {degenerate.of_rise(self._case)}.")
         # An error in u of the tolerance's size raises an energy near its minimum by the square.
         tolerance = self._case.time.tolerance or 0.0
         harmless = max(4e-12, 16 * stepper.round_off, tolerance**2)

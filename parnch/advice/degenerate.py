@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from parnch.case.schema import Case
 from parnch.execution.ranges import Ranges
 from parnch.expressions import Name
 from parnch.expressions.intervals import Interval, enclose
@@ -18,7 +19,29 @@ from parnch.stepping.control.guard import box_of
 
 _NEGATIVE = 0.02  # A mobility may be below zero by this share of its largest value.
 _RESTING = 1e-12  # A point rests on a bound if it is so much nearer to it than the phase is.
-MEND = "A Fourier series rings there, so the result may be wrong. Compare it with a finer grid"
+_FINITE_VOLUMES = 'solver.fluxes = "finite-volume"'
+
+
+def mend(case: Case) -> str:
+    """The advice that goes with either sign."""
+    if case.grid.has_faces:
+        return (
+            "The result may be wrong. Finite volumes need the BDF scheme for this, and a mobility "
+            "that is written as a product, with its zero in a factor of its own"
+        )
+    return f"A Fourier series rings there, so the result may be wrong. Set {_FINITE_VOLUMES}"
+
+
+def of_rise(case: Case) -> str:
+    """The cause of an energy that rose, and its mend."""
+    step = "time.tolerance" if case.time.tolerance else "time.step"
+    if case.grid.has_faces:
+        return f"In finite volumes, that is an error of the steps. Lower {step}"
+    return (
+        "With a degenerate mobility, that means that the grid does not resolve the dilute side of "
+        f"the interfaces. Raise domain.points{'' if case.time.tolerance else f', lower {step}'}, "
+        f"or set {_FINITE_VOLUMES}"
+    )
 
 
 def frozen_fields(setup: Setup, ranges: Ranges) -> Iterator[str]:

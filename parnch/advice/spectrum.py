@@ -18,6 +18,7 @@ from parnch.storage.formats import Resolution
 
 LARGEST_TAIL = 0.06
 _LARGEST_PLANAR_TAIL = 0.03
+_LARGEST_TAIL_OF_CORNERS = 0.1
 _GOOD_TAIL = 0.02  # The points that are advised should give this one.
 _MOST_REFINEMENT = 4  # A spectrum that hardly falls says no more than that it needs this or more.
 _E_FOLDS = 10  # After so many, nothing is left of the roughness of a start.
@@ -49,8 +50,13 @@ class TailWatch:
         found: Resolution,
         span: Span,
         with_operators: Collection[int],
+        with_corners: Collection[int],
     ) -> None:
-        """The fields `with_operators` are judged in time, even if nothing damps their tails."""
+        """The fields `with_operators` are judged in time, even if nothing damps their tails.
+
+        Those `with_corners` have a tail even where nothing holds their fronts.
+        """
+        self._with_corners = with_corners
         self._solution, self._equation, self._tail_of, self._found = (
             solution,
             solution.equation,
@@ -110,6 +116,8 @@ class TailWatch:
     def _limit(self, field: int, rate: float, clock: Clock) -> float:
         """No curvature drives a planar front, so even a faint hold on it matters, given time."""
         e_folds = rate * (clock.time - self._start)
+        if field in self._with_corners:
+            return _LARGEST_TAIL_OF_CORNERS
         if field in self._curved or e_folds < 5 * _E_FOLDS:
             return LARGEST_TAIL
         return min(math.cbrt(_CREEP / e_folds), _LARGEST_PLANAR_TAIL)

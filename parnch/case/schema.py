@@ -110,6 +110,7 @@ class Arithmetic:
     """The [solver] section."""
 
     precision: Literal["float64", "float32"] = "float64"
+    fluxes: Literal["spectral", "finite-volume"] = "spectral"
 
 
 @dataclass(frozen=True)
@@ -233,7 +234,7 @@ class Case:
 
     @property
     def grid(self) -> Grid:
-        return self.domain.grid
+        return replace(self.domain.grid, has_faces=self.solver.fluxes == "finite-volume")
 
     @property
     def kappa_is_given(self) -> bool:

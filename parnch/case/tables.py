@@ -103,6 +103,8 @@ def case_tables(case: Case, form: Callable[[object], object] = saved_form) -> Ta
     # With the key, the case would ask for a κ that does not follow the field.
     if case.time.tolerance and not case.kappa_is_given:
         tables["time"].pop("kappa", None)
+    if not case.grid.has_faces:  # The tables of earlier releases then compare as equal.
+        del tables["solver"]["fluxes"]
     if case.checkpoint.every_wall:
         seconds = f"{case.checkpoint.every_wall:.9f}".rstrip("0").rstrip(".")
         tables["checkpoint"]["every_wall"] = "unlimited" if seconds == "inf" else seconds + "s"

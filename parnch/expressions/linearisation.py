@@ -84,7 +84,7 @@ class Multiplier(NamedTuple):
     def missed_symbol(self) -> Expression:
         """The difference of the two."""
         missed = (symbol(Nyquist(axis)) for axis, n in enumerate(self.derivatives) if n)
-        return (sum(missed, ZERO) > 0) * self.whole_symbol
+        return (sum(missed, ZERO) > 0) * (self.whole_symbol - self.symbol)
 
 
 IDENTITY = Multiplier()

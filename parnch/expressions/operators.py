@@ -5,9 +5,10 @@ Each only makes a node of a tree. `parnch.planning` decides later how to work it
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum, auto
+from typing import NamedTuple
 
 from parnch.expressions.quantities import (
     K2,
@@ -29,6 +30,16 @@ class Nonlocal(StrEnum):
     DIVERGENCE = auto()  # (−|k|², three components) is their divergence.
     MEAN = auto()  # (|k|², f, weight) is the weighted mean of f over the box.
     EXPLICIT = auto()  # (|k|², f) is f itself, kept out of the linear part.
+    ACROSS = auto()  # (wavenumber, f, h, cells) is f so many cells of the width h on, less f here.
+    BALANCE = auto()  # (|k|², f) is f, which is what a cell gains through its faces.
+
+
+class Face(NamedTuple):
+    """One of those of a finite volume."""
+
+    axis: int
+    side: int  # This is −1 or 1.
+    spacing: float
 
 
 @dataclass(frozen=True)
@@ -69,6 +80,22 @@ def flux_of(factors: Iterable[Expression], potentials: Iterable[Expression]) -> 
     pairs = zip(factors, potentials, strict=True)
     terms = (factor * grad(each) for factor, each in pairs if factor is not ZERO)
     return sum(terms, VectorField((ZERO,) * 3))
+
+
+def across(f: Expression, face: Face, cells: int = 1) -> Expression:
+    """f in the first or the second cell beyond a face, less f in this one. A wall is a mirror."""
+    operands = symbol(Wavenumber(face.axis)), f, as_tree(face.spacing), as_tree(face.side * cells)
+    return Expression(Nonlocal.ACROSS, operands)
+
+
+def div_on_faces(gains: Mapping[Face, Expression]) -> Expression:
+    """∇·(M∇f) in finite volumes, from M·across(f) on each face."""
+    return balance(sum((each / face.spacing**2 for face, each in gains.items()), ZERO))
+
+
+def balance(gain: Expression) -> Expression:
+    """One that has no mean, since each cell's neighbours lose what it gains."""
+    return ZERO if gain is ZERO else Expression(Nonlocal.BALANCE, (K2, gain))
 
 
 def dot(a: VectorField, b: VectorField) -> Expression:

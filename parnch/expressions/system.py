@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parnch.expressions.operators import Face
 from parnch.expressions.quantities import MU, MobilityEntry, kind_of
 from parnch.expressions.terms import terms_of
 from parnch.expressions.tree import ZERO, Expression, Numbers, combination, substitute_in_all
@@ -27,11 +28,13 @@ class Restoring(NamedTuple):
     """The force that holds one field in its wells and within its bounds. It may be very stiff."""
 
     slope: Expression
-    """F' as a formula in u, without the poles of degenerate ends. It is zero if both are so."""
+    """F' as a formula in u, without the poles of degenerate ends."""
     ends: tuple[End, End]
     phases: tuple[float, float]
     is_whole: bool
     """Whether no other pointwise force on the field depends on any field."""
+    is_only_bounds: bool = False
+    """Whether the mobility vanishes at each bound, and F' is left to the other forces."""
 
 
 class Fraction(NamedTuple):
@@ -141,6 +144,8 @@ class System:
     """
 
     agitation: Agitation | None = None
+    on_faces: Mapping[Face, Matrix] | None = None
+    """In finite volumes, the mobility on each face. It may hold differences of the fields and μ."""
 
     def is_immobile(self, field: int) -> bool:
         """Its M̄ is then only a token, and so small that it never holds a step back."""

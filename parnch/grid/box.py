@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -29,6 +29,8 @@ class Grid:
     size: tuple[float, ...]
     origin: tuple[float, ...]
     walls: tuple[bool, ...] = ()
+    has_faces: bool = field(default=False, compare=False, repr=False)
+    """Whether its points stand for finite volumes, so that derivatives are differences."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "walls", self.walls or (False,) * len(self.points))
@@ -67,8 +69,8 @@ class Grid:
 
     @property
     def largest_k2(self) -> float:
-        """A bound on |k|² over the modes."""
-        return sum((math.pi / h) ** 2 for h in self.spacing)
+        """A bound on the symbol of −Δ over the modes."""
+        return sum(((2 if self.has_faces else math.pi) / h) ** 2 for h in self.spacing)
 
     @property
     def has_walls(self) -> bool:
@@ -79,7 +81,7 @@ class Grid:
         """The periodic box that this one makes with its reflection in each wall."""
         twice = [1 + wall for wall in self.walls]
         points, size = (tuple(map(operator.mul, each, twice)) for each in (self.points, self.size))
-        return Grid(points, size, self.origin)
+        return Grid(points, size, self.origin, has_faces=self.has_faces)
 
     def basis(self, axis: int) -> Literal["fourier", "hartley", "cosine"]:
         """With any wall the coefficients are real, so periodic axes take a real basis too."""
@@ -101,9 +103,15 @@ class Grid:
         return self._signed_indices(axis) * (2 * math.pi / self.size[axis])
 
     def derivative_wavenumbers(self, axis: int) -> Reals:
-        """The same, but zero for a Nyquist mode, which has no first derivative on the grid."""
-        n = self.points[axis]
-        return self.wavenumbers(axis) * (self.walls[axis] | (2 * np.arange(n) != n))
+        """The symbol of a first derivative, over i. It is zero for a Nyquist mode."""
+        n, h, k = self.points[axis], self.spacing[axis], self.wavenumbers(axis)
+        slopes = np.sin(k * h) / h if self.has_faces else k
+        return slopes * (self.walls[axis] | (2 * np.arange(n) != n))
+
+    def squared_wavenumbers(self, axis: int) -> Reals:
+        """That of a second derivative, with the opposite sign."""
+        h, k = self.spacing[axis], self.wavenumbers(axis)
+        return (2 / h * np.sin(k * h / 2) if self.has_faces else k) ** 2
 
     def mesh(self, box: Box, values: Callable[[int], Reals] | None = None) -> list[Reals]:
         """x, y, z in a box, or other `values` of each axis, shaped to broadcast together."""

@@ -8,6 +8,7 @@ and n − k share the entry min(k, n − k).
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -15,6 +16,7 @@ import numpy as np
 from parnch.expressions import Expression, Name
 from parnch.expressions.quantities import K2
 from parnch.expressions.tree import evaluate_all
+from parnch.grid.box import Grid
 from parnch.grid.factored import Factored
 from parnch.grid.layout import Layout
 from parnch.grid.mode_loop import ModeLoop
@@ -31,9 +33,10 @@ class Modes:
     Coefficients are normalised. The first is the mean, and Σ multiplicity·û² is the mean square.
     """
 
-    def __init__(self, layout: Layout, *, even: bool = True) -> None:
-        self.layout = layout
-        self.grid = grid = layout.grid
+    def __init__(self, layout: Layout, *, even: bool = True, grid: Grid | None = None) -> None:
+        """The layout's grid may be given with other derivatives."""
+        self.layout, self._is_even = layout, even
+        self.grid = grid = grid or layout.grid
         n, nx, lanes = layout.line_length, grid.points[0], layout.lanes
         self.width = n // 2 + 1 if even and not grid.has_walls else n
         self.parts = 1 + grid.has_walls
@@ -62,12 +65,19 @@ class Modes:
         self._k2: list[Reals] = [np.zeros(()), np.zeros(1)]
         self._multiplicity = [self.counts, np.ones(1)]
         for axis, (wall, points) in enumerate(zip(grid.walls, grid.points, strict=True)):
-            squares, factors = grid.wavenumbers(axis) ** 2, 1.0 + wall * (np.arange(points) > 0)
+            squares, factors = grid.squared_wavenumbers(axis), 1.0 + wall * (np.arange(points) > 0)
             if self._is_along_lines(axis):
                 self._k2[1], self._multiplicity[1] = squares, factors
             else:
                 self._k2[0] = self._k2[0] + self.along(axis, squares)
                 self._multiplicity[0] = self._multiplicity[0] * self.along(axis, factors)
+
+    @property
+    def spectral(self) -> Modes:
+        """The same, with the true |k|² in place of that of differences."""
+        if not self.grid.has_faces:
+            return self
+        return Modes(self.layout, even=self._is_even, grid=replace(self.grid, has_faces=False))
 
     def along(self, axis: int, values: np.ndarray) -> np.ndarray:
         """A function of the mode's number along one axis, shaped to broadcast to a table."""

@@ -22,10 +22,10 @@ def profiles(grid: Grid, names: Iterable[Name]) -> dict[Name, Profile]:
     """Those among some names, always in the same order."""
     every: dict[Name, Profile] = {}
     for axis, n in enumerate(grid.points):
-        k, slopes = grid.wavenumbers(axis), grid.derivative_wavenumbers(axis)
+        squares, slopes = grid.squared_wavenumbers(axis), grid.derivative_wavenumbers(axis)
         every[COORDINATES[axis].value] = Profile(axis, grid.coordinates(axis))
         every[Wavenumber(axis)] = Profile(axis, slopes)
-        every[Nyquist(axis)] = Profile(axis, k**2 - slopes**2)
+        every[Nyquist(axis)] = Profile(axis, squares - slopes**2)
         every[Alternating(axis)] = Profile(axis, (-1.0) ** np.arange(n))
         every[PointNumber(axis)] = Profile(axis, np.arange(n, dtype=float))
     wanted = set(names)

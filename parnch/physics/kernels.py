@@ -110,7 +110,7 @@ class Local(Kernel):
 
     def operator(self, modes: PeriodicModes) -> Operator:
         grid = modes.grid
-        return Operator(modes.sum([grid.wavenumbers(axis) ** 2 for axis in range(grid.dimension)]))
+        return Operator(modes.sum(list(map(grid.squared_wavenumbers, range(grid.dimension)))))
 
 
 class _Given(Kernel):

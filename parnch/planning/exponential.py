@@ -73,12 +73,16 @@ def exponential_equation(
 def _has_own_mobility(system: System, basis: Basis, a: int) -> bool:
     """Whether a component is one field, outside any simplex, that only its own varying M moves.
 
-    Noise at the points is made for one M̄.
+    Noise at the points is made for one M̄, and the mobility on a face is not that of a point.
     """
     row = system.mobility[a]
     is_diagonal = all(entry is ZERO for j, entry in enumerate(row) if j != a)
     is_bound_up = basis.blocks[a] != (a,) or any(a in each.fields for each in system.simplices)
-    return bool(row[a].names) and is_diagonal and not (is_bound_up or system.agitation)
+    return (
+        bool(row[a].names)
+        and is_diagonal
+        and not (is_bound_up or system.agitation or system.on_faces)
+    )
 
 
 def _watched(system: System, follow: Sequence[int]) -> dict[Name, Expression]:

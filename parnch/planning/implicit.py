@@ -269,12 +269,12 @@ def implicit_equation(
 def _window(
     system: System, basis: Basis, held: tuple[Held, ...], intervals: int, *, has_room: bool
 ) -> int:
-    """Degenerate scalars gain nothing from one. A long one pays where the equation is hard.
+    """Degenerate scalars gain nothing from one, unless they have faces. A long one pays where the equation is hard.
 
     That is where the iteration's linear part misses a mobility that varies, or a force between
     blocks. But each iterate takes two arrays for each field.
     """
-    if max(held) is Held.BOUNDS and intervals == len(held):
+    if max(held) is Held.BOUNDS and intervals == len(held) and not system.on_faces:
         return 0
     varies = any(entry.names for row in system.mobility for entry in row)
     is_hard = varies or len(set(basis.blocks)) > 1
@@ -287,7 +287,7 @@ def _held(system: System, basis: Basis) -> tuple[Held, ...]:
     for i, each in system.restoring.items():
         is_whole = each.is_whole and basis.blocks[i] == (i,)
         of_field[i] = Held.WHOLE_FORCE if is_whole else Held.PART_OF_FORCE
-        if all(end.is_degenerate for end in each.ends):
+        if each.is_only_bounds:
             of_field[i] = Held.BOUNDS
     for simplex in system.simplices:
         is_degenerate = all(each.is_degenerate for each in simplex.fractions)

@@ -31,7 +31,10 @@ from parnch.expressions.matrices import off_diagonal_bound
 from parnch.expressions.operators import (
     Nonlocal,
     VectorField,
+    across,
+    balance,
     div,
+    div_on_faces,
     is_uniform,
     mean,
     uniform_gradient,
@@ -352,6 +355,23 @@ class Splitter:
         M − M̄. Only where M weights a mean does it stay whole."""
         dynamics, system = self._rates[i][0], self._system
         own = float(system.linear_mobility[i, i])
+        if system.on_faces and dynamics.operation == Nonlocal.DIVERGENCE:
+            mu, linear_row = (
+                each_of(MU, len(self._state)),
+                (system.linear_mobility[i] / own).tolist(),
+            )
+            return div_on_faces(
+                {
+                    face: sum(
+                        (
+                            (m / unit - linear) * across(each, face)
+                            for m, linear, each in zip(matrix[i], linear_row, mu, strict=True)
+                        ),
+                        ZERO,
+                    )
+                    for face, matrix in system.on_faces.items()
+                }
+            )
         ratios, excesses = {}, {}
         for j, (entry, linear) in enumerate(
             zip(system.mobility[i], system.linear_mobility[i].tolist(), strict=True)
@@ -435,18 +455,22 @@ def _is_laplacian(term: Expression) -> bool:
 
 
 def _has_no_mean(term: Expression) -> bool:
-    return _is_laplacian(term) or term.operation == Nonlocal.DIVERGENCE
+    return _is_laplacian(term) or term.operation in (Nonlocal.DIVERGENCE, Nonlocal.BALANCE)
 
 
 def _with_one_divergence(tree: Expression) -> Expression:
     """The fluxes of all its divergences added up, so that they share their transforms."""
-    rest, fluxes = ZERO, []
+    rest, fluxes, gains = ZERO, [], ZERO
     for term, factor in terms_of(tree, is_uniform, _holds_derivative).items():
         if term.operation == Nonlocal.DIVERGENCE and not uniform_gradient(term.operands[1:]):
             fluxes.append(factor * VectorField(term.operands[1:]))
+        elif term.operation == Nonlocal.BALANCE:
+            gains += factor * term.operands[1]
         else:
             rest += factor * term
-    return rest + div(sum(fluxes[1:], fluxes[0])) if fluxes else tree
+    if not fluxes and gains is ZERO:
+        return tree
+    return rest + balance(gains) + (div(sum(fluxes[1:], fluxes[0])) if fluxes else ZERO)
 
 
 def _nyquist_part(dynamics: Expression, dimension: int) -> Expression:

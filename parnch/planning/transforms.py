@@ -16,10 +16,12 @@ from operator import xor
 from parnch.expressions.operators import (
     Nonlocal,
     axis_of,
+    filtered,
     holds_operator,
     is_uniform,
     partial,
     scaled,
+    squared_wavenumber,
     uniform_gradient,
 )
 from parnch.expressions.quantities import (
@@ -211,12 +213,16 @@ class Transforms:
                 return -k * self._forward(self.points(f), axis)
             case Nonlocal.MEAN, (_, f, weight) if is_uniform(weight):
                 return (K2 <= 0) * self.modes(f)
+            case Nonlocal.BALANCE, (_, f):
+                return (K2 > 0) * self._forward(self.points(f))
         return None
 
     def _operator_at_points(self, tree: Expression) -> Expression:
         match tree.operation, tree.operands:
             case Nonlocal.PARTIAL, (k, f):
                 return self._derivative(f, axis_of(k))
+            case Nonlocal.ACROSS, (k, f, spacing, cells):
+                return self._across(f, axis_of(k), spacing.number, int(cells.number))
             case Nonlocal.REFLECTED, (kernel, f):
                 # A sine series is the cosine series of (−1)ʲf, backwards. The kernel's table for
                 # these axes is stored backwards too.
@@ -244,6 +250,17 @@ class Transforms:
         arrival = symbol(YComponent(pair) if axis else pair)
         self._odd_across[arrival] = self._walls_of(axis)
         return arrival
+
+    def _across(self, f: Expression, axis: int, spacing: float, cells: int) -> Expression:
+        """The shift by m cells is cos(mkh) + i·sin(mkh). Both sides of a cell share the two parts."""
+        less_one = -(spacing**2) / 2 * squared_wavenumber(axis)  # This is cos(kh) − 1.
+        even, odd = filtered(less_one, f), f
+        if abs(cells) == 2:
+            even, odd = filtered(2 * less_one * (less_one + 2), f), filtered(1 + less_one, f)
+        slope = self._derivative(odd, axis) * (ONE if self._true_signs else self._sign(axis))
+        found = self._backward(self.modes(even)) + cells * spacing * slope
+        self._reflections[found] = frozenset()  # The sum over both sides is even at a wall.
+        return found
 
     def _divergence(self, flux: list[Expression]) -> Expression:
         """Its coefficients."""

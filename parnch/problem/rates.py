@@ -8,9 +8,18 @@ For each field i, with a matrix G for each kernel:
 Nothing here computes. It writes expressions, and `parnch.planning` finds how to work them out.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
-from parnch.expressions.operators import div, filtered, flux_of, laplacian, mean
+from parnch.expressions.operators import (
+    Face,
+    across,
+    div,
+    div_on_faces,
+    filtered,
+    flux_of,
+    laplacian,
+    mean,
+)
 from parnch.expressions.quantities import MU, MobilityEntry, each_of
 from parnch.expressions.tree import ZERO, Expression, combination, symbol
 from parnch.problem.problem import Problem
@@ -64,9 +73,20 @@ def diffusion(
     written as one. Δ∫D du would be cheaper, but the ripples of its dense phase would swamp a dilute
     one.
     """
-    rest = [entry - largest if j == i else entry for j, entry in enumerate(row)]
+    rest = _without(row, i, largest)
     is_uniform = all(entry is ZERO for entry in rest)
     return largest * laplacian(fields[i]) + (ZERO if is_uniform else div(flux_of(rest, fields)))
+
+
+def diffusion_on_faces(
+    rows: Mapping[Face, Sequence[Expression]], fields: Sequence[Expression], i: int, largest: float
+) -> Expression:
+    """The same in finite volumes, with a row of D for each face."""
+    gains = {
+        face: _sum_of_products(_without(row, i, largest), [across(u, face) for u in fields])
+        for face, row in rows.items()
+    }
+    return largest * laplacian(fields[i]) + div_on_faces(gains)
 
 
 def drift(mobility: Expression, logarithm: Expression, strength: Expression) -> Expression:
@@ -81,6 +101,10 @@ def _at_walls(problem: Problem, i: int) -> Expression:
         if each.kernel.walls == "cut" and each.matrix[i].any()
     )
     return sum(terms, ZERO)
+
+
+def _without(row: Sequence[Expression], i: int, largest: float) -> list[Expression]:
+    return [entry - largest if j == i else entry for j, entry in enumerate(row)]
 
 
 def _sum_of_products(first: Sequence[Expression], second: Sequence[Expression]) -> Expression:

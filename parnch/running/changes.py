@@ -116,8 +116,12 @@ class PhysicsCheck:
             for each in differences(header.case, tables, ("kernels",))
             if each.key.split(".")[1] in kept
         ]
+        fluxes = [
+            each.get("solver", {}).get("fluxes", "spectral") for each in (header.case, tables)
+        ]
         return (
             differences(header.case, tables, PHYSICS)
+            + [Difference("solver.fluxes", *fluxes)] * (fluxes[0] != fluxes[1])
             + kernels
             + [each for each in others if each.key in defining]
         )

@@ -12,6 +12,7 @@ Nothing here depends on the scheme.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -64,7 +65,14 @@ class Blocks:
                 density = substitute(self._terms[i], {problem.fields[i]: U})
                 slope = derivative(density, U.value)
             place = bulk_place(slope, self._case.grid, self._case.time.start)
-            found[i] = OwnTerms(density, slope, self._declared(i), self._given_wells(i), place)
+            found[i] = own = OwnTerms(
+                density, slope, self._declared(i), self._given_wells(i), place
+            )
+            if (
+                problem.grid.has_faces
+                and (kept := self._kept_by_faces(i, own.bounds)) != own.bounds
+            ):
+                found[i] = replace(own, declared=kept)
         return found
 
     @cached_property
@@ -90,7 +98,9 @@ class Blocks:
         samples = np.array(
             [samples_of_start(self.landscape, *each, self._case.grid) for each in fields]
         )
-        if self._count == 1:
+        # The mobility on faces may be proportional to a field for which F knows no scale.
+        is_open = self._case.grid.has_faces and np.isfinite(self.bounds[0]).sum() == 1
+        if self._count == 1 and not is_open:
             low, high = typical = self.own_terms[0].typical_values
             if max(low - samples.min(), samples.max() - high) <= FAR * (high - low):
                 return [typical]
@@ -128,7 +138,12 @@ class Blocks:
                 formula = substitute(self.pacing.mobility.formula[i][i], {problem.fields[i]: U})
                 setting = f"{case.key(i, 'mobility')} = {case.each_field[i].model.mobility}"
                 mobility = OwnMobility(formula, exact.phases, setting, self.pacing.places)
-            found[i] = ScalarBlock(exact, mobility, is_conserved=problem.dynamics[i] == "conserved")
+            found[i] = ScalarBlock(
+                exact,
+                mobility,
+                is_conserved=problem.dynamics[i] == "conserved",
+                has_faces=case.grid.has_faces,
+            )
         return found
 
     @cached_property
@@ -213,8 +228,14 @@ class Blocks:
             return [], problem.density
         from parnch.setup.joint.logarithms import entropy_of, take_apart
 
-        bounds = list(map(self._declared, range(self._count)))
-        found, rest = take_apart(problem.density, problem.fields, bounds)
+        bounds, solvents = list(map(self._declared, range(self._count))), []
+        if problem.grid.has_faces:
+            from parnch.setup import zeros
+
+            solvents = list(zeros.solvents(problem))
+            for i in (i for i in range(self._count) if not problem.mobility.is_own(i)):
+                bounds[i] = self._kept_by_faces(i, bounds[i])
+        found, rest = take_apart(problem.density, problem.fields, bounds, solvents)
         simplices = []
         for simplex in found:
             first = simplex.fields[0]
@@ -269,6 +290,11 @@ class Blocks:
     def _declared(self, i: int) -> Pair:
         potentials = self.problem.own_potentials
         return (potentials[i] if potentials else self._case.potential).interval
+
+    def _kept_by_faces(self, i: int, bounds: Pair) -> Pair:
+        from parnch.setup.zeros import between_zeros
+
+        return between_zeros(self.problem, i, bounds)
 
     def _given_wells(self, i: int) -> Pair | None:
         wells = self._case.each_field[i].wells or getattr(self._case.potential, "wells", None)

@@ -31,6 +31,8 @@ def suitable_scheme(blocks: Blocks) -> Choice:
         return Choice(bdf, "it keeps the fields within the potential's bounds")
     for i, block in blocks.scalars.items():
         bulk = block.exact
+        if block.has_faces and block.degeneracy:
+            return Choice(bdf, f"it keeps {case.names[i]} from passing the zero of its mobility")
         if bulk.is_bounded and (case.time.tolerance or not _is_mild(blocks, block)):
             low, high = bulk.bounds
             bounds = f"the potential's bounds, {low:g} and {high:g}"

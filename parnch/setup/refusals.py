@@ -7,6 +7,7 @@ import numpy as np
 from parnch.case.schema import Case
 from parnch.case.values import show
 from parnch.errors import InputError
+from parnch.grid.box import AXES
 from parnch.physics.elasticity import has_shear, strain_of
 from parnch.physics.initial import Random
 from parnch.physics.phases import EVERYWHERE
@@ -104,7 +105,8 @@ def check_blocks(blocks: Blocks, scheme: Scheme) -> None:
         transforms_by_key(blocks.problem)
         check_orders(blocks)
     of_scheme = _of_implicit_scheme if scheme.is_implicit else _of_phases_at_bounds
-    for message in (*_of_solvents(blocks), *of_scheme(blocks, scheme)):
+    of_faces = _of_finite_volumes(blocks) if blocks.problem.grid.has_faces else ()
+    for message in (*_of_solvents(blocks), *of_faces, *of_scheme(blocks, scheme)):
         raise InputError(message)
 
 
@@ -117,6 +119,20 @@ def _of_solvents(blocks: Blocks) -> Iterator[str]:
         if np.isfinite(means[list(simplex.fields)]).all() and left <= 0:
             fault = f"have means that add up to {simplex.total - left:.6g}"
             yield no_solvent([case.names[i] for i in simplex.fields], fault, simplex.total)
+
+
+def _of_finite_volumes(blocks: Blocks) -> Iterator[str]:
+    problem, key = blocks.problem, 'solver.fluxes = "finite-volume"'
+    varies = any(entry.names for row in problem.mobility.formula for entry in row)
+    if problem.case.noise.temperature and varies:
+        yield f"noise with a variable mobility cannot go with {key}. Remove one of the three."
+    for i, block in blocks.scalars.items():
+        logarithms = block.degeneracy.logarithms if block.degeneracy and block.is_conserved else ()
+        if any(each.strength.names & set(AXES) for each in logarithms):
+            yield (
+                f"F has a logarithm whose factor depends on the place, and the mobility of "
+                f"{problem.names[i]} vanishes at its pole. That cannot go with {key}. Remove the key."
+            )
 
 
 def _of_implicit_scheme(blocks: Blocks, scheme: Scheme) -> Iterator[str]:

@@ -10,6 +10,7 @@ from parnch.case.schema import Case
 from parnch.case.values import LostFunctionError
 from parnch.expressions.quantities import MapAt
 from parnch.expressions.tree import in_order
+from parnch.physics.kernels import Local
 from parnch.physics.potentials import FormulaPotential, Mixture
 from parnch.problem.problem import Problem
 from parnch.problem.surfaces import Wetting
@@ -74,6 +75,18 @@ class Setup:
             has_phases = not self.problem.with_operators or self.blocks.own_terms[0].phases
             return bool(has_phases and not self.problem.immobile)
         return True
+
+    @property
+    def with_corners(self) -> set[int]:
+        """The fields that finite volumes let have corners and jumps at the edge of an empty region.
+
+        A local kernel would round those off.
+        """
+        local = [
+            each.matrix for each in self.problem.interactions if isinstance(each.kernel, Local)
+        ]
+        degenerate = self.normal_form.system.may_be_traces if self.case.grid.has_faces else ()
+        return {i for i in degenerate if not any(each[i, i] for each in local)}
 
     @cached_property
     def treatments(self) -> dict[int, ScalarTreatment]:

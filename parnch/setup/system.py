@@ -75,13 +75,18 @@ def equations_of(
     traces = [i for i, solute in solutes if solute.is_degenerate]
     traces += [i for i, each in treatments.items() if each.degeneracy]
     mobility, linear_mobility = _mobilities(blocks, treatments, metric, is_implicit=is_implicit)
+    faces, diffusions = None, [each.diffusion for each in terms]
+    if problem.grid.has_faces:
+        from parnch.setup.finite_volumes import on_faces
+
+        faces, diffusions = on_faces(blocks, treatments, mobility)
     system = System(
         fields=problem.fields,
         quadratics=tuple(quadratics),
         forces=tuple(rates.force(problem, i, each.slope) for i, each in enumerate(terms)),
         stiff_forces=tuple(problem.stiff_forces),
         rates=tuple(written),
-        diffusions=tuple(each.diffusion for each in terms),
+        diffusions=tuple(diffusions),
         paces=blocks.pacing.paces,
         mobility=mobility,
         linear_mobility=linear_mobility,
@@ -100,6 +105,7 @@ def equations_of(
         simplices=simplices,
         may_be_traces=frozenset(traces),
         agitation=_agitation(problem),
+        on_faces=faces,
     )
     return Equations(system, terms, [dynamics_of(each)[1] for each in written], constant)
 

@@ -67,9 +67,10 @@ def explain_bounds(beyond: BeyondBounds, setup: Setup) -> InputError:
     """The refusal of a start whose mean lies beyond the bounds."""
     case, i, (lowest, highest) = setup.case, beyond.field, beyond.extremes
     low, high = setup.blocks.bounds[i]
+    holder = "the potential or the mobility" if case.grid.has_faces else "the potential"
     return InputError(
         f"the initial field lies in [{lowest:.4g}, {highest:.4g}] with the mean {beyond.mean:.4g}, "
-        f"but the potential holds {case.names[i]} between {low:g} and {high:g}. Start within those "
+        f"but {holder} holds {case.names[i]} between {low:g} and {high:g}. Start within those "
         f"bounds, for example with {case.key(i, 'initial.mean')} or initial.rescale."
     )
 

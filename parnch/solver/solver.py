@@ -336,7 +336,7 @@ class Solver:
 
     @cached_property
     def _tails(self) -> Tails:
-        return Tails(self.modes)
+        return Tails(self.modes.spectral)
 
     def _plan(
         self, case: Case, comm: MPI.Intracomm, decomposition: Decomposition
@@ -410,7 +410,7 @@ class Solver:
         self.stepper = stepper = scheme.new_stepper(
             equation, start.modes, self.saved, is_adaptive=is_adaptive
         )
-        self._shells = Shells(self.modes, equation.tables[KernelSymbol()])
+        self._shells = Shells(self.modes.spectral, equation.tables[KernelSymbol()])
         self.derived = DerivedResults(self.setup.problem, self.normal, stepper)
         self.resolution = (restart and restart.resolution) or Resolution()
         self._watch = TailWatch(
@@ -419,6 +419,7 @@ class Solver:
             self.resolution,
             self._span(case.time.end),
             self.setup.problem.with_operators,
+            self.setup.with_corners,
         )
         if restart:
             restart.fill(self.layout, stepper.arrays if saved else stepper.arrays[:1])

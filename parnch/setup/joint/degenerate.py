@@ -26,6 +26,11 @@ class Diffusion(NamedTuple):
     formula: Matrix
     values: Numbers
 
+    def largest(self, i: int) -> float:
+        """Of an entry on the diagonal."""
+        entry = self.formula[i][i]
+        return float(rounded(self.values[:, i, i].max())) if entry.names else entry.number
+
 
 def with_degeneracy(
     simplices: Sequence[Simplex],

@@ -6,6 +6,7 @@ fraction positive, and they are as stiff as the fraction is small.
 
 import math
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -21,14 +22,22 @@ _SAME = 1e-12
 
 
 def take_apart(
-    density: Expression, fields: Sequence[Expression], bounds: Sequence[Pair]
+    density: Expression,
+    fields: Sequence[Expression],
+    bounds: Sequence[Pair],
+    solvents: Sequence[Fraction] = (),
 ) -> tuple[list[Simplex], Expression]:
     """Simplices, and the rest of F without θ·p·ln p for each of their fractions.
 
-    Where one of the `bounds` has no logarithm, it becomes an obstacle. Logarithms that make up no
-    simplex all stay in the rest.
+    Where one of the `bounds` has no logarithm, it becomes an obstacle. So do any `solvents`, with
+    the lower bounds of their fields. Logarithms that make up no simplex all stay in the rest.
     """
     fractions, rest = _logarithms(density, fields)
+    for solvent in solvents:
+        lower = (_obstacles(i, (bounds[i][0], math.inf), len(fields)) for i in _support(solvent))
+        for each in [solvent, *chain.from_iterable(lower)]:
+            if not any(_ratio(_numbers(each), _numbers(other)) > 0 for other in fractions):
+                fractions.append(each)
     groups = _grouped(fractions)
     if groups is None:
         groups, rest = [], density
@@ -51,7 +60,7 @@ def interval(i: int, bounds: Pair, count: int) -> Simplex:
 
 def entropy_of(simplex: Simplex, fields: Sequence[Expression]) -> Expression:
     """Σ θ·p·ln p."""
-    amounts = ((each.strength, each.amount(fields)) for each in simplex.fractions)
+    amounts = ((each.strength, each.amount(fields)) for each in simplex.fractions if each.strength)
     return sum((theta * p * apply("log", p) for theta, p in amounts), ZERO)
 
 

@@ -83,8 +83,7 @@ def _entropy(model: JointModel, fraction: Fraction, *, is_continued: bool) -> _E
 def _diffusion(model: JointModel, i: int) -> Expression:
     if not model.diffusion:
         return ZERO
-    row, values = model.diffusion.formula[i], model.diffusion.values[:, i, i]
-    largest = float(rounded(values.max())) if row[i].names else row[i].number
+    row, largest = model.diffusion.formula[i], model.diffusion.largest(i)
     return rates.diffusion(row, model.problem.fields, i, largest)
 
 

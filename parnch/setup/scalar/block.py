@@ -19,15 +19,23 @@ class ScalarBlock:
     """It has a `mobility` unless other fields have a part in that."""
 
     def __init__(
-        self, exact: BulkEnergy, mobility: OwnMobility | None, *, is_conserved: bool
+        self,
+        exact: BulkEnergy,
+        mobility: OwnMobility | None,
+        *,
+        is_conserved: bool,
+        has_faces: bool,
     ) -> None:
+        self.has_faces = has_faces and is_conserved
         self.exact, self.mobility, self.is_conserved = exact, mobility, is_conserved
 
     @cached_property
     def degeneracy(self) -> Degeneracy | None:
         if not self.mobility:
             return None
-        return degeneracy(self.mobility, self.exact, is_conserved=self.is_conserved)
+        return degeneracy(
+            self.mobility, self.exact, is_conserved=self.is_conserved, has_faces=self.has_faces
+        )
 
     @property
     def for_etd(self) -> Degeneracy | None:
@@ -76,7 +84,9 @@ class ScalarTreatment:
     def restoring(self, *, is_whole: bool) -> Restoring:
         """What the implicit scheme solves for."""
         ends = (self.degeneracy or self.bulk).ends
-        return Restoring(self._solved_slope, ends, self.bulk.phases, is_whole)
+        return Restoring(
+            self._solved_slope, ends, self.bulk.phases, is_whole, self._solves_only_bounds
+        )
 
     def terms(self) -> FieldTerms:
         """As formulas in u."""
@@ -87,6 +97,8 @@ class ScalarTreatment:
             slope = slope if self._solves_only_bounds else ZERO
             whole = whole if degenerate else numbered(HELD_FORCE, self._number)
             curvature = -derivative(self._solved_slope, U.value)
+            if self._solves_only_bounds and not all(map(math.isfinite, bulk.bounds)):
+                curvature = abs(derivative(slope, U.value))  # No bound limits it.
         elif degenerate:
             curvature = degenerate.stiffness / numbered(LINEAR_MOBILITY, self._number)
 
@@ -106,8 +118,15 @@ class ScalarTreatment:
 
     @property
     def _solves_only_bounds(self) -> bool:
-        """If the mobility vanishes at both ends, nothing stiff is left of F'."""
-        return bool(self.degeneracy and all(end.is_degenerate for end in self.degeneracy.ends))
+        """If the mobility vanishes at both ends, nothing stiff is left of F'.
+
+        In finite volumes, the iteration is then quicker even if one end is infinite.
+        """
+        ends = self.degeneracy.ends if self.degeneracy else ()
+        is_free = (
+            end.is_degenerate or (self.block.has_faces and math.isinf(end.bound)) for end in ends
+        )
+        return bool(ends) and all(is_free)
 
     @property
     def _solved_slope(self) -> Expression:

@@ -57,7 +57,9 @@ class Degeneracy(NamedTuple):
         return not has_logarithm(self.regular_slope)
 
 
-def degeneracy(own: OwnMobility, bulk: BulkEnergy, *, is_conserved: bool) -> Degeneracy | None:
+def degeneracy(
+    own: OwnMobility, bulk: BulkEnergy, *, is_conserved: bool, has_faces: bool
+) -> Degeneracy | None:
     """None unless the mobility vanishes at a bound."""
     if not (bulk.is_bounded and own.formula.names):
         return None
@@ -65,6 +67,13 @@ def degeneracy(own: OwnMobility, bulk: BulkEnergy, *, is_conserved: bool) -> Deg
     strengths = [
         _strength(own, bulk, end, sign * size) for end, sign in zip(bulk.ends, (1, -1), strict=True)
     ]
+    if has_faces:  # These can take a mobility that vanishes as steeply as a root.
+        vanishes = (
+            math.isfinite(end.bound) and not (end.is_pole or own.at(end.bound)) for end in bulk.ends
+        )
+        strengths = [
+            as_tree(0) if each else usual for each, usual in zip(vanishes, strengths, strict=True)
+        ]
     if all(each is None for each in strengths):
         return None
     low, high = (

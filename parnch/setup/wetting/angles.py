@@ -11,6 +11,7 @@ the thinnest layer of cells in which no film does.
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -20,7 +21,6 @@ from parnch.expressions import Expression, Name, evaluate
 from parnch.expressions.matrices import rounded
 from parnch.expressions.quantities import K2, KernelSymbol, NamedKernel, U, Wavenumber
 from parnch.expressions.tree import ZERO, Numbers
-from parnch.grid.box import Grid
 from parnch.parameters import Reals
 from parnch.physics import phases as search
 from parnch.physics.kernels import FormulaKernel, Kernel, Symbol
@@ -126,8 +126,8 @@ class FlatInterface:
         """Those of the field's quadratic terms that are mirrored, and of those that are cut."""
         problem, grid, i = self._problem, self._problem.grid, self._i
         size = tuple(2 * cells * h for h in grid.spacing)
-        modes = LineModes(Grid((2 * cells,) * grid.dimension, size, grid.origin), axis)
-        k = modes.grid.wavenumbers(axis)
+        ring = replace(grid, points=(2 * cells,) * grid.dimension, size=size, walls=())
+        modes, k = LineModes(ring, axis), np.sqrt(ring.squared_wavenumbers(axis))
 
         def table(name: Name) -> Reals:
             if isinstance(name, NamedKernel):
