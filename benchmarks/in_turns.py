@@ -35,6 +35,7 @@ Work = Callable[[], float | None]
 Rows = Iterator[dict[str, Any]]
 WALLS = {"domain.boundary": "no-flux"}
 BOUNDED = "ternary", "core-shell", "polymer-solution", "flory-huggins", "deep-quench-3d"
+FACES = {"solver.fluxes": "finite-volume"}
 FEATURES: dict[str, dict[str, Any]] = {
     "single precision": {"solver.precision": "float32"},
     "adaptive steps": {"time.tolerance": 1e-4, "time.step": 1e-5},
@@ -75,6 +76,10 @@ FEATURES: dict[str, dict[str, Any]] = {
     "other source": {"model.source": "0.01*(1 - u^2)"},
     "variable mobility": {"model.mobility": "1 - u^2"},
     "cut walls": WALLS | {"kernel.walls": "cut"},
+    "contact angle": WALLS | {"walls.all.angle": 60},
+    "finite volumes": FACES,
+    "finite volumes with a variable mobility": FACES | {"model.mobility": "1 + u^2"},
+    "finite volumes from upwind": FACES | {"model.mobility": "1 - u^2", "time.scheme": "etd2"},
 }
 
 

@@ -297,3 +297,20 @@ def wait_for(condition, process, timeout=90):
 def all_fields(simulation):
     """[field, z, y, x] on rank 0."""
     return np.array([simulation.gather(field=name) for name in simulation.case.names])
+
+
+def check_resumes_on_one_rank(case, comm, folder):
+    """A run that all the ranks take halfway must end with the bits of one that they finish."""
+    half = case.time.end / 2
+    case = parnch.load_case(
+        case, {"output.snapshots": {"every": half}, "output.diagnostics": {"every": half}}
+    )
+    parnch.run(case, folder / "whole", comm=comm, quiet=True)
+    parnch.run(parnch.load_case(case, {"time.end": half}), folder / "parts", comm=comm, quiet=True)
+    if comm.rank == 0:
+        saved = parnch.load_case(folder / "parts/case.toml", {"time.end": case.time.end})
+        parnch.run(saved, folder / "parts", comm=MPI.COMM_SELF, quiet=True)
+    comm.Barrier()
+    for name in case.names:
+        runs = (parnch.open_run(folder / each) for each in ("whole", "parts"))
+        np.testing.assert_array_equal(*(each.snapshot(field=name) for each in runs))

@@ -35,7 +35,7 @@ GALLERY = (
     " polymer-solution deep-quench-3d elastic-precipitates travelling-bands"
     " active-model-b-plus soft-crystal phase-field-crystal cooled-alloy wetting"
 )
-PHASES = "ternary ternary-3d core-shell pfhub-2b"  # These are drawn with a colour for each phase.
+PHASES = "ternary ternary-3d core-shell pfhub-2b cell-sorting"  # Each phase gets a colour.
 UPLOADS_2B = {  # E at the times 1, 10, 100, 1000 and 10000, from usnistgov/pfhub
     "A. M. Jokisaari, MOOSE": (3496, 2216, 806, 577, 340),
     "I. Yashchuk, FEniCS": (3487, 2118, 867, 637, 388),

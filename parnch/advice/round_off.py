@@ -18,6 +18,8 @@ from parnch.expressions import Expression, derivative, substitute
 from parnch.expressions.quantities import U
 from parnch.expressions.tree import ZERO
 from parnch.setup.setup import Setup
+from parnch.stepping.bdf.controllers import FIXED_TOLERANCE
+from parnch.stepping.bdf.error import RESIDUAL
 from parnch.stepping.solution import Solution
 
 _NOISE = 1000  # Within so many units in the last place of a state, a field is on that state.
@@ -63,20 +65,29 @@ class RoundOffWatch:
         for i, end in () if self._stepper.equation.noise else product(self._judges, (0, 1)):
             state, size, judge = ranges[i][end], max(map(abs, ranges[i])), self._judges[i]
             distance, rest = judge.distance(i, state, ranges, time), self._rests.pop((i, end), None)
-            if not distance <= (_NEAR if rest else _NOISE * round_off) * size:
+            unsolved = self._unsolved(i, abs(state - self._setup.blocks.bounds[i][end]), size)
+            if not distance <= (_NEAR if rest else max(_NOISE * round_off, unsolved)) * size:
                 continue
             self._rests[i, end] = rest = rest or _Rest()
             _count_growth(rest, partial(judge.rate, i, state, ranges), before, time)
-            if rest.e_folds > -_SHARE * math.log(round_off):
+            if rest.e_folds > -_SHARE * math.log(max(round_off, unsolved)):
+                cause = "the error of the steps" if unsolved > round_off else "round-off"
                 shown = 0.0 if abs(state) < _NEAR * size else state
                 return (
                     f"{self._setup.case.names[i]} rests on the state {shown:.3g}, which is "
-                    f"unstable from about t = {rest.since:.4g} on. So round-off decides when it "
+                    f"unstable from about t = {rest.since:.4g} on. So {cause} decides when it "
                     "leaves, and long steps may keep it there. Set noise.temperature, start later "
                     "from a perturbed field with time.start, or end sooner. Ahead of a front, make "
                     "the state stable with a small threshold."
                 )
         return None
+
+    def _unsolved(self, i: int, from_bound: float, size: float) -> float:
+        """The share of a field's size that the iteration may leave in an empty finite volume."""
+        case = self._setup.case
+        may_be_empty = case.grid.has_faces and i in self._setup.normal_form.system.may_be_traces
+        is_empty = may_be_empty and from_bound <= _NEAR * size
+        return RESIDUAL * (case.time.tolerance or FIXED_TOLERANCE) if is_empty else 0.0
 
 
 class _Alone:

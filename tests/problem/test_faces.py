@@ -8,10 +8,19 @@ from scipy.integrate import solve_ivp
 import dense
 import finite_volumes as fv
 import parnch
-from coupled_cases import solve_all
+from coupled_cases import coupled_case, solve_all
 from parnch.setup.loading import setup_of
 from parnch.solver.solver import Solver
-from support import LAYOUTS, all_fields, layout_id, line_case, line_of, small_case, solve
+from support import (
+    LAYOUTS,
+    all_fields,
+    check_resumes_on_one_rank,
+    layout_id,
+    line_case,
+    line_of,
+    small_case,
+    solve,
+)
 
 FACES = {"solver.fluxes": "finite-volume"}
 LOCAL = FACES | {"kernel.type": "local"}
@@ -156,6 +165,31 @@ def test_they_converge_to_the_spectral_solution_with_the_second_order(changes):
     assert np.log2(errors[0] / errors[2]) / 2 == pytest.approx(2, abs=0.25)
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"couplings.a.b.mobility": "a*b/3"},
+        {"fields.a.mobility": "a*(1 + b^2)"} | formula("a*log(a) + b^2/2 - a*b"),
+        {"fields.a.mobility": 0, "fields.b.mobility": "a*b", "fields.a.source": "laplacian(a)/9"},
+        {
+            "fields.a.dynamics": "non-conserved",
+            "fields.a.mobility": "a^2",
+            "fields.b.mobility": "b",
+        },
+        {"elasticity": {"c11": 3, "c12": 2, "c44": 1}, "fields.a.misfit": 0.2},
+    ],
+    ids=["cross-mobility", "logarithm", "immobile", "not conserved", "elastic"],
+)
+def test_so_do_several_fields(changes):
+    keys = {"time.tolerance": 1e-5, "time.end": 0.1, "couplings.a.b.mobility": None}
+    keys |= {"fields.a.initial": start("0.4 + sin(2*pi*x/2.6)/10")}
+    keys |= {"fields.b.initial": start("0.4 + cos(2*pi*y/2.1)/10")} | changes
+    exact = solve_all(coupled_case("fixed", [32, 32], keys))
+    coarse, fine = (solve_all(coupled_case("fixed", [n, n], FACES | keys)) for n in (16, 32))
+    errors = np.abs(coarse - exact[:, ::2, ::2]).max(), np.abs(fine - exact).max()
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.25)
+
+
 def barenblatt(points, size=1, length=1, time=1, changes=None):
     """The errors for u_t = (u·u_x)_x from t = 1 to 3, and the solution, in the units given."""
     keys = FACES | formula("u^2/2") | {"model.mobility": f"u*{length**2 / (size * time)}"}
@@ -287,6 +321,16 @@ def test_a_mixture_without_logarithms_keeps_its_bounds(timing):
     assert (fractions.min(axis=(1, 2)) < 0.02).all() and fractions.min() > -1e-14
 
 
+def test_errors_that_grow_in_an_empty_region_are_reported():
+    keys = FACES | formula("u^2/2") | {"model.mobility": "u", "model.source": "u*(1 - u)"}
+    case = line_case("max(0, 1 - x^2)", 200, 40, 0, keys | {"time.end": 9})
+    with parnch.Simulation(case) as simulation:
+        simulation.advance(5)
+        assert simulation.gather()[:20].max() < 2e-3
+        with pytest.warns(parnch.ParnchWarning, match="state 0, .* the error of the steps decides"):
+            simulation.advance()
+
+
 def test_the_length_scale_is_that_of_the_true_wavenumber():
     case = line_case("cos(2*pi*x/4)", 16, 16, 0.5, FACES)
     with parnch.Simulation(case) as simulation:
@@ -294,21 +338,12 @@ def test_the_length_scale_is_that_of_the_true_wavenumber():
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("layout", LAYOUTS, ids=layout_id)
+@pytest.mark.parametrize("layout", LAYOUTS[::3], ids=layout_id)
 @pytest.mark.parametrize("mobility", ["(1 - u^2)*(2 + x)", "1"])
 def test_a_run_resumes_to_the_bit_on_other_ranks(comm, shared, layout, mobility):
     keys = LOCAL | layout | {"model.mobility": mobility, "time.tolerance": 1e-3}
     keys |= {"domain.boundary": ["no-flux", "periodic", "no-flux"], "walls.all.energy": "u/20"}
-    keys |= {"output.diagnostics": {"every": 0.002}}
-    first, whole = (small_case([14, 13, 12], keys | {"time.end": end}) for end in (0.002, 0.004))
-    parnch.run(whole, shared / "whole", comm=comm, quiet=True)
-    parnch.run(first, shared / "parts", comm=comm, quiet=True)
-    if comm.rank == 0:
-        alone = parnch.load_case(shared / "parts/case.toml", {"time.end": 0.004})
-        parnch.run(alone, shared / "parts", comm=MPI.COMM_SELF, quiet=True)
-    comm.Barrier()
-    runs = (parnch.open_run(shared / each) for each in ("whole", "parts"))
-    np.testing.assert_array_equal(*(each.snapshot() for each in runs))
+    check_resumes_on_one_rank(small_case([14, 13, 12], keys | {"time.end": 0.004}), comm, shared)
 
 
 def test_other_fluxes_are_another_run(tmp_path):

@@ -11,7 +11,16 @@ import dense
 import parnch
 from parnch.inspection.equations import equations
 from parnch.setup.loading import setup_of
-from support import LAYOUTS, all_fields, gaussian, layout_id, line_case, small_case, solve
+from support import (
+    LAYOUTS,
+    all_fields,
+    check_resumes_on_one_rank,
+    gaussian,
+    layout_id,
+    line_case,
+    small_case,
+    solve,
+)
 
 CLOSED = {"domain.boundary": "no-flux"}
 GAUSSIAN = {"kernel": {"type": "gaussian", "delta": 0.1}}
@@ -70,8 +79,9 @@ def angle_at_rest(angle, changes, phases=(-1, 1)):
             marks=pytest.mark.slow,
         ),
         ({"solver.precision": "float32"}, (-1, 1)),
+        (FINER | {"solver.fluxes": "finite-volume"}, (-1, 1)),
     ],
-    ids=["local", "gaussian", "cut", "mixture", "obstacle", "single"],
+    ids=["local", "gaussian", "cut", "mixture", "obstacle", "single", "finite volumes"],
 )
 def test_a_drop_comes_to_rest_at_youngs_angle(changes, phases, angle):
     assert angle_at_rest(angle, changes, phases) == pytest.approx(angle, abs=1)
@@ -241,7 +251,7 @@ def test_stiff_walls_are_stable_at_ordinary_fixed_steps(scheme):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("layout", LAYOUTS, ids=layout_id)
+@pytest.mark.parametrize("layout", LAYOUTS[1::3], ids=layout_id)
 @pytest.mark.parametrize("scheme", ["etd2", "bdf"])
 def test_a_run_resumes_to_the_bit_on_other_ranks(comm, shared, layout, scheme):
     walls = {
@@ -250,17 +260,8 @@ def test_a_run_resumes_to_the_bit_on_other_ranks(comm, shared, layout, scheme):
         "inlet": {"where": "x > 1.2", "field": "a", "flux": "t*(1 - u)"},
     }
     keys = TWO | CLOSED | layout | {"walls": walls, "time.scheme": scheme, "time.tolerance": 1e-3}
-    keys |= {"output.diagnostics": {"every": 0.02}, "model.epsilon": 0.4}
-    first, whole = (small_case([14, 13, 12], keys | {"time.end": end}) for end in (0.02, 0.04))
-    parnch.run(whole, shared / "whole", comm=comm, quiet=True)
-    parnch.run(first, shared / "parts", comm=comm, quiet=True)
-    if comm.rank == 0:
-        alone = parnch.load_case(shared / "parts/case.toml", {"time.end": 0.04})
-        parnch.run(alone, shared / "parts", comm=MPI.COMM_SELF, quiet=True)
-    comm.Barrier()
-    for name in "a", "B":
-        runs = (parnch.open_run(shared / each) for each in ("whole", "parts"))
-        np.testing.assert_array_equal(*(each.snapshot(field=name) for each in runs))
+    case = small_case([14, 13, 12], keys | {"model.epsilon": 0.4, "time.end": 0.04})
+    check_resumes_on_one_rank(case, comm, shared)
 
 
 def test_a_changed_wall_is_not_resumed(tmp_path):

@@ -29,7 +29,7 @@ _FAILURES = 3
 
 _FIRST_PART = 2.0**-10  # In this share of a fixed step, the first-order start loses no accuracy.
 _MOST_PARTS = 10_000
-_FIXED_TOLERANCE = 1e-4  # A fixed step's equation is solved at least as well as at this tolerance.
+FIXED_TOLERANCE = 1e-4  # A fixed step's equation is solved at least as well as at this tolerance.
 _ROUGH, _ROUGH_STEPS = 0.01, 3  # So large an error, in so many fixed steps in a row, is reported.
 
 
@@ -165,8 +165,8 @@ class StepInParts(_Solving, FixedMethod):
 
     def attempt(self, step: Step) -> Attempt:
         """What the iteration leaves has to be well below the formula's own error."""
-        wanted = min(self._saved.error / 3, _FIXED_TOLERANCE)
-        return self._solve(step, wanted, _FIXED_TOLERANCE, _UNSOLVED)
+        wanted = min(self._saved.error / 3, FIXED_TOLERANCE)
+        return self._solve(step, wanted, FIXED_TOLERANCE, _UNSOLVED)
 
     def accept(self, step: Step) -> None:
         self._saved.substep = self._keep(step, self._saved.substep)
