@@ -38,7 +38,7 @@ def equations(case: Case) -> Iterator[str]:
     for key, each in problem.formulas.items():
         if key.startswith("walls."):
             yield f"{key} = {text(each.tree)}"
-    for key, own in problem.wettings.items():
+    for key, own in problem.walls.wettings.items():
         layer = f"{max(own.thickness)} cells" if max(own.thickness) > 1 else "the first cell"
         yield f"{key} follows from the tension {own.tension:.6g}, and acts in {layer}"
     for key, count in transforms_by_key(problem).items():

@@ -10,7 +10,7 @@ _AtWall = Annotated[Function, Variables(OF_FIELDS, extras=Extras.MAPS)]
 
 @dataclass(frozen=True)
 class Wall:
-    """One [walls.NAME] table. `parnch.problem.surfaces` turns it into terms of the equations."""
+    """One [walls.NAME] table. `parnch.problem.wall_terms` puts it into the equations."""
 
     where: Annotated[Function, Variables(("x", "y", "z"), extras=Extras.MAPS)] | None = None
     field: str | None = None

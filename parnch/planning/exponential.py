@@ -78,11 +78,8 @@ def _has_own_mobility(system: System, basis: Basis, a: int) -> bool:
     row = system.mobility[a]
     is_diagonal = all(entry is ZERO for j, entry in enumerate(row) if j != a)
     is_bound_up = basis.blocks[a] != (a,) or any(a in each.fields for each in system.simplices)
-    return (
-        bool(row[a].names)
-        and is_diagonal
-        and not (is_bound_up or system.agitation or system.on_faces)
-    )
+    is_special = is_bound_up or system.agitation or system.on_faces
+    return bool(row[a].names) and is_diagonal and not is_special
 
 
 def _watched(system: System, follow: Sequence[int]) -> dict[Name, Expression]:

@@ -269,7 +269,7 @@ def implicit_equation(
 def _window(
     system: System, basis: Basis, held: tuple[Held, ...], intervals: int, *, has_room: bool
 ) -> int:
-    """Degenerate scalars gain nothing from one, unless they have faces. A long one pays where the equation is hard.
+    """Degenerate scalars gain from one only on faces. A long one pays where the equation is hard.
 
     That is where the iteration's linear part misses a mobility that varies, or a force between
     blocks. But each iterate takes two arrays for each field.

@@ -29,6 +29,7 @@ from numpy.typing import ArrayLike
 from parnch.expressions import Expression, Name, derivative, substitute, symbol, where
 from parnch.expressions.matrices import off_diagonal_bound
 from parnch.expressions.operators import (
+    Face,
     Nonlocal,
     VectorField,
     across,
@@ -57,7 +58,7 @@ from parnch.expressions.quantities import (
     kind_of,
     numbered,
 )
-from parnch.expressions.system import Quadratic, System, dynamics_of
+from parnch.expressions.system import Matrix, Quadratic, System, dynamics_of
 from parnch.expressions.terms import terms_of
 from parnch.expressions.tree import (
     ONE,
@@ -356,22 +357,7 @@ class Splitter:
         dynamics, system = self._rates[i][0], self._system
         own = float(system.linear_mobility[i, i])
         if system.on_faces and dynamics.operation == Nonlocal.DIVERGENCE:
-            mu, linear_row = (
-                each_of(MU, len(self._state)),
-                (system.linear_mobility[i] / own).tolist(),
-            )
-            return div_on_faces(
-                {
-                    face: sum(
-                        (
-                            (m / unit - linear) * across(each, face)
-                            for m, linear, each in zip(matrix[i], linear_row, mu, strict=True)
-                        ),
-                        ZERO,
-                    )
-                    for face, matrix in system.on_faces.items()
-                }
-            )
+            return self._beyond_on_faces(i, unit, system.on_faces)
         ratios, excesses = {}, {}
         for j, (entry, linear) in enumerate(
             zip(system.mobility[i], system.linear_mobility[i].tolist(), strict=True)
@@ -385,6 +371,17 @@ class Splitter:
         }
         is_linear = all(each is ZERO for each in excesses.values())
         return ZERO if is_linear else substitute(dynamics, means | excesses)
+
+    def _beyond_on_faces(
+        self, i: int, unit: Expression, faces: Mapping[Face, Matrix]
+    ) -> Expression:
+        """The same for ∇·(M∇μ) in finite volumes."""
+        linear = self._system.linear_mobility[i] / self._system.linear_mobility[i, i]
+        gains = dict.fromkeys(faces, ZERO)
+        for face, mobility in faces.items():
+            for j, mu in enumerate(each_of(MU, len(linear))):
+                gains[face] += (mobility[i][j] / unit - float(linear[j])) * across(mu, face)
+        return div_on_faces(gains)
 
     def _kernel_parts(self) -> tuple[list[Expression], list[Expression]]:
         """What the kernels add to each component's stiffness, and to its term."""

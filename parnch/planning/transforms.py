@@ -252,7 +252,7 @@ class Transforms:
         return arrival
 
     def _across(self, f: Expression, axis: int, spacing: float, cells: int) -> Expression:
-        """The shift by m cells is cos(mkh) + i·sin(mkh). Both sides of a cell share the two parts."""
+        """The shift by m cells is cos(mkh) + i·sin(mkh). Both sides share the two parts."""
         less_one = -(spacing**2) / 2 * squared_wavenumber(axis)  # This is cos(kh) − 1.
         even, odd = filtered(less_one, f), f
         if abs(cells) == 2:

@@ -36,7 +36,7 @@ from parnch.physics.sampling import trace, traced
 from parnch.problem.free_energy import FreeEnergy, sort_terms
 from parnch.problem.gradients import Interaction, interactions
 from parnch.problem.mobility import MobilityMatrix
-from parnch.problem.surfaces import Surface, Wetting, check_regions, density_at_walls
+from parnch.problem.wall_terms import WallTerms, Wetting
 
 _POTENTIAL = "potential.formula"
 
@@ -126,11 +126,7 @@ class Problem:
     @cached_property
     def sources(self) -> list[Expression]:
         """With the fluxes through the walls."""
-        fluxes = self._surfaces["flux"]
-        return [
-            source + density_at_walls(self.grid, [each for each in fluxes if i in each.fields])
-            for i, source in enumerate(self.written_sources)
-        ]
+        return [each + self.walls.source(i) for i, each in enumerate(self.written_sources)]
 
     @cached_property
     def written_sources(self) -> list[Expression]:
@@ -138,27 +134,17 @@ class Problem:
         return self._of_each_field("source", self.place)
 
     @cached_property
-    def wettings(self) -> dict[str, Wetting]:
-        """By the key of each contact angle."""
-        return {
-            each.key: self._wetting(each.key, min(each.fields), each.per_area.number)
-            for each in self._surfaces["angle"]
-        }
+    def walls(self) -> WallTerms:
+        def tree_of(value: Function | float, key: str, i: int) -> Expression:
+            return self._tree(value, key, {"u": self.fields[i], **self.place}, i)
 
-    @cached_property
-    def wall_energy(self) -> Expression:
-        """The density that [walls] add to the energy."""
-        angles = (
-            each._replace(per_area=own.energy, thickness=own.thickness)
-            for each, own in zip(self._surfaces["angle"], self.wettings.values(), strict=True)
-        )
-        return density_at_walls(self.grid, [*angles, *self._surfaces["energy"]])
+        return WallTerms(self.case, tree_of, self._wetting)
 
     @cached_property
     def stiff_forces(self) -> list[Expression]:
         """The `operator_forces` and those of the walls, of which the wells tell nothing."""
         pairs = zip(self.operator_forces, self.names, strict=True)
-        return [force + derivative(self.wall_energy, name) for force, name in pairs]
+        return [force + derivative(self.walls.energy, name) for force, name in pairs]
 
     @cached_property
     def written_activities(self) -> list[Expression]:
@@ -243,31 +229,13 @@ class Problem:
 
     def keys_of_source(self, i: int) -> str:
         """Those that make up one of the `sources`, for a message."""
-        keys = [each.key for each in self._surfaces["flux"] if i in each.fields]
+        keys = [each.key for each in self.walls.fluxes_of(i)]
         is_written = self.written_sources[i] is not ZERO or not keys
         return " or ".join([self.case.key(i, "source")] * is_written + keys)
 
     def fields_in(self, tree: Expression) -> set[int]:
         """The numbers of those that a formula holds."""
         return {i for i, name in enumerate(self.names) if name in tree.names}
-
-    @cached_property
-    def _surfaces(self) -> dict[str, list[Surface]]:
-        """Those of [walls], by the kind of their key. An angle's formula is just its degrees."""
-        found: dict[str, list[Surface]] = {"angle": [], "energy": [], "flux": []}
-        for name, wall in self.case.walls.items():
-            i = self.names.index(wall.field or self.names[0])
-            region = self._tree(wall.where or 1, f"walls.{name}.where", self.place)
-            if region.names - set(AXES):
-                raise InputError(f"walls.{name}.where must be a function of x, y and z alone.")
-            for kind in (each for each in found if getattr(wall, each) is not None):
-                key = f"walls.{name}.{kind}"
-                tree = self._tree(getattr(wall, kind), key, {"u": self.fields[i], **self.place}, i)
-                fields = self.fields_in(tree) if kind == "energy" else {i}
-                found[kind].append(Surface(key, frozenset(fields), region, tree))
-        for each in filter(None, (found["angle"] + found["energy"], found["flux"])):
-            check_regions(self.grid, each, self.names)
-        return found
 
     def _of_each_field(self, name: str, others: Mapping[str, Expression]) -> list[Expression]:
         """In a field's own formulas, u is that field, unless another has that name."""

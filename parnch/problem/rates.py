@@ -61,7 +61,7 @@ def chemical_potential(problem: Problem, i: int, slope: Expression) -> Expressio
 def energy_at_walls(problem: Problem) -> Expression:
     """The density that walls add to the energy: their own, and where they cut a kernel."""
     corrections = [_at_walls(problem, i) for i in range(len(problem.fields))]
-    return problem.wall_energy + _sum_of_products(problem.fields, corrections) / 2
+    return problem.walls.energy + _sum_of_products(problem.fields, corrections) / 2
 
 
 def diffusion(

@@ -1,4 +1,4 @@
-"""The terms that [walls] add to the equations, as densities in the cells beside the box's sides.
+"""What walls have per area, as densities in the cells beside the sides of the box.
 
 Whatever a wall has per area, its first cell has per volume, divided by the spacing. So a wall's
 energy is a part of the energy like any other, and a flux through it is a source. The field itself
@@ -39,14 +39,6 @@ class Side(NamedTuple):
         """The distance from it, in cells."""
         inwards = (-1 if self.is_upper else 1) / grid.spacing[self.axis]
         return (COORDINATES[self.axis] - self.position(grid)) * inwards
-
-
-class Wetting(NamedTuple):
-    """The energy per area that makes a contact angle; see `parnch.setup.wetting`."""
-
-    energy: Expression
-    tension: float
-    thickness: tuple[int, ...]
 
 
 class Surface(NamedTuple):

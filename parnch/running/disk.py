@@ -24,18 +24,19 @@ class Outputs(NamedTuple):
     checkpoints: int
     checkpoint: int
     row: int
+    maps: int = 0  # A run keeps a copy of each.
 
     @property
     def total(self) -> float:
         files = self.snapshots * self.snapshot + self.checkpoints * self.checkpoint
-        return files + self.rows * self.row
+        return files + self.rows * self.row + self.maps
 
     def __str__(self) -> str:
         return (
             f"{format_bytes(self.total)}: {self.snapshots:.0f} snapshots of "
             f"{format_bytes(self.snapshot)}, {self.rows:.0f} rows of diagnostics, and room for "
             f"{self.checkpoints} checkpoints of {format_bytes(self.checkpoint)}"
-        )
+        ) + (f", beside {format_bytes(self.maps)} of maps" if self.maps else "")
 
 
 def outputs(case: Case, now: float | None = None, checkpoints_kept: int = 0) -> Outputs:
@@ -61,6 +62,7 @@ def outputs(case: Case, now: float | None = None, checkpoints_kept: int = 0) -> 
         setup_of(case).scheme.saved_arrays * coefficient * math.prod(grid.spectral_shape)
         + _FILE_BYTES,
         _HALF_ROW * (1 + count) + _HALF_ROW // len(FIGURES) * len(output.averages),
+        0 if checkpoints_kept else len(case.maps) * (8 * grid.count + _FILE_BYTES),
     )
 
 

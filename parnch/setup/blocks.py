@@ -65,14 +65,11 @@ class Blocks:
                 density = substitute(self._terms[i], {problem.fields[i]: U})
                 slope = derivative(density, U.value)
             place = bulk_place(slope, self._case.grid, self._case.time.start)
-            found[i] = own = OwnTerms(
-                density, slope, self._declared(i), self._given_wells(i), place
-            )
-            if (
-                problem.grid.has_faces
-                and (kept := self._kept_by_faces(i, own.bounds)) != own.bounds
-            ):
-                found[i] = replace(own, declared=kept)
+            own = OwnTerms(density, slope, self._declared(i), self._given_wells(i), place)
+            if problem.grid.has_faces:
+                kept = self._kept_by_faces(i, own.bounds)
+                own = own if kept == own.bounds else replace(own, declared=kept)
+            found[i] = own
         return found
 
     @cached_property

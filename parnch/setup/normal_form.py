@@ -104,7 +104,7 @@ def normal_form(
 
     kappas = np.zeros(count) if is_implicit else _kappas(blocks, system, bound, own, scheme)
     contrasts = [each.mobility.contrast for each in blocks.scalars.values() if each.mobility]
-    is_driven = TIME.value in problem.written_density.names | problem.wall_energy.names
+    is_driven = TIME.value in problem.written_density.names | problem.walls.energy.names
     is_driven |= any(each is not ZERO for each in (*equations.sources, *problem.written_activities))
     return NormalForm(
         equations,

@@ -125,13 +125,13 @@ def _of_finite_volumes(blocks: Blocks) -> Iterator[str]:
     problem, key = blocks.problem, 'solver.fluxes = "finite-volume"'
     varies = any(entry.names for row in problem.mobility.formula for entry in row)
     if problem.case.noise.temperature and varies:
-        yield f"noise with a variable mobility cannot go with {key}. Remove one of the three."
+        yield f"noise with a variable mobility cannot go with {key}. Remove the noise or that key."
     for i, block in blocks.scalars.items():
         logarithms = block.degeneracy.logarithms if block.degeneracy and block.is_conserved else ()
         if any(each.strength.names & set(AXES) for each in logarithms):
             yield (
                 f"F has a logarithm whose factor depends on the place, and the mobility of "
-                f"{problem.names[i]} vanishes at its pole. That cannot go with {key}. Remove the key."
+                f"{problem.names[i]} vanishes at its pole. That cannot go with {key}. Remove it."
             )
 
 

@@ -13,7 +13,7 @@ from parnch.expressions.tree import in_order
 from parnch.physics.kernels import Local
 from parnch.physics.potentials import FormulaPotential, Mixture
 from parnch.problem.problem import Problem
-from parnch.problem.surfaces import Wetting
+from parnch.problem.wall_terms import Wetting
 from parnch.setup.blocks import Blocks
 from parnch.setup.choice import Choice, has_mixed_simplex, suitable_scheme
 from parnch.setup.maps import SampledMap
@@ -111,7 +111,7 @@ class Setup:
             yield case.key(i, "wells"), self.blocks.wells[i]
         if not case.time.scheme:
             yield "time.scheme", self.scheme.name
-        _ = self.problem.interactions, self.problem.wall_energy, self.blocks.joint
+        _ = self.problem.interactions, self.problem.walls.energy, self.blocks.joint
         check_blocks(self.blocks, self.scheme)
         # Several components have a κ each, which no key can hold. Nor can it hold one that
         # follows the field through fixed steps.

@@ -1,12 +1,12 @@
 """Finite volumes: against NumPy face by face, against exact solutions, and at their bounds."""
 
+import finite_volumes as fv
 import numpy as np
 import pytest
 from mpi4py import MPI
 from scipy.integrate import solve_ivp
 
 import dense
-import finite_volumes as fv
 import parnch
 from coupled_cases import coupled_case, solve_all
 from parnch.setup.loading import setup_of
@@ -349,7 +349,7 @@ def test_a_run_resumes_to_the_bit_on_other_ranks(comm, shared, layout, mobility)
 def test_other_fluxes_are_another_run(tmp_path):
     parnch.run(small_case(1), tmp_path / "run", quiet=True)
     parnch.run(small_case(1, {"solver.fluxes": "spectral"}), tmp_path / "run", quiet=True)
-    with pytest.raises(parnch.InputError, match='solver.fluxes: "spectral" -> "finite-volume"'):
+    with pytest.raises(parnch.InputError, match=r'solver\.fluxes: "spectral" -> "finite-volume"'):
         parnch.run(small_case(1, FACES), tmp_path / "run", quiet=True)
 
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from mpi4py import MPI
 from scipy.optimize import brentq
 from scipy.special import erfc
 from skimage.measure import find_contours
@@ -46,7 +45,7 @@ def floor(angle, changes=None):
 
 
 def wetting(case):
-    (found,) = setup_of(case).problem.wettings.values()
+    (found,) = setup_of(case).problem.walls.wettings.values()
     return found
 
 

@@ -35,9 +35,12 @@ def take_apart(
     fractions, rest = _logarithms(density, fields)
     for solvent in solvents:
         lower = (_obstacles(i, (bounds[i][0], math.inf), len(fields)) for i in _support(solvent))
-        for each in [solvent, *chain.from_iterable(lower)]:
-            if not any(_ratio(_numbers(each), _numbers(other)) > 0 for other in fractions):
-                fractions.append(each)
+        more = [
+            each
+            for each in (solvent, *chain.from_iterable(lower))
+            if not any(_ratio(_numbers(each), _numbers(other)) > 0 for other in fractions)
+        ]
+        fractions += more if _grouped(fractions + more) is not None else []
     groups = _grouped(fractions)
     if groups is None:
         groups, rest = [], density

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from parnch.expressions import Expression, apply, where
-from parnch.expressions.matrices import rounded
 from parnch.expressions.quantities import HELD_FORCE, numbered
 from parnch.expressions.system import Fraction, Matrix
 from parnch.expressions.tree import UNDERFLOW, ZERO, Numbers, combination

@@ -25,7 +25,8 @@ from parnch.parameters import Reals
 from parnch.physics import phases as search
 from parnch.physics.kernels import FormulaKernel, Kernel, Symbol
 from parnch.physics.sampling import arguments_for
-from parnch.problem.surfaces import Wetting, layer_shares
+from parnch.problem.surfaces import layer_shares
+from parnch.problem.wall_terms import Wetting
 from parnch.setup.blocks import Blocks
 from parnch.setup.wetting.line import Bulk, Line, preference
 from parnch.setup.wetting.line_modes import LineModes

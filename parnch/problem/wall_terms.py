@@ -1,0 +1,80 @@
+"""What a case's [walls] add to its energy and to its sources."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+from parnch.case.schema import Case
+from parnch.errors import InputError
+from parnch.expressions import Expression
+from parnch.expressions.tree import ZERO
+from parnch.grid.box import AXES
+from parnch.parameters import Function
+from parnch.problem.surfaces import Surface, check_regions, density_at_walls
+
+
+class Wetting(NamedTuple):
+    """The energy per area that makes a contact angle; see `parnch.setup.wetting`."""
+
+    energy: Expression
+    tension: float
+    thickness: tuple[int, ...]
+
+
+class WallTerms:
+    """Making one checks where the walls lie.
+
+    `tree_of` takes a formula, its key and the field that u stands for. `wetting` takes the key of a
+    contact angle, its field and its degrees.
+    """
+
+    def __init__(
+        self,
+        case: Case,
+        tree_of: Callable[[Function | float, str, int], Expression],
+        wetting: Callable[[str, int, float], Wetting],
+    ) -> None:
+        self._grid, self._wetting = case.grid, wetting
+        self._angles: dict[Surface, float] = {}
+        self._energies: list[Surface] = []
+        self._fluxes: list[Surface] = []
+        for name, wall in case.walls.items():
+            path, i = f"walls.{name}", case.names.index(wall.field or case.names[0])
+            region, own = tree_of(wall.where or 1, f"{path}.where", i), frozenset([i])
+            if region.names - set(AXES):
+                raise InputError(f"{path}.where must be a function of x, y and z alone.")
+            if wall.angle is not None:
+                self._angles[Surface(f"{path}.angle", own, region, ZERO)] = wall.angle
+            if wall.energy:
+                tree = tree_of(wall.energy, key := f"{path}.energy", i)
+                held = frozenset(j for j, each in enumerate(case.names) if each in tree.names)
+                self._energies.append(Surface(key, held, region, tree))
+            if wall.flux:
+                tree = tree_of(wall.flux, key := f"{path}.flux", i)
+                self._fluxes.append(Surface(key, own, region, tree))
+        for each in filter(None, ([*self._angles, *self._energies], self._fluxes)):
+            check_regions(case.grid, each, case.names)
+
+    @cached_property
+    def wettings(self) -> dict[str, Wetting]:
+        """By the key of each contact angle."""
+        return {
+            each.key: self._wetting(each.key, min(each.fields), degrees)
+            for each, degrees in self._angles.items()
+        }
+
+    @cached_property
+    def energy(self) -> Expression:
+        """As a density."""
+        angles = (
+            each._replace(per_area=own.energy, thickness=own.thickness)
+            for each, own in zip(self._angles, self.wettings.values(), strict=True)
+        )
+        return density_at_walls(self._grid, [*angles, *self._energies])
+
+    def source(self, i: int) -> Expression:
+        """That which the fluxes of a field come to."""
+        return density_at_walls(self._grid, self.fluxes_of(i))
+
+    def fluxes_of(self, i: int) -> list[Surface]:
+        return [each for each in self._fluxes if i in each.fields]
