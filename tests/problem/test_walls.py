@@ -89,7 +89,7 @@ def test_a_drop_comes_to_rest_at_youngs_angle(changes, phases, angle):
 @pytest.mark.slow
 def test_a_kernel_of_many_cells_gets_a_layer_in_which_no_film_spoils_the_angle():
     changes = {"kernel": {"type": "gaussian", "delta": 0.15, "walls": "cut"}}
-    changes |= {"domain.points": [256, 128]}
+    changes |= {"domain.points": [256, 128], "model.epsilon": 0.12}
     assert wetting(floor(40, changes)).thickness[1] > 1
     assert angle_at_rest(40, changes) == pytest.approx(40, abs=1)
 
