@@ -331,6 +331,13 @@ def test_errors_that_grow_in_an_empty_region_are_reported():
             simulation.advance()
 
 
+def test_a_drift_piles_a_field_up_against_a_wall_and_empties_the_rest():
+    keys = {"model.mobility": "u", "model.activity": "3*x", "domain.boundary": "no-flux"}
+    case = line_case("1", 64, 4, 0, FACES | formula("u^2/2") | keys | {"time.end": 10})
+    exact = np.maximum(0, np.sqrt(24) - 3 * (case.grid.coordinates(0) + 2))
+    np.testing.assert_allclose(solve(case), exact, rtol=0, atol=5e-4)
+
+
 def test_the_length_scale_is_that_of_the_true_wavenumber():
     case = line_case("cos(2*pi*x/4)", 16, 16, 0.5, FACES)
     with parnch.Simulation(case) as simulation:
