@@ -57,7 +57,8 @@ def build_case(name: str, tables: Table) -> Case:
             raise InputError(
                 f"{section} = {show(table)} must be a section: [{section}], and then its keys."
             )
-    names = tuple(map(plain, field_names(tables)))
+    spelt = tuple(field_names(tables))
+    names = tuple(map(plain, spelt))
     sections = data_of(tables, names)
     parameters = Parameters(tables.get("parameters"), names, defined_trees(tables, sections))
     sections["domain"] = build_section(
@@ -65,8 +66,7 @@ def build_case(name: str, tables: Table) -> Case:
     )
     scope = Scope(len(sections["domain"].points), parameters.trees, names)
     sections["kernels"] = kernels_of(tables, scope)
-    spelt = tuple(field_names(tables)) or ("u",)
-    sections["walls"] = walls_of(tables, scope, sections["domain"].grid, spelt)
+    sections["walls"] = walls_of(tables, scope, sections["domain"].grid, spelt or ("u",))
     if names:
         sections |= build_fields(tables, scope)
     else:

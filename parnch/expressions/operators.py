@@ -156,6 +156,11 @@ def holds_operator(tree: Expression) -> bool:
     return any(isinstance(node.operation, Nonlocal) for node in in_order([tree]))
 
 
+def holds_derivative(tree: Expression) -> bool:
+    """Whether it has an operator with |k|² among its operands, such as a divergence."""
+    return K2.value in tree.names
+
+
 def pointwise_parts(tree: Expression) -> list[Expression]:
     """The largest parts of a tree that are formulas in the fields, the place and the time."""
     with_operator: set[Expression] = set()

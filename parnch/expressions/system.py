@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parnch.expressions.matrices import connected
 from parnch.expressions.operators import Face
 from parnch.expressions.quantities import MU, MobilityEntry, kind_of
 from parnch.expressions.terms import terms_of
@@ -156,6 +157,14 @@ class System:
     ) -> list[Expression]:
         """Some formulas, with others in place of the fields' symbols."""
         return substitute_in_all(trees, dict(zip(self.fields, fields, strict=True)))
+
+
+def joined_by(mobility: Matrix, simplices: Sequence[Simplex] = ()) -> list[tuple[int, ...]]:
+    """The blocks of fields that the entries of a mobility join, or some simplices."""
+    links = np.array([[entry is not ZERO for entry in row] for row in mobility])
+    for simplex in simplices:
+        links[np.ix_(simplex.fields, simplex.fields)] = True
+    return list(dict.fromkeys(connected(links)))
 
 
 def dynamics_of(rate: Expression) -> tuple[Expression, Expression]:

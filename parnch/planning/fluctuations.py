@@ -26,13 +26,13 @@ from parnch.expressions.operators import (
     axis_of,
     div,
     filtered,
+    holds_derivative,
     is_uniform,
     mean,
     partial,
 )
 from parnch.expressions.quantities import (
     DRAW,
-    K2,
     MU,
     SHORTENING,
     STEP,
@@ -95,9 +95,7 @@ class Fluctuations:
         self, i: int, excess: Expression, of_noise: Expression, of_drift: Expression
     ) -> Expression:
         h, walls, flux, rest = self._h, self._transforms.walls, VectorField((ZERO,) * 3), ZERO
-        for term, factor in terms_of(
-            excess, is_uniform, lambda node: K2.value in node.names
-        ).items():
+        for term, factor in terms_of(excess, is_uniform, holds_derivative).items():
             if term.operation == Nonlocal.DIVERGENCE:
                 flux += factor * VectorField(term.operands[1:])
             else:  # This is a Laplacian, which commutes with the filter.

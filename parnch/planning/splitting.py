@@ -36,6 +36,7 @@ from parnch.expressions.operators import (
     balance,
     div,
     div_on_faces,
+    holds_derivative,
     is_uniform,
     mean,
     uniform_gradient,
@@ -260,7 +261,7 @@ class Splitter:
         """What the Laplacians of the system's diffusions add to each component's term."""
         of_fields = [ZERO] * len(self._state)
         for i, diffusion in enumerate(self._system.diffusions):
-            for term, factor in terms_of(diffusion, is_uniform, _holds_derivative).items():
+            for term, factor in terms_of(diffusion, is_uniform, holds_derivative).items():
                 if _is_laplacian(term):
                     of_fields[i] += factor * term.operands[1]
         own = times(self._basis.inverse, self._system.with_fields(of_fields, self._fields))
@@ -333,7 +334,7 @@ class Splitter:
         )
         unit = self._followed.get(i, as_tree(float(system.linear_mobility[i, i])))
         excess = self._beyond_linear_mobility(i, unit)
-        for term, factor in terms_of(system.diffusions[i], is_uniform, _holds_derivative).items():
+        for term, factor in terms_of(system.diffusions[i], is_uniform, holds_derivative).items():
             excess += factor / unit * term
         excess = pace / taken * excess
         if i in self._fluctuations:
@@ -344,7 +345,7 @@ class Splitter:
             others, {symbol(e): pace * system.mobility[e.row][e.column] for e in entries}
         )
         source = ZERO
-        for term, factor in terms_of(others, is_uniform, _holds_derivative).items():
+        for term, factor in terms_of(others, is_uniform, holds_derivative).items():
             if _has_no_mean(term):
                 excess += factor / (taken * unit) * term
             else:
@@ -443,10 +444,6 @@ def _symbol_of(dynamics: Expression, i: int, walls: tuple[bool, ...]) -> Express
     return -derivative(once, MU.value)
 
 
-def _holds_derivative(node: Expression) -> bool:
-    return K2.value in node.names
-
-
 def _is_laplacian(term: Expression) -> bool:
     return term.operation == Nonlocal.DIAGONAL and term.operands[0] is -K2
 
@@ -458,7 +455,7 @@ def _has_no_mean(term: Expression) -> bool:
 def _with_one_divergence(tree: Expression) -> Expression:
     """The fluxes of all its divergences added up, so that they share their transforms."""
     rest, fluxes, gains = ZERO, [], ZERO
-    for term, factor in terms_of(tree, is_uniform, _holds_derivative).items():
+    for term, factor in terms_of(tree, is_uniform, holds_derivative).items():
         if term.operation == Nonlocal.DIVERGENCE and not uniform_gradient(term.operands[1:]):
             fluxes.append(factor * VectorField(term.operands[1:]))
         elif term.operation == Nonlocal.BALANCE:

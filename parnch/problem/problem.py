@@ -67,6 +67,7 @@ class Problem:
         """
         self._wetting = wetting
         self.case, self.grid, self.names, self._sampled = case, case.grid, case.names, sampled
+        self._maps: dict[str, MapAt] = {}
         self.fields = tuple(map(symbol, self.names))
         self.dynamics = [each.model.dynamics for each in case.each_field]
         self.place = dict(zip(AXES[: self.grid.dimension], COORDINATES, strict=False)) | {"t": TIME}
@@ -282,7 +283,9 @@ class Problem:
         def rule(node: Expression) -> Expression:
             if not isinstance(node.value, MapValues):
                 return node
-            return apply(self._sampled(self.case, node.value.name), *coordinates)
+            if (name := node.value.name) not in self._maps:
+                self._maps[name] = self._sampled(self.case, name)
+            return apply(self._maps[name], *coordinates)
 
         return rebuilt(tree, rule) if self.case.maps else tree
 

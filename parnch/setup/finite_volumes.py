@@ -6,14 +6,14 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from parnch.expressions import Expression, substitute
-from parnch.expressions.matrices import connected
 from parnch.expressions.operators import Face
 from parnch.expressions.quantities import U
-from parnch.expressions.system import Fraction, Matrix, Simplex
+from parnch.expressions.system import Matrix, Simplex, joined_by
 from parnch.expressions.tree import ZERO
 from parnch.problem import rates
 from parnch.problem.faces import FaceTransport, Transport, faces_of
 from parnch.setup.blocks import Blocks
+from parnch.setup.joint.logarithms import interval
 from parnch.setup.scalar.block import ScalarTreatment
 
 
@@ -24,12 +24,9 @@ def on_faces(
     problem, fields = blocks.problem, blocks.problem.fields
     diffusivity, largest = _diffusivities(blocks, treatments)
     simplices = list(_degenerate(blocks, treatments))
-    links = np.array([[entry is not ZERO for entry in row] for row in mobility])
-    for each in simplices:
-        links[np.ix_(each.fields, each.fields)] = True
     found = {face: Transport(list(mobility), list(diffusivity)) for face in faces_of(problem.grid)}
     round_off = float(np.finfo(problem.case.solver.precision).eps)
-    for block in dict.fromkeys(connected(links)):
+    for block in joined_by(mobility, simplices):
         if problem.dynamics[block[0]] != "conserved":
             continue
         own = [each for each in simplices if each.fields[0] in block]
@@ -71,16 +68,11 @@ def _degenerate(blocks: Blocks, treatments: Mapping[int, ScalarTreatment]) -> It
             yield simplex
     for i, each in treatments.items():
         if each.degeneracy and each.block.is_conserved:
-            axis = np.eye(len(blocks.problem.fields))[i]
+            ends = [end for end in each.degeneracy.ends if math.isfinite(end.bound)]
+            obstacles = interval(i, each.bulk.bounds, len(blocks.problem.fields)).fractions
             first, *second = (
-                Fraction(
-                    tuple((sign * axis).tolist()),
-                    -sign * end.bound,
-                    float(end.is_pole),
-                    end.is_degenerate,
-                )
-                for end, sign in zip(each.degeneracy.ends, (1, -1), strict=True)
-                if math.isfinite(end.bound)
+                fraction._replace(strength=float(end.is_pole), is_degenerate=end.is_degenerate)
+                for fraction, end in zip(obstacles, ends, strict=True)
             )
             yield Simplex((i,), (first,), second[0] if second else None)
 

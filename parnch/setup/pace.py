@@ -12,9 +12,8 @@ import numpy as np
 
 from parnch.expressions import Expression, Name, apply, evaluate, substitute, where
 from parnch.expressions.intervals import Interval, enclose
-from parnch.expressions.matrices import connected
 from parnch.expressions.quantities import TIME
-from parnch.expressions.system import Simplex
+from parnch.expressions.system import Simplex, joined_by
 from parnch.expressions.tree import (
     ONE,
     ZERO,
@@ -88,11 +87,8 @@ def pacing_of(problem: Problem, simplices: Sequence[Simplex], states: Numbers) -
         name: np.concatenate([each.places[name] for each in peaks.values()] or [np.zeros(1)])
         for name in problem.place
     }
-    links = np.array([[entry is not ZERO for entry in row] for row in given.formula])
-    for simplex in simplices:
-        links[np.ix_(simplex.fields, simplex.fields)] = True
     entries = dict(given.entries)
-    for group in dict.fromkeys(connected(links)):
+    for group in joined_by(given.formula, simplices):
         own = {
             pair: each for pair, each in entries.items() if pair[0] in group and each is not ZERO
         }

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,6 +23,9 @@ from parnch.setup.refusals import check_blocks
 from parnch.setup.scalar.block import ScalarTreatment
 from parnch.stepping.scheme import Scheme
 from parnch.stepping.schemes import SCHEMES
+
+if TYPE_CHECKING:
+    from parnch.setup.wetting.angles import ContactAngles
 
 _CLEAR_OF_ROUND_OFF = 500
 
@@ -120,6 +124,10 @@ class Setup:
             yield "time.kappa", self.normal_form.splits[0].kappa
 
     def _wetting(self, key: str, field: int, degrees: float) -> Wetting:
-        from parnch.setup.wetting.angles import wetting_of
+        return self._angles.wetting(key, field, degrees)
 
-        return wetting_of(self.blocks, key, field, degrees)
+    @cached_property
+    def _angles(self) -> "ContactAngles":
+        from parnch.setup.wetting.angles import ContactAngles
+
+        return ContactAngles(self.blocks)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from parnch.expressions import Expression, Name, substitute
-from parnch.expressions.matrices import connected, rounded
+from parnch.expressions.matrices import rounded
 from parnch.expressions.operators import filtered
 from parnch.expressions.quantities import WRITTEN_MU, U, each_of
-from parnch.expressions.system import Agitation, Matrix, Quadratic, System, dynamics_of
+from parnch.expressions.system import Agitation, Matrix, Quadratic, System, dynamics_of, joined_by
 from parnch.expressions.tree import ZERO, Numbers, substitute_in_all
 from parnch.problem import rates
 from parnch.problem.problem import Problem
@@ -127,9 +127,7 @@ def _agitation(problem: Problem) -> Agitation | None:
     formula, noise, grid = problem.mobility.formula, problem.case.noise, problem.grid
     if not noise.temperature:
         return None
-    blocks = dict.fromkeys(
-        connected(np.array([[each is not ZERO for each in row] for row in formula]))
-    )
+    blocks = joined_by(formula)
     varying = tuple(b for b in blocks if any(formula[i][j].names for i in b for j in b))
     return (
         Agitation(varying, noise.temperature / grid.cell_volume, noise.seed, grid.points)

@@ -314,14 +314,19 @@ class Solver:
             self._adviser.check_precision(self.control, [each.length_scale for each in now])
             self._latest = before = self.clock.step, now, spectra
             self._check_tables()
-            self.inspect()
+            self._check_solution_if_due()
         return before[1:]
 
     def inspect(self, *, is_last: bool = False) -> None:
         """Now and then, and for the last state of a run, judge the solution itself."""
-        if self._watch.is_due(self.clock, is_last=is_last or self.control.finished):
-            self._adviser.check_solution(self._watch, self.control)
+        if self._check_solution_if_due(is_last=is_last):
             self._check_tables()
+
+    def _check_solution_if_due(self, *, is_last: bool = False) -> bool:
+        """Say whether it was."""
+        if is_due := self._watch.is_due(self.clock, is_last=is_last or self.control.finished):
+            self._adviser.check_solution(self._watch, self.control)
+        return is_due
 
     def _check_tables(self) -> None:
         self._adviser.report_at(self.clock.time, self.derived.beyond_tables(self.clock.time))

@@ -9,7 +9,7 @@ import numpy as np
 from parnch.execution import stages
 from parnch.execution.components import Components
 from parnch.execution.passes import Passes, states_in
-from parnch.execution.ranges import Ranges
+from parnch.execution.ranges import Ranges, combine_over_ranks
 from parnch.expressions import Expression, Name, evaluate
 from parnch.expressions.quantities import TIME
 from parnch.planning.plan import Result, Space
@@ -106,6 +106,12 @@ class Solution(ABC):
     def damping(self, component: int, k2: float) -> float:
         """The rate at which terms with operators damp such a mode."""
         return self.equation.form.parts[component].at(k2, self.splits[component], self.levels)[2]
+
+    def overall_maxima(self) -> dict[Name, dict[int, float]]:
+        """Those of the last evaluation over all the ranks; see `Passes.by_kind`. Collective."""
+        maxima = list[float](self.passes.maxima)
+        combine_over_ranks(self.layout.comm, [], [maxima] if maxima else [])
+        return self.passes.by_kind(maxima)
 
     def use_levels(self, levels: Mapping[Name, float]) -> None:
         """Give new values to some of the `levels`."""

@@ -7,13 +7,13 @@ import numpy as np
 from parnch.errors import InputError
 from parnch.expressions import Expression
 from parnch.expressions.matrices import (
-    connected,
     least_eigenvalue,
     off_diagonal_bound,
     rounded,
     submatrix,
 )
-from parnch.expressions.tree import ZERO, Numbers, clipped
+from parnch.expressions.system import joined_by
+from parnch.expressions.tree import Numbers, clipped
 from parnch.problem.mobility import Pacing
 from parnch.problem.problem import Problem
 from parnch.setup.joint.landscape import Landscape, draws
@@ -39,7 +39,6 @@ class JointMobility:
         """The same, but cut off beyond the bounds and where it would be negative."""
         self.holds_place_or_time = self._given.holds_place_or_time
         self.varies = self._varies_in(range(count))
-        links = np.array([[entry is not ZERO for entry in row] for row in self.formula])
 
         margin = np.diff(wells) / 20  # Curved interfaces take a field a little beyond its wells.
         shares = np.hstack([draws(count, 128), draws(count, 32).round()])
@@ -53,7 +52,7 @@ class JointMobility:
         """M̄, which is at least M. Where M varies it is diagonal."""
         self.for_iteration = self.linear.copy()
         """The same, but for a mixture it is the inverse of the metric, times a number."""
-        for block in dict.fromkeys(connected(links)):
+        for block in joined_by(self.formula):
             self._check_block(block, typical, states)
             place = np.ix_(block, block)
             self.linear[place], self.for_iteration[place] = self._bounds(block, values, samples)

@@ -12,7 +12,7 @@ the thinnest layer of cells in which no film does.
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 
@@ -46,7 +46,6 @@ class FlatInterface:
 
     def __init__(self, blocks: Blocks, i: int) -> None:
         self._blocks, self._problem, self._i = blocks, blocks.problem, i
-        self._line = cache(self._new_line)
         for reason in self._obstacles():
             raise NoAngleError(reason)
 
@@ -80,14 +79,15 @@ class FlatInterface:
             for cells in _LENGTHS:
                 # The grid may favour an interface on a cell, or between two.
                 starts = np.clip(np.arange(cells) - cells // 2 + np.array([[0.5], [1]]), 0, 1)
-                both = self._line(axis, cells).least_energies(starts)
+                line = self._line(axis, cells)
+                both = line.least_energies(starts)
                 tension, is_smooth = float(both.mean()), both.min() > _SAME * self._unit(axis)
                 if abs(tension - before) < _SAME * tension and is_smooth:
                     break
                 before = tension
             else:
                 raise NoAngleError("its interface has no finite width and tension")
-            found.append((self._line(axis, cells), tension))
+            found.append((line, tension))
         return found
 
     def _unit(self, axis: int) -> float:
@@ -116,7 +116,7 @@ class FlatInterface:
             raise NoAngleError("its free energy has no two phases")
         return Bulk(density, phases, finite)
 
-    def _new_line(self, axis: int, cells: int) -> Line:
+    def _line(self, axis: int, cells: int) -> Line:
         mirrored, cut = (each - each[0] for each in self._symbols(axis, cells))
         total = mirrored + cut
         if total.min() < -1e-9 * total.max() or total[1] > (1 + _SAME) * total[2]:
@@ -166,15 +166,23 @@ class FlatInterface:
             yield "its kernel is no function of the distance alone"
 
 
-def wetting_of(blocks: Blocks, key: str, i: int, degrees: float) -> Wetting:
-    """That of field i at the wall with this angle."""
-    try:
-        return FlatInterface(blocks, i).wetting(degrees)
-    except NoAngleError as error:
-        raise InputError(
-            f"{key} = {degrees:g} needs one tension for the interfaces of "
-            f"{blocks.problem.names[i]}, but {error}. Give the wall an energy instead."
-        ) from None
+class ContactAngles:
+    """Those of a case. All the walls of a field share its interface."""
+
+    def __init__(self, blocks: Blocks) -> None:
+        self._blocks, self._interfaces = blocks, dict[int, FlatInterface]()
+
+    def wetting(self, key: str, i: int, degrees: float) -> Wetting:
+        """That of field i at the wall with this angle."""
+        try:
+            if i not in self._interfaces:
+                self._interfaces[i] = FlatInterface(self._blocks, i)
+            return self._interfaces[i].wetting(degrees)
+        except NoAngleError as error:
+            raise InputError(
+                f"{key} = {degrees:g} needs one tension for the interfaces of "
+                f"{self._blocks.problem.names[i]}, but {error}. Give the wall an energy instead."
+            ) from None
 
 
 def _may_have_direction(kernel: Kernel) -> bool:

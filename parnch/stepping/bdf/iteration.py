@@ -12,7 +12,6 @@ import numpy as np
 from parnch.execution.ranges import (
     Ranges,
     as_maxima,
-    combine_over_ranks,
     from_maxima,
     largest_size,
     ranges_of,
@@ -135,9 +134,8 @@ class Iteration:
 
     def _follow_levels(self) -> None:
         """Divide by the coefficients that the first iterate of a step has. Collective."""
-        solution, maxima = self._solution, list[float](self._solution.passes.maxima)
-        combine_over_ranks(solution.layout.comm, [], [maxima])
-        largest = solution.passes.by_kind(maxima)[Result.LEVEL].values()
+        solution = self._solution
+        largest = solution.overall_maxima()[Result.LEVEL].values()
         levels = (each if 0 < each < math.inf else 0.0 for each in largest)
         solution.use_levels(dict(zip(solution.equation.form.levels, levels, strict=True)))
         self._shortest_wave = self._of_shortest_wave()

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from parnch.execution.components import Update
-from parnch.execution.ranges import combine_over_ranks
 from parnch.expressions import Name
 from parnch.expressions.quantities import KAPPA, LINEAR_MOBILITY
 from parnch.grid.layout import at_zero
@@ -58,9 +57,7 @@ class Stepper(Solution):
 
     def keep_up(self) -> bool:
         """Before a fixed step, let the linear part follow, and say if it changed. Collective."""
-        maxima = list[float](self.passes.maxima)
-        combine_over_ranks(self.layout.comm, [], [maxima] if maxima else [])
-        choice = follow(self, self.passes.by_kind(maxima), self._term_at[0], self.time)
+        choice = follow(self, self.overall_maxima(), self._term_at[0], self.time)
         self.saved.follows_field = self.equation.follows_field
         if changes := choice != (self.splits, self.levels):
             self._use(choice)
