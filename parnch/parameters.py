@@ -82,6 +82,8 @@ Count = Annotated[int, Bound(1, inclusive=True)]
 Natural = Annotated[int, Bound(0, inclusive=True)]
 Duration = Annotated[float, "duration"]
 
+OfPlace = Annotated[Function, Variables(("x", "y", "z"), extras=Extras.MAPS)]
+
 OF_FIELDS = ("u", "x", "y", "z", "t")
 InMu = Annotated[Function, Variables(OF_FIELDS, extras=Extras.MAPS | Extras.OPERATORS)]
 """A formula that has a part in the chemical potential."""

@@ -27,6 +27,7 @@ from parnch.running import signals
 from parnch.running.report import Report, is_watched
 from parnch.setup.loading import require_case
 from parnch.solver import abandoned
+from parnch.solver.initial_state import within_mask
 from parnch.solver.solver import Solver
 from parnch.threads import in_turn, require_one_thread
 
@@ -265,7 +266,8 @@ class Simulation:
             comm.Recv(block := np.empty(extent(box)), 0)
         else:
             block = whole[box]
-        values = finite(lambda part: block[within(part, box)].astype(float), grid, "the field")
+        values = within_mask(lambda part: block[within(part, box)].astype(float), solver.pores)
+        values = finite(values, grid, "the field")
         solver.replace_field(solver.coefficients(values), number)
 
     @in_turn

@@ -1,6 +1,7 @@
 """Finite volumes in plain NumPy, written face by face, to hold parnch against."""
 
 import numpy as np
+from scipy.integrate import solve_ivp
 
 
 def padded(u, grid, axis, cells):
@@ -35,3 +36,55 @@ def upwind(p, velocity):
 def logarithmic_mean(p):
     ratio = np.log(p[2] / p[1])
     return p[1] * np.where(ratio == 0, 1, np.expm1(ratio) / np.where(ratio == 0, 1, ratio))
+
+
+def explicitly(rate, u, end, tolerance=1e-9, method="RK45"):
+    def flat(t, y):
+        return np.ravel(rate(t, y.reshape(u.shape)))
+
+    found = solve_ivp(
+        flat, (0, end), u.ravel(), method, [end], rtol=tolerance, atol=tolerance / 1e3
+    )
+    return found.y.reshape(u.shape)
+
+
+def central(u, mu, x, t):
+    return (1 + (u[1] + u[2]) ** 2 / 4) * (mu[1] - mu[2])
+
+
+def harmonic(u, mu, x, t):
+    m = 1 + 9 * (x > 0.3)
+    return np.exp(-9 * t) * 2 / (1 / m[1] + 1 / m[2]) * (mu[1] - mu[2])
+
+
+def entropic(u, mu, x, t):
+    return (mu[1] - mu[2]) / (1 / logarithmic_mean(u) + 1 / logarithmic_mean(1 - u))
+
+
+def from_upwind(u, mu, x, t):
+    return upwind(u, mu[1] - mu[2]) * (mu[1] - mu[2])
+
+
+def from_both_sides(u, mu, x, t):
+    push = mu[1] - mu[2]
+    return push / (1 / upwind(u, push) + 1 / upwind(1 - u, -push))
+
+
+QUARTIC = {}, lambda u: u**3 - u
+POLYMER = (
+    {
+        "potential": {
+            "type": "formula",
+            "formula": "u*log(u)/5 + (1 - u)*log(1 - u) + 1.5*u*(1 - u)",
+        }
+    },
+    lambda u: np.log(u) / 5 - np.log(1 - u) - 3 * u,
+)
+FLUXES = {
+    "constant": ("2", QUARTIC, lambda u, mu, x, t: 2 * (mu[1] - mu[2])),
+    "central": ("1 + u^2", QUARTIC, central),
+    "harmonic": ("exp(-9*t)*(1 + 9*(x > 0.3))", QUARTIC, harmonic),
+    "entropic": ("u*(1 - u)", POLYMER, entropic),
+    "upwind": ("u", QUARTIC, from_upwind),
+    "both sides": ("u - u^2", QUARTIC, from_both_sides),
+}

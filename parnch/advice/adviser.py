@@ -17,6 +17,8 @@ from parnch.advice.stability import stabilising
 from parnch.advice.stray_fields import stray_fields
 from parnch.errors import InputError
 from parnch.execution.ranges import Ranges, overall, ranges_of
+from parnch.grid.layout import Layout
+from parnch.grid.pores import Pores
 from parnch.physics.kernels import Operator
 from parnch.ranks import on_root
 from parnch.setup.normal_form import NormalForm
@@ -107,6 +109,13 @@ class Adviser:
 
     def check_resolution(self, operators: list[Operator]) -> None:
         for message in resolution_warnings(self._setup, operators):
+            self._warn(message)
+
+    def check_channels(self, pores: Pores, layout: Layout) -> None:
+        """Those of a mask. Collective."""
+        from parnch.advice.channels import narrow_channels
+
+        if message := narrow_channels(self._setup, self._normal, pores, layout):
             self._warn(message)
 
     def check_start(

@@ -19,7 +19,7 @@ def describe_kernels(setup: Setup, operators: Sequence[Operator]) -> str:
         text += f" with {case.kernel.walls} walls"
     if (mass := operators[0].mass) is not None:
         text += f", J*1 = {mass:.6g}, gamma0 = {_gamma0(setup, 0, mass):.4g}"
-        text += " where they are least" if case.kernel.walls == "cut" else ""
+        text += " where they are least" if case.cuts(case.kernel) else ""
     return text
 
 
@@ -61,7 +61,7 @@ def _of_one_field(setup: Setup, i: int, operator: Operator | None) -> Iterator[s
     # This is F'' at the wells of the quartic with the same curvature at the barrier.
     curvature = -2 * setup.treatments[i].bulk.least_curvature
     if mass is not None and (gamma := _gamma0(setup, i, mass)) <= 1e-9 * abs(curvature):
-        at_walls = " at the walls" if field.kernel.walls == "cut" else ""
+        at_walls = " at the walls" if setup.case.cuts(field.kernel) else ""
         yield (
             f"gamma0 = {gamma:.3g} is not positive (epsilon = {epsilon:g}, J*1 = {mass:.4g}"
             f"{at_walls}), so the equation is not diffusive and interfaces sharpen to jumps on the "

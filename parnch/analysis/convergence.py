@@ -23,6 +23,7 @@ from parnch.physics.sampling import sample
 from parnch.ranks import first_ranks, together
 from parnch.readers.field_file import finite
 from parnch.setup.loading import setup_of
+from parnch.solver.initial_state import within_mask
 from parnch.solver.solver import Restart, Solver
 from parnch.stepping.control.clock import Clock
 
@@ -108,6 +109,11 @@ def converge_in_space(
         raise InputError(
             f"--points {' '.join(map(str, points))} must be between 2 and the case's own "
             f"{case.grid.points[0]}, which is the reference. Change them, or raise domain.points."
+        )
+    if case.domain.mask:
+        raise InputError(
+            "each grid has other cells in domain.mask, so their fields cannot be subtracted. "
+            "Compare their diagnostics with `parnch sweep` over domain.points, or give --exact."
         )
     case = _fixed(case, case.time.step)
     study = Study("points", sorted(set(points)))
@@ -221,12 +227,12 @@ class _Exact(_Comparison):
         solver = self._pair[1]
         solver.advance(time)
         grid, now = solver.case.grid, np.array(solver.clock.time)
-        field = finite(
-            lambda box: sample(self._exact, *grid.mesh(box), now),
-            grid,
-            f"the solution {self._exact}",
+        # The solver's field has its mean in the solid of a mask.
+        filling = solver.measure(self._fields[0]).mean if solver.pores else 0.0
+        field = within_mask(
+            lambda box: sample(self._exact, *grid.mesh(box), now), solver.pores, filling
         )
-        error = solver.coefficients(field)
+        error = solver.coefficients(finite(field, grid, f"the solution {self._exact}"))
         error -= solver.modes_of(self._fields[0])
         self._record([error], time)
 

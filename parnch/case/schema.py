@@ -11,7 +11,7 @@ from parnch.case.schedule import Schedule
 from parnch.errors import InputError
 from parnch.grid.box import Grid
 from parnch.grid.decomposition import Kind
-from parnch.parameters import Bound, Count, Duration, Named, NonNegative, Positive
+from parnch.parameters import Bound, Count, Duration, Named, NonNegative, OfPlace, Positive
 from parnch.physics.convolutions import Convolution
 from parnch.physics.data import DataTable, Map
 from parnch.physics.elasticity import Elasticity
@@ -48,6 +48,7 @@ class Domain:
     size: tuple[Positive, ...]
     origin: tuple[float, ...] | None = None
     boundary: tuple[Literal["periodic", "no-flux"], ...] = ("periodic",)
+    mask: OfPlace | None = None
 
     def __post_init__(self) -> None:
         if not 1 <= len(self.points) <= 3:
@@ -110,7 +111,7 @@ class Arithmetic:
     """The [solver] section."""
 
     precision: Literal["float64", "float32"] = "float64"
-    fluxes: Literal["spectral", "finite-volume"] = "spectral"
+    fluxes: Literal["spectral", "finite-volume"] | None = None
 
 
 @dataclass(frozen=True)
@@ -198,7 +199,23 @@ class Case:
             key: self._resolved(key) for key in ("diagnostics", "snapshots")
         }
         object.__setattr__(self, "output", replace(self.output, **schedules))
+        fluxes = self.solver.fluxes or ("finite-volume" if self.key_of_mask else "spectral")
+        object.__setattr__(self, "solver", replace(self.solver, fluxes=fluxes))
         self.stop_condition()
+
+    @property
+    def key_of_mask(self) -> str | None:
+        """The key for which it is solved in a mask. A reservoir needs one, if only the box."""
+        reservoirs = (f"walls.{name}.value" for name, each in self.walls.items() if each.value)
+        return "domain.mask" if self.domain.mask else next(reservoirs, None)
+
+    def cuts_at_sides(self, kernel: Kernel) -> bool:
+        """Whether the box has walls that cut this kernel."""
+        return kernel.walls == "cut" and self.grid.has_walls
+
+    def cuts(self, kernel: Kernel) -> bool:
+        """Whether those do, or a mask."""
+        return self.cuts_at_sides(kernel) or bool(self.domain.mask and kernel.has_reach)
 
     def stop_condition(self) -> Formula | None:
         """`time.stop`, as a function of the cells of a row."""

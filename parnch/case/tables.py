@@ -1,6 +1,6 @@
 """Between a `Case` and the nested tables of its TOML file."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from parnch.case.defaults import as_written
@@ -15,7 +15,7 @@ from parnch.case.fields import (
 )
 from parnch.case.formula import Formula
 from parnch.case.named import Parameters
-from parnch.case.schema import PHYSICS, Case
+from parnch.case.schema import PHYSICS, Case, Domain
 from parnch.case.sections import (
     NAMED,
     NESTED,
@@ -29,6 +29,7 @@ from parnch.case.spelling import plain, sentence, suggest
 from parnch.case.values import Scope, given_form, saved_form, show
 from parnch.case.walls import walls_of
 from parnch.errors import InputError
+from parnch.expressions import Expression
 from parnch.physics.kernels import Local
 
 OF_NAMES = "fields.", "output.averages.", "output.fields."
@@ -61,12 +62,11 @@ def build_case(name: str, tables: Table) -> Case:
     names = tuple(map(plain, spelt))
     sections = data_of(tables, names)
     parameters = Parameters(tables.get("parameters"), names, defined_trees(tables, sections))
-    sections["domain"] = build_section(
-        "domain", tables.get("domain", {}), Scope(3, parameters.trees)
-    )
-    scope = Scope(len(sections["domain"].points), parameters.trees, names)
+    box = tables.get("domain", {})
+    scope = Scope(len(box_of(box, parameters.trees).points), parameters.trees, names)
+    sections["domain"] = build_section("domain", box, scope)
     sections["kernels"] = kernels_of(tables, scope)
-    sections["walls"] = walls_of(tables, scope, sections["domain"].grid, spelt or ("u",))
+    sections["walls"] = walls_of(tables, scope, sections["domain"], spelt or ("u",))
     if names:
         sections |= build_fields(tables, scope)
     else:
@@ -78,6 +78,12 @@ def build_case(name: str, tables: Table) -> Case:
             sections[section] = build_section(section, tables.get(section, {}), scope)
     check_derived_names(case := Case(name, **sections, given=tables, parameters=parameters))
     return case
+
+
+def box_of(domain: Table, parameters: Mapping[str, Expression]) -> Domain:
+    """The [domain] section without its mask, whose variables follow from the other keys."""
+    table = {key: value for key, value in domain.items() if key != "mask"}
+    return build_section("domain", table, Scope(3, parameters))
 
 
 def given_tables(case: Case) -> Table:
@@ -103,8 +109,6 @@ def case_tables(case: Case, form: Callable[[object], object] = saved_form) -> Ta
     # With the key, the case would ask for a κ that does not follow the field.
     if case.time.tolerance and not case.kappa_is_given:
         tables["time"].pop("kappa", None)
-    if not case.grid.has_faces:  # The tables of earlier releases then compare as equal.
-        del tables["solver"]["fluxes"]
     if case.checkpoint.every_wall:
         seconds = f"{case.checkpoint.every_wall:.9f}".rstrip("0").rstrip(".")
         tables["checkpoint"]["every_wall"] = "unlimited" if seconds == "inf" else seconds + "s"

@@ -1,8 +1,10 @@
 """Carrying out a plan on an engine."""
 
-from collections.abc import Mapping, Sequence
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from parnch.expressions.quantities import (
     KernelSymbol,
     MapValues,
     Numbered,
+    PerPore,
     SelfResponse,
     is_setting,
     kind_of,
@@ -31,6 +34,10 @@ from parnch.planning.plan import Mean, Pass, Plan, Result, Space
 from parnch.planning.scheduling import plan_values
 from parnch.vector import Integer, Memory, Real, Routine
 from parnch.vector.programs import Program
+
+if TYPE_CHECKING:
+    from parnch.execution.pore_work import PoreWork
+    from parnch.grid.pores import Pores
 
 _WATCHED = Result.CURVATURE, Result.MOBILITY, Result.GROWTH, Result.LEVEL
 
@@ -46,9 +53,19 @@ class Passes:
     """
 
     def __init__(
-        self, plan: Plan, engine: Engine, modes: Modes, tables: Mapping[Name, ModeTable]
+        self,
+        plan: Plan,
+        engine: Engine,
+        modes: Modes,
+        tables: Mapping[Name, ModeTable],
+        pores: Pores | None = None,
+        lender: Passes | None = None,
     ) -> None:
+        """It shares what arrays it can with a `lender`, and so must not run within that."""
         self.plan, self.engine, self._modes, self._tables = plan, engine, modes, tables
+        self._pores, self._pore_work = pores, dict[Program, "PoreWork"]()
+        self.per_pore: dict[Name, np.ndarray] = {}
+        """The arrays over the pores of a mask that it has been given, and those it has found."""
         results = [name for each in plan.passes for name in each.results]
         fields = stages.of_kind(Result.FIELD, results)
         self._watched = [name for kind in _WATCHED for name in stages.of_kind(kind, results)]
@@ -67,8 +84,12 @@ class Passes:
         self._programs: list[Program] = []
         self._bound: dict[Visit, np.ndarray] = {}  # This is the state that each visit reads.
 
+        loans = plan.loans_from(lender.plan) if lender else {}
         self.arrays: dict[Name, np.ndarray] = {
-            name: self._constant(tree) for name, tree in plan.constants.items()
+            name: lender.arrays[theirs] for name, theirs in loans.items() if lender
+        }
+        self.arrays |= {
+            name: self._constant(tree) for name, tree in plan.constants.items() if name not in loans
         }
         read = set[Name]().union(*(each.reads for each in plan.passes))
         self.arrays |= {
@@ -81,15 +102,15 @@ class Passes:
         }
         """For each of these, the arrays in which the passes find its profile."""
         new_array = {Space.MODES: engine.layout.new_field, Space.POINTS: engine.points.new_field}
-        self.arrays |= {name: new_array[name.space]() for name in plan.kept}
+        self.arrays |= {name: new_array[name.space]() for name in plan.kept if name not in loans}
         if Result.VALUES in results:
             self.arrays[Result.VALUES] = engine.points.new_field()
 
         between = plan.passes[1 : None if plan.passes[-1].space is Space.POINTS else -1]
-        self._between = [(each, *self._compiled(each)) for each in between]
+        self._between = [(each, *self._compiled(each)) for each in between if each.results]
         self._is_paced = NOW.value in read
         self.depends_on_time = self._is_paced or any(TIME.value in each.reads for each in between)
-        self._is_plain = len(between) == 1 and not self.depends_on_time
+        self._is_plain = len(between) == 1 and not (self.depends_on_time or pores)
 
     def mode_code(self, program: Program, more: Mapping[Name, np.ndarray] = {}) -> ModeCode:
         """A program over the modes, with all that it reads and writes, in `more` arrays too."""
@@ -137,6 +158,11 @@ class Passes:
         """The same for a symbol of which each component has its own."""
         self.set_numbers({Numbered(kind.value, a): value for a, value in enumerate(values)})
 
+    def set_per_pore(self, quantities: Iterable[Expression], values: Iterable[np.ndarray]) -> None:
+        """Give some quantities an array over the pores each."""
+        pairs = zip(quantities, values, strict=True)
+        self.per_pore |= {PerPore(each.value): array for each, array in pairs}
+
     def by_kind(self, maxima: Sequence[float]) -> dict[Name, dict[int, float]]:
         """Values in the order of `maxima`, by the kind of the result and then by its number."""
         found: dict[Name, dict[int, float]] = {kind: {} for kind in _WATCHED}
@@ -148,7 +174,8 @@ class Passes:
         """Each `Result.AVERAGE` as of the last `run`, if there are any, and all ranks' `maxima`."""
         assert self._sums
         (sums,), (maxima,) = self._sums.totals(self.maxima.tolist())
-        return [each / self._modes.grid.count for each in sums], maxima
+        cells = self._pores.cells if self._pores else self._modes.grid.count
+        return [each / cells for each in sums], maxima
 
     def start(self, state: np.ndarray) -> None:
         """Send a state to the points, with whatever else the first pass makes of it."""
@@ -166,7 +193,11 @@ class Passes:
         for each, program, visit in self._between:
             if program.uniform:
                 program.refresh(self._uniform)
-            if each.space is Space.POINTS:
+            if work := self._pore_work.get(program):
+                work.prepare(self._uniform | self.per_pore)
+                self.engine.visit_points(visit)
+                self.per_pore |= work.means()
+            elif each.space is Space.POINTS:
                 self.engine.visit_points(visit)
             else:
                 self._visit_modes(each, visit, state)
@@ -192,9 +223,16 @@ class Passes:
 
     def _compiled(self, each: Pass) -> tuple[Program, Visit]:
         layout, points = self.engine.layout, self.engine.points
-        program = self.program(each.results)
         if each.space is Space.MODES:
+            program = self.program(each.results)
             return program, Visit(self.on_modes(program), each.takes, each.sends)
+        results, arrays, pore_work = each.results, self._arrays_of(each), None
+        if self._pores:
+            from parnch.execution.pore_work import PoreWork
+
+            pore_work = PoreWork(results, self._pores)
+            results, arrays = pore_work.results, arrays | pore_work.tiles
+        program = self.program(results)
         places = stages.Places(Integer.given(points.length), Memory.given(points.weights), {}, {})
         wanted = profiles(layout.grid, program.names)
         for response in sorted(
@@ -217,7 +255,7 @@ class Passes:
         work = stages.on_points(
             layout.vectors,
             code=program.code,
-            arrays={name: Memory.given(array) for name, array in self._arrays_of(each).items()},
+            arrays={name: Memory.given(array) for name, array in arrays.items()},
             places=places,
             scale=Real.given(1 / layout.grid.count),
             seen=Memory.given(np.asarray(self._seen)),
@@ -226,6 +264,8 @@ class Passes:
             size=size,
             abreast=CHAINS * layout.dtype.itemsize // size if waits else 1,
         )
+        if pore_work:
+            self._pore_work[program], work = pore_work, pore_work.around(work, points.length)
         return program, Visit(work, each.takes, each.sends)
 
     def _constant(self, tree: Expression) -> np.ndarray:

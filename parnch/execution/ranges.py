@@ -12,8 +12,9 @@ Ranges = Sequence[Sequence[float]]
 
 def peak_of(summary: Sequence[float]) -> float:
     """A rank's max|u|, from `Passes.summary`; infinite if u or its energy is not finite."""
-    total, *ends = summary
-    return max(map(abs, ends)) if math.isfinite(total) else math.inf
+    if not math.isfinite(summary[0]):
+        return math.inf
+    return max(0.0, -min(summary[1::2]), *summary[2::2])  # A rank may have only solid.
 
 
 def ranges_of(summary: Sequence[float]) -> list[tuple[float, float]]:

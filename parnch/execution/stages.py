@@ -11,7 +11,7 @@ from parnch.expressions import Name
 from parnch.expressions.quantities import Numbered
 from parnch.grid.exact_sums import LineSums
 from parnch.grid.sums import Total
-from parnch.planning.plan import EnergyDensity, InFlight, Mean, Result
+from parnch.planning.plan import EnergyDensity, InFlight, InTile, Mean, PoreMean, Result
 from parnch.vector import Integer, Memory, Real, Table, Variable, joined, routine
 from parnch.vector.programs import Code, Evaluator
 
@@ -89,7 +89,8 @@ def on_points(
                     elif isinstance(name, InFlight):
                         tile.location(x, name)[0] = (value * scale.to(size)).to(like.size)
                     elif name in arrays:
-                        tile.location(x, name)[0] = value.to(like.size)
+                        location = tile.location(x, name)
+                        location[0] = value.to(8 if isinstance(name, PoreMean) else like.size)
                 extremes.include(values)
         counts = places.weights[(first + i) * lanes]
         energy.add(in_tile.take() * counts)
@@ -114,6 +115,8 @@ class _Tile(NamedTuple):
         length = self.places.length
         if isinstance(name, InFlight):
             return self.in_flight + self.offsets.single(length * name.slot + x)
+        if isinstance(name, InTile | PoreMean):
+            return self.arrays[name] + x * self.in_flight.lanes
         return self.arrays[name] + (self.number * length + x) * self.in_flight.lanes
 
     def value(self, x: Integer, name: Name) -> Real:

@@ -5,11 +5,35 @@ import xarray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from parnch.files.snapshots import SOLID
 from parnch.grid.box import AXES
 from parnch.storage.results import Run
 
 
-class _Series(BackendArray):
+class _OnDisk(BackendArray):
+    """It is read only as it is used."""
+
+    shape: tuple[int, ...]
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+
+    def _read(self, key: tuple) -> np.ndarray:
+        raise NotImplementedError
+
+
+class _Solid(_OnDisk):
+    """That of a mask."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self.shape, self.dtype = run, run.case.grid.shape, np.dtype(bool)
+
+    def _read(self, key: tuple) -> np.ndarray:
+        return np.isnan(self._run.each_field()[0].snapshot(index=key))
+
+
+class _Series(_OnDisk):
     """The view of one field at the `times` of the whole run. It is nan where it has no snapshot."""
 
     def __init__(self, run: Run, times: list[float]) -> None:
@@ -17,10 +41,6 @@ class _Series(BackendArray):
         self._run, self._snapshots = run, [by_time.get(time) for time in times]
         self.shape = (len(times), *run.case.grid.shape)
         self.dtype = np.dtype(f"f{max((each.itemsize for each in run.snapshots), default=8)}")
-
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        support = indexing.IndexingSupport.BASIC
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
     def _read(self, key: tuple) -> np.ndarray:
         shape = np.broadcast_to(0, self.shape)[key].shape
@@ -42,5 +62,7 @@ def as_dataset(run: Run) -> xarray.Dataset:
         )
         for each in (*run.each_field(), *run.each_derived())
     }
+    if run.snapshots and run.snapshots[-1].has_solid:
+        fields[SOLID] = xarray.Variable(tuple(axes[::-1]), indexing.LazilyIndexedArray(_Solid(run)))
     variables = {name: ("diagnostics_time", column) for name, column in columns.items()}
     return xarray.Dataset({**fields, **variables}, coordinates, {"run": str(run.path)})

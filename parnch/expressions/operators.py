@@ -29,6 +29,7 @@ class Nonlocal(StrEnum):
     PARTIAL = auto()  # (wavenumber, f) is the derivative along that wavenumber's axis.
     DIVERGENCE = auto()  # (−|k|², three components) is their divergence.
     MEAN = auto()  # (|k|², f, weight) is the weighted mean of f over the box.
+    PORE_MEAN = auto()  # (|k|², f) is the mean of f over each closed pore of a mask.
     EXPLICIT = auto()  # (|k|², f) is f itself, kept out of the linear part.
     ACROSS = auto()  # (wavenumber, f, h, cells) is f so many cells of the width h on, less f here.
     BALANCE = auto()  # (|k|², f) is f, which is what a cell gains through its faces.
@@ -136,6 +137,11 @@ def convolve(f: Operand, odd_across: tuple[int, ...] = (), kernel: int = 0) -> E
 def mean(f: Expression, weight: Operand = 1) -> Expression:
     """∫ weight·f / ∫ weight over the box, or zero if the weight vanishes everywhere."""
     return Expression(Nonlocal.MEAN, (K2, f, as_tree(weight)))
+
+
+def pore_mean(f: Expression) -> Expression:
+    """It is zero in the solid."""
+    return ZERO if f is ZERO else Expression(Nonlocal.PORE_MEAN, (K2, f))
 
 
 def explicit(f: Expression) -> Expression:

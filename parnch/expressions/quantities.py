@@ -1,9 +1,10 @@
 """The symbols that an equation is written in, and those that stand for its parts on a grid."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from parnch.expressions.tree import Expression, Name, Tabulated, symbol
+from parnch.expressions.tree import Expression, Name, Tabulated, rebuilt, symbol
 
 
 class Quantity(Enum):
@@ -25,6 +26,10 @@ class Quantity(Enum):
     STEP = auto()
     SHORTENING = auto()
     DRAW = auto()
+    FILLING = auto()
+    GAMMA = auto()
+    OFFSET = auto()
+    EARLIER_MEAN = auto()
 
 
 class Correction(Enum):
@@ -74,6 +79,12 @@ NOW = symbol(Quantity.NOW)
 STEP, SHORTENING, DRAW = map(symbol, (Quantity.STEP, Quantity.SHORTENING, Quantity.DRAW))
 """For noise at the points: the next step, its share of a longer last one, and its number."""
 
+FILLING = symbol(Quantity.FILLING)
+"""The value that a field has in the solid of a mask; see `parnch.expressions.masking`."""
+
+GAMMA, OFFSET, EARLIER_MEAN = map(symbol, (Quantity.GAMMA, Quantity.OFFSET, Quantity.EARLIER_MEAN))
+"""For an implicit step in a mask: its γ, what a pore adds to z, and a pore's mean of ũ."""
+
 _SETTINGS = {
     each.value
     for each in (
@@ -87,6 +98,8 @@ _SETTINGS = {
         STEP,
         SHORTENING,
         DRAW,
+        FILLING,
+        GAMMA,
     )
 }
 
@@ -121,6 +134,17 @@ def is_setting(name: Name) -> bool:
 
 
 @dataclass(frozen=True)
+class PerPore:
+    """A quantity of which a scheme gives each closed pore of a mask its own value."""
+
+    name: Name
+
+
+def per_pore(quantity: Expression) -> Expression:
+    return symbol(PerPore(quantity.value))
+
+
+@dataclass(frozen=True)
 class MobilityEntry:
     """Mᵢⱼ, by which the chemical potential of field j moves field i."""
 
@@ -148,15 +172,34 @@ class NamedKernel:
 
 @dataclass(frozen=True)
 class MapValues:
-    """Those of one of a case's [maps], at the points."""
+    """Those of one of a case's [maps], at the points. A mask has some too, named by their keys."""
 
     name: str
+
+
+INSIDE = symbol(MapValues("domain.mask"))
+"""1 in the domain, and 0 in the solid."""
 
 
 class MapAt(Tabulated):
     """The same as a function of the coordinates, of which the set-up can take samples."""
 
     name: str
+
+
+def with_arrays_of_maps(tree: Expression) -> Expression:
+    """With `MapValues` in place of each `MapAt`."""
+
+    def rule(node: Expression) -> Expression:
+        return symbol(MapValues(node.operation.name)) if isinstance(node.operation, MapAt) else node
+
+    return rebuilt(tree, rule) if COORDINATES[0].value in tree.names else tree
+
+
+def maps_in(trees: Iterable[Expression]) -> list[MapValues]:
+    """Those that some formulas hold in either form, in the same order on every rank."""
+    names = set[Name]().union(*(with_arrays_of_maps(each).names for each in trees))
+    return sorted((each for each in names if isinstance(each, MapValues)), key=repr)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,16 @@ from parnch.expressions.matrices import connected
 from parnch.expressions.operators import Face
 from parnch.expressions.quantities import MU, MobilityEntry, kind_of
 from parnch.expressions.terms import terms_of
-from parnch.expressions.tree import ZERO, Expression, Numbers, combination, substitute_in_all
+from parnch.expressions.tree import (
+    ZERO,
+    Expression,
+    Numbers,
+    Operand,
+    combination,
+    substitute,
+    substitute_in_all,
+    symbol,
+)
 
 Matrix = list[list[Expression]]
 
@@ -104,6 +113,20 @@ class Agitation(NamedTuple):
     points: tuple[int, ...]
 
 
+class Reservoir(NamedTuple):
+    """What the reservoirs beside a cell do to one field."""
+
+    gain: Expression = ZERO  # This adds to its rate, and holds its numbered MU.
+    grip: Expression = ZERO  # This is about −∂gain/∂μ.
+
+
+class MaskTerms(NamedTuple):
+    """What each field has in a mask. All else is as in the whole box, for filled fields."""
+
+    cuts: tuple[Expression, ...]  # These add to μ, where the mask cuts the kernels.
+    reservoirs: tuple[Reservoir, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class System:
     """For each field:
@@ -147,10 +170,14 @@ class System:
     agitation: Agitation | None = None
     on_faces: Mapping[Face, Matrix] | None = None
     """In finite volumes, the mobility on each face. It may hold differences of the fields and μ."""
+    mask: MaskTerms | None = None
 
     def is_immobile(self, field: int) -> bool:
         """Its M̄ is then only a token, and so small that it never holds a step back."""
         return self.mobility[field][field] is ZERO
+
+    def has_reservoir(self, field: int) -> bool:
+        return self.mask is not None and self.mask.reservoirs[field].gain is not ZERO
 
     def with_fields(
         self, trees: Sequence[Expression], fields: Sequence[Expression]
@@ -185,3 +212,9 @@ def dynamics_of(rate: Expression) -> tuple[Expression, Expression]:
         else:
             others += factor * term
     return dynamics, others
+
+
+def with_mobility(tree: Expression, mobility: Matrix, pace: Operand = 1) -> Expression:
+    """With each `MobilityEntry` written out."""
+    entries = (name for name in tree.names if isinstance(name, MobilityEntry))
+    return substitute(tree, {symbol(e): pace * mobility[e.row][e.column] for e in entries})

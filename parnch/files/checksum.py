@@ -16,7 +16,7 @@ _GOLDEN, _MIX = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBF58476D1CE4E5B9)
 
 def checksum(values: np.ndarray, box: Box, shape: tuple[int, ...]) -> int:
     """The share of the contiguous `values`, which fill `box` in an array of `shape`."""
-    words = values.view(np.uint32 if values.itemsize == 4 else np.uint64)
+    words = values.view(f"u{min(values.itemsize, 8)}")
     per_value = values.itemsize // words.itemsize
     row = np.zeros((), dtype=np.uint64)
     for part, n in zip(box[:-1], shape, strict=False):

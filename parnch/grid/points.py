@@ -82,6 +82,10 @@ class Points:
             self.to_tiles(values_in(box), tiles, field[tiles.start :])
         return field
 
+    def tiles_of(self, block: np.ndarray) -> np.ndarray:
+        """The same from the rank's whole block."""
+        return self.field_of(lambda box: block[boxes.within(box, self._layout.real_box)])
+
     def in_chunks(self, field: np.ndarray) -> Iterator[tuple[Box, np.ndarray]]:
         """A whole field in tiles, as plain blocks of the grid."""
         for _, tiles, box in self.chunks():

@@ -38,8 +38,9 @@ class Spectrum(NamedTuple):
 class Shells:
     """Takes the `Spectrum` of fields in one pass, with the quadratic form of a table."""
 
-    def __init__(self, modes: Modes, table: ModeTable) -> None:
-        self._modes, grid = modes, modes.grid
+    def __init__(self, modes: Modes, table: ModeTable, share: float = 1) -> None:
+        """The domain may be only a `share` of the box, whose rest has the mean of the field."""
+        self._modes, self._share, grid = modes, share, modes.grid
         self._width = 2 * math.pi / max(grid.mirrored.size)
         reach = math.sqrt(grid.largest_k2)
         self._sums = np.zeros((int(reach / self._width) + 3, 2))  # the last row is for the form
@@ -56,9 +57,9 @@ class Shells:
         power, moment = sums[filled].T
         return Spectrum(
             k=self._width * filled.astype(float),
-            structure_factor=volume * power / counts,
+            structure_factor=volume / self._share * power / counts,
             mean_k=moment / np.where(power > 0, power, 1),
-            variance=float(power.sum()),
+            variance=float(power.sum()) / self._share,
             form=float(volume * sums[-1, 0]),
         )
 

@@ -38,7 +38,7 @@ def arguments_for(
 
 def trace(function: Function, key: str, **variables: Expression) -> Expression:
     """The tree of a function, which can then be differentiated and compiled."""
-    of_first = not key.startswith(("model.source", "model.activity", "walls."))
+    of_first = not key.startswith(("model.source", "model.activity", "walls.", "domain."))
     return traced(function, key, arguments_for(function, variables, of_first=of_first), variables)
 
 

@@ -1,9 +1,9 @@
-"""The [walls] section of a case: what the sides of the box do, beside closing it."""
+"""The [walls] section of a case: what the sides of the box and the surface of a mask do."""
 
 from dataclasses import dataclass
 from typing import Annotated
 
-from parnch.parameters import OF_FIELDS, Extras, Function, Variables
+from parnch.parameters import OF_FIELDS, Extras, Function, OfPlace, Variables
 
 _AtWall = Annotated[Function, Variables(OF_FIELDS, extras=Extras.MAPS)]
 
@@ -12,8 +12,9 @@ _AtWall = Annotated[Function, Variables(OF_FIELDS, extras=Extras.MAPS)]
 class Wall:
     """One [walls.NAME] table. `parnch.problem.wall_terms` puts it into the equations."""
 
-    where: Annotated[Function, Variables(("x", "y", "z"), extras=Extras.MAPS)] | None = None
+    where: OfPlace | None = None
     field: str | None = None
     angle: float | None = None  # This is in degrees, inside the upper phase.
     energy: _AtWall | None = None
     flux: _AtWall | None = None
+    value: Annotated[Function, Variables(("x", "y", "z", "t"), extras=Extras.MAPS)] | None = None

@@ -10,20 +10,36 @@ Only the stiff part of F' is in z, and each block of fields has the resolvent th
 fields, σu stands for σ·metric·u over the metric's own size, and the state is Rᵀz.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum, auto
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from parnch.expressions import Expression, symbol
+from parnch.expressions import Expression, Name, symbol
+from parnch.expressions.masking import confined, filled
 from parnch.expressions.matrices import product
-from parnch.expressions.operators import explicit
-from parnch.expressions.quantities import SHIFT, STATE, Correction, Numbered, U, each_of, numbered
+from parnch.expressions.operators import explicit, pore_mean
+from parnch.expressions.quantities import (
+    FILLING,
+    SHIFT,
+    STATE,
+    Correction,
+    Numbered,
+    U,
+    each_of,
+    kind_of,
+    numbered,
+    per_pore,
+)
 from parnch.expressions.system import Fraction, Simplex, System
 from parnch.expressions.terms import as_line
-from parnch.expressions.tree import ZERO, Numbers, combination, largest_of, times
+from parnch.expressions.tree import ZERO, Numbers, combination, largest_of, substitute_in_all, times
 from parnch.planning import scalar_resolvent
 from parnch.planning.basis import Basis, Split
 from parnch.planning.damping import Damping
@@ -41,6 +57,9 @@ from parnch.planning.splitting import (
     summary,
 )
 from parnch.planning.transforms import Transforms
+
+if TYPE_CHECKING:
+    from parnch.planning.masked import PoreBalance, Refills
 
 SHORT_WINDOW, LONG_WINDOW = 2, 8
 # Up to so many values in all the fields together, arrays are kept that only save time. The long
@@ -79,6 +98,14 @@ class ImplicitEquation(SplitEquation):
     """The weights of the fields, in sums whose means stay as they are in spite of the sources."""
     window: int
     """Anderson's acceleration goes back over so many iterates."""
+    balance: PoreBalance | None
+    refills: Refills | None
+    """These two are for a mask."""
+
+    def fillings(self, means: ArrayLike) -> dict[Name, float]:
+        """What the solid has of each field, given the means of the components."""
+        of_fields = product(self.basis.matrix, np.reshape(means, (-1, 1))).ravel().tolist()
+        return {Numbered(FILLING.value, i): each for i, each in enumerate(of_fields)}
 
     @property
     def is_bounded(self) -> bool:
@@ -168,21 +195,27 @@ def implicit_equation(
     """On so many `points`. `in_plane` says whether the engine has that parity; see `plan`."""
     count, transforms = len(system.fields), Transforms(walls, in_plane=in_plane)
     resolvents, held = Resolvents(system, basis), _held(system, basis)
-    z = times(basis.inverse.T, each_of(U, count))
+    unknowns = each_of(U, count)
+    if system.mask:
+        from parnch.planning import masked
+
+        unknowns = [a + b for a, b in zip(unknowns, masked.offsets(count), strict=True)]
+    z = times(basis.inverse.T, unknowns)
     has_room = points * count <= MOST_VALUES
     kept = {
         i: Carried(i)
         for i, each in system.restoring.items()
         if has_room and scalar_resolvent.has_logarithms(each)
     }
-    v, reactions = resolvents.resolved(z, {i: symbol(name) for i, name in kept.items()})
+    roots, reactions = resolvents.resolved(z, {i: symbol(name) for i, name in kept.items()})
+    v = filled(roots) if system.mask else roots
     # The coefficients of a real field have room for parts that no point shows. Reactions that are
     # worked out at the points do not damp those, as their Jacobian would say. So the fields that
     # react are always transformed, which drops those parts.
     sources = source_jacobian(system)
     reacting = {a for entry in sources.varying for i in entry for a in basis.blocks[i]}
     damping = Damping(system, basis, is_implicit=True)
-    reacting |= set(range(count)) if damping.may_grow else set()
+    reacting |= set(range(count)) if damping.may_grow or system.mask else set()
     is_transformed = tuple(kind is not Held.NOTHING or a in reacting for a, kind in enumerate(held))
     state = [
         transforms.modes(explicit(each) if a in reacting else each)
@@ -191,70 +224,50 @@ def implicit_equation(
     own = zip(v, times(basis.matrix, state), is_transformed, strict=True)
     transforms.know({field: modes for field, modes, is_known in own if is_known})
     splitter = Splitter(system, basis, transforms, v, state)
-
-    smooth = [_smooth_force(system, i, is_transformed, splitter.dynamics[i]) for i in range(count)]
-    smooth = [a + b for a, b in zip(smooth, system.stiff_forces, strict=True)]
-    forces = list(map(transforms.modes, times(basis.matrix.T, system.with_fields(smooth, v))))
-    # A degenerate mobility cannot carry the force that holds v at its end, so the largest one does.
-    carried = list(map(transforms.modes, times(basis.matrix.T, reactions)))
-    # One transform of a solvent's force then does for the reactions of all its solutes.
-    of_solvent = {
-        a: float(weight) * transforms.modes(force)
-        for solvent, force in resolvents.only_logarithms(z)
-        for a, weight in enumerate(product(np.array([solvent.gradient]), basis.matrix)[0])
-        if all(solvent.gradient[i] for i in basis.blocks[a])
-    }
-    for a, block in enumerate(basis.blocks):
-        in_z = numbered(STATE, a) - numbered(SHIFT, block[0]) * state[a]
-        if held[a] is Held.BOUNDS:
-            carried[a] = in_z
-        elif a in of_solvent:
-            forces[a], carried[a] = forces[a] + of_solvent[a], in_z - of_solvent[a]
-        elif held[a] is not Held.NOTHING:
-            forces[a] += in_z - carried[a]
-    parts = _linear_parts(system, basis, splitter, damping)
-    rates = [
-        -weight * (stiffness * state[a] + term) - parts[a].weight * carried[a]
-        for a, (weight, stiffness, term) in enumerate(
-            splitter.factored([ZERO] * count, forces, [ZERO] * count)
-        )
-    ]
+    parts, balance = _linear_parts(system, basis, splitter, damping), None
+    if system.mask:
+        forces = [
+            ZERO if kind in (Held.NOTHING, Held.BOUNDS) else force - reaction
+            for kind, force, reaction in zip(
+                held, resolvents.forces(z, roots), reactions, strict=True
+            )
+        ]
+        at_points = masked.MaskedRates(system, splitter, v, forces, reactions)
+        rates, balance = at_points.in_components(basis, transforms)
+    else:
+        smooth = _smooth_forces(system, basis, splitter, is_transformed, v)
+        in_z = _InZ(held, reactions, list(resolvents.only_logarithms(z)))
+        rates = _rates(basis, transforms, splitter, parts, state, smooth, in_z)
     at_modes = numbered_results(Result.COEFFICIENTS, state) | numbered_results(Result.RATE, rates)
     at_modes |= numbered_results(Result.WEIGHT, (part.weight for part in parts))
     at_modes |= numbered_results(Result.STIFFNESS, (part.stiffness for part in parts))
     watched = numbered_results(Result.CURVATURE, system.curvatures) | sources.watched()
     watched |= damping.watched()
-    watched = dict(zip(watched, system.with_fields(list(watched.values()), v), strict=True))
-    watched |= {name: v[i] for i, name in kept.items()}
-    at_points = summary(system, v, [], transforms, watched)
-    plan = schedule(transforms, at_points, at_modes, LARGEST_GROUP * count)
+    trees = [confined(each, system.fields) if system.mask else each for each in watched.values()]
+    watched = dict(zip(watched, system.with_fields(trees, v), strict=True))
+    watched |= {name: roots[i] for i, name in kept.items()}
+    results = summary(system, v, [], transforms, watched)
+    plan = schedule(transforms, results, at_modes, LARGEST_GROUP * count)
 
-    def map_to(results: Trees, fields: Trees, densities: Iterable[Expression]) -> Plan:
-        """A plan for the coefficients of some results, and for the ranges and energy of fields."""
-        own = Transforms(walls)
-        coefficients = numbered_results(Result.COEFFICIENTS, map(own.modes, results))
-        return schedule(own, summary(system, fields, densities, own), coefficients, plan.group_size)
-
-    u, reported = times(basis.matrix, each_of(U, count)), each_of(U, count)
-    observed, v = u, resolvents.resolved(z)[0]  # Other plans have no earlier v.
-    if system.simplices or resolvents.intervals:
-        observed = resolvents.with_means_corrected(v)
-        reported = times(basis.inverse, observed)
+    # Other plans have no earlier v, and no offsets.
+    z = times(basis.inverse.T, each_of(U, count))
+    v = resolvents.resolved(z)[0]
+    maps = _Maps(system, basis, resolvents, walls, plan.group_size)
     kept_by_dynamics = (
         i
         for i, each in enumerate(splitter.dynamics)
-        if not moves_mean(each) or system.is_immobile(i)
+        if (not moves_mean(each) or system.is_immobile(i)) and not system.has_reservoir(i)
     )
     return ImplicitEquation(
         plan,
         parts,
         basis,
         system.quadratics,
-        tuple(v),
+        tuple(filled(v) if system.mask else v),
         splitter.filters,
         splitter.immobile,
-        start=map_to(times(basis.matrix.T, resolvents.z_of(u)), u, []),
-        observation=map_to(reported, observed, system.energy_densities),
+        start=maps.start(),
+        observation=maps.observation(v),
         forces=tuple(resolvents.forces(z, v)),
         held=held,
         is_transformed=is_transformed,
@@ -263,7 +276,90 @@ def implicit_equation(
         sources=sources,
         conserved=tuple(conserved_sums(system, kept_by_dynamics)),
         window=_window(system, basis, held, len(resolvents.intervals), has_room=has_room),
+        balance=balance,
+        refills=masked.refills(count, walls) if system.mask else None,
     )
+
+
+class _InZ(NamedTuple):
+    """What is known of the forces that z holds."""
+
+    held: tuple[Held, ...]
+    reactions: Trees
+    only_logarithms: list[tuple[Fraction, Expression]]
+
+
+def _rates(
+    basis: Basis,
+    transforms: Transforms,
+    splitter: Splitter,
+    parts: Sequence[LinearPart],
+    state: Trees,
+    smooth: Trees,
+    in_z: _InZ,
+) -> list[Expression]:
+    """The coefficients of those of the components, in a box without a mask."""
+    forces, held, zeros = list(map(transforms.modes, smooth)), in_z.held, [ZERO] * len(state)
+    # A degenerate mobility cannot carry the force that holds v at its end, so the largest one does.
+    carried = list(map(transforms.modes, times(basis.matrix.T, in_z.reactions)))
+    # One transform of a solvent's force then does for the reactions of all its solutes.
+    of_solvent = {
+        a: float(weight) * transforms.modes(force)
+        for solvent, force in in_z.only_logarithms
+        for a, weight in enumerate(product(np.array([solvent.gradient]), basis.matrix)[0])
+        if all(solvent.gradient[i] for i in basis.blocks[a])
+    }
+    for a, block in enumerate(basis.blocks):
+        whole = numbered(STATE, a) - numbered(SHIFT, block[0]) * state[a]
+        if held[a] is Held.BOUNDS:
+            carried[a] = whole
+        elif a in of_solvent:
+            forces[a], carried[a] = forces[a] + of_solvent[a], whole - of_solvent[a]
+        elif held[a] is not Held.NOTHING:
+            forces[a] += whole - carried[a]
+    return [
+        -weight * (stiffness * state[a] + term) - parts[a].weight * carried[a]
+        for a, (weight, stiffness, term) in enumerate(splitter.factored(zeros, forces, zeros))
+    ]
+
+
+class _Maps(NamedTuple):
+    """Makes the plans that go between u and z."""
+
+    system: System
+    basis: Basis
+    resolvents: Resolvents
+    walls: tuple[bool, ...]
+    largest_group: int
+
+    def start(self) -> Plan:
+        u = times(self.basis.matrix, each_of(U, len(self.system.fields)))
+        return self._plan(times(self.basis.matrix.T, self.resolvents.z_of(u)), u, [])
+
+    def observation(self, v: Trees) -> Plan:
+        """In a mask, one with bounds finds each field's `PoreMean`, and corrects each pore."""
+        system, components = self.system, each_of(U, len(v))
+        if not (system.simplices or self.resolvents.intervals):
+            fields = times(self.basis.matrix, components)
+            return self._plan(components, fields, system.energy_densities)
+        fields, averaged = self.resolvents.with_means_corrected(v), []
+        if system.mask:
+            names = set[Name]().union(*(each.names for each in fields))
+            own = [symbol(name) for name in names if isinstance(kind_of(name), Correction)]
+            fields = averaged = filled(substitute_in_all(fields, {c: per_pore(c) for c in own}))
+        components = times(self.basis.inverse, fields)
+        return self._plan(components, fields, system.energy_densities, averaged)
+
+    def _plan(
+        self, results: Trees, fields: Trees, densities: Iterable[Expression], averaged: Trees = ()
+    ) -> Plan:
+        """For the coefficients of some results, and for the ranges and the energy of fields."""
+        own = Transforms(self.walls)
+        for each in averaged:
+            own.points(pore_mean(each))
+        coefficients = numbered_results(Result.COEFFICIENTS, map(own.modes, results))
+        at_points = summary(self.system, fields, densities, own)
+        return schedule(own, at_points, coefficients, self.largest_group)
 
 
 def _window(
@@ -277,7 +373,7 @@ def _window(
     if max(held) is Held.BOUNDS and intervals == len(held) and not system.on_faces:
         return 0
     varies = any(entry.names for row in system.mobility for entry in row)
-    is_hard = varies or len(set(basis.blocks)) > 1
+    is_hard = varies or system.mask or len(set(basis.blocks)) > 1
     return LONG_WINDOW if is_hard and has_room else SHORT_WINDOW
 
 
@@ -294,6 +390,17 @@ def _held(system: System, basis: Basis) -> tuple[Held, ...]:
         for i in simplex.fields:
             of_field[i] = Held.BOUNDS if is_degenerate else Held.PART_OF_FORCE
     return tuple(max(of_field[i] for i in block) for block in basis.blocks)
+
+
+def _smooth_forces(
+    system: System, basis: Basis, splitter: Splitter, is_transformed: Sequence[bool], v: Trees
+) -> list[Expression]:
+    """Those on the components."""
+    forces = [
+        _smooth_force(system, i, is_transformed, splitter.dynamics[i]) + stiff
+        for i, stiff in enumerate(system.stiff_forces)
+    ]
+    return times(basis.matrix.T, system.with_fields(forces, v))
 
 
 def _smooth_force(

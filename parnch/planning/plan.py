@@ -61,7 +61,7 @@ class Carried:
 
 @dataclass(frozen=True)
 class InTile:
-    """Room for one tile of modes, where the last pass leaves a result for a scheme's update."""
+    """Room for one tile, in which one loop leaves a value for the next."""
 
     number: int
 
@@ -76,6 +76,13 @@ class Constant:
 @dataclass(frozen=True)
 class Mean:
     """The coefficient at k = 0 of a result. Later passes know it as a number."""
+
+    number: int
+
+
+@dataclass(frozen=True)
+class PoreMean:
+    """The means of a result over the closed pores of a mask. Later passes know them."""
 
     number: int
 
@@ -157,3 +164,10 @@ class Plan:
     def kept(self) -> list[Kept | Carried]:
         names = (name for each in self.passes for name in each.results)
         return list(dict.fromkeys(name for name in names if isinstance(name, Kept | Carried)))
+
+    def loans_from(self, other: Plan) -> dict[Name, Name]:
+        """The arrays that it can share with another plan, with the names that they have there."""
+        theirs = {tree: name for name, tree in other.constants.items()}
+        loans: dict[Name, Name] = {n: theirs[c] for n, c in self.constants.items() if c in theirs}
+        kept = (name for name in self.kept if isinstance(name, Kept) and name in other.kept)
+        return loans | {name: name for name in kept}

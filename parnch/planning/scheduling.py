@@ -7,7 +7,7 @@ from itertools import count
 
 from parnch.expressions import Expression, Name, symbol
 from parnch.expressions.tree import in_order, substitute_in_all
-from parnch.planning.plan import IN_PLANE, InFlight, Kept, Mean, Pass, Plan, Result, Space
+from parnch.planning.plan import IN_PLANE, InFlight, Kept, Mean, Pass, Plan, PoreMean, Result, Space
 from parnch.planning.transforms import Transform, Transforms, YComponent
 
 LARGEST_GROUP = 3
@@ -44,7 +44,9 @@ def schedule(
     largest_group: int = LARGEST_GROUP,
 ) -> Plan:
     """Work out each result as early as possible, except that those `at_modes` come last."""
-    timetable = _Timetable(transforms.means, largest_group)
+    timetable = _Timetable(transforms, largest_group)
+    for each in transforms.pore_means:  # A scheme may want one that no formula holds.
+        timetable.first_pass(symbol(each), Space.POINTS)
     for name, tree in at_points.items():
         number = timetable.first_pass(tree, Space.POINTS)
         timetable.results[number][name] = tree
@@ -69,10 +71,11 @@ def schedule(
 class _Timetable:
     """The results of each pass, and the group of transforms that follows it."""
 
-    def __init__(self, means: Mapping[Mean, Expression], largest_group: int) -> None:
+    def __init__(self, transforms: Transforms, largest_group: int) -> None:
         self.results: dict[int, Results] = defaultdict(dict)
         self.groups: dict[int, list[Transform]] = defaultdict(list)
-        self._means, self._largest_group = means, largest_group
+        self._means, self._pore_means = transforms.means, transforms.pore_means
+        self._largest_group = largest_group
         self._known_from: dict[Name, int] = {}
         self._all_known_from: dict[frozenset[Name], int] = {}
 
@@ -115,7 +118,7 @@ class _Timetable:
 
     def _is_unscheduled(self, name: Name) -> bool:
         name = name.of if isinstance(name, YComponent) else name
-        return isinstance(name, Transform | Mean) and name not in self._known_from
+        return isinstance(name, Transform | Mean | PoreMean) and name not in self._known_from
 
     def _arrival(self, name: Name) -> int:
         """The first pass that knows a symbol."""
@@ -136,6 +139,9 @@ class _Timetable:
             # Pass 0 is part of the scheme's update, which can only send.
             number = max(self.first_pass(self._means[name], Space.MODES), 2)
             self.results[number][name] = self._means[name]
+        elif isinstance(name, PoreMean):
+            number = self.first_pass(self._pore_means[name], Space.POINTS)
+            self.results[number][name] = self._pore_means[name]
         else:
             return 0
         self._known_from[name] = number + 1

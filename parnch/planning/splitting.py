@@ -27,6 +27,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parnch.expressions import Expression, Name, derivative, substitute, symbol, where
+from parnch.expressions.masking import in_domain, only_in_domain
 from parnch.expressions.matrices import off_diagonal_bound
 from parnch.expressions.operators import (
     Face,
@@ -59,7 +60,7 @@ from parnch.expressions.quantities import (
     kind_of,
     numbered,
 )
-from parnch.expressions.system import Matrix, Quadratic, System, dynamics_of
+from parnch.expressions.system import Matrix, Quadratic, System, dynamics_of, with_mobility
 from parnch.expressions.terms import terms_of
 from parnch.expressions.tree import (
     ONE,
@@ -340,11 +341,7 @@ class Splitter:
         if i in self._fluctuations:
             excess = self._fluctuations[i].with_noise(i, excess, pace, taken * unit)
 
-        entries = (name for name in others.names if isinstance(name, MobilityEntry))
-        others = substitute(
-            others, {symbol(e): pace * system.mobility[e.row][e.column] for e in entries}
-        )
-        source = ZERO
+        others, source = with_mobility(others, system.mobility, pace), ZERO
         for term, factor in terms_of(others, is_uniform, holds_derivative).items():
             if _has_no_mean(term):
                 excess += factor / (taken * unit) * term
@@ -403,7 +400,7 @@ def summary(
     fields: Trees,
     densities: Iterable[Expression],
     transforms: Transforms,
-    watched: Mapping[Name, Expression] | None = None,
+    watched: Mapping[Name, Expression] = {},
 ) -> dict[Name, Expression]:
     """The results at the points that give the ranges, the energy, and what is watched.
 
@@ -413,7 +410,10 @@ def summary(
     results = numbered_results(Result.FIELD, [*fields, *(each.amount(fields) for each in solvents)])
     densities = system.with_fields([each for each in densities if each is not ZERO], fields)
     results |= {EnergyDensity(i): each for i, each in enumerate(densities)}
-    results.update((watched or {}).items())
+    results |= watched
+    for name, tree in results.items() if system.mask else ():
+        if isinstance(name, Numbered):
+            results[name] = in_domain(tree) if name.kind is Result.AVERAGE else only_in_domain(tree)
     return {name: transforms.points(tree) for name, tree in results.items()}
 
 

@@ -31,15 +31,15 @@ from parnch.expressions.quantities import (
     STATE,
     Alternating,
     KernelSymbol,
-    MapAt,
-    MapValues,
     Numbered,
+    PerPore,
     SelfResponse,
     U,
     Wavenumber,
     is_setting,
     kind_of,
     numbered,
+    with_arrays_of_maps,
 )
 from parnch.expressions.tree import (
     ONE,
@@ -48,12 +48,11 @@ from parnch.expressions.tree import (
     apply,
     as_tree,
     in_order,
-    rebuilt,
     symbol,
     where,
     with_operands,
 )
-from parnch.planning.plan import IN_PLANE, Constant, Mean, Parity, Space
+from parnch.planning.plan import IN_PLANE, Constant, Mean, Parity, PoreMean, Space
 from parnch.vector.programs import is_slow
 
 _SUMS = ("add", "subtract", "negative")
@@ -103,6 +102,7 @@ class Transforms:
         self._multiples: dict[Expression, Expression | None] = {ZERO: ZERO}
         """The coefficients of each pointwise formula that needs no transform, and else None."""
         self.means: dict[Mean, Expression] = {}
+        self.pore_means: dict[PoreMean, Expression] = {}
         self.constants: dict[Constant, Expression] = {}
         self._odd_across: dict[Expression, frozenset[int]] = {}
         # The formulas of many fields share most of their parts, so each part is done only once.
@@ -163,7 +163,7 @@ class Transforms:
     def points(self, tree: Expression, *, stores_constants: bool = True) -> Expression:
         """Its values. A costly part that never changes becomes a `Constant`."""
         found = self._at_points[stores_constants]
-        tree = rebuilt(tree, _as_array) if COORDINATES[0].value in tree.names else tree
+        tree = with_arrays_of_maps(tree)
 
         def is_stored(node: Expression) -> bool:
             return stores_constants and _is_costly_constant(node)
@@ -234,6 +234,11 @@ class Transforms:
                     return self._mean(f)
                 moment, total = self._mean(weight * f), self._mean(weight)
                 return where(total > 0, moment / total, 0)
+            case Nonlocal.PORE_MEAN, (_, f):
+                values = self.points(f)
+                known = (name for name, each in self.pore_means.items() if each is values)
+                self.pore_means[name := next(known, PoreMean(len(self.pore_means)))] = values
+                return symbol(name)
             case Nonlocal.EXPLICIT, (_, f):
                 return self.points(f)
         return self._backward(self.modes(tree))
@@ -349,10 +354,6 @@ def transforms_in(trees: Sequence[Expression], means: Mapping[Mean, Expression])
     return found
 
 
-def _as_array(node: Expression) -> Expression:
-    return symbol(MapValues(node.operation.name)) if isinstance(node.operation, MapAt) else node
-
-
 def _is_pointwise(tree: Expression) -> bool:
     return MU.value not in map(kind_of, tree.names) and not holds_operator(tree)
 
@@ -360,10 +361,12 @@ def _is_pointwise(tree: Expression) -> bool:
 def _is_costly_constant(tree: Expression) -> bool:
     """Whether it depends on the position alone, and needs a transform or a library function."""
     for kind in map(kind_of, tree.names):
-        is_set = is_setting(kind) or isinstance(kind, SelfResponse)
+        is_set = is_setting(kind) or isinstance(kind, SelfResponse | PerPore)
         if (isinstance(kind, str) and kind not in _PLACE) or kind is MU.value or is_set:
             return False
-    return holds_operator(tree) or is_slow(tree)
+    if holds_operator(tree):  # The pores are known only to the plans of a scheme.
+        return all(node.operation != Nonlocal.PORE_MEAN for node in in_order([tree]))
+    return is_slow(tree)
 
 
 def _may_be_linear(node: Expression) -> bool:

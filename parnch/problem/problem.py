@@ -22,6 +22,7 @@ from parnch.expressions.quantities import (
     NamedKernel,
     each_of,
     kind_of,
+    maps_in,
     numbered,
 )
 from parnch.expressions.system import Quadratic
@@ -98,7 +99,21 @@ class Problem:
     def free_energy(self) -> FreeEnergy:
         if not holds_operator(self.written_density):
             return FreeEnergy(self.written_density, [], ZERO)
-        return sort_terms(self.written_density, self.fields, self.masses)
+        if not self.case.key_of_mask:
+            return sort_terms(self.written_density, self.fields, self.masses)
+        # A mask has no symbols. What an attraction gives to a uniform field still makes the phases.
+        pointwise, rest = apart(self.written_density)
+        uniform = sort_terms(rest, self.fields, self.masses).pointwise
+        return FreeEnergy(pointwise + uniform, [], rest - uniform)
+
+    @cached_property
+    def mask(self) -> Expression:
+        """It is positive in the domain."""
+        place = {name: each for name, each in self.place.items() if each is not TIME}
+        tree = self._tree(self.case.domain.mask or 1, "domain.mask", place)
+        if tree.names - set(AXES):
+            raise InputError("domain.mask must be a function of x, y and z alone.")
+        return tree
 
     @property
     def density(self) -> Expression:
@@ -216,8 +231,19 @@ class Problem:
     @property
     def formulas(self) -> dict[str, KeyedFormula]:
         """All that the case has, by their keys."""
-        _ = self.written_density, self.mobility, self.sources, self.written_activities
+        _ = self.written_density, self.mobility, self.sources, self.written_activities, self.mask
         return self._formulas
+
+    @cached_property
+    def kept_maps(self) -> list[MapValues]:
+        """Those that are needed after the start."""
+        trees = [each.tree for key, each in self.formulas.items() if self.acts_in_run(key)]
+        derived = self.derived("averages") | self.derived("fields")
+        return maps_in([*trees, *derived.values()]) if self.case.maps else []
+
+    def acts_in_run(self, key: str) -> bool:
+        """Whether one of the `formulas` does. A mask and the places of its walls are read once."""
+        return not (self.case.key_of_mask and key.endswith(("domain.mask", ".where")))
 
     def derived(self, kind: Literal["averages", "fields"]) -> dict[str, Expression]:
         """Those of a table in [output], by their keys. They are no part of the equation."""
@@ -292,7 +318,8 @@ class Problem:
     def _traced(self, function: Function, key: str, others: Mapping[str, Expression]) -> Expression:
         named = {name.lower(): u for name, u in zip(self.names, self.fields, strict=True)}
         if not self.case.fields:
-            return trace(function, key, **named | dict(others))
+            offered = dict(others) if key == "domain.mask" else named | dict(others)
+            return trace(function, key, **offered)
         offered = {**others, **named}
         return traced(function, key, self._arguments(function, key, offered), offered)
 

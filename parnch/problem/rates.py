@@ -15,15 +15,17 @@ from parnch.expressions.operators import (
     across,
     div,
     div_on_faces,
+    explicit,
     filtered,
     flux_of,
     laplacian,
     mean,
 )
-from parnch.expressions.quantities import MU, MobilityEntry, each_of
+from parnch.expressions.quantities import FILLING, INSIDE, MU, MobilityEntry, each_of
 from parnch.expressions.tree import ZERO, Expression, combination, symbol
+from parnch.physics.kernels import Local
 from parnch.problem.problem import Problem
-from parnch.problem.walls import cut_correction
+from parnch.problem.walls import cut_correction, mask_deficit
 
 
 def rate(problem: Problem, i: int) -> Expression:
@@ -55,13 +57,31 @@ def chemical_potential(problem: Problem, i: int, slope: Expression) -> Expressio
         for each in problem.quadratics
         if each.matrix[i].any()
     )
-    return sum(terms, ZERO) + force(problem, i, slope) + problem.stiff_forces[i]
+    cut = explicit(cut_by_mask(problem, i)) if problem.case.key_of_mask else ZERO
+    return sum(terms, ZERO) + force(problem, i, slope) + problem.stiff_forces[i] + cut
 
 
 def energy_at_walls(problem: Problem) -> Expression:
     """The density that walls add to the energy: their own, and where they cut a kernel."""
     corrections = [_at_walls(problem, i) for i in range(len(problem.fields))]
-    return problem.walls.energy + _sum_of_products(problem.fields, corrections) / 2
+    total = problem.walls.energy + _sum_of_products(problem.fields, corrections) / 2
+    for i, excess in enumerate(_over_fillings(problem)) if problem.case.key_of_mask else ():
+        total += excess * cut_by_mask(problem, i) / 2
+    return total
+
+
+def cut_by_mask(problem: Problem, i: int) -> Expression:
+    """What μᵢ gains where a mask cuts the kernels; see `parnch.expressions.masking`."""
+    total = ZERO
+    for number, each in enumerate(problem.interactions):
+        if isinstance(each.kernel, Local):  # Δψ then needs only one array.
+            total += combination(each.matrix[i], _over_fillings(problem)) * laplacian(INSIDE)
+        else:
+            deficit = mask_deficit(
+                problem.grid, number, is_cut=problem.case.cuts_at_sides(each.kernel)
+            )
+            total -= combination(each.relative[i], _over_fillings(problem)) * deficit
+    return total
 
 
 def diffusion(
@@ -98,9 +118,14 @@ def _at_walls(problem: Problem, i: int) -> Expression:
     terms = (
         cut_correction(problem.grid, combination(each.relative[i], problem.fields), number)
         for number, each in enumerate(problem.interactions)
-        if each.kernel.walls == "cut" and each.matrix[i].any()
+        if problem.case.cuts_at_sides(each.kernel) and each.matrix[i].any()
     )
     return sum(terms, ZERO)
+
+
+def _over_fillings(problem: Problem) -> list[Expression]:
+    fields = problem.fields
+    return [u - filling for u, filling in zip(fields, each_of(FILLING, len(fields)), strict=True)]
 
 
 def _without(row: Sequence[Expression], i: int, largest: float) -> list[Expression]:

@@ -5,14 +5,14 @@ energy is a part of the energy like any other, and a flux through it is a source
 is still mirrored there, which leaves the wall as the only cause of an angle or of a loss.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from parnch.errors import InputError
-from parnch.expressions import Expression, evaluate, substitute
+from parnch.expressions import Expression, apply, evaluate, substitute
 from parnch.expressions.quantities import COORDINATES, MapAt
 from parnch.expressions.tree import ZERO, Numbers, in_order, where
 from parnch.grid.box import AXES, Grid, chunks, whole
@@ -30,6 +30,9 @@ class Side(NamedTuple):
     def position(self, grid: Grid) -> float:
         return tidy(grid.origin[self.axis] + self.is_upper * grid.size[self.axis])
 
+    def describe(self, grid: Grid) -> str:
+        return f"{AXES[self.axis]} = {self.position(grid):g}"
+
     def seen_on(self, grid: Grid, tree: Expression) -> Expression:
         """A formula with the wall's position for that of the cell. A map stays the cell's."""
         maps = {node: node for node in in_order([tree]) if isinstance(node.operation, MapAt)}
@@ -42,13 +45,39 @@ class Side(NamedTuple):
 
 
 class Surface(NamedTuple):
-    """One wall's part of the sides, with something that it has per area."""
+    """One wall's part of the sides and of a mask's surface, with something that it has per area."""
 
     key: str
     fields: frozenset[int]  # It acts on these.
     region: Expression  # This is positive on the wall.
     per_area: Expression
     thickness: Sequence[int] = (1, 1, 1)  # Along each axis, it is spread over so many cells.
+
+    def lies_nowhere(self, walls: Sequence[str]) -> str:
+        """The refusal, given where the walls are."""
+        there = f"The walls lie at {', '.join(walls)}" if walls else "The mask has no solid"
+        return f"{self.key.rpartition('.')[0]}.where is positive on no wall. {there}."
+
+
+class WallArea(MapAt):
+    """A surface's area per volume in a mask. It is known only once the ranks have read that.
+
+    So the set-up takes its scales from the bulk, where there is no wall.
+    """
+
+    _most: float
+
+    @classmethod
+    def of(cls, surface: Surface, grid: Grid) -> Expression:
+        found = cls(f"area of {surface.key} {grid!r}")
+        found.name, found._most = surface.key, sum(2 / h for h in grid.spacing)
+        return apply(found, *COORDINATES[: grid.dimension])
+
+    def __call__(self, *operands: Numbers) -> Numbers:
+        return np.zeros(np.broadcast_shapes(*map(np.shape, operands)))
+
+    def extremes(self, low: Numbers, high: Numbers) -> tuple[Numbers, Numbers]:
+        return np.zeros(()), np.array(self._most)
 
 
 def sides(grid: Grid) -> list[Side]:
@@ -80,19 +109,27 @@ def check_regions(grid: Grid, surfaces: Sequence[Surface], names: Sequence[str])
     unseen = dict.fromkeys(each.key for each in surfaces)
     for place, picked in _faces(grid, surfaces):
         unseen = {key: None for key in unseen if not picked[key].any()}
-        for first, second in combinations(surfaces, 2):
-            both, shared = picked[first.key] & picked[second.key], first.fields & second.fields
-            if shared and both.any():
-                point = (f"{x} = {each[both][0]:g}" for x, each in zip(AXES, place, strict=False))
-                raise InputError(
-                    f"{first.key} and {second.key} both act on {names[min(shared)]} at "
-                    f"{', '.join(point)}. Give them a `where` each, so that they share no face."
-                )
-    for key in unseen:
-        there = ", ".join(f"{AXES[each.axis]} = {each.position(grid):g}" for each in sides(grid))
-        raise InputError(
-            f"{key.rpartition('.')[0]}.where is positive on no wall. The walls lie at {there}."
-        )
+        for message in overlaps(surfaces, picked, place, names):
+            raise InputError(message)
+    for surface in (each for each in surfaces if each.key in unseen):
+        raise InputError(surface.lies_nowhere([each.describe(grid) for each in sides(grid)]))
+
+
+def overlaps(
+    surfaces: Sequence[Surface],
+    picked: Mapping[str, np.ndarray],
+    place: Sequence[Numbers],
+    names: Sequence[str],
+) -> Iterator[str]:
+    """The refusals, given the middles of some faces, and which of them each surface has."""
+    for first, second in combinations(surfaces, 2):
+        both, shared = picked[first.key] & picked[second.key], first.fields & second.fields
+        if shared and both.any():
+            point = (f"{x} = {each[both][0]:g}" for x, each in zip(AXES, place, strict=False))
+            yield (
+                f"{first.key} and {second.key} both act on {names[min(shared)]} at "
+                f"{', '.join(point)}. Give them a `where` each, so that they share no face."
+            )
 
 
 def _faces(

@@ -7,10 +7,10 @@ from typing import NamedTuple
 from parnch.case.schema import Case
 from parnch.errors import InputError
 from parnch.expressions import Expression
-from parnch.expressions.tree import ZERO
+from parnch.expressions.tree import ZERO, where
 from parnch.grid.box import AXES
 from parnch.parameters import Function
-from parnch.problem.surfaces import Surface, check_regions, density_at_walls
+from parnch.problem.surfaces import Surface, WallArea, check_regions, density_at_walls
 
 
 class Wetting(NamedTuple):
@@ -22,7 +22,7 @@ class Wetting(NamedTuple):
 
 
 class WallTerms:
-    """Making one checks where the walls lie.
+    """Making one checks where the walls lie, unless that needs a mask.
 
     `tree_of` takes a formula, its key and the field that u stands for. `wetting` takes the key of a
     contact angle, its field and its degrees.
@@ -34,10 +34,12 @@ class WallTerms:
         tree_of: Callable[[Function | float, str, int], Expression],
         wetting: Callable[[str, int, float], Wetting],
     ) -> None:
-        self._grid, self._wetting = case.grid, wetting
+        self._grid, self._wetting, self._is_masked = case.grid, wetting, bool(case.key_of_mask)
         self._angles: dict[Surface, float] = {}
         self._energies: list[Surface] = []
         self._fluxes: list[Surface] = []
+        self.reservoirs: list[Surface] = []
+        """What each has `per_area` is its value."""
         for name, wall in case.walls.items():
             path, i = f"walls.{name}", case.names.index(wall.field or case.names[0])
             region, own = tree_of(wall.where or 1, f"{path}.where", i), frozenset([i])
@@ -52,7 +54,15 @@ class WallTerms:
             if wall.flux:
                 tree = tree_of(wall.flux, key := f"{path}.flux", i)
                 self._fluxes.append(Surface(key, own, region, tree))
-        for each in filter(None, ([*self._angles, *self._energies], self._fluxes)):
+            if wall.value:
+                tree = tree_of(wall.value, key := f"{path}.value", i)
+                if tree.names & set(case.names):
+                    raise InputError(f"{key} must be a function of x, y, z and t alone.")
+                self.reservoirs.append(Surface(key, own, region, tree))
+        groups = [*self._angles, *self._energies], [*self._fluxes, *self.reservoirs]
+        self.rivals = list(filter(None, groups))
+        """In each of these groups, no two may act on the same field at the same face."""
+        for each in () if self._is_masked else self.rivals:
             check_regions(case.grid, each, case.names)
 
     @cached_property
@@ -63,18 +73,36 @@ class WallTerms:
             for each, degrees in self._angles.items()
         }
 
+    @property
+    def surfaces(self) -> list[Surface]:
+        """All of them."""
+        return [*self._with_energy, *self._fluxes, *self.reservoirs]
+
     @cached_property
     def energy(self) -> Expression:
         """As a density."""
+        return self._density(self._with_energy)
+
+    def source(self, i: int) -> Expression:
+        """That which the fluxes of a field come to."""
+        return self._density(self.fluxes_of(i))
+
+    def area(self, surface: Surface) -> Expression:
+        """In a mask; see `parnch.solver.wall_areas`."""
+        return WallArea.of(surface, self._grid)
+
+    def fluxes_of(self, i: int) -> list[Surface]:
+        return [each for each in self._fluxes if i in each.fields]
+
+    @property
+    def _with_energy(self) -> list[Surface]:
         angles = (
             each._replace(per_area=own.energy, thickness=own.thickness)
             for each, own in zip(self._angles, self.wettings.values(), strict=True)
         )
-        return density_at_walls(self._grid, [*angles, *self._energies])
+        return [*angles, *self._energies]
 
-    def source(self, i: int) -> Expression:
-        """That which the fluxes of a field come to."""
-        return density_at_walls(self._grid, self.fluxes_of(i))
-
-    def fluxes_of(self, i: int) -> list[Surface]:
-        return [each for each in self._fluxes if i in each.fields]
+    def _density(self, surfaces: list[Surface]) -> Expression:
+        if not self._is_masked:
+            return density_at_walls(self._grid, surfaces)
+        return sum((where(area := self.area(s), area * s.per_area, 0) for s in surfaces), ZERO)

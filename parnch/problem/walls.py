@@ -3,6 +3,7 @@
 from itertools import product
 
 from parnch.expressions.operators import convolve, explicit
+from parnch.expressions.quantities import INSIDE
 from parnch.expressions.tree import ZERO, Expression, Operand
 from parnch.grid.box import Grid
 
@@ -24,6 +25,12 @@ def cut_correction(grid: Grid, u: Expression, kernel: int) -> Expression:
 def wall_deficit(grid: Grid, kernel: int) -> Expression:
     """A1, which is the part of ε²(J∗1) that lies beyond the walls."""
     return sum(zero_padded(1, grid, kernel), start=ZERO)
+
+
+def mask_deficit(grid: Grid, kernel: int, *, is_cut: bool) -> Expression:
+    """ε²𝓛ψ, which is the part of ε²(J∗1) in the solid. 𝓛 may be cut at the box's sides."""
+    mirrored = convolve(INSIDE, kernel=kernel)
+    return mirrored + cut_correction(grid, INSIDE, kernel) if is_cut else mirrored
 
 
 def zero_padded(f: Operand, grid: Grid, kernel: int) -> list[Expression]:

@@ -9,7 +9,7 @@ from parnch.errors import InputError, ParnchError
 from parnch.readers.data import Data
 
 _IMAGES = (b"\x89PNG", b"\xff\xd8\xff", b"GIF8", b"BM")
-_DATA_EXTRA = "imagecodecs pillow scipy tifffile xarray"
+_DATA_EXTRA = "imagecodecs pillow tifffile xarray"
 _HDF5 = b"\x89HDF"
 
 

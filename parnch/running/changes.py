@@ -106,9 +106,10 @@ class PhysicsCheck:
         tables = case_tables(self._case)
         defining = {
             "time.start",
+            "solver.fluxes",
             *(f"parameters.{name}" for name in physical_parameters(self._case)),
         }
-        others = differences(header.case, tables, ("time", "parameters"))
+        others = differences(header.case, tables, ("time", "solver", "parameters"))
         # A kernel that has been added or dropped is in no formula of the physics that has stayed.
         kept = header.case.get("kernels", {}).keys() & self._case.kernels.keys()
         kernels = [
@@ -116,12 +117,8 @@ class PhysicsCheck:
             for each in differences(header.case, tables, ("kernels",))
             if each.key.split(".")[1] in kept
         ]
-        fluxes = [
-            each.get("solver", {}).get("fluxes", "spectral") for each in (header.case, tables)
-        ]
         return (
             differences(header.case, tables, PHYSICS)
-            + [Difference("solver.fluxes", *fluxes)] * (fluxes[0] != fluxes[1])
             + kernels
             + [each for each in others if each.key in defining]
         )

@@ -56,6 +56,7 @@ def outputs(case: Case, now: float | None = None, checkpoints_kept: int = 0) -> 
     return Outputs(
         snapshots,
         (count + len(output.fields)) * grid.count * (4 if output.precision == "float32" else 8)
+        + bool(case.domain.mask) * grid.count
         + _FILE_BYTES,
         rows,
         max(1, case.checkpoint.keep + 1 - checkpoints_kept),

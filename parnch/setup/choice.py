@@ -23,6 +23,8 @@ class Choice(NamedTuple):
 
 def suitable_scheme(blocks: Blocks) -> Choice:
     case, etd2, bdf = blocks.problem.case, SCHEMES["etd2"], SCHEMES["bdf"]
+    if case.key_of_mask:
+        return Choice(bdf, f"no other scheme can take {case.key_of_mask}")
     if case.noise.temperature:
         return Choice(next(each for each in SCHEMES.values() if each.takes_noise))
     if has_mixed_simplex(blocks):

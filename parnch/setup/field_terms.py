@@ -22,3 +22,5 @@ class FieldTerms(NamedTuple):
     """See `System.curvatures`."""
     slope_at_points: Expression = ZERO
     """All of ∂F/∂u as a formula in the fields, which is finite on their bounds too."""
+    regular_slope: Expression = ZERO
+    """The same without the logarithms that have become a diffusion."""

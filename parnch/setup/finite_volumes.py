@@ -19,8 +19,8 @@ from parnch.setup.scalar.block import ScalarTreatment
 
 def on_faces(
     blocks: Blocks, treatments: Mapping[int, ScalarTreatment], mobility: Matrix
-) -> tuple[dict[Face, Matrix], list[Expression]]:
-    """`System.on_faces`, and `System.diffusions`."""
+) -> tuple[dict[Face, Transport], list[Expression]]:
+    """The matrices on each face, and `System.diffusions`."""
     problem, fields = blocks.problem, blocks.problem.fields
     diffusivity, largest = _diffusivities(blocks, treatments)
     simplices = list(_degenerate(blocks, treatments))
@@ -42,7 +42,7 @@ def on_faces(
         )
         for i in range(len(fields))
     ]
-    return {face: each.mobility for face, each in found.items()}, diffusions
+    return found, diffusions
 
 
 def _diffusivities(

@@ -106,6 +106,7 @@ def normal_form(
     contrasts = [each.mobility.contrast for each in blocks.scalars.values() if each.mobility]
     is_driven = TIME.value in problem.written_density.names | problem.walls.energy.names
     is_driven |= any(each is not ZERO for each in (*equations.sources, *problem.written_activities))
+    is_driven |= bool(problem.walls.reservoirs)
     return NormalForm(
         equations,
         basis,

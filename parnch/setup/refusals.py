@@ -10,6 +10,7 @@ from parnch.errors import InputError
 from parnch.grid.box import AXES
 from parnch.physics.elasticity import has_shear, strain_of
 from parnch.physics.initial import Random
+from parnch.physics.kernels import Symbol
 from parnch.physics.phases import EVERYWHERE
 from parnch.setup.blocks import Blocks
 from parnch.setup.choice import NEAR_POLE, has_mixed_simplex, is_near_pole
@@ -20,12 +21,32 @@ from parnch.stepping.schemes import SCHEMES
 def check_combinations(case: Case) -> None:
     """Those that show in the keys alone."""
     for message in (
+        *_with_mask(case),
         *_of_tolerance(case),
         *_at_walls(case),
         *_with_noise(case),
         *_of_elasticity(case),
     ):
         raise InputError(message)
+
+
+def _with_mask(case: Case) -> Iterator[str]:
+    if not (key := case.key_of_mask):
+        return
+    if not case.grid.has_faces:
+        yield f'{key} needs solver.fluxes = "finite-volume". Set that, or remove the key.'
+    if case.noise.temperature:
+        yield f"noise cannot go with {key}, which needs the implicit scheme. Remove one of them."
+    if case.time.scheme and not SCHEMES[case.time.scheme].is_implicit:
+        yield f'time.scheme = "{case.time.scheme}" cannot take {key}. Use "bdf", or remove the key.'
+    if case.elasticity:
+        yield f"[elasticity] cannot go with {key}, since its crystal fills the box. Remove one."
+    for path, owner in case.owners.items() if case.domain.mask else ():
+        if isinstance(owner.kernel, Symbol):
+            yield (
+                f'domain.mask cuts a kernel J in real space, and {path}kernel.type = "symbol" has '
+                'none. Give it as "radial" or "formula".'
+            )
 
 
 def _of_tolerance(case: Case) -> Iterator[str]:
@@ -47,7 +68,7 @@ def _at_walls(case: Case) -> Iterator[str]:
                 f'{path}kernel.walls = "cut" needs a kernel J in real space, and {path}kernel.type '
                 f'= "{kernel.type}" is only a symbol. Use "mirror", or another kernel.'
             )
-        if not case.grid.has_walls:
+        if not (case.grid.has_walls or case.domain.mask):
             yield (
                 f'{path}kernel.walls = "cut" needs a wall. Set domain.boundary = "no-flux", or '
                 "remove it."
@@ -95,6 +116,11 @@ def _of_elasticity(case: Case) -> Iterator[str]:
 
 def check_blocks(blocks: Blocks, scheme: Scheme) -> None:
     """Refuse terms that have no plan, a start with no solvent, and a scheme that breaks bounds."""
+    if blocks.problem.case.key_of_mask:
+        from parnch.setup.masks import refusals
+
+        for message in refusals(blocks):
+            raise InputError(message)
     if (
         blocks.problem.with_operators
         or (output := blocks.problem.case.output).averages

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parnch.expressions import Expression, Name, substitute
+from parnch.expressions.masking import confined, in_domain
 from parnch.expressions.matrices import rounded
 from parnch.expressions.operators import filtered
 from parnch.expressions.quantities import WRITTEN_MU, U, each_of
@@ -38,24 +39,7 @@ def equations_of(
 ) -> Equations:
     problem, joint, metric = blocks.problem, blocks.joint, _metric(blocks)
     count = len(problem.fields)
-    parts = [
-        [
-            FieldTerms(
-                ZERO if i else blocks.smooth_density, slope, slope, slope, slope_at_points=slope
-            )
-        ]
-        for i, slope in enumerate(blocks.smooth_slopes)
-    ]
-    constant = np.zeros((count, count))
-    if joint:
-        from parnch.setup.joint.terms import joint_terms
-
-        shared, constant = joint_terms(joint, np.diagonal(metric), is_implicit=is_implicit)
-        parts = [[*own, each] for own, each in zip(parts, shared, strict=True)]
-    for i, treatment in treatments.items():
-        parts[i].append(FieldTerms(*substitute_in_all(treatment.terms(), {U: problem.fields[i]})))
-    terms = [FieldTerms(*(sum(same, ZERO) for same in zip(*each, strict=True))) for each in parts]
-
+    terms, constant = _field_terms(blocks, treatments, metric, is_implicit=is_implicit)
     simplices = joint.simplices if joint else ()
     # Only its bounds are left of the force on an immobile field.
     inert = problem.immobile.difference(*(each.fields for each in simplices))
@@ -75,11 +59,18 @@ def equations_of(
     traces = [i for i, solute in solutes if solute.is_degenerate]
     traces += [i for i, each in treatments.items() if each.degeneracy]
     mobility, linear_mobility = _mobilities(blocks, treatments, metric, is_implicit=is_implicit)
-    faces, diffusions = None, [each.diffusion for each in terms]
+    faces, diffusions, mask = None, [each.diffusion for each in terms], None
+    bulk, rest = sum((each.density for each in terms), ZERO), problem.free_energy.rest
     if problem.grid.has_faces:
         from parnch.setup.finite_volumes import on_faces
 
-        faces, diffusions = on_faces(blocks, treatments, mobility)
+        transports, diffusions = on_faces(blocks, treatments, mobility)
+        faces = {face: each.mobility for face, each in transports.items()}
+    if problem.case.key_of_mask:
+        from parnch.setup.masks import mask_terms
+
+        mask = mask_terms(blocks, terms, transports, linear_mobility)
+        bulk, rest = in_domain(bulk), in_domain(confined(rest, problem.fields))
     system = System(
         fields=problem.fields,
         quadratics=tuple(quadratics),
@@ -90,11 +81,7 @@ def equations_of(
         paces=blocks.pacing.paces,
         mobility=mobility,
         linear_mobility=linear_mobility,
-        energy_densities=(
-            sum((t.density for t in terms), ZERO),
-            rates.energy_at_walls(problem),
-            problem.free_energy.rest,
-        ),
+        energy_densities=(bulk, rates.energy_at_walls(problem), rest),
         curvatures=tuple(each.curvature for each in terms),
         metric=metric,
         restoring={
@@ -106,8 +93,35 @@ def equations_of(
         may_be_traces=frozenset(traces),
         agitation=_agitation(problem),
         on_faces=faces,
+        mask=mask,
     )
     return Equations(system, terms, [dynamics_of(each)[1] for each in written], constant)
+
+
+def _field_terms(
+    blocks: Blocks, treatments: Mapping[int, ScalarTreatment], metric: Numbers, *, is_implicit: bool
+) -> tuple[list[FieldTerms], Numbers]:
+    """`Equations.terms`, and `Equations.constant_curvatures`."""
+    parts = [
+        [
+            FieldTerms(
+                ZERO if i else blocks.smooth_density, s, s, s, slope_at_points=s, regular_slope=s
+            )
+        ]
+        for i, s in enumerate(blocks.smooth_slopes)
+    ]
+    constant = np.zeros(metric.shape)
+    if blocks.joint:
+        from parnch.setup.joint.terms import joint_terms
+
+        shared, constant = joint_terms(blocks.joint, np.diagonal(metric), is_implicit=is_implicit)
+        parts = [[*own, each] for own, each in zip(parts, shared, strict=True)]
+    for i, treatment in treatments.items():
+        parts[i].append(
+            FieldTerms(*substitute_in_all(treatment.terms(), {U: blocks.problem.fields[i]}))
+        )
+    terms = [FieldTerms(*(sum(same, ZERO) for same in zip(*each, strict=True))) for each in parts]
+    return terms, constant
 
 
 def with_mu(

@@ -9,7 +9,7 @@ from parnch.execution.ranges import overall
 from parnch.expressions import Expression, Name
 from parnch.expressions.intervals import denominators
 from parnch.expressions.operators import pointwise_parts
-from parnch.expressions.quantities import TIME, KernelSymbol, MapValues
+from parnch.expressions.quantities import TIME, KernelSymbol
 from parnch.expressions.tree import Numbers
 from parnch.grid.modes import Modes, ModeTable
 from parnch.physics.elasticity import Strain
@@ -22,7 +22,7 @@ from parnch.setup.setup import Setup
 from parnch.solver import single_precision
 from parnch.solver.distributed_grid import DistributedGrid
 from parnch.solver.kernel_tables import kernel_tables
-from parnch.solver.maps import read_map
+from parnch.solver.maps import read_maps
 from parnch.stepping.semilinear import Noise, Scales, Semilinear
 
 _Tables = Mapping[Name, ModeTable]
@@ -39,7 +39,13 @@ def assemble(
     case = setup.case
     single_precision.check_scales(case, normal)
     modes, tables, operators = kernel_tables(setup.problem, distributed)
-    tables |= {MapValues(name): read_map(case, name, distributed, warn) for name in case.maps}
+    tables |= read_maps(setup.problem, distributed, warn)
+    pores = None
+    if case.key_of_mask:
+        from parnch.solver.mask import read_mask
+
+        pores, arrays = read_mask(setup.problem, distributed)
+        tables |= arrays
     _check_shortest_wave(setup, modes, tables, operators)
     scales = _scales(setup, normal, _bounds_of_symbols(form, modes, tables))
     if not (setup.scheme.is_implicit or setup.follows_field):
@@ -67,6 +73,7 @@ def assemble(
         groups=setup.blocks.groups,
         couplings=_couplings(normal, form, scales),
         curvatures_of=normal.curvatures_of,
+        pores=pores,
     )
     single_precision.check_rates(setup, equation)
     return equation, operators
@@ -107,6 +114,9 @@ def _forcing(
         formulas += [
             (part, gain) for part in [terms.formula_slope + activity, *pointwise_parts(others)]
         ]
+    formulas += [
+        (each.per_area, gain * normal.curvatures.max()) for each in problem.walls.reservoirs
+    ]
     for row, part in zip(problem.mobility.formula, form.parts, strict=True):
         formulas += [
             (each, scale * float(part.dynamics_at(setup.case.grid.largest_k2))) for each in row

@@ -11,6 +11,7 @@ from parnch.errors import BlowUpError, InputError, ParnchError
 from parnch.execution.ranges import Ranges
 from parnch.expressions import Expression, evaluate, substitute
 from parnch.expressions.operators import pointwise_parts
+from parnch.expressions.tree import ZERO
 from parnch.grid.box import AXES, Box, chunks
 from parnch.grid.layout import Layout
 from parnch.physics.model import MIXTURE
@@ -67,11 +68,12 @@ def explain_bounds(beyond: BeyondBounds, setup: Setup) -> InputError:
     """The refusal of a start whose mean lies beyond the bounds."""
     case, i, (lowest, highest) = setup.case, beyond.field, beyond.extremes
     low, high = setup.blocks.bounds[i]
+    where = " in a pore" if case.domain.mask else ""
     holder = "the potential or the mobility" if case.grid.has_faces else "the potential"
     return InputError(
-        f"the initial field lies in [{lowest:.4g}, {highest:.4g}] with the mean {beyond.mean:.4g}, "
-        f"but {holder} holds {case.names[i]} between {low:g} and {high:g}. Start within those "
-        f"bounds, for example with {case.key(i, 'initial.mean')} or initial.rescale."
+        f"the initial field lies in [{lowest:.4g}, {highest:.4g}] with the mean {beyond.mean:.4g}"
+        f"{where}, but {holder} holds {case.names[i]} between {low:g} and {high:g}. Start within "
+        f"those bounds, for example with {case.key(i, 'initial.mean')} or initial.rescale."
     )
 
 
@@ -116,9 +118,10 @@ def _pushed_out(means: Sequence[float], setup: Setup, equation: Semilinear) -> s
     for i, mean in enumerate(means):
         distance, bound = min((abs(each - mean), each) for each in equation.bounds[i])
         if distance < max(map(abs, setup.blocks.wells[i])) / 20:
+            where = " in a closed pore" if setup.case.domain.mask else ""
             return (
-                f"The mean of {equation.names[i]} is about to reach the bound {bound:g}. Make "
-                f"{setup.problem.keys_of_source(i)} vanish there."
+                f"The mean of {equation.names[i]}{where} is about to reach the bound {bound:g}. "
+                f"Make {setup.problem.keys_of_source(i)} vanish there."
             )
     for simplex in setup.blocks.simplices:
         if simplex.solvent and simplex.solvent.of(np.array(means)) < simplex.total / 20:
@@ -128,10 +131,11 @@ def _pushed_out(means: Sequence[float], setup: Setup, equation: Semilinear) -> s
 
 def _suspects(setup: Setup) -> Iterator[Suspect]:
     """F is taken as the scheme sees it."""
-    formulas, equations = dict(setup.problem.formulas), setup.normal_form.equations
+    problem, equations = setup.problem, setup.normal_form.equations
+    formulas = {key: each for key, each in problem.formulas.items() if problem.acts_in_run(key)}
     given = formulas.pop("potential.formula", None)
     potential = f"potential.formula = {given.function}" if given else "the potential"
-    yield Suspect(potential, equations.system.energy_densities[0])
+    yield Suspect(potential, sum((each.density for each in equations.terms), ZERO))
     for part in pointwise_parts(setup.problem.free_energy.rest):
         yield Suspect(potential, part)
     for terms in equations.terms:

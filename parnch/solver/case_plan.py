@@ -2,6 +2,7 @@
 
 from parnch.case.schema import Case
 from parnch.expressions import Expression, substitute
+from parnch.expressions.masking import confined
 from parnch.expressions.quantities import HELD_FORCE, numbered
 from parnch.planning.exponential import exponential_equation
 from parnch.planning.implicit import ImplicitEquation, implicit_equation
@@ -36,6 +37,7 @@ def chemical_potential(case: Case, normal: NormalForm, form: SplitEquation, i: i
     """
     problem = setup_of(case).problem
     mu = rates.chemical_potential(problem, i, normal.equations.terms[i].whole_slope)
+    mu = confined(mu, problem.fields) if case.key_of_mask else mu
     (mu,) = normal.system.with_fields([mu], form.fields)
     if isinstance(form, ImplicitEquation):
         return substitute(mu, {numbered(HELD_FORCE, i): form.forces[i]})

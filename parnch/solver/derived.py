@@ -5,9 +5,11 @@ from collections.abc import Iterator
 
 from parnch.execution.passes import Passes, values_of
 from parnch.expressions import Expression, substitute
+from parnch.expressions.masking import confined, filled, in_domain
 from parnch.expressions.quantities import U, each_of
 from parnch.expressions.tree import clipped, times
 from parnch.grid.box import Box
+from parnch.grid.tails import Tail
 from parnch.parameters import Reals
 from parnch.physics.model import MIXTURE
 from parnch.planning.plan import Result
@@ -29,12 +31,17 @@ class DerivedResults:
         fields, averages = problem.derived("fields"), problem.derived("averages")
         self._fields = self._in_components(list(fields.values()))
         self._averaging = self._passes_for(list(averages.values()))
-        trees = {key: each.tree for key, each in problem.formulas.items()} | fields | averages
+        trees = (
+            {key: each.tree for key, each in problem.formulas.items() if problem.acts_in_run(key)}
+            | fields
+            | averages
+        )
         self._beyond_ends = {
             warning: substitute(tree, {MIXTURE: 1})
             for key, formula in trees.items()
             for warning, tree in beyond_ends(problem.case, key, formula)
         }
+        self._for_tails: dict[int, Passes | None] = {}
         self._watching = self._passes_for(list(self._beyond_ends.values()))
 
     def averages(self, time: float) -> list[float]:
@@ -45,6 +52,18 @@ class DerivedResults:
         """A warning for each formula that uses a table beyond its ends."""
         shares = zip(self._beyond_ends, self._means(self._watching, time), strict=True)
         return [warning for warning, share in shares if share > 0]
+
+    def tail(self, field: int) -> Tail:
+        """Within a mask."""
+        from parnch.solver.masked_tails import sums_for_tail, tail_of
+
+        grid = self._problem.grid
+        if field not in self._for_tails:
+            self._for_tails[field] = self._passes_for(
+                sums_for_tail(self._problem.fields[field], grid)
+            )
+        curvature, gradient = self._means(self._for_tails[field], 0.0)
+        return tail_of(curvature, gradient, grid)
 
     def _means(self, passes: Passes | None, time: float) -> list[float]:
         if not passes:
@@ -77,6 +96,8 @@ class DerivedResults:
         if stepper.keeps_bounds:  # The transform's round-off could take a value beyond one.
             fields = [clipped(u, *ends) for u, ends in zip(fields, equation.bounds, strict=False)]
         trees = with_mu(trees, self._problem, self._normal.equations.terms)
+        if equation.pores:
+            trees, fields = [confined(each, self._problem.fields) for each in trees], filled(fields)
         return self._normal.system.with_fields(trees, fields)
 
     def _passes_for(self, averages: list[Expression]) -> Passes | None:
@@ -86,10 +107,13 @@ class DerivedResults:
             self._stepper,
             Transforms(self._stepper.modes.grid.walls, true_signs=True),
         )
+        trees = self._in_components(averages)
         at_points = (
-            transforms.points(tree, stores_constants=False)
-            for tree in self._in_components(averages)
+            transforms.points(
+                in_domain(tree) if stepper.equation.pores else tree, stores_constants=False
+            )
+            for tree in trees
         )
         results = numbered_results(Result.AVERAGE, at_points)
         plan = schedule(transforms, results, {}, stepper.engine.slots)
-        return Passes(plan, stepper.engine, stepper.modes, stepper.equation.tables)
+        return stepper.passes_between_steps(plan)

@@ -9,9 +9,8 @@ import numpy as np
 
 from parnch.case.formula import Formula
 from parnch.case.schema import Case, Parallel
-from parnch.case.sections import build_section
 from parnch.case.spelling import plain
-from parnch.case.values import Scope
+from parnch.case.tables import box_of
 from parnch.engines.engine import Field
 from parnch.errors import InputError
 from parnch.expressions import Name, evaluate
@@ -19,6 +18,7 @@ from parnch.files import snapshots
 from parnch.grid.box import AXES, Box, Grid
 from parnch.grid.combining import combine
 from parnch.grid.decomposition import usable_ranks
+from parnch.grid.pores import Pores
 from parnch.grid.resample import resample
 from parnch.parameters import Reals
 from parnch.physics.fields import Field as NamedField
@@ -45,10 +45,10 @@ class Start(NamedTuple):
 
 
 def initial_state(
-    case: Case, basis: Basis, distributed: DistributedGrid, say: Say, warn: Say
+    case: Case, basis: Basis, distributed: DistributedGrid, pores: Pores | None, say: Say, warn: Say
 ) -> Start:
     """The components of the first state. `say` is told what was read and done. Collective."""
-    reader = _Reader(case, distributed)
+    reader = _Reader(case, distributed, pores)
     if len(case.names) == 1:  # Its modes are the state, which then needs no further array.
         modes, draws = reader.start(case.each_field[0], say, warn)
         return Start(modes[None], draws)
@@ -67,8 +67,8 @@ def initial_state(
 class _Reader:
     """Makes the start of one field after another. A checkpoint is read only once for them all."""
 
-    def __init__(self, case: Case, distributed: DistributedGrid) -> None:
-        self._case, self._distributed = case, distributed
+    def __init__(self, case: Case, distributed: DistributedGrid, pores: Pores | None) -> None:
+        self._case, self._distributed, self._pores = case, distributed, pores
         self._checkpoints: dict[Path, tuple[Header, np.ndarray]] = {}
 
     def start(self, field: NamedField, say: Say, warn: Say) -> Start:
@@ -88,12 +88,14 @@ class _Reader:
         if isinstance(initial, FromFormula):
             source += f" = {initial.formula}"
             values = self._with_maps(initial) if initial.maps else values
-        checked = finite(values, grid, source)
+        if isinstance(initial, Random) and self._pores:
+            values = self._pores.with_mean(initial.mean, values)
+        checked = finite(within_mask(values, self._pores), grid, source)
         if isinstance(initial, FromArray) and initial.rescale:
             extremes = float(np.nanmin(initial.array)), float(np.nanmax(initial.array))
             checked = _rescaled(checked, extremes, field.wells or case.potential.phases, say)
         state = distributed.coefficients(checked)
-        if isinstance(initial, Random) and distributed.layout.holds_mean:
+        if isinstance(initial, Random) and distributed.layout.holds_mean and not self._pores:
             state.flat[0] = initial.mean
         return Start(state)
 
@@ -112,7 +114,8 @@ class _Reader:
         file = FieldFile(initial, grid, distributed.comm, field.name)
         file.check_meaning()
         say(f"read {initial.path}: {file.description}")
-        values = finite(file.values, file.grid, f'initial.path = "{initial.path}"')
+        values = within_mask(file.values, self._pores if file.grid == grid else None)
+        values = finite(values, file.grid, f'initial.path = "{initial.path}"')
         if initial.rescale:
             values = _rescaled(
                 values, file.extremes(), field.wells or self._case.potential.phases, say
@@ -146,6 +149,11 @@ class _Reader:
         return Start(modes, header.clock.earlier_draws + header.clock.step)
 
 
+def within_mask(field: Field, pores: Pores | None, filling: float = 0.0) -> Field:
+    """With a value in place of what it has in the solid, which may be NaN."""
+    return (lambda box: np.where(pores.inside_of(box), field(box), filling)) if pores else field
+
+
 def _after(prefix: str, say: Say) -> Say:
     return lambda text: say(prefix + text)
 
@@ -158,8 +166,13 @@ def _read_checkpoint(
     if not on_root(distributed.comm, path.is_file):
         raise InputError(f"{name} is not a file. Give a checkpoint, or another initial.type.")
     header = checkpoints.verify(path, distributed.comm)
-    theirs = build_section("domain", header.case["domain"], Scope(3, {})).grid
+    theirs = box_of(header.case["domain"], {}).grid
     grid, count = same_box(name, theirs, distributed.grid), len(header.names)
+    if "mask" in header.case["domain"] and grid != distributed.grid:
+        raise InputError(
+            f"{name} is from a run with a mask on {grid} points, whose walls no other grid has. "
+            "Use those points, or fill the solid of a snapshot yourself and save that as .npy."
+        )
     say(f"starting from {path}, the state at t = {header.clock.time:g} on {grid} points")
 
     def read(source: DistributedGrid) -> np.ndarray:

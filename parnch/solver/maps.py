@@ -6,8 +6,11 @@ import numpy as np
 
 from parnch.case.schema import Case
 from parnch.engines.engine import Field
+from parnch.expressions import Name
+from parnch.expressions.quantities import MapValues
 from parnch.grid.box import Box
 from parnch.parameters import Reals
+from parnch.problem.problem import Problem
 from parnch.ranks import together
 from parnch.readers import as_map
 from parnch.readers.field_file import FieldFile, finite
@@ -35,10 +38,14 @@ def open_map(
     return values
 
 
-def read_map(
-    case: Case, name: str, distributed: DistributedGrid, warn: Callable[[str], None]
-) -> np.ndarray:
-    """This rank's part, in tiles. Collective."""
-    values = open_map(case, name, distributed, warn)
-    with together(distributed.comm):
-        return distributed.engine.points.field_of(values)
+def read_maps(
+    problem: Problem, distributed: DistributedGrid, warn: Callable[[str], None]
+) -> dict[Name, np.ndarray]:
+    """This rank's part of each that a run has to keep, in tiles. All are checked. Collective."""
+    found: dict[Name, np.ndarray] = {}
+    for name in problem.case.maps:
+        values = open_map(problem.case, name, distributed, warn)
+        if MapValues(name) in problem.kept_maps:
+            with together(distributed.comm):
+                found[MapValues(name)] = distributed.engine.points.field_of(values)
+    return found

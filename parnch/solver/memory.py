@@ -55,7 +55,9 @@ def bytes_per_rank(
         # These symbols are kept as their factors.
         if not (each.type == "local" or getattr(each, "quadrature", "") == "sampled")
     )
-    tables += len(case.kernels) * (1 if grid.has_walls else 0.5) + len(case.maps)
+    tables += len(case.kernels) * (1 if grid.has_walls else 0.5) + len(setup.problem.kept_maps)
+    if case.key_of_mask:  # The runs of its pores take up to about one more.
+        tables += 2 + len(setup.problem.walls.surfaces)
     arrays = engine + stepper + tables + len(plan.kept) + len(plan.constants)
     arrays += bool(case.output.fields)  # They are worked out one at a time.
     # Only in 1D, or in a very thin box, does what is kept for each axis matter.

@@ -2,7 +2,7 @@
 
 import gc
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -26,13 +26,14 @@ from parnch.grid.box import Box
 from parnch.grid.combining import Weights, combine
 from parnch.grid.decomposition import Decomposition
 from parnch.grid.layout import Layout
+from parnch.grid.pores import Pores
 from parnch.grid.sums import Shells, Spectrum
 from parnch.grid.tails import Tail, Tails
 from parnch.parameters import Reals
 from parnch.physics.kernels import Operator
 from parnch.planning.scheduling import plan_values
 from parnch.planning.splitting import SplitEquation
-from parnch.problem.walls import wall_deficit
+from parnch.problem.walls import mask_deficit, wall_deficit
 from parnch.ranks import abort_on_uncaught_exception, node_of, on_root, together
 from parnch.setup.loading import load_case, setup_of
 from parnch.solver.assembly import assemble
@@ -126,6 +127,11 @@ class Solver:
     @property
     def engine(self) -> Engine:
         return self.distributed.engine
+
+    @property
+    def pores(self) -> Pores | None:
+        """Those of the mask."""
+        return self.stepper.equation.pores
 
     @property
     def pairs(self) -> int:
@@ -248,7 +254,7 @@ class Solver:
                 # The transform's round-off could take a value that is on a bound beyond it.
                 yield box, np.clip(u, clips[i].u_min, clips[i].u_max, dtype=float) if clips else u
 
-        yield [chunks(i) for i in range(len(self.case.names))]
+        yield [self._without_solid(chunks(i)) for i in range(len(self.case.names))]
         self.stepper.prime()
 
     def chemical_potential(self, field: int = 0) -> list[tuple[Box, Reals]]:
@@ -261,7 +267,16 @@ class Solver:
             plan, engine, self.modes, equation.tables, unknown, self.clock.time, shifts
         )
         stepper.prime()
-        return list(engine.points.in_chunks(kept))
+        return list(self._without_solid(engine.points.in_chunks(kept)))
+
+    def derived_fields(self) -> list[Iterator[tuple[Box, Reals]]]:
+        """The [output.fields], as `fields` gives the others."""
+        return list(map(self._without_solid, self.derived.fields(self.clock.time)))
+
+    def _without_solid(self, chunks: Iterable[tuple[Box, Reals]]) -> Iterator[tuple[Box, Reals]]:
+        pores = self.pores
+        for box, values in chunks:
+            yield box, np.where(pores.inside_of(box), values, math.nan) if pores else values
 
     def coefficients(self, field: Field) -> np.ndarray:
         """The modes of some other field."""
@@ -337,7 +352,7 @@ class Solver:
             self.inspect()
 
     def _tail_of(self, field: int) -> Tail:
-        return self._tails(*self._terms_of(field))
+        return self.derived.tail(field) if self.pores else self._tails(*self._terms_of(field))
 
     @cached_property
     def _tails(self) -> Tails:
@@ -404,7 +419,9 @@ class Solver:
         start = (
             Start(self.layout.new_fields(len(form.parts)))
             if restart
-            else initial_state(case, form.basis, self.distributed, self.notes.append, self._warn)
+            else initial_state(
+                case, form.basis, self.distributed, equation.pores, self.notes.append, self._warn
+            )
         )
         fresh = Clock(time=case.time.start, earlier_draws=start.earlier_draws)
         self.clock = clock = restart.clock if restart else fresh
@@ -415,7 +432,11 @@ class Solver:
         self.stepper = stepper = scheme.new_stepper(
             equation, start.modes, self.saved, is_adaptive=is_adaptive
         )
-        self._shells = Shells(self.modes.spectral, equation.tables[KernelSymbol()])
+        self._shells = Shells(
+            self.modes.spectral,
+            equation.tables[KernelSymbol()],
+            self.pores.share if self.pores else 1,
+        )
         self.derived = DerivedResults(self.setup.problem, self.normal, stepper)
         self.resolution = (restart and restart.resolution) or Resolution()
         self._watch = TailWatch(
@@ -446,6 +467,9 @@ class Solver:
         if clock.step == 0:
             self._judge_field()
         self._adviser.check_resolution(operators)
+        if self.case.domain.mask and self.pores:
+            self.notes.append(self.pores.describe())
+            self._adviser.check_channels(self.pores, self.layout)
         if self.engine.why_not_shared:
             self._warn(self.engine.why_not_shared)
         self._adviser.check_range(self.control)
@@ -468,11 +492,15 @@ class Solver:
     def _where_least(self, number: int, operator: Operator) -> Operator:
         """One kernel's 𝓛, with J∗1 as low as a cut makes it anywhere."""
         interaction = self.setup.problem.interactions[number]
-        if interaction.kernel.walls != "cut" or operator.mass is None:
+        case, passes = self.case, self.stepper.passes
+        if not case.cuts(interaction.kernel) or operator.mass is None:
             return operator
-        constants = self.stepper.equation.form.plan.constants
-        names = {tree: name for name, tree in constants.items()}
-        deficit = self.stepper.passes.arrays[names[wall_deficit(self.case.grid, number)]]
+        is_cut = case.cuts_at_sides(interaction.kernel)
+        trees = wall_deficit(case.grid, number), mask_deficit(case.grid, number, is_cut=is_cut)
+        parts = (
+            passes.arrays[name] for name, tree in passes.plan.constants.items() if tree in trees
+        )
+        deficit = sum(parts, np.zeros(())) * (self.pores.in_tiles if self.pores else 1)
         largest = self.comm.allreduce(float(deficit.max()), max)
         return replace(operator, mass=operator.mass - largest / interaction.strength)
 

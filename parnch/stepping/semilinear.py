@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from parnch.expressions import Expression, Name
 from parnch.expressions.tree import Numbers
 from parnch.grid.modes import Modes, ModeTable
 from parnch.planning.splitting import SplitEquation
+
+if TYPE_CHECKING:
+    from parnch.grid.pores import Pores
 
 LARGEST_SAFETY_FACTOR = 10
 _SOFTEST = 0.05  # What holds a component in place may be as soft as this share of its curvature.
@@ -82,6 +85,8 @@ class Semilinear:
     """[a, b] is the most that component b moves a when that rests in a well, for each unit of b."""
     curvatures_of: Callable[[Sequence[float]], Sequence[float]]
     """Gives the F'' that each component meets, from the largest that each field has."""
+    pores: "Pores | None" = None
+    """Those of a mask."""
 
     @property
     def size(self) -> float:

@@ -12,7 +12,7 @@ from parnch.execution.passes import Passes, states_in
 from parnch.execution.ranges import Ranges, combine_over_ranks
 from parnch.expressions import Expression, Name, evaluate
 from parnch.expressions.quantities import TIME
-from parnch.planning.plan import Result, Space
+from parnch.planning.plan import Plan, Result, Space
 from parnch.stepping.semilinear import Semilinear
 from parnch.vector import Memory, Routine
 
@@ -32,7 +32,7 @@ class Solution(ABC):
         engine, modes = equation.engine, equation.modes
         self.engine, self.modes, self.equation = engine, modes, equation
         self.layout, self.count = engine.layout, len(equation.scales)
-        self.passes = Passes(equation.form.plan, engine, modes, equation.tables)
+        self.passes = Passes(equation.form.plan, engine, modes, equation.tables, equation.pores)
         self.splits = [part.usual for part in equation.form.parts]
         self.history = self.new_fields()
         self.summary = self.passes.summary
@@ -92,6 +92,11 @@ class Solution(ABC):
     def unknown(self) -> tuple[np.ndarray, Sequence[float]]:
         """The variable that the scheme's plans start from, and the shifts that it may hold."""
         return self.state, ()
+
+    def passes_between_steps(self, plan: Plan) -> Passes:
+        """Those of another plan. It borrows arrays, so `prime` must come before the next step."""
+        equation = self.equation
+        return Passes(plan, self.engine, self.modes, equation.tables, equation.pores, self.passes)
 
     def new_fields(self) -> np.ndarray:
         return self.layout.new_fields(self.count)

@@ -52,6 +52,9 @@ def write_checkpoint(path: Path, layout: Layout, header: Header, *fields: np.nda
         file.attrs["step"] = header.clock.step
         file["header"] = np.bytes_(text)
         file["header"].attrs["crc32"] = zlib.crc32(text)
+        if (means := header.pore_means) is not None:
+            file["pore_means"] = means
+            file["pore_means"].attrs["crc32"] = zlib.crc32(means.data)
 
     def blocks(field: np.ndarray) -> hdf5.Blocks:
         box = layout.mode_box
@@ -99,10 +102,9 @@ def read_header(path: Path) -> tuple[Header, dict[str, int]]:
                     f"{path} has format version {version}, but parnch {__version__} reads only up "
                     f"to version {FORMAT_VERSION}. Upgrade parnch to continue this run."
                 )
-            text = bytes(file["header"][()])
-            if zlib.crc32(text) != file["header"].attrs["crc32"]:
-                raise ValueError("its header does not match its checksum")
-            header = formats.from_table(json.loads(text), version)
+            table = json.loads(bytes(_checked(file, "header")))
+            pore_means = _checked(file, "pore_means") if "pore_means" in file else None
+            header = formats.from_table(table, version, pore_means)
             names = [name for array in header.datasets for name in array]
             sums = {name: int(file[name].attrs["checksum"], 16) for name in names}
     except hdf5.DAMAGE as error:
@@ -137,6 +139,13 @@ def newest_header(folder: Path) -> Header | None:
 def set_aside(path: Path, why: str) -> None:
     """Rename a checkpoint so that no run resumes from it. `why` becomes its suffix."""
     path.replace(path.with_name(f"{path.name}.{why}"))
+
+
+def _checked(file: h5py.File, name: str) -> np.ndarray:
+    """A small dataset."""
+    if zlib.crc32(bytes(values := file[name][()])) != file[name].attrs["crc32"]:
+        raise ValueError(f"its {name} does not match its checksum")
+    return values
 
 
 def _headers(folder: Path) -> dict[Path, Header]:

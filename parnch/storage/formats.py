@@ -4,10 +4,11 @@ No other module knows a version, or a key of a header. A header of any version i
 here, and then read into the records that the solver uses.
 """
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypeAlias
 
 from parnch.case.sections import Table
+from parnch.expressions.tree import Numbers
 from parnch.setup.setup import Setup
 from parnch.stepping.bdf.saved import BdfComponent, BdfState
 from parnch.stepping.control.clock import Clock
@@ -58,7 +59,8 @@ _KEYS: dict[type, str] = {
         penalty_factor components""",
     BdfComponent: "means mean_span span shift concavity largest mean_defect balance",
 }
-"""What the file calls the attributes of each record, in their order."""
+"""What the file calls the attributes of each record, in their order. An array comes last, and is
+left out."""
 _COMPONENTS: dict[type, type] = {EtdState: EtdComponent, BdfState: BdfComponent}
 
 
@@ -107,6 +109,11 @@ class Header:
             [f"{array}/{a}" for a in range(count)] if is_group else [array]
             for array in known[: self.scheme.saved_arrays]
         ]
+
+    @property
+    def pore_means(self) -> Numbers | None:
+        """A run with a mask has them, and its file has a dataset for them."""
+        return self.saved.pore_means if isinstance(self.saved, BdfState) else None
 
     @property
     def may_have_misread_files(self) -> bool:
@@ -162,13 +169,14 @@ def as_table(header: Header) -> Table:
     }
 
 
-def from_table(table: Table, version: int) -> Header:
+def from_table(table: Table, version: int, pore_means: Numbers | None = None) -> Header:
     """The inverse of `as_table`, for a file of any version up to the present one."""
     table = table if version >= 7 else _upgraded(table)
+    saved = _record(BdfState if _is_implicit(table) else EtdState, table["scheme"])
     return Header(
         table["case"],
         _record(Clock, table["clock"]),
-        _record(BdfState if _is_implicit(table) else EtdState, table["scheme"]),
+        saved if pore_means is None else replace(saved, pore_means=pore_means),
         _record(Recorded, table["ledger"]),
         _record(Resolution, table["resolution"]),
         table["basis"],
@@ -209,7 +217,9 @@ def _is_implicit(table: Table) -> bool:
 
 def _attributes(kind: type) -> dict[str, str]:
     """By the keys of the file."""
-    return dict(zip(_KEYS[kind].split(), (each.name for each in fields(kind)), strict=True))
+    return dict(
+        zip(_KEYS[kind].split(), (each.name for each in fields(kind)), strict=kind is not BdfState)
+    )
 
 
 def _table(record: object) -> Table:

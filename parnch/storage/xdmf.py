@@ -15,7 +15,7 @@ from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from parnch.files.atomic import write_text
-from parnch.files.snapshots import Snapshot
+from parnch.files.snapshots import SOLID, Snapshot
 
 _HEAD = """\
 <?xml version="1.0"?>
@@ -94,11 +94,12 @@ def _grid(snapshot: Snapshot, file: str) -> Element:
             _add_data(geometry, str(n), 8, "HDF", f"{file}:/{name}")
         else:
             _add_data(geometry, "1", 8, "XML", "0")
-    for name in snapshot.names:
+    itemsizes = dict.fromkeys(snapshot.names, snapshot.itemsize)
+    for name, itemsize in (itemsizes | ({SOLID: 1} if snapshot.has_solid else {})).items():
         field = SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
         # VTK trims letters such as φ from the end of a path. HDF5 takes "/." for nothing.
         ending = "" if name.isascii() else "/."
-        _add_data(field, shape, snapshot.itemsize, "HDF", f"{file}:/{name}{ending}")
+        _add_data(field, shape, itemsize, "HDF", f"{file}:/{name}{ending}")
     return grid
 
 
@@ -107,7 +108,7 @@ def _add_data(parent: Element, shape: str, itemsize: int, form: str, text: str) 
         parent,
         "DataItem",
         Dimensions=shape,
-        NumberType="Float",
+        NumberType="Float" if itemsize > 1 else "UChar",
         Precision=str(itemsize),
         Format=form,
     ).text = text

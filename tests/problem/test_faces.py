@@ -1,14 +1,14 @@
 """Finite volumes: against NumPy face by face, against exact solutions, and at their bounds."""
 
-import finite_volumes as fv
 import numpy as np
 import pytest
 from mpi4py import MPI
-from scipy.integrate import solve_ivp
 
 import dense
+import finite_volumes as fv
 import parnch
 from coupled_cases import coupled_case, solve_all
+from finite_volumes import FLUXES, POLYMER, entropic, explicitly, from_upwind
 from parnch.setup.loading import setup_of
 from parnch.solver.solver import Solver
 from support import (
@@ -37,53 +37,6 @@ def start(text):
     return {"type": "formula", "formula": text}
 
 
-def explicitly(rate, u, end, tolerance=1e-9, method="RK45"):
-    def flat(t, y):
-        return np.ravel(rate(t, y.reshape(u.shape)))
-
-    found = solve_ivp(
-        flat, (0, end), u.ravel(), method, [end], rtol=tolerance, atol=tolerance / 1e3
-    )
-    return found.y.reshape(u.shape)
-
-
-def central(u, mu, x, t):
-    return (1 + (u[1] + u[2]) ** 2 / 4) * (mu[1] - mu[2])
-
-
-def harmonic(u, mu, x, t):
-    m = 1 + 9 * (x > 0.3)
-    return np.exp(-9 * t) * 2 / (1 / m[1] + 1 / m[2]) * (mu[1] - mu[2])
-
-
-def entropic(u, mu, x, t):
-    return (mu[1] - mu[2]) / (1 / fv.logarithmic_mean(u) + 1 / fv.logarithmic_mean(1 - u))
-
-
-def from_upwind(u, mu, x, t):
-    return fv.upwind(u, mu[1] - mu[2]) * (mu[1] - mu[2])
-
-
-def from_both_sides(u, mu, x, t):
-    push = mu[1] - mu[2]
-    return push / (1 / fv.upwind(u, push) + 1 / fv.upwind(1 - u, -push))
-
-
-QUARTIC = {}, lambda u: u**3 - u
-POLYMER = (
-    formula("u*log(u)/5 + (1 - u)*log(1 - u) + 1.5*u*(1 - u)"),
-    lambda u: np.log(u) / 5 - np.log(1 - u) - 3 * u,
-)
-MODELS = {
-    "constant": ("2", QUARTIC, lambda u, mu, x, t: 2 * (mu[1] - mu[2])),
-    "central": ("1 + u^2", QUARTIC, central),
-    "harmonic": ("exp(-9*t)*(1 + 9*(x > 0.3))", QUARTIC, harmonic),
-    "entropic": ("u*(1 - u)", POLYMER, entropic),
-    "upwind": ("u", QUARTIC, from_upwind),
-    "both sides": ("u - u^2", QUARTIC, from_both_sides),
-}
-
-
 @pytest.mark.parametrize("scheme", ["etd2", "bdf"])
 @pytest.mark.parametrize(
     ("points", "boundary"),
@@ -93,9 +46,9 @@ MODELS = {
         ([7, 6, 4], ["periodic", "no-flux", "periodic"]),
     ],
 )
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", FLUXES)
 def test_one_field_follows_numpy(model, points, boundary, scheme):
-    mobility, (potential, slope), flux = MODELS[model]
+    mobility, (potential, slope), flux = FLUXES[model]
     keys = {"model.mobility": mobility, "domain.boundary": boundary, "time.scheme": scheme}
     keys |= {"initial": start(WAVES + " + sin(3*z)/20" * (len(points) - 2)), "time.end": 0.03}
     case = small_case(points, LOCAL | potential | keys | {"time.tolerance": 1e-6})

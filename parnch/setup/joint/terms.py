@@ -32,7 +32,7 @@ def joint_terms(
     """
     count = len(scales)
     density, slopes, others, at_points = ZERO, [ZERO] * count, [ZERO] * count, [ZERO] * count
-    jacobian = [list(row) for row in model.jacobian]
+    jacobian, regular = [list(row) for row in model.jacobian], [ZERO] * count
     for fraction in (each for each in model.fractions if each.strength):
         is_explicit = not (is_implicit or fraction.is_degenerate)
         entropy = _entropy(model, fraction, is_continued=is_explicit)
@@ -42,6 +42,8 @@ def joint_terms(
             at_points[i] += weight * entropy.slope
             if fraction.is_degenerate:
                 others[i] += weight * entropy.slope
+            else:
+                regular[i] += weight * entropy.slope
             if is_explicit:
                 slopes[i] += weight * entropy.slope
                 pairs = zip(jacobian[i], fraction.gradient, strict=True)
@@ -58,6 +60,7 @@ def joint_terms(
             diffusion=_diffusion(model, i),
             curvature=curvatures[i],
             slope_at_points=at_points[i],
+            regular_slope=regular[i],
         )
         for i in range(count)
     ]

@@ -114,7 +114,10 @@ class ScalarTreatment:
                 diffusion += rates.drift(degenerate.mobility, logarithm, strength)
         ends = [end.last for end in bulk.ends] if self._is_implicit else EVERYWHERE
         at_points = substitute(bulk.slope, {U: clipped(U, *ends)})
-        return FieldTerms(bulk.density, slope, whole, bulk.slope, diffusion, curvature, at_points)
+        regular = degenerate.regular_slope if degenerate else at_points
+        return FieldTerms(
+            bulk.density, slope, whole, bulk.slope, diffusion, curvature, at_points, regular
+        )
 
     @property
     def _solves_only_bounds(self) -> bool:

@@ -54,7 +54,9 @@ class FlatInterface:
         cosine = math.sin(math.radians(90 - degrees))  # This is exactly zero for a right angle.
         size = min(abs(cosine), math.cos(_LEAST_ANGLE))
         thickness = [
-            self._thickness(axis, math.copysign(size, cosine)) if has_walls and size else 1
+            self._thickness(axis, math.copysign(size, cosine))
+            if (has_walls or self._problem.case.domain.mask) and size
+            else 1
             for axis, has_walls in enumerate(grid.walls)
         ]
         share = (self._problem.fields[self._i] - low) / (high - low)
@@ -143,7 +145,7 @@ class FlatInterface:
             kernels = [each.kernel for each in problem.interactions[number : number + 1]]
             if matrix[i, i]:
                 values = evaluate(symbol, {name: table(name) for name in symbol.names})
-                found[int(any(each.walls == "cut" for each in kernels))] += matrix[i, i] * values
+                found[int(any(map(problem.case.cuts, kernels)))] += matrix[i, i] * values
         return list(found[:, : cells + 1])
 
     def _obstacles(self) -> Iterator[str]:

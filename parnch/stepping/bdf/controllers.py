@@ -26,6 +26,7 @@ _HOLD = 5  # For so many steps after a failed iteration, they do not grow.
 # What the last step left unsolved does not shrink with this one. So after so many failures in a
 # row, when little time is at stake, a rougher solution will do.
 _FAILURES = 3
+_OVERFILLED = 10  # The errors of the steps may take a pore so many tolerances beyond a bound.
 
 _FIRST_PART = 2.0**-10  # In this share of a fixed step, the first-order start loses no accuracy.
 _MOST_PARTS = 10_000
@@ -54,7 +55,11 @@ class _Solving(Controller):
         is_last_resort = self._failures >= _FAILURES
         tolerances = Tolerances(wanted, enough, motion, share_of_run, least_share, is_last_resort)
         self._tried = tried = self._stepper.solve(step.length, step.formulas_at, tolerances)
-        iterate, means = tried.iterate, self._stepper.field_means(tried.means)
+        iterate, (means, beyond) = tried.iterate, self._stepper.heads_for(tried)
+        if beyond > _OVERFILLED * enough:  # A small pore hardly shows in the residual.
+            return Attempt(
+                "a closed pore is still taken beyond its bounds", 0.0, iterate.ranges, means
+            )
         if iterate.errors:
             return Attempt(None, iterate.peak, iterate.ranges, means)
         self._failures, self._saved.held = self._failures + 1, _HOLD

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Sequence
 from enum import IntEnum, auto
 from operator import mul
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,9 @@ from parnch.stepping.bdf.coefficients import BackwardDifference
 from parnch.stepping.bdf.updates import Residual, StepError
 from parnch.stepping.bdf.visits import Prediction, Visits
 from parnch.stepping.solution import Solution
+
+if TYPE_CHECKING:
+    from parnch.stepping.bdf.pores import PoreMeans
 
 ENOUGH_ITERATIONS = 40  # From so many on, an iterate that would do is taken.
 OVER_RELAXATION = 1.6
@@ -81,8 +84,15 @@ class Iteration:
     Once this would hide the long ones, the acceleration starts again without the weight.
     """
 
-    def __init__(self, solution: Solution, form: ImplicitEquation, state: np.ndarray) -> None:
-        """The array `state` becomes the first defect."""
+    def __init__(
+        self,
+        solution: Solution,
+        form: ImplicitEquation,
+        state: np.ndarray,
+        pores: "PoreMeans | None",
+    ) -> None:
+        """The array `state` becomes the first defect. A mask's `pores` iterate alongside."""
+        self._pores = pores
         self._solution, self._held, counts = solution, form.held, form.iteration_arrays
         self.iterates = [solution.new_fields() for _ in range(counts[0])]
         self.defects = [state, *(solution.new_fields() for _ in range(counts[1] - 1))]
@@ -103,6 +113,8 @@ class Iteration:
         anderson, omega, omega_before = Anderson(len(defects)), OVER_RELAXATION, OVER_RELAXATION
         visits.begin_step(states, problem.formula, problem.penalties, problem.shifts)
         visits.predict(prediction, iterates[0])
+        if self._pores:
+            self._pores.begin_step(problem.formula, problem.penalties)
         emphasis, root_error = 1.0, 0.0  # The first search starts afresh, as after a resume.
         for count in range(1, problem.most_iterations + 1):
             # A component whose z holds no force has nothing to split, and is not over-relaxed.
@@ -124,6 +136,8 @@ class Iteration:
                 omega, omega_before, weights = _best_relaxation(omega_before, weights), omega, []
             visits.accelerate(iterates, weights)
             iterates.insert(0, iterates.pop())
+            if self._pores:
+                self._pores.accelerate(weights)
         if verdict is Verdict.GO_ON:
             return outcome
         return outcome._replace(errors=visits.conclude(iterates[0], defects[0]))
@@ -161,6 +175,8 @@ class Iteration:
     ) -> tuple[Iterate, list[float]]:
         """That of the iterate which has just been sent, and the products of its defect."""
         passes, visits, count = self._solution.passes, self._visits, self._solution.count
+        if self._pores:
+            self._pores.send()
         passes.run(self.iterates[0], problem.time)
         self.evaluations += 1
         if self._solution.levels and number == 1:
@@ -172,12 +188,13 @@ class Iteration:
         ends = as_maxima(ranges_of(passes.summary.tolist())[:count])
         rows, (ends, maxima) = visits.sums.totals(ends, passes.maxima.tolist())
         largest, size = passes.by_kind(maxima), len(Residual._fields)
-        products = [
-            sum(map(mul, self._weights, column))
-            for column in zip(*(row[size:] for row in rows), strict=True)
-        ]
+        residuals, each = [Residual(*row[:size]) for row in rows], [row[size:] for row in rows]
+        if self._pores:
+            jacobian = visits.reactions.jacobian if visits.reactions else None
+            residuals, each = self._pores.measure(residuals, each, relaxations, jacobian)
+        products = [sum(map(mul, self._weights, column)) for column in zip(*each, strict=True)]
         iterate = Iterate(
-            [Residual(*row[:size]) for row in rows],
+            residuals,
             from_maxima(ends),
             list(largest[Result.CURVATURE].values()),
             visits.reactions.contrast(largest[Result.GROWTH]) if visits.reactions else 1.0,

@@ -2,24 +2,24 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from parnch.execution.components import Components, Update
-from parnch.execution.passes import Passes
-from parnch.expressions import Name
+from parnch.expressions import Name, symbol
 from parnch.expressions.matrices import product
-from parnch.expressions.quantities import SHIFT, Correction, Numbered, kind_of
+from parnch.expressions.quantities import SHIFT, Correction, Numbered, PerPore, kind_of
 from parnch.expressions.system import Simplex
 from parnch.expressions.tree import Numbers
 from parnch.planning.implicit import ImplicitEquation
-from parnch.planning.plan import Plan, Space
+from parnch.planning.plan import Plan, PoreMean, Space
 from parnch.stepping.bdf import updates
 from parnch.stepping.solution import Solution
 from parnch.vector import Memory
 
-_Corrections = dict[Name, float]
+_Corrections = dict[Name, Numbers]
+"""Each has a value for every pore of a mask, or else just one."""
 
 
 class Map:
@@ -27,7 +27,7 @@ class Map:
 
     def __init__(self, plan: Plan, solution: Solution) -> None:
         self._plan, self._solution = plan, solution
-        self.passes = Passes(plan, solution.engine, solution.modes, solution.equation.tables)
+        self.passes = solution.passes_between_steps(plan)
         self.transforms = 0
         """How many it has made."""
 
@@ -63,48 +63,64 @@ class Observation(Map):
         self._form = form
 
     def within_bounds(
-        self, z: np.ndarray, shifts: Sequence[float], means: Sequence[float], result: np.ndarray
+        self, z: np.ndarray, shifts: Sequence[float], means: Numbers, result: np.ndarray
     ) -> None:
-        """The means are linear in each `Correction`, so a trial or two finds it. Collective."""
-        layout, basis = self._solution.layout, self._form.basis.matrix
+        """`means` are [component, pore], where a box without a mask is one pore. Collective.
 
-        def means_with(corrections: _Corrections) -> Numbers:
-            self.passes.set_numbers(self._no_corrections | corrections)
-            self(z, result)
-            return product(basis, np.array(layout.means(result))[:, None]).ravel()
-
+        They are linear in each `Correction`, so a trial or two finds it.
+        """
+        wanted = product(self._form.basis.matrix, means)
         self.passes.set_each(SHIFT, shifts)
-        plain, wanted = means_with({}), product(basis, np.array(means)[:, None]).ravel()
-        gaps = wanted - plain
+        means_with = partial(self._means_with, z, result, wanted)
+        gaps = wanted - (plain := means_with({}))
         if (np.abs(gaps) <= self._solution.round_off * np.abs(wanted)).all():
             return
-        corrections = _each(Correction.ADDED, enumerate(gaps.tolist()))
+        corrections = _each(Correction.ADDED, enumerate(gaps))
         for number, simplex in enumerate(self._form.simplices, len(means)):
             corrections |= transfers(simplex, number, plain, wanted)
-        if signs := {i: math.copysign(1, gaps[i]) for i in self._form.intervals}:
+        if signs := {i: np.copysign(1, gaps[i]) for i in self._form.intervals}:
             furthest = means_with(_each(Correction.LOGISTIC, signs.items()))
             for i, sign in signs.items():
                 corrections |= self._within_interval(i, sign, plain[i], furthest[i], wanted[i])
         means_with(corrections)
 
+    def _means_with(
+        self, z: np.ndarray, result: np.ndarray, wanted: Numbers, corrections: _Corrections
+    ) -> Numbers:
+        """Those of the fields."""
+        corrections = dict.fromkeys(self._names, np.zeros(wanted.shape[1])) | corrections
+        if not self._solution.equation.pores:
+            self.passes.set_numbers({name: each.item() for name, each in corrections.items()})
+            self(z, result)
+            means = np.array(self._solution.layout.means(result))[:, None]
+            return product(self._form.basis.matrix, means)
+        self.passes.set_per_pore(map(symbol, corrections), corrections.values())
+        self(z, result)
+        found = np.array([self.passes.per_pore[PoreMean(i)] for i in range(len(wanted))])
+        found[:, 0] = wanted[:, 0]
+        return found
+
     @cached_property
-    def _no_corrections(self) -> _Corrections:
-        names = (name for each in self._form.observation.passes for name in each.reads)
-        return {name: 0.0 for name in names if isinstance(kind_of(name), Correction)}
+    def _names(self) -> list[Name]:
+        """Those of the corrections."""
+        read = (name for each in self._form.observation.passes for name in each.reads)
+        names = (name.name if isinstance(name, PerPore) else name for name in read)
+        return [name for name in names if isinstance(kind_of(name), Correction)]
 
     def _within_interval(
-        self, field: int, sign: float, plain: float, furthest: float, wanted: float
+        self, field: int, sign: Numbers, plain: Numbers, furthest: Numbers, wanted: Numbers
     ) -> _Corrections:
         """`furthest` is the mean that the whole logistic correction of this `sign` gives."""
-        if abs(wanted - plain) < abs(furthest - plain):
-            return {
-                Numbered(Correction.LOGISTIC, field): sign * (wanted - plain) / (furthest - plain)
-            }
-        low, high = self._solution.equation.bounds[field]
-        if math.isinf(towards := high if sign > 0 else low):
-            towards = wanted + sign * self._solution.equation.scales[field].size
-        pull = min((wanted - furthest) / (towards - furthest or math.inf), 1)
-        kinds = {Correction.LOGISTIC: sign, Correction.PULL: pull, Correction.PULL_TOWARDS: towards}
+        equation, is_enough = self._solution.equation, abs(wanted - plain) < abs(furthest - plain)
+        logistic = sign * (wanted - plain) / np.where(is_enough, furthest - plain, 1)
+        towards = np.where(sign > 0, *equation.bounds[field][::-1])
+        towards = np.where(np.isinf(towards), wanted + sign * equation.scales[field].size, towards)
+        pull = (wanted - furthest) / np.where(towards == furthest, math.inf, towards - furthest)
+        kinds = {
+            Correction.LOGISTIC: np.where(is_enough, logistic, sign),
+            Correction.PULL: np.where(is_enough, 0, np.minimum(pull, 1)),
+            Correction.PULL_TOWARDS: towards,
+        }
         return {Numbered(kind, field): value for kind, value in kinds.items()}
 
 
@@ -114,15 +130,15 @@ def transfers(simplex: Simplex, solvent_number: int, now: Numbers, wanted: Numbe
     lacks, numbers = np.maximum(needs - has, 0), [*simplex.fields, solvent_number]
     shares = {
         Correction.TAKEN: np.maximum(has - needs, 0) / np.where(has > 0, has, 1),
-        Correction.GIVEN: lacks / (lacks.sum() or 1),
-        Correction.ADDED: np.zeros(len(lacks)) if simplex.solvent else lacks,
+        Correction.GIVEN: lacks / np.where(lacks.any(axis=0), lacks.sum(axis=0), 1),
+        Correction.ADDED: np.zeros(lacks.shape) if simplex.solvent else lacks,
     }
     return {
         Numbered(kind, number): value
         for kind, values in shares.items()
-        for number, value in zip(numbers, values.tolist(), strict=False)
+        for number, value in zip(numbers, values, strict=False)
     }
 
 
-def _each(kind: Correction, values: Iterable[tuple[int, float]]) -> _Corrections:
+def _each(kind: Correction, values: Iterable[tuple[int, Numbers]]) -> _Corrections:
     return {Numbered(kind, number): value for number, value in values}

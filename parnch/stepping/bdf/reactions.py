@@ -94,6 +94,13 @@ class Reactions:
         turned = matrices.product(self._basis.inverse, jacobian, self._basis.matrix)
         self._jacobian[...] = turned[np.ix_(self._components, self._components)]
 
+    @property
+    def jacobian(self) -> Numbers:
+        """J̄ for all the components."""
+        whole = np.zeros((self._solution.count,) * 2)
+        whole[np.ix_(self._components, self._components)] = self._jacobian
+        return whole
+
     def contrast(self, growths: Mapping[int, float]) -> float:
         """By so much d may understate the error of an iterate.
 

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from parnch.expressions.tree import Numbers
+
 
 @dataclass
 class BdfComponent:
@@ -32,6 +34,7 @@ class BdfState:
     iterations: int = 0  # The last few steps took up to about so many.
     penalty_factor: float = 1.0  # This raises every ρ while the iteration is slow.
     components: list[BdfComponent] = field(default_factory=list)
+    pore_means: Numbers | None = None  # In a mask, these are [state, component, pore].
 
     @property
     def spans(self) -> list[Sequence[float]]:

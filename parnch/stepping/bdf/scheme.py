@@ -29,7 +29,8 @@ class Backward(Scheme["ImplicitStepper", BdfState]):
 
         assert isinstance(form, ImplicitEquation)
         of_maps = sum(
-            len(each.kept) + len(each.constants) for each in (form.start, form.observation)
+            len(each.kept) + len(each.constants) - len(each.loans_from(form.plan))
+            for each in (form.start, form.observation, *(form.refills or ()))
         )
         return len(form.parts) * (self.saved_arrays - 2 + sum(form.iteration_arrays)) + of_maps
 

@@ -78,7 +78,12 @@ class ImplicitStepper(Solution):
         assert isinstance(equation.form, ImplicitEquation)
         self.form, self.saved, self.needs_clock = equation.form, saved, True
         self._states = [self.new_fields() for _ in range(ORDER + 1)]
-        self._iteration = Iteration(self, self.form, state)
+        self._pores = None
+        if equation.pores:
+            from parnch.stepping.bdf.pores import PoreMeans
+
+            self._pores = PoreMeans(self, self.form, equation.pores, saved)
+        self._iteration = Iteration(self, self.form, state, self._pores)
         self._observation = Observation(self.form, self)
         self._error, self._minor_fields = BdfError(self, self.form, saved), MinorFields(self)
         self._is_mixture = any(each.is_shared for each in self.form.simplices)
@@ -100,6 +105,7 @@ class ImplicitStepper(Solution):
     @property
     def pairs(self) -> int:
         transforms = self._iteration.evaluations * sum(map(self.form.plan.transforms, Space))
+        transforms += self._pores.transforms if self._pores else 0
         return (transforms + self._observation.transforms) // 2
 
     def local_means(self) -> list[float]:
@@ -128,9 +134,12 @@ class ImplicitStepper(Solution):
     def observe(self) -> None:
         if self._is_observed:
             return
-        observation = self._observation
+        observation, means = self._observation, np.array(self._means)[:, None]
+        if self.saved.pore_means is not None:
+            means = self.saved.pore_means[0]
+            observation.passes.set_numbers(self.form.fillings(means[:, 0]))
         if self.form.is_bounded:
-            observation.within_bounds(self.history, self.shifts, self._means, self.state)
+            observation.within_bounds(self.history, self.shifts, means, self.state)
         else:
             observation(self._states[0], self.state)
         self.summary[:], self._is_observed = observation.passes.summary, True
@@ -233,6 +242,8 @@ class ImplicitStepper(Solution):
     def accept(self, solved: SolvedStep, time: float) -> None:
         """Straight after `solve`."""
         saved, iteration, iterate = self.saved, self._iteration, solved.iterate
+        if self._pores:
+            self._pores.accept(iteration.defects[0], iteration.iterates[0], solved.shifts)
         self._states.insert(0, iteration.defects[0])
         iteration.defects[0] = self._states.pop()
         self.history, iteration.iterates[0] = iteration.iterates[0], self.history
@@ -266,7 +277,13 @@ class ImplicitStepper(Solution):
             for a, scales in enumerate(self.equation.scales)
         )
 
-    def field_means(self, means: Sequence[float]) -> list[float]:
+    def heads_for(self, solved: SolvedStep) -> tuple[list[float], float]:
+        """The fields' means after a step. In a mask, see `PoreMeans.nearest_to_bounds`."""
+        if self._pores and self.form.is_bounded:
+            return self._pores.nearest_to_bounds()
+        return self._field_means(solved.means), 0.0
+
+    def _field_means(self, means: Sequence[float]) -> list[float]:
         """Those of the fields, given those of the components."""
         return [sum(map(operator.mul, row, means)) for row in self.form.basis.matrix.tolist()]
 
@@ -302,6 +319,8 @@ class ImplicitStepper(Solution):
         """From the field in `state`. One that passes the bounds is first moved within them."""
         saved, scales = self.saved, self.equation.scales
         means = self._given_means or self.layout.means(self.state)
+        if self._pores:
+            means = self._pores.start(self.state, self._states[0])
         saved.steps, saved.error, saved.substep, saved.held = (), 0.0, 0.0, 0
         saved.components = [BdfComponent((mean,), (mean, mean)) for mean in means]
         for a, own in enumerate(saved.components):
@@ -320,7 +339,10 @@ class ImplicitStepper(Solution):
 
     def _passes_bounds(self, ranges: Ranges) -> bool:
         """One whose mean is beyond them too is refused."""
-        passes, means = False, self.field_means(self._means)
+        passes, means = False, self._field_means(self._means)
+        if self._pores and self.form.is_bounded:
+            of_pore, beyond = self._pores.nearest_to_bounds()
+            means = of_pore if beyond > _CLEAR * self.round_off else means
         for i, (low, high) in enumerate(self.equation.bounds):
             lowest, highest = ranges[i]
             size = max(-lowest, highest, self.equation.size if self.count > 1 else 0)
