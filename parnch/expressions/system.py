@@ -3,13 +3,15 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from parnch.expressions.calculus import derivative
 from parnch.expressions.matrices import connected
 from parnch.expressions.operators import Face
-from parnch.expressions.quantities import MU, MobilityEntry, kind_of
+from parnch.expressions.quantities import MU, MobilityEntry, U, kind_of
 from parnch.expressions.terms import terms_of
 from parnch.expressions.tree import (
     ZERO,
@@ -34,7 +36,8 @@ class End(NamedTuple):
     is_degenerate: bool = False  # Whether the mobility vanishes there.
 
 
-class Restoring(NamedTuple):
+@dataclass(frozen=True)
+class Restoring:
     """The force that holds one field in its wells and within its bounds. It may be very stiff."""
 
     slope: Expression
@@ -45,6 +48,10 @@ class Restoring(NamedTuple):
     """Whether no other pointwise force on the field depends on any field."""
     is_only_bounds: bool = False
     """Whether the mobility vanishes at each bound, and F' is left to the other forces."""
+
+    @cached_property
+    def curvature(self) -> Expression:
+        return derivative(self.slope, U.value)
 
 
 class Fraction(NamedTuple):

@@ -37,7 +37,7 @@ from parnch.expressions.quantities import (
     numbered,
     per_pore,
 )
-from parnch.expressions.system import Fraction, Simplex, System
+from parnch.expressions.system import Fraction, Restoring, Simplex, System
 from parnch.expressions.terms import as_line
 from parnch.expressions.tree import ZERO, Numbers, combination, largest_of, substitute_in_all, times
 from parnch.planning import scalar_resolvent
@@ -90,6 +90,7 @@ class ImplicitEquation(SplitEquation):
     """For each component."""
     is_transformed: tuple[bool, ...]
     """Whether each component's v̂ is found by a transform. If not, it is ẑ/σ."""
+    restoring: Mapping[int, Restoring]
     simplices: tuple[Simplex, ...]
     intervals: tuple[int, ...]
     """The other fields that have bounds."""
@@ -271,6 +272,7 @@ def implicit_equation(
         forces=tuple(resolvents.forces(z, v)),
         held=held,
         is_transformed=is_transformed,
+        restoring=system.restoring,
         simplices=system.simplices,
         intervals=resolvents.intervals,
         sources=sources,

@@ -5,7 +5,9 @@ F' may be any formula, with poles of any form. Newton's method finds u from z at
 
 import math
 
-from parnch.expressions import Expression, apply, derivative, substitute, symbol, where
+import numpy as np
+
+from parnch.expressions import Expression, apply, derivative, evaluate, substitute, symbol, where
 from parnch.expressions.quantities import ROOT_ERROR, Correction, Numbered, U
 from parnch.expressions.roots import UNKNOWN, root
 from parnch.expressions.system import End, Restoring
@@ -59,7 +61,7 @@ def resolvent(
         for end, sign in zip((low, high), (-1, 1), strict=True)
     )
     poles = (left, right) if has_logarithms(restoring) else None
-    steepness = substitute(derivative(slope, U.value), {U: UNKNOWN}) + shift
+    steepness = substitute(restoring.curvature, {U: UNKNOWN}) + shift
     excess = _z_at(slope, UNKNOWN, shift) - z
     return root(excess, steepness, start, between, b - a, last_move(2), poles)
 
@@ -81,6 +83,15 @@ def z_of(restoring: Restoring, u: Expression, shift: Expression) -> Expression:
     least = max(low.last, low.bound + sliver) if low.is_pole else low.last
     most = min(high.last, high.bound - sliver) if high.is_pole else high.last
     return _z_at(restoring.slope, clipped(u, least, most), shift)
+
+
+def stiffest(restoring: Restoring, lowest: float, highest: float) -> float:
+    """F'' at the ends of a field's range. It is infinite on a bound, or if it varies in space."""
+    low, high = restoring.ends
+    if lowest <= low.last or highest >= high.last or restoring.curvature.names - {U.value}:
+        return math.inf
+    values = evaluate(restoring.curvature, {U.value: [lowest, highest]})
+    return float(np.nan_to_num(values, nan=math.inf).max())
 
 
 def with_mean_corrected(v: Expression, ends: tuple[End, End], field: int) -> Expression:

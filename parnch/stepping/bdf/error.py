@@ -98,7 +98,7 @@ class BdfError:
         self, problem: StepEquation, step: float, tolerances: Tolerances, iterate: Iterate
     ) -> Verdict:
         """The worst verdict on any motion."""
-        sizes = self._sizes(problem, iterate.residuals, tolerances)
+        sizes = self._sizes(problem, iterate, tolerances)
         share_of_step, worst = problem.formula.gamma / step, Verdict.SOLVED
         for group, residual in self._motions(iterate.residuals, sizes, tolerances):
             verdict = self._judge(group, residual, share_of_step, tolerances, iterate, sizes)
@@ -163,16 +163,13 @@ class BdfError:
         return Verdict.SOLVED if is_solved else Verdict.WOULD_DO
 
     def estimate(
-        self,
-        problem: StepEquation,
-        tolerances: Tolerances,
-        residuals: list[Residual],
-        estimates: list[StepError],
+        self, problem: StepEquation, tolerances: Tolerances, iterate: Iterate
     ) -> tuple[float, float, float]:
         """A solved step's error, its drift and its motion, as `SolvedStep` has them."""
+        residuals, estimates = iterate.residuals, iterate.errors or []
         saved, formula, error, moves = self._saved, problem.formula, 0.0, []
         means = self.means_after(formula, residuals)
-        sizes = self._sizes(problem, residuals, tolerances)
+        sizes = self._sizes(problem, iterate, tolerances)
         magnification = _AT_REST * _hardness(saved.iterations) ** 3
         for a, (round_off, scale, mean_scale) in enumerate(sizes):
             earlier = saved.components[a].means
@@ -223,11 +220,11 @@ class BdfError:
         )
 
     def _sizes(
-        self, problem: StepEquation, residuals: list[Residual], tolerances: Tolerances
+        self, problem: StepEquation, iterate: Iterate, tolerances: Tolerances
     ) -> list[_Sizes]:
         """Components that are made of the same fields share theirs."""
         solution, components, found = self._solution, self._saved.components, list[_Sizes]()
-        means = self.means_after(problem.formula, residuals)
+        means = self.means_after(problem.formula, residuals := iterate.residuals)
         for a, block in enumerate(self._form.basis.blocks):
             if block[0] < a:
                 found.append(found[block[0]])
@@ -240,10 +237,12 @@ class BdfError:
                 *(components[b].largest for b in block),
             )
             least = tolerances.least_share * solution.equation.scales[a].size
-            tiny = solution.tiny[a]
+            tiny, noise = solution.tiny[a], ROUND_OFF * solution.round_off * level
+            # What a reservoir magnifies still has to stay well within the tolerance.
+            most = max(noise, RESIDUAL / ESTIMATE_ROUND_OFF * tolerances.enough * level)
+            noise = min(noise * iterate.magnification, most)
             # The first step's estimate is its whole move, which is all the variation of a field
             # that was uniform. That may go as far as half the digits, where it is clear of noise.
-            noise = ROUND_OFF * solution.round_off * level
             if not self._saved.steps and all(_width(components[b].span) <= noise for b in block):
                 half_the_digits = math.sqrt(solution.round_off) * abs(components[a].means[0])
                 least = max(least, half_the_digits / tolerances.enough)

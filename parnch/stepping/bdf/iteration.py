@@ -60,6 +60,7 @@ class Iterate(NamedTuple):
     ranges: Ranges
     concavities: list[float]
     contrast: float  # By so much d may understate the error; see `reactions`.
+    magnification: float  # By so much it may overstate the round-off; see `pores`.
     number: int  # It took so many evaluations.
     errors: list[StepError] | None = None  # There are none if the iteration failed.
 
@@ -198,6 +199,7 @@ class Iteration:
             from_maxima(ends),
             list(largest[Result.CURVATURE].values()),
             visits.reactions.contrast(largest[Result.GROWTH]) if visits.reactions else 1.0,
+            self._pores.magnification if self._pores else 1.0,
             number,
         )
         return iterate, products

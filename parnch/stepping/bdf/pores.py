@@ -42,6 +42,8 @@ class PoreMeans:
         self._defects: list[Numbers] = []
         self.new = np.zeros((solution.count, pores.count + 1))
         """Those that the last iterate gave. The solid's is the mean over the domain."""
+        self.magnification = 1.0
+        """A reservoir acts on one layer of cells, and so magnifies their round-off in d."""
 
     @property
     def transforms(self) -> int:
@@ -88,7 +90,8 @@ class PoreMeans:
             for trees in self._balance
         )
         gap, drive = amounts - self._earlier, self._gamma * supplies
-        defect = self._divided(residual := gap - drive, grips, jacobian)
+        defect = self._divided(residual := gap - drive, jacobian)
+        self.magnification = 1 + self._gamma * float((grips * self._penalties).max())
         increments = np.array(self._conserved.kept_by(list(drive + (residual - defect))))
         defect[:, 0] = 0
         self._relaxations = np.array(relaxations)[:, None]
@@ -154,20 +157,19 @@ class PoreMeans:
         newest, *others = self._saved.pore_means
         return newest + sum(w * (each - newest) for w, each in zip(weights, others, strict=False))
 
-    def _divided(self, residual: Numbers, grips: Numbers, jacobian: Numbers | None) -> Numbers:
+    def _divided(self, residual: Numbers, jacobian: Numbers | None) -> Numbers:
         """By 1 + P at k = 0, and with the sources' mean Jacobian if they have one."""
         solution, gamma = self._solution, self._gamma
         weights, stiffnesses = np.transpose(
             [solution.linear_part(a, 0.0) for a in range(solution.count)]
         )[..., None]
         diagonal = 1 + gamma * weights * (stiffnesses + self._penalties)
-        of_reservoirs = diagonal / (diagonal + gamma * grips * self._penalties)
         if jacobian is None:
-            return of_reservoirs * residual / diagonal
+            return residual / diagonal
         inverse = solution.layout.comm.bcast(
             np.linalg.inv(np.diagflat(diagonal) - gamma * jacobian)
         )
-        return of_reservoirs * (inverse[:, :, None] * residual).sum(axis=1)
+        return (inverse[:, :, None] * residual).sum(axis=1)
 
 
 def _set(plan: Map, kind: Expression, values: Numbers) -> None:

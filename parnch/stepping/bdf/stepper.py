@@ -13,6 +13,7 @@ from parnch.expressions.quantities import SHIFT
 from parnch.grid.layout import at_zero
 from parnch.planning.implicit import Held, ImplicitEquation
 from parnch.planning.plan import Space
+from parnch.planning.scalar_resolvent import stiffest
 from parnch.stepping.bdf.coefficients import ORDER, extrapolation_by, formula_for
 from parnch.stepping.bdf.error import (
     ESTIMATE_ROUND_OFF,
@@ -166,6 +167,8 @@ class ImplicitStepper(Solution):
                 formula.gamma * self._largest_weights[a] * self.pace_taken(a)
             )
             most = _MOST_BALANCE + self.equation.scales[a].symbols[1] / for_short_step
+            if own.balance > 1:  # A ρ far beyond every F'' would only make d understate the error.
+                most = min(most, max(PENALTY * self._stiffest(a) / for_short_step, 1))
             own.balance = min(own.balance, most)
             penalties.append(self._penalty(a) + own.balance * for_short_step)
             shifts.append(penalties[a] + own.concavity)
@@ -188,7 +191,7 @@ class ImplicitStepper(Solution):
             self._rebalance(residuals)
         if not iterate.errors:
             return solved
-        error, drift, motion = self._error.estimate(problem, tolerances, residuals, iterate.errors)
+        error, drift, motion = self._error.estimate(problem, tolerances, iterate)
         # This is the new û less its extrapolation.
         factors = 1, sum(formula.extrapolation) - 1, *(-each for each in formula.extrapolation)
         arrays = self._iteration.defects[0], *self._states
@@ -296,6 +299,14 @@ class ImplicitStepper(Solution):
         scales, own = self.equation.scales[component], self.saved.components[component]
         factor = PENALTY * self.saved.penalty_factor
         return factor * max(scales.curvature, own.concavity) + max(0.0, -scales.symbols[0])
+
+    def _stiffest(self, component: int) -> float:
+        """About the largest F'' that its z meets now. It is known only for a field by itself."""
+        restoring = self.form.restoring.get(component)
+        if not restoring or self.form.basis.blocks[component] != (component,):
+            return math.inf
+        found = stiffest(restoring, *self.saved.components[component].span)
+        return max(found, self.equation.scales[component].curvature)
 
     def _rebalance(self, residuals: list[Residual]) -> None:
         """The components of a block count alike, so each one's speed is taken out of its sums.
