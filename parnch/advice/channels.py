@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from parnch.grid.box import AXES
-from parnch.grid.halo import shifted
 from parnch.grid.layout import Layout
 from parnch.grid.pores import Pores
+from parnch.grid.staircase import Staircase
 from parnch.setup.normal_form import NormalForm
 from parnch.setup.setup import Setup
 
@@ -24,10 +24,12 @@ def narrow_channels(setup: Setup, normal: NormalForm, pores: Pores, layout: Layo
     grid, reached = layout.grid, pores.inside
     cells = [min(math.ceil(width / h), n) for h, n in zip(grid.spacing, grid.points, strict=True)]
     for combine, side in ((np.logical_and, 1), (np.logical_or, -1)):
-        reached = _swept(reached, layout, [n - 1 for n in cells], side, combine)
+        reached = _swept(reached, pores.mask, [n - 1 for n in cells], side, combine)
     for _ in range(max(cells)):
         for side in (-1, 1):
-            reached = pores.inside & _swept(reached, layout, [1] * len(cells), side, np.logical_or)
+            reached = pores.inside & _swept(
+                reached, pores.mask, [1] * len(cells), side, np.logical_or
+            )
     narrow = pores.inside & ~reached
     if not (count := layout.comm.allreduce(int(narrow.sum()))):
         return None
@@ -58,10 +60,10 @@ def _interface_width(setup: Setup, normal: NormalForm) -> float:
 
 
 def _swept(
-    block: np.ndarray, layout: Layout, cells: Sequence[int], side: int, combine: Callable
+    block: np.ndarray, mask: Staircase, cells: Sequence[int], side: int, combine: Callable
 ) -> np.ndarray:
     """Each cell combined with so many on one side of it, along each axis."""
     for axis, count in enumerate(cells):
         for _ in range(count):
-            block = combine(block, shifted(block, layout, axis, side))
+            block = combine(block, mask.shifted(block, axis, side))
     return block

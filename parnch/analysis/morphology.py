@@ -1,6 +1,7 @@
 """The shape of the phases in a snapshot: fractions, interface, domains and Euler characteristic.
 
-A point belongs to the upper phase if u is above the level midway between the phases.
+A point belongs to the upper phase if u is above the level midway between the phases. The solid
+of a mask is NaN, and belongs to neither phase.
 """
 
 import math
@@ -15,6 +16,7 @@ from parnch.grid.box import Grid, chunks, whole
 from parnch.parameters import Reals
 
 try:
+    from scipy.ndimage import uniform_filter
     from skimage.measure import marching_cubes, mesh_surface_area
 
     from parnch.analysis.domains import Domains, count_domains, find_domains
@@ -46,10 +48,13 @@ class Morphology(NamedTuple):
 
 def measure(read: Read, grid: Grid, level: float) -> tuple[Morphology, Domains]:
     """The figures, and the domains. It needs about 7 bytes a point."""
-    inside = np.concatenate([read(box[0]) > level for box in chunks(whole(grid.shape))])
-    other_domains, domains = count_domains(~inside, grid), find_domains(inside, grid)
+    spans = [box[0] for box in chunks(whole(grid.shape))]
+    inside = np.concatenate([read(span) <= level for span in spans])
+    other_domains, other_cells = count_domains(inside, grid), int(np.count_nonzero(inside))
+    inside = np.concatenate([read(span) > level for span in spans])
+    domains, cells = find_domains(inside, grid), int(np.count_nonzero(inside))
     volumes, radii = domains.volumes, domains.radii
-    fraction, count = int(np.count_nonzero(inside)) / grid.count, len(volumes)
+    fraction, count = cells / (cells + other_cells), len(volumes)
     figures = Morphology(
         volume_fraction=fraction,
         interface_area=_interface_area(read, grid, level),
@@ -83,14 +88,26 @@ def _interface_area(read: Read, grid: Grid, level: float) -> float:
     missing, area = 3 - grid.dimension, 0.0
     spacing = np.array([1.0] * missing + list(grid.spacing[::-1]))
     for slab, low, high in _slabs(read, grid):
-        values = np.broadcast_to(slab - level, (2,) * missing + slab.shape)
+        is_solid = np.broadcast_to(np.isnan(slab), (2,) * missing + slab.shape)
+        values = np.broadcast_to(into_solid(slab - level), is_solid.shape)
         if values.min() <= 0 < values.max():
             # It works in single precision, and counts a point on the level as below it.
             scaled = np.where(values == 0, -1e-20, values / np.abs(values).max()).astype(np.float32)
             vertices, faces, _, _ = marching_cubes(scaled, 0)
             vertices = np.clip(vertices.astype(float), [0] * missing + low, [1] * missing + high)
+            faces = faces[~is_solid[tuple(vertices[faces].mean(axis=1).round().astype(int).T)]]
             area += mesh_surface_area(vertices * spacing, faces)
     return float(area)
+
+
+def into_solid(values: Reals) -> Reals:
+    """With the mean of its neighbours in each solid cell beside the domain, and 0 in the others."""
+    if not (is_solid := np.isnan(values)).any():
+        return values
+    sums, counts = (
+        uniform_filter(each, 3, mode="constant") for each in (np.nan_to_num(values), 1.0 - is_solid)
+    )
+    return np.where(is_solid, sums * (counts > 0.01) / np.maximum(counts, 0.01), values)
 
 
 def _slabs(read: Read, grid: Grid) -> Iterator[tuple[Reals, list[float], list[float]]]:

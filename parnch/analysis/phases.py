@@ -84,8 +84,9 @@ class PhaseFinder:
         total = np.zeros(len(compositions))
         for box in chunks(whole(self._grid.shape)):
             points = self.position(self._read(time, box[0])).reshape(-1, len(self._fields))
+            points = points[~np.isnan(points[:, 0])]  # The solid of a mask is no phase.
             total += _amounts(points * weights, self.position(compositions) * weights)
-        return total / self._grid.count
+        return total / total.sum()
 
     def _read(self, time: float, span: slice) -> Numbers:
         return np.stack([each.snapshot(time, span) for each in self._fields], axis=-1)
@@ -101,7 +102,7 @@ class PhaseFinder:
             squares: Numbers = np.zeros(values.shape)
             for axis, spacing in enumerate(grid.spacing[::-1]):
                 # A central difference would take the tip of every spike for flat.
-                steps = (np.diff(positions, axis=axis) / spacing) ** 2
+                steps = np.nan_to_num(np.diff(positions, axis=axis) / spacing) ** 2
                 for ends in ((0, 1), (1, 0)) if steps.size else ():
                     widths = [ends if each == axis else (0, 0) for each in range(values.ndim)]
                     squares += np.pad(steps, widths, "edge") / 2
@@ -109,7 +110,8 @@ class PhaseFinder:
             points, squares = (
                 each[own].reshape(-1, values.shape[-1]) for each in (values, squares)
             )
-            some = np.random.default_rng(0).permutation(len(points))[: _MOST_POINTS // len(spans)]
+            some = np.random.default_rng(0).permutation(len(points))
+            some = some[~np.isnan(points[some, 0])][: _MOST_POINTS // len(spans)]
             yield points[some], np.sqrt(squares[some])
 
 

@@ -3,8 +3,11 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from parnch.analysis.morphology import Morphology, measure
 from parnch.analysis.tracking import Event, Tracker
+from parnch.analysis.wetting import Walls
 from parnch.export.tables import write_csv
 from parnch.grid.box import AXES
 from parnch.parameters import Reals
@@ -28,14 +31,19 @@ class ShapeStudy:
     def __init__(self, run: Run, level: float) -> None:
         self._run, tracker = run, Tracker(run.case.grid)
         self.snapshots: list[Shapes] = []
+        self.rows: list[dict[str, float]] = []
+        grid, walls = run.case.grid, None
+        if grid.has_walls or run.case.domain.mask:
+            walls = Walls(~np.isnan(run.snapshot()), grid)
         for each in run.snapshots:
-            figures, domains = measure(each.read, run.case.grid, level)
+            figures, domains = measure(each.read, grid, level)
             ids = tracker.identify(each.time, domains)
             self.snapshots.append(
                 Shapes(each.time, figures, ids, domains.volumes, domains.radii, domains.centres)
             )
+            wetting = walls.measure(each.read(), level)._asdict() if walls else {}
+            self.rows.append({"time": each.time, **figures._asdict(), **wetting})
         self.events = tracker.events
-        self.rows = [{"time": each.time, **each.figures._asdict()} for each in self.snapshots]
 
     def write(self, prefix: str) -> None:
         """Write the three tables into the run's directory."""

@@ -92,7 +92,8 @@ def _morphology(path: Path, runs: list[Run], chosen: float | None) -> None:
         print(f"wrote {run.path / f'{prefix}morphology.csv'}, and beside it the domains and events")
     if path.expanduser() == runs[0].path:
         some = study.rows[:: -1 - len(study.rows) // _MOST_ROWS][::-1]
-        print(format_table([dict(list(row.items())[:5]) for row in some]))
+        shown = [*list(some[0])[:5], "wetted_area", "contact_angle"]
+        print(format_table([{name: row[name] for name in shown if name in row} for row in some]))
     else:
         everything = [{"run": each.name, **row} for each in studies for row in studies[each].rows]
         write_csv(path / f"{prefix}morphology.csv", everything)

@@ -8,21 +8,21 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from parnch.errors import InputError
-from parnch.grid.halo import beyond
 from parnch.grid.layout import Layout
+from parnch.grid.staircase import Staircase
 from parnch.parameters import Indices
 
 MOST_PORES = 4_000_000
 """Every rank keeps some numbers for each."""
 
 
-def label_pores(inside: np.ndarray, layout: Layout) -> tuple[np.ndarray, int]:
+def label_pores(mask: Staircase, layout: Layout) -> tuple[np.ndarray, int]:
     """The number of each cell's pore, from 1, or 0 in the solid; and their count. Collective."""
     comm = layout.comm
-    pieces, count = ndimage.label(inside)
+    pieces, count = ndimage.label(mask.inside)
     counts = comm.allgather(count)
     before, total = sum(counts[: comm.rank]), sum(counts)
-    joins = np.hstack(comm.allgather(_joins(pieces, before, layout)))
+    joins = np.hstack(comm.allgather(_joins(pieces, before, mask)))
     _check_count(total - joins.shape[1])
     graph = sparse.coo_matrix((np.ones(joins.shape[1], bool), tuple(joins - 1)), (total, total))
     pores, pore_of_piece = sparse.csgraph.connected_components(graph, directed=False)
@@ -36,14 +36,15 @@ def label_pores(inside: np.ndarray, layout: Layout) -> tuple[np.ndarray, int]:
     return own.astype(np.int32)[pieces], pores
 
 
-def _joins(pieces: np.ndarray, before: int, layout: Layout) -> Indices:
+def _joins(pieces: np.ndarray, before: int, mask: Staircase) -> Indices:
     """[end, join] of the pieces, as they are numbered through all the ranks."""
     found = []
-    for axis in range(layout.grid.dimension):
-        last, first = (pieces.take([end], -1 - axis).astype(np.int64) for end in (-1, 0))
-        ends = np.concatenate([first, last], -1 - axis)
+    for axis in range(pieces.ndim):
+        ends = pieces.take([0, -1], -1 - axis).astype(np.int64)
         ends[ends > 0] += before
-        pairs = np.array([ends.take([-1], -1 - axis), beyond(ends, layout, axis, 1)]).reshape(2, -1)
+        pairs = np.array(
+            [each.take(-1, -1 - axis).ravel() for each in (ends, mask.shifted(ends, axis, 1))]
+        )
         found.append(pairs[:, pairs.all(axis=0) & (pairs[0] != pairs[1])])
     return np.unique(np.hstack(found), axis=1)
 

@@ -89,6 +89,18 @@ class Layout:
         """The same for each of several."""
         return list(self.comm.bcast(at_zero(fields).tolist()))
 
+    def exchange(self, layer: np.ndarray, axis: int, side: int) -> np.ndarray:
+        """Trade a layer of points for that of the next rank on one side. Collective."""
+        if not axis:
+            return layer
+        comm, received = (
+            self.z_comm if axis == 2 else self.y_comm,
+            np.empty(layer.shape, layer.dtype),
+        )
+        receiver, sender = ((comm.rank + step) % comm.size for step in (-side, side))
+        comm.Sendrecv(np.ascontiguousarray(layer), receiver, recvbuf=received, source=sender)
+        return received
+
     def close(self) -> None:
         self._subcomm.destroy()
 

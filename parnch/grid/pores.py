@@ -16,6 +16,7 @@ from mpi4py import MPI
 from parnch.grid.box import Box, within
 from parnch.grid.layout import Layout
 from parnch.grid.points import Points
+from parnch.grid.staircase import Staircase
 from parnch.parameters import Reals
 from parnch.vector import Integer, Memory, Real, Routine, Table, Variable, aligned_zeros, routine
 
@@ -52,7 +53,8 @@ class Pores:
 
         self.inside, self._layout, self._points = inside, layout, points
         self.in_tiles = points.tiles_of(inside)
-        labels, self.count = label_pores(inside, layout)
+        self.mask = Staircase(inside, layout.grid, layout.real_box, layout.exchange)
+        labels, self.count = label_pores(self.mask, layout)
         rows = labels.reshape(-1, points.length)[points.rows]  # This is [tile, lane, x].
         steps = np.diff((rows > 0).view(np.int8), axis=2, prepend=np.int8(0), append=np.int8(0))
         (tiles, lanes, starts), stops = np.nonzero(steps > 0), np.nonzero(steps < 0)[2]

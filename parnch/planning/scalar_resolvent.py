@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from parnch.expressions import Expression, apply, derivative, evaluate, substitute, symbol, where
+from parnch.expressions import Expression, apply, evaluate, substitute, symbol, where
 from parnch.expressions.quantities import ROOT_ERROR, Correction, Numbered, U
 from parnch.expressions.roots import UNKNOWN, root
 from parnch.expressions.system import End, Restoring

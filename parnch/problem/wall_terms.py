@@ -19,6 +19,7 @@ class Wetting(NamedTuple):
     energy: Expression
     tension: float
     thickness: tuple[int, ...]
+    of_interface: Expression  # This is about the energy density within an interface.
 
 
 class WallTerms:
@@ -35,6 +36,7 @@ class WallTerms:
         wetting: Callable[[str, int, float], Wetting],
     ) -> None:
         self._grid, self._wetting, self._is_masked = case.grid, wetting, bool(case.key_of_mask)
+        self._has_solid = bool(case.domain.mask) and case.grid.dimension > 1
         self._angles: dict[Surface, float] = {}
         self._energies: list[Surface] = []
         self._fluxes: list[Surface] = []
@@ -73,6 +75,22 @@ class WallTerms:
             for each, degrees in self._angles.items()
         }
 
+    @cached_property
+    def bevels(self) -> list[Surface]:
+        """The steps of a mask would hold a line of contact back, by several degrees.
+
+        So an interface gets the energy that it would have in the slivers between the steps and the
+        smooth wall. Each contact angle has such a surface.
+        """
+        pairs = zip(self._angles, self.wettings.values(), strict=True)
+        return [
+            each._replace(
+                key=f"{each.key} bevel", per_area=own.of_interface, thickness=own.thickness
+            )
+            for each, own in pairs
+            if self._has_solid
+        ]
+
     @property
     def surfaces(self) -> list[Surface]:
         """All of them."""
@@ -100,7 +118,7 @@ class WallTerms:
             each._replace(per_area=own.energy, thickness=own.thickness)
             for each, own in zip(self._angles, self.wettings.values(), strict=True)
         )
-        return [*angles, *self._energies]
+        return [*angles, *self._energies, *self.bevels]
 
     def _density(self, surfaces: list[Surface]) -> Expression:
         if not self._is_masked:

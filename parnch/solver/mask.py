@@ -47,6 +47,6 @@ def read_mask(
     arrays: dict[Name, np.ndarray] = {INSIDE.value: pores.in_tiles}
     if case.walls:
         whole_map = cache(lambda name: block_of(open_map(case, name.name, distributed), float))
-        for key, block in WallAreas(problem, inside, layout, whole_map).densities():
+        for key, block in WallAreas(problem, pores.mask, layout.comm, whole_map).densities():
             arrays[MapValues(key)] = points.tiles_of(block)
     return pores, arrays

@@ -15,10 +15,12 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
 from parnch.analysis import ensembles
+from parnch.grid.box import Grid
 from parnch.parameters import Reals
 
 DPI = 200
 MOST_PANELS = 6
+SOLID = 0.45, 0.45, 0.45  # This is the colour of the solid of a mask.
 _TITLE = 0.35  # inches
 _FEWEST_DECADES = 0.6  # that an axis must span, or else it gets evenly spaced numbers
 _MOST_DECADES = 5  # that an axis may span and still have ticks between them
@@ -154,6 +156,13 @@ def labels(groups: Sequence[ensembles.Ensemble]) -> list[str]:
     ]
     # Dollars would start mathematics, and a leading underscore would hide the entry.
     return [text.replace("$", r"\$").lstrip("_") for text in texts]
+
+
+def shade_solid(axes: Axes, grid: Grid, u: Reals) -> None:
+    """Behind a profile in 1D."""
+    edges = np.flatnonzero(np.diff(np.isnan(u), prepend=False, append=False)).reshape(-1, 2)
+    for left, right in grid.coordinates(0, edges - 0.5).tolist():
+        axes.axvspan(left, right, color=SOLID, alpha=0.4, linewidth=0)
 
 
 def field_label(field: str | None) -> str:

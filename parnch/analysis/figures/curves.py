@@ -15,6 +15,7 @@ from parnch.analysis.figures.canvas import (
     field_label,
     label_logarithmic_axes,
     labels,
+    shade_solid,
     single,
     some_times,
 )
@@ -104,6 +105,7 @@ def profiles(groups: Sequence[Ensemble], times: Sequence[float]) -> Figure:
     figure, axes = single(6.0)
     for (run,), time, style in _series(groups, times):
         axes.plot(run.coordinates[0], run.snapshot(time), linewidth=1.2, **style)
+    shade_solid(axes, groups[0][0].case.grid, groups[0][0].snapshot())
     axes.set(
         xlabel="$x$",
         ylabel=field_label(groups[0][0].field)

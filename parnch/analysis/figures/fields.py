@@ -5,13 +5,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Bbox
 
-from parnch.analysis.figures.canvas import Margins, field_label, picture_panels, single
+from parnch.analysis.figures.canvas import (
+    SOLID,
+    Margins,
+    field_label,
+    picture_panels,
+    shade_solid,
+    single,
+)
 from parnch.case.schema import Case
 from parnch.grid.box import AXES, Grid
 from parnch.parameters import Index, Reals
@@ -36,7 +44,7 @@ class Still:
     def phases(self) -> tuple[float, float]:
         if setup_of(self.case).has_phases_of_potential:
             return self.case.potential.phases
-        return float(self.u.min()), float(self.u.max())
+        return float(np.nanmin(self.u)), float(np.nanmax(self.u))
 
     def snapshot(self, time: float, index: Index = ()) -> Reals:
         return self.u[index]
@@ -118,6 +126,7 @@ def draw_lines(axes: Axes, fields: Fields, time: float) -> None:
     margin = 0.1 * (high - low or abs(high) or 1)
     for each in fields:
         axes.plot(each.case.grid.coordinates(0), each.snapshot(time), label=each.field)
+    shade_solid(axes, fields[0].case.grid, fields[0].snapshot(time))
     axes.set(
         xlabel="$x$",
         ylabel="" if fields[1:] else field_label(fields[0].field),
@@ -131,7 +140,8 @@ def draw_plane(axes: Axes, run: Run | Still, time: float, normal: int = 2) -> Ax
     """The middle plane across an axis."""
     grid, (low, high) = run.case.grid, run.phases
     values, extent = run.snapshot(time, plane_index(grid, normal)), frame_plane(axes, grid, normal)
-    return axes.imshow(values, "RdBu_r", vmin=low, vmax=high, origin="lower", extent=extent)
+    colours = colormaps["RdBu_r"].with_extremes(bad=SOLID)
+    return axes.imshow(values, colours, vmin=low, vmax=high, origin="lower", extent=extent)
 
 
 def plane_index(grid: Grid, normal: int, layer: int | None = None) -> tuple[int | slice, ...]:

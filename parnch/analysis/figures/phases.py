@@ -10,7 +10,7 @@ from matplotlib.patches import Patch
 from matplotlib.transforms import Affine2D
 
 from parnch.analysis.figures.box_view import PICTURE, TOWARDS_VIEWER, draw_box
-from parnch.analysis.figures.canvas import Margins, picture_panels
+from parnch.analysis.figures.canvas import SOLID, Margins, picture_panels
 from parnch.analysis.figures.fields import frame_plane, panel_size, plane_index, set_title
 from parnch.analysis.phases import APART, PhaseFinder
 from parnch.expressions.tree import Numbers
@@ -40,6 +40,7 @@ def coloured(fields: Sequence[Run], times: Sequence[float]) -> Figure:
         Patch(color=colour, label=label)
         for colour, label in zip(_COLOURS, palette.labels(), strict=False)
     ]
+    patches += [Patch(color=SOLID, label="solid")] * bool(fields[0].case.domain.mask)
     left = 1 - (_LEGEND - 0.1) / figure.get_figwidth()
     figure.legend(
         handles=patches, loc="center left", bbox_to_anchor=(left, 0.5), frameon=False, fontsize=8
@@ -122,9 +123,8 @@ class Palette:
         """That of the nearest phase, which blends into the next across an interface."""
         distances = np.dstack([((plane - centre) ** 2).sum(axis=-1) for centre in self._centres])
         weights = 1 / (distances + 1e-6) ** 2
-        return np.clip(
-            weights / weights.sum(axis=-1, keepdims=True) @ _COLOURS[: len(self._centres)], 0, 1
-        )
+        colours = weights / weights.sum(axis=-1, keepdims=True) @ _COLOURS[: len(self._centres)]
+        return np.where(np.isnan(colours), SOLID, np.clip(colours, 0, 1))
 
 
 def _lies_beyond(centre: Numbers, later: Sequence[Numbers]) -> bool:

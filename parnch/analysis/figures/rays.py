@@ -39,10 +39,16 @@ class Sight(NamedTuple):
     steps: Reals
     is_met: np.ndarray  # [i, j]: whether the ray meets the surface
     gradients: Reals  # [ray that does, axis]: where it first does
+    nearness: Reals  # [i, j]: how far that is towards the viewer, or NaN
 
 
-def look_at_zero(volume: Volume, towards_viewer: Reals, pixel: float) -> Sight:
-    """Rays `pixel` apart, along a direction that lies in no face of the box."""
+def look_at_zero(
+    volume: Volume, towards_viewer: Reals, pixel: float, *, from_above: bool = False
+) -> Sight:
+    """Rays `pixel` apart, along a direction that lies in no face of the box.
+
+    With `from_above`, they see the surface only from where the field is positive.
+    """
     normal = int(np.argmax(np.abs(towards_viewer) / volume.spacing))
     order = [normal, *(axis for axis in range(3) if axis != normal)]
     values = np.ascontiguousarray(volume.values.transpose(order), dtype=np.float32)
@@ -57,17 +63,20 @@ def look_at_zero(volume: Volume, towards_viewer: Reals, pixel: float) -> Sight:
     ]
     count = math.ceil(_SLICES_PER_CELL * turned.size[0] / turned.spacing[0])
     slices = np.linspace(0, turned.size[0], count + 1)[:: -1 if towards_viewer[normal] > 0 else 1]
-    depths = _first_crossings(turned, starts, slopes, slices)
+    depths = _first_crossings(turned, starts, slopes, slices, from_above)
 
     rows, columns = np.nonzero(is_met := np.isfinite(depths))
     places = np.outer(slopes, depths[is_met])
     places[1:] += starts[0][rows], starts[1][columns]
     back = np.argsort(order)
     corner, steps = np.array([0, starts[0][0], starts[1][0]]), pixel * np.eye(3)[1:]
-    return Sight(corner[back], steps[:, back], is_met, _gradients(turned, places)[:, back])
+    gradients, nearness = _gradients(turned, places)[:, back], depths * towards_viewer[normal]
+    return Sight(corner[back], steps[:, back], is_met, gradients, nearness)
 
 
-def _first_crossings(volume: Volume, starts: list[Reals], slopes: Reals, slices: Reals) -> Reals:
+def _first_crossings(
+    volume: Volume, starts: list[Reals], slopes: Reals, slices: Reals, from_above: bool
+) -> Reals:
     """For each ray, the first coordinate at which it first meets zero in the box, or NaN."""
     shape = len(starts[0]), len(starts[1])
     depths, before = np.full(shape, np.nan), np.zeros(shape, np.float32)
@@ -85,6 +94,8 @@ def _first_crossings(volume: Volume, starts: list[Reals], slopes: Reals, slices:
         after, earlier = left @ plane @ right.T, before[window]
         if depth != slices[0]:
             crosses = ((earlier > 0) != (after > 0)) & is_open[window]
+            if from_above:
+                crosses &= earlier > 0
             found = np.divmod(np.flatnonzero(crosses), crosses.shape[1])
             where = depth - gap * after[found] / (after[found] - earlier[found])
             rays = [index + span.start for index, span in zip(found, window, strict=True)]

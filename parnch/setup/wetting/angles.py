@@ -20,7 +20,7 @@ from parnch.errors import InputError
 from parnch.expressions import Expression, Name, evaluate
 from parnch.expressions.matrices import rounded
 from parnch.expressions.quantities import K2, KernelSymbol, NamedKernel, U, Wavenumber
-from parnch.expressions.tree import ZERO, Numbers
+from parnch.expressions.tree import ZERO, Numbers, clipped
 from parnch.parameters import Reals
 from parnch.physics import phases as search
 from parnch.physics.kernels import FormulaKernel, Kernel, Symbol
@@ -60,7 +60,11 @@ class FlatInterface:
             for axis, has_walls in enumerate(grid.walls)
         ]
         share = (self._problem.fields[self._i] - low) / (high - low)
-        return Wetting(-self.tension * cosine * preference(share), self.tension, tuple(thickness))
+        # Half of an interface's energy is in F, which is taken for a quartic of the same barrier.
+        within, barrier = clipped(share, 0, 1), float(rounded(self._bulk(np.array(0.5)), 6))
+        of_interface = 32 * barrier * (within * (1 - within)) ** 2
+        energy = -self.tension * cosine * preference(share)
+        return Wetting(energy, self.tension, tuple(thickness), of_interface)
 
     @cached_property
     def tension(self) -> float:

@@ -91,9 +91,13 @@ class PoreMeans:
         )
         gap, drive = amounts - self._earlier, self._gamma * supplies
         defect = self._divided(residual := gap - drive, jacobian)
-        self.magnification = 1 + self._gamma * float((grips * self._penalties).max())
-        increments = np.array(self._conserved.kept_by(list(drive + (residual - defect))))
+        magnifications = 1 + self._gamma * grips * self._penalties
+        self.magnification = float(magnifications.max())
+        increments = np.array(
+            self._conserved.kept_by(list(drive + (residual - defect / magnifications)))
+        )
         defect[:, 0] = 0
+        self._kept_out = defect / magnifications
         self._relaxations = np.array(relaxations)[:, None]
         self._offsets[0] = self._offsets[0] - self._relaxations * defect
         self._defects = [defect, *self._defects[: max(self._form.window, 1)]]
@@ -123,7 +127,8 @@ class PoreMeans:
         # Without a force, the history has been made from v, which has the offsets already.
         holds_force = np.array([each is not Held.NOTHING for each in self._form.held])[:, None]
         defect, shift = self._defects[0], np.array(shifts)[:, None]
-        offsets = holds_force * (self._offsets[0] + self._relaxations * defect) - shift * defect
+        offsets = holds_force * (self._offsets[0] + self._relaxations * defect)
+        offsets -= shift * self._kept_out
         offsets[:, :1] = shift * self.new[:, :1]
         _set(adding, OFFSET, offsets)
         adding(z, z)
