@@ -135,6 +135,21 @@ def read_data(path, dataset=None, dimension=2):
     return data.read(whole(data.shape)).squeeze()
 
 
+def read_xdmf(path, time, name="u"):
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline as Pipeline
+    from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
+
+    reader = vtkXdmfReader()
+    reader.SetFileName(str(path / "snapshots.xdmf"))
+    reader.UpdateInformation()
+    times = reader.GetOutputInformation(0).Get(Pipeline.TIME_STEPS())
+    reader.UpdateTimeStep(time)
+    mesh = reader.GetOutputDataObject(0)
+    positions = np.array([mesh.GetPoint(i) for i in range(mesh.GetNumberOfPoints())])
+    return times, positions, vtk_to_numpy(mesh.GetPointData().GetArray(name))
+
+
 def on_vectors(function, values, dtype=float, **arguments):
     """Vector code of one vector that gives one or two, applied to some numbers."""
 

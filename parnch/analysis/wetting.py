@@ -16,8 +16,8 @@ from parnch.parameters import Reals
 
 _BAND = 1.5, 4.0  # The angle is taken between so many half-widths of the interface from the wall,
 _ALONG = 4  # and within so many times that distance of a line of contact.
-_FACES = {2: 9, 3: 45}  # So many give the direction of a wall.
-_MOST_POINTS = 100_000
+_FACES = {2: 33, 3: 200}  # So many give the direction and the curvature of a wall.
+_MOST_POINTS = 20_000
 
 
 class Wetting(NamedTuple):
@@ -71,19 +71,40 @@ class Walls:
         return math.degrees(math.acos(np.clip(cosine, -1, 1)))
 
     def _from_wall(self, points: Reals) -> tuple[Reals, Reals]:
-        """Their distances from the plane of the nearest faces, and its normals."""
+        """Their distances from the sphere that fits the nearest faces, and its normals there.
+
+        The fit is that of Guennebaud and Gross, ACM Trans. Graph. 26 (2007) 23, and may be a plane.
+        """
         count = min(_FACES[self._grid.dimension], len(self._middles))
         nearest = self._middles[self._tree.query(points)[1]]
-        faces = self._tree.query(nearest, range(1, count + 1))[1]
+        gaps, faces = self._tree.query(nearest, range(1, count + 1))
         offsets = (points[:, None] - self._middles[faces] + self._periods / 2) % self._periods
         offsets -= self._periods / 2
         # The far side of a thin wall is near too, and looks the other way.
-        lengths = np.linalg.norm(offsets, axis=2) * np.linalg.norm(self._normals[faces], axis=2)
-        is_facing = ((offsets * self._normals[faces]).sum(axis=2) > -0.8 * lengths)[..., None]
-        normals = (self._normals[faces] * is_facing).sum(axis=1)
-        normals /= np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-300)
-        middle = (offsets * is_facing).sum(axis=1) / is_facing.sum(axis=1).clip(1)
-        return (middle * normals).sum(axis=1), normals
+        is_facing = (offsets[:, :1] * self._directions(faces)).sum(axis=2) > 0
+        # The weights fade out, so that it does not matter where a step of the stairs ends.
+        weights = (is_facing * (1 - (gaps / gaps[:, -1:]) ** 2))[..., None]
+        weights /= weights.sum(axis=1, keepdims=True).clip(1e-300)
+        middle, normal = ((weights * each).sum(axis=1) for each in (offsets, self._normals[faces]))
+        spread = offsets - middle[:, None]
+        variance = (weights * spread**2).sum(axis=(1, 2)).clip(1e-300)
+        length = np.linalg.norm(normal, axis=1).clip(1e-300)
+        curvature = -(weights * spread * self._normals[faces]).sum(axis=(1, 2)) / variance / length
+        normal /= length[:, None]
+        # This function of the place is zero on the sphere, and has a gradient of about 1 there.
+        level = (middle * normal).sum(axis=1) + curvature / 2 * ((middle**2).sum(axis=1) - variance)
+        gradient = normal + curvature[:, None] * middle
+        steepness = np.linalg.norm(gradient, axis=1).clip(1e-300)
+        distances = 2 * level / (steepness + np.sqrt(1 + curvature**2 * variance))
+        return distances, gradient / steepness[:, None]
+
+    def _directions(self, faces: np.ndarray) -> Reals:
+        """The sum of the normals of the few faces around each cell, which evens out a step."""
+        distinct, places = np.unique(faces, return_inverse=True)
+        centres = self._cells[distinct] * self._grid.spacing
+        count = min(3 ** (self._grid.dimension - 1), len(self._middles))
+        around = self._tree.query(centres, range(1, count + 1))[1]
+        return self._normals[around].sum(axis=1)[places.reshape(faces.shape)]
 
     def _tree_of(self, points: Reals) -> KDTree:
         return KDTree(points % self._periods % self._periods, boxsize=self._periods)
@@ -98,7 +119,11 @@ def _interface(u: Reals, level: float, grid: Grid) -> tuple[Reals, Reals]:
         return np.where(is_beyond, np.nan, u[tuple((cells % grid.points).T[::-1])]).astype(float)
 
     def gradient(cells: np.ndarray) -> Reals:
-        return np.column_stack([at(cells + e) - at(cells - e) for e in units]) / grid.spacing / 2
+        """With Simpson's weights across each difference, its error does not turn it."""
+        total = np.zeros(cells.shape)
+        for step in np.array(list(np.ndindex((3,) * grid.dimension))) - 1:
+            total += np.outer(at(cells + step), step * np.prod(np.where(step, 1 / 6, 2 / 3)) * 3)
+        return total / grid.spacing
 
     for axis, unit in enumerate(units):
         cells = np.argwhere((u > level) != np.roll(u > level, -1, -1 - axis))[:, ::-1]

@@ -135,10 +135,12 @@ def check_derived_names(case: Case) -> None:
     """Those of [output.averages] and [output.fields] stand beside the fields' in the results."""
     fields = list(map(plain, case.names))
     taken = {*fields, *FIGURES, *_IN_SUMMARY}
-    if case.domain.mask and "solid" in map(
+    if case.domain.mask and "mask" in map(
         plain, [*fields, *case.output.fields, *case.output.averages]
     ):
-        raise InputError('with domain.mask, the results have a "solid". Give yours another name.')
+        raise InputError(
+            'with domain.mask, the results have a "mask" too. Give yours another name.'
+        )
     for key in ("averages", "fields"):
         for name in getattr(case.output, key):
             fault = _fault_of_name(name, fields, {})

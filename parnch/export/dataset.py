@@ -5,7 +5,7 @@ import xarray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from parnch.files.snapshots import SOLID
+from parnch.files.snapshots import MASK
 from parnch.grid.box import AXES
 from parnch.storage.results import Run
 
@@ -23,14 +23,14 @@ class _OnDisk(BackendArray):
         raise NotImplementedError
 
 
-class _Solid(_OnDisk):
-    """That of a mask."""
+class _Mask(_OnDisk):
+    """It is true in the domain."""
 
     def __init__(self, run: Run) -> None:
         self._run, self.shape, self.dtype = run, run.case.grid.shape, np.dtype(bool)
 
     def _read(self, key: tuple) -> np.ndarray:
-        return np.isnan(self._run.each_field()[0].snapshot(index=key))
+        return ~np.isnan(self._run.each_field()[0].snapshot(index=key))
 
 
 class _Series(_OnDisk):
@@ -62,7 +62,7 @@ def as_dataset(run: Run) -> xarray.Dataset:
         )
         for each in (*run.each_field(), *run.each_derived())
     }
-    if run.snapshots and run.snapshots[-1].has_solid:
-        fields[SOLID] = xarray.Variable(tuple(axes[::-1]), indexing.LazilyIndexedArray(_Solid(run)))
+    if run.snapshots and run.snapshots[-1].has_mask:
+        fields[MASK] = xarray.Variable(tuple(axes[::-1]), indexing.LazilyIndexedArray(_Mask(run)))
     variables = {name: ("diagnostics_time", column) for name, column in columns.items()}
     return xarray.Dataset({**fields, **variables}, coordinates, {"run": str(run.path)})

@@ -21,8 +21,8 @@ from parnch.stepping.control.clock import Clock
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-SOLID = "solid"
-"""The dataset that is 1 in the solid of a mask, and 0 in its domain."""
+MASK = "mask"
+"""The dataset that is 1 in the domain of a mask, and 0 in its solid."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Snapshot:
     checksums: tuple[bytes | None, ...] = ()  # of the fields when it was opened
     fields: tuple[str, ...] = ()  # Their names, if the case has [fields].
     derived: tuple[str, ...] = ()  # These are the names of its [output.fields].
-    has_solid: bool = False  # Whether it has the dataset `SOLID`.
+    has_mask: bool = False  # Whether it has the dataset `MASK`.
     chosen: int = 0  # This is the number of the one that is read, among the `names`.
 
     @property
@@ -86,7 +86,7 @@ def open_snapshot(path: Path) -> Snapshot:
             grid = Grid(field.shape[::-1], size, origin, walls)
             time, reach = float(file.attrs["time"]), file.attrs.get("reach")
             size_of_item, derived = field.dtype.itemsize, _listed(file, "derived", ())
-            contents = named, derived, SOLID in file and SOLID not in (*named, *derived)
+            contents = named, derived, MASK in file and MASK not in (*named, *derived)
             return Snapshot(path, time, grid, size_of_item, reach, _checksums(file), *contents)
     except hdf5.DAMAGE as error:
         raise ParnchError(f"{path} is not a readable snapshot ({error}). Move it away.") from None
@@ -115,14 +115,14 @@ def write_snapshot(
     spectra: Sequence[tuple[Reals, Reals]],
     fields: tuple[str, ...] = (),
     derived: tuple[str, ...] = (),
-    solid: hdf5.Array | None = None,
+    mask: hdf5.Array | None = None,
 ) -> Snapshot:
     """Each field has an array, and a k with its structure factor. Collective.
 
     The `derived` fields have only an array, and those come last.
     """
     datasets = dict(zip([*(fields or "u"), *derived], arrays, strict=True))
-    datasets |= {SOLID: solid} if solid else {}
+    datasets |= {MASK: mask} if mask else {}
     reach = clock.anchor_size / 2  # with fixed steps, an output falls on the nearest
 
     def describe(file: h5py.File) -> None:
@@ -140,7 +140,7 @@ def write_snapshot(
             _attach_scale(file.create_dataset(name, data=values), 0, "k", k)
 
     hdf5.write_file(path, comm, datasets, describe)
-    contents = fields, derived, bool(solid)
+    contents = fields, derived, bool(mask)
     return Snapshot(path, clock.time, grid, arrays[0].dtype.itemsize, reach, (), *contents)
 
 

@@ -369,13 +369,15 @@ def _window(
 ) -> int:
     """Degenerate scalars gain from one only on faces. A long one pays where the equation is hard.
 
-    That is where the iteration's linear part misses a mobility that varies, or a force between
-    blocks. But each iterate takes two arrays for each field.
+    That is where the iteration's linear part misses a mobility that varies, a reservoir, or a
+    force between blocks. But each iterate takes two arrays for each field.
     """
     if max(held) is Held.BOUNDS and intervals == len(held) and not system.on_faces:
         return 0
     varies = any(entry.names for row in system.mobility for entry in row)
-    is_hard = varies or system.mask or len(set(basis.blocks)) > 1
+    is_hard = (
+        varies or any(map(system.has_reservoir, range(len(held)))) or len(set(basis.blocks)) > 1
+    )
     return LONG_WINDOW if is_hard and has_room else SHORT_WINDOW
 
 

@@ -161,16 +161,16 @@ class Recorder:
             fields += solver.derived_fields()
             arrays = [hdf5.Array(grid.shape, dtype, chunks) for chunks in fields]
             snapshot = snapshots.write_snapshot(
-                path, self._comm, grid, solver.clock, arrays, spectra, *names, self._solid()
+                path, self._comm, grid, solver.clock, arrays, spectra, *names, self._mask()
             )
         on_root(self._comm, lambda: self._index.add(snapshot) if self._index else None)
         recorded.snapshots, recorded.snapshot_time = recorded.snapshots + 1, solver.clock.time
 
-    def _solid(self) -> hdf5.Array | None:
+    def _mask(self) -> hdf5.Array | None:
         pores, box = self._solver.pores, self._solver.layout.real_box
         if not (pores and self._case.domain.mask):
             return None
-        return hdf5.Array(self._case.grid.shape, np.dtype(np.uint8), [(box, ~pores.inside)])
+        return hdf5.Array(self._case.grid.shape, np.dtype(np.uint8), [(box, pores.inside)])
 
     def _flush(self) -> None:
         if self._lock:

@@ -15,7 +15,7 @@ from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from parnch.files.atomic import write_text
-from parnch.files.snapshots import SOLID, Snapshot
+from parnch.files.snapshots import MASK, Snapshot
 
 _HEAD = """\
 <?xml version="1.0"?>
@@ -95,7 +95,7 @@ def _grid(snapshot: Snapshot, file: str) -> Element:
         else:
             _add_data(geometry, "1", 8, "XML", "0")
     itemsizes = dict.fromkeys(snapshot.names, snapshot.itemsize)
-    for name, itemsize in (itemsizes | ({SOLID: 1} if snapshot.has_solid else {})).items():
+    for name, itemsize in (itemsizes | ({MASK: 1} if snapshot.has_mask else {})).items():
         field = SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
         # VTK trims letters such as φ from the end of a path. HDF5 takes "/." for nothing.
         ending = "" if name.isascii() else "/."

@@ -76,7 +76,8 @@ def test_a_flux_and_an_energy_count_the_area_of_the_smooth_wall(points, mask, ar
     keys |= {"walls.all": {"flux": "6*t", "energy": 5}, "time.tolerance": 1e-4}
     case = small_case(len(points), keys | DIFFUSION | LOCAL)
     with parnch.Simulation(case, MPI.COMM_SELF) as simulation:
-        assert simulation.energy() == pytest.approx(5 * area, 0.015)
+        # The cells may move a wall by half of their width, which is 2.6 % of the least radius.
+        assert simulation.energy() == pytest.approx(5 * area, 0.026)
         counted = simulation.energy() / 5
         simulation.advance(0.2)
         mass = np.nansum(simulation.gather()) * case.grid.cell_volume

@@ -6,26 +6,12 @@ import h5py
 import numpy as np
 import pytest
 import xarray
-from vtkmodules.util.numpy_support import vtk_to_numpy
-from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline as Pipeline
-from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 import parnch
 from parnch.storage import xdmf
-from support import job, sets, small_case, wait_for, write_case
+from support import job, read_xdmf, sets, small_case, wait_for, write_case
 
 RAMP = {2: "0.1*x + 0.03*y", 3: "0.1*x + 0.03*y + 0.007*z"}
-
-
-def read_xdmf(path, time, name="u"):
-    reader = vtkXdmfReader()
-    reader.SetFileName(str(path / "snapshots.xdmf"))
-    reader.UpdateInformation()
-    times = reader.GetOutputInformation(0).Get(Pipeline.TIME_STEPS())
-    reader.UpdateTimeStep(time)
-    mesh = reader.GetOutputDataObject(0)
-    positions = np.array([mesh.GetPoint(i) for i in range(mesh.GetNumberOfPoints())])
-    return times, positions, vtk_to_numpy(mesh.GetPointData().GetArray(name))
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])

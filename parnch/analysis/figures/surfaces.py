@@ -17,6 +17,7 @@ from parnch.storage.results import Run
 MOST_VOXELS = 128  # along an axis under a surface
 _SIDES = np.array([[0.93, 0.55, 0.25], [0.25, 0.52, 0.80]])  # facing high u, and low u
 _WALLS = np.full((2, 3), 0.8)
+_ENCLOSING = 0.7  # A solid encloses the domain if it has this share of the box's faces.
 _ROUNDING = 0.9  # The steps of a mask are smoothed over so many cells,
 _GAP = 0.1  # and drawn a little behind the phase that wets them.
 
@@ -62,13 +63,19 @@ def draw_surface(axes: Axes, run: Run, time: float, pixels: int) -> None:
 
 
 def _within_mask(values: Reals, look: Callable[..., Sight]) -> tuple[Sight, np.ndarray]:
-    """The upper phase is closed off at the walls, which are seen only from within the domain."""
+    """The upper phase is closed off at the walls, which are seen only from within the domain.
+
+    So a solid that encloses the domain hides nothing. Any other is closed off at the box's faces.
+    """
     from scipy.ndimage import gaussian_filter
 
     from parnch.analysis.morphology import into_solid
 
     domain = 1 - 2 * gaussian_filter(1.0 * np.isnan(values), _ROUNDING)
     phase = look(np.minimum(into_solid(values), domain))
+    faces = np.pad(np.zeros(np.subtract(values.shape, 2), bool), 1, constant_values=True)
+    if np.mean(domain[faces] < 0) < _ENCLOSING:
+        domain[faces] = 1
     walls = look(domain + _GAP, from_above=True)
     is_in_front = phase.is_met & ~(walls.nearness > phase.nearness)
     return phase, np.where(is_in_front[..., None], _shaded(phase, _SIDES), _shaded(walls, _WALLS))

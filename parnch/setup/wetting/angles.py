@@ -59,6 +59,9 @@ class FlatInterface:
             else 1
             for axis, has_walls in enumerate(grid.walls)
         ]
+        if self._problem.case.domain.mask and self._long_lines[0][0].cut.any():
+            # A cell that juts out of a staircase has more of the wall, and fewer neighbours.
+            thickness = [2 * each for each in thickness]
         share = (self._problem.fields[self._i] - low) / (high - low)
         # Half of an interface's energy is in F, which is taken for a quartic of the same barrier.
         within, barrier = clipped(share, 0, 1), float(rounded(self._bulk(np.array(0.5)), 6))
