@@ -12,6 +12,7 @@ dependencies:
   - h5py=*=mpi_openmpi*
   - mpi4py-fft>=2.0.6
   - llvmlite>=0.45
+  - scipy>=1.13
   - pip
   - pip:
       - .[plot,data]

@@ -16,6 +16,7 @@ from contextlib import ExitStack
 from functools import partial
 from importlib import import_module
 from itertools import combinations, product
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,6 +34,7 @@ ROOT = Path(__file__).parents[1]
 Work = Callable[[], float | None]
 """One that returns a time has timed itself."""
 Rows = Iterator[dict[str, Any]]
+PAIRS, EVALUATIONS = attrgetter("pairs"), attrgetter("_iteration.evaluations")
 WALLS = {"domain.boundary": "no-flux"}
 BOUNDED = "ternary", "core-shell", "polymer-solution", "flory-huggins", "deep-quench-3d"
 FACES = {"solver.fluxes": "finite-volume"}
@@ -96,9 +98,12 @@ class Race:
         package: str = "parnch",
         comm: Any = WORLD,
         *,
-        per_pair: bool = False,
+        per: Callable[[Any], int] | None = None,
     ) -> Work:
-        """Enough steps of the 3D coarsening physics to cover 256³ points, or else one."""
+        """Enough steps of the 3D coarsening physics to cover 256³ points, or else one.
+
+        With `per`, their time is divided by what that counts of the stepper.
+        """
         grid = {
             "domain.points": points,
             "domain.size": [0.157 * n for n in points],
@@ -114,13 +119,13 @@ class Race:
             while solver.clock.step < last:
                 solver.step_towards(case.time.end, last - solver.clock.step)
 
-        def seconds_per_pair() -> float:
-            pairs, start = solver.stepper.pairs, time.perf_counter()
+        def seconds_per(count: Callable[[Any], int]) -> float:
+            before, start = count(solver.stepper), time.perf_counter()
             run(batch(points))
-            return (time.perf_counter() - start) / (solver.stepper.pairs - pairs)
+            return (time.perf_counter() - start) / (count(solver.stepper) - before)
 
         run(40 if case.time.tolerance else 2)  # past the start, where steps only grow
-        return seconds_per_pair if per_pair else partial(run, batch(points))
+        return partial(seconds_per, per) if per else partial(run, batch(points))
 
     def bare_pairs(self, points: list[int], kind: Kind) -> Work:
         """As many of mpi4py-fft's pairs of transforms, with the plans that it measures itself."""
@@ -208,9 +213,20 @@ def implicit(race: Race, arguments: argparse.Namespace) -> Rows:
     models["the same with M = 1 - u^2"] = logarithm | FEATURES["variable mobility"]
     for name, changes in list(models.items())[: arguments.most]:
         bdf = changes | FEATURES["adaptive steps"] | {"time.scheme": "bdf"}
-        works = [race.steps(points, each, per_pair=True) for each in (changes, bdf)]
+        works = [race.steps(points, each, per=PAIRS) for each in (changes, bdf)]
         etd, iteration = race.times(*works)
         yield {"model": name, "ms for a pair": 1e3 * iteration, "ETD2 steps": iteration / etd}
+
+
+def masks(race: Race, arguments: argparse.Namespace) -> Rows:
+    """An evaluation of the rate in a gyroid, with its share of the work between the steps."""
+    points, gyroid = [arguments.points] * 3, "sin(x)*cos(y) + sin(y)*cos(z) + sin(z)*cos(x) + 0.4"
+    models = {"constant": "1", "variable": "1 + u^2"}
+    for name, mobility in list(models.items())[: arguments.most]:
+        changes = FEATURES["adaptive steps"] | {"domain.mask": gyroid, "model.mobility": mobility}
+        works = race.steps(points, {}), race.steps(points, changes, per=EVALUATIONS)
+        plain, masked = race.times(*works)
+        yield {"mobility": name, "ms": 1e3 * masked, "plain steps": masked * batch(points) / plain}
 
 
 def bounded(race: Race, arguments: argparse.Namespace) -> Rows:
@@ -313,7 +329,18 @@ def messages(race: Race, arguments: argparse.Namespace) -> Rows:
 
 STUDIES = {
     study.__name__: study
-    for study in (release, features, pfft, implicit, bounded, coupled, lengths, ranks, messages)
+    for study in (
+        release,
+        features,
+        pfft,
+        implicit,
+        masks,
+        bounded,
+        coupled,
+        lengths,
+        ranks,
+        messages,
+    )
 }
 
 

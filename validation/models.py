@@ -1,4 +1,4 @@
-"""The models beyond the paper: the gallery, PFHub 1b, 2b, 7a and 8a, a deep quench, and float32.
+"""The models beyond the paper: the gallery, PFHub's benchmarks, a deep quench, and float32.
 
     mpirun -n 2 python validation/models.py [--out DIR]
 
@@ -34,6 +34,7 @@ GALLERY = (
     "film-3d surface-diffusion nucleation patterned-quench allen-cahn active-droplets anisotropic"
     " polymer-solution deep-quench-3d elastic-precipitates travelling-bands"
     " active-model-b-plus soft-crystal phase-field-crystal cooled-alloy wetting"
+    " round-cell pfhub-1c porous-solid"
 )
 PHASES = "ternary ternary-3d core-shell pfhub-2b cell-sorting"  # Each phase gets a colour.
 UPLOADS_2B = {  # E at the times 1, 10, 100, 1000 and 10000, from usnistgov/pfhub
@@ -41,6 +42,24 @@ UPLOADS_2B = {  # E at the times 1, 10, 100, 1000 and 10000, from usnistgov/pfhu
     "I. Yashchuk, FEniCS": (3487, 2118, 867, 637, 388),
 }
 REFINEMENTS_2B = [(128, 1e-4), (192, 1e-4), (384, 1e-4), (256, 1e-5)]
+# The times, and E at them in the uploads to usnistgov/pfhub.
+IN_A_T: dict[str, tuple[tuple[int, ...], dict[str, tuple[float, ...]]]] = {
+    "pfhub-1c": (
+        (20, 50, 100, 200, 500, 1000),
+        {
+            "Frichtl, MOOSE": (21.37, 17.90, 14.37, 11.86, 9.720, 8.343),
+            "Jokisaari, MOOSE": (21.20, 17.91, 14.02, 11.53, 9.395, 8.742),
+        },
+    ),
+    "pfhub-2c": (
+        (20, 50, 100, 200),
+        {
+            "Jokisaari, MOOSE": (160.7, 88.1, 73.6, 63.9),
+            "Yashchuk, FEniCS": (160.3, 89.2, 74.6, 63.8),
+        },
+    ),
+}
+SPACINGS_IN_A_T = (1, 0.5, 0.25)
 RADII = (4.95, 5.0, 5.05)
 SEEDS = (1, 2)
 MOBILITIES = {"constant": "1", "degenerate": "(1 - u^2)^2"}
@@ -64,6 +83,10 @@ def runs() -> Iterator[tuple[str, str, dict[str, Any]]]:
             "pfhub-2b",
             {"domain.points": points, "time.tolerance": tolerance},
         )
+    for (name, (times, _)), spacing in product(IN_A_T.items(), SPACINGS_IN_A_T):
+        cells = [round(length / spacing) for length in (100, 120)]
+        until = {"time.end": times[-1], "output.snapshots.at": [], "output.diagnostics.at": times}
+        yield f"{name}-{spacing}", name, until | {"domain.points": cells}
     for radius in RADII:
         yield (
             f"pfhub-8a-{radius}",
@@ -117,6 +140,20 @@ def pfhub_2b(out: Path) -> Finding:
     )
     lowest, highest = sorted(values[1] for values in UPLOADS_2B.values())
     return table("PFHub 2b", rows), has_converged and lowest < energies["pfhub-2b"][2] < highest
+
+
+def in_a_t(out: Path, name: str) -> Finding:
+    """PFHub 1c or 2c. The differences between the spacings must fall, and E be near an upload."""
+    times, uploads = IN_A_T[name]
+    rows, energies = [["E at t =", *map(str, times)]], []
+    for spacing in SPACINGS_IN_A_T:
+        ours = parnch.open_run(out / f"{name}-{spacing}").diagnostics
+        energies.append(np.interp(times, ours["time"], ours["energy"]))
+        rows.append([f"h = {spacing}", *(f"{each:.2f}" for each in energies[-1])])
+    rows += [[author, *map(str, values)] for author, values in uploads.items()]
+    coarse, fine = np.linalg.norm(np.diff(energies, axis=0), axis=1)
+    gaps = np.abs(energies[-1] / np.array(list(uploads.values())) - 1).min(axis=0)
+    return table(f"PFHub {name[-2:]}", rows), bool(fine < coarse / 2 and gaps.max() < 0.02)
 
 
 def pfhub_7a() -> Finding:
@@ -292,6 +329,7 @@ def report(out: Path) -> int:
     findings = [
         walls,
         pfhub_2b(out),
+        *(in_a_t(out, name) for name in IN_A_T),
         pfhub_7a(),
         pfhub_8a(out),
         deep_quench(),
