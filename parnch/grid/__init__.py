@@ -1,1 +1,1 @@
-"""The box and its boundaries, its modes, and how ranks divide them."""
+"""The box and its boundaries, the pores of a mask, the modes, and how ranks divide them."""
