@@ -10,10 +10,12 @@ import time
 import tomllib
 import uuid
 from contextlib import contextmanager, suppress
+from itertools import cycle
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pytest
 from mpi4py import MPI
 
 import parnch
@@ -35,6 +37,12 @@ LAYOUTS = [
 
 def layout_id(layout):
     return "-".join(str(value) for value in layout.values() if value)
+
+
+def in_turn(models):
+    """Each layout with one of some costly models, which take turns."""
+    pairs = zip(LAYOUTS, cycle(models))
+    return [pytest.param(layout, each, id=f"{each}-{layout_id(layout)}") for layout, each in pairs]
 
 
 def small_case(points=3, changes=None):

@@ -9,11 +9,10 @@ import parnch
 from finite_volumes import FLUXES, explicitly
 from masks import Shape, rock
 from support import (
-    LAYOUTS,
     all_fields,
     check_resumes_on_one_rank,
     gaussian,
-    layout_id,
+    in_turn,
     line_case,
     small_case,
     solve,
@@ -335,8 +334,7 @@ HARD = {
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("layout", LAYOUTS, ids=layout_id)
-@pytest.mark.parametrize("model", HARD)
+@pytest.mark.parametrize(("layout", "model"), in_turn(HARD))
 @pytest.mark.filterwarnings("ignore::parnch.ParnchWarning")
 def test_it_resumes_to_the_bit_on_any_ranks(model, layout, comm, shared):
     check_resumes_on_one_rank(in_rock(shared, comm, HARD[model] | layout), comm, shared)
