@@ -184,7 +184,7 @@ class Simulation:
         """
         if field:
             return self._solver.measure(chosen_field(self.case, field))._asdict()
-        names = ["energy", *figure_names(self.case.given_names), *self.case.output.averages]
+        names = ["energy", *figure_names(self.case.given_names), *self.case.further_columns]
         return dict(zip(names, self._solver.figures(), strict=True))
 
     @in_turn
@@ -239,6 +239,25 @@ class Simulation:
         )
 
     @in_turn
+    def velocity(self) -> Reals | None:
+        """That of the [flow], with any that is imposed.
+
+        Returns:
+            A new array v[axis, z, y, x] on rank 0, with vx first, and None on the others.
+
+        Raises:
+            InputError: The case has no flow.
+
+        Example:
+            >>> v = simulation.velocity() if simulation.case.flow else None
+        """
+        if not (count := len(self.case.velocity_names)):
+            raise InputError("this case has no velocity. Give it a [flow].")
+        parts = self._solver.derived_fields()[:count]
+        found = [self._gathered(*self._joined(each)) for each in parts]
+        return None if found[0] is None else np.array(found)
+
+    @in_turn
     def set_field(self, u: ArrayLike | None, *, field: str | None = None) -> None:
         """Go on from another field, at the present time.
 
@@ -289,8 +308,9 @@ class Simulation:
             self.case.names if field is None else [self.case.names[chosen_field(self.case, field)]]
         )
         gathered = {name: self.gather(field=name) for name in names}
+        velocity = self.velocity() if self.case.flow else None
         stills = [
-            fields.Still(self.case, u, name if self.case.fields else None)
+            fields.Still(self.case, u, name if self.case.fields else None, velocity)
             for name, u in gathered.items()
             if u is not None
         ]

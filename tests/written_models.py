@@ -111,13 +111,13 @@ class DenseModel:
         return np.ravel(rates)
 
 
-def error_of(case, comm, breaks=(), others=()):
+def error_of(case, comm, breaks=(), others=(), model=DenseModel):
     """At the end, as a share of how far the fields have moved."""
     with parnch.Simulation(case, comm) as simulation:
         start, end = (
             comm.bcast(all_fields(simulation)) for _ in simulation.through([0, case.time.end])
         )
-    rate, times = DenseModel(case, others).rate, [0, case.time.end]
+    rate, times = model(case, others).rate, [0, case.time.end]
     exact = comm.bcast(
         dense.trajectory(rate, start, times, breaks, 1e-8)[-1] if not comm.rank else None
     )

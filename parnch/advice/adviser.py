@@ -103,6 +103,9 @@ class Adviser:
         for each in warnings:
             self._warn_once(each, f"at t = {time:g}, {each}")
 
+    def report_net_force(self, time: float, message: str) -> None:
+        self._warn_once("net force", f"at t = {time:g}, {message} Until then it is left out.")
+
     def describe(self, operators: list[Operator]) -> str:
         """The kernels, for the first lines of a run's log."""
         return describe_kernels(self._setup, operators)

@@ -59,7 +59,9 @@ def theorem_kappa(case: Case, peak: float) -> float | None:
     factor = _THEOREM_FACTOR.get(setup_of(case).scheme.name)
     model = case.model
     plain = model.dynamics == "conserved" and not (callable(model.mobility) or model.source)
-    has_more = len(case.names) > 1 or model.activity or case.elasticity or case.grid.has_walls
+    has_more = any(
+        (case.names[1:], model.activity, case.elasticity, case.flow, case.grid.has_walls)
+    )
     covered = plain and not has_more and setup_of(case).problem.own_potentials == [DoubleWell()]
     return factor * (peak + 1) ** 2 - 1 if factor and covered else None
 

@@ -1,6 +1,6 @@
 """What a case asks to be worked out from its fields, and the columns that its diagnostics have."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from parnch.case.formula import Formula
 from parnch.case.spelling import plain, sentence
@@ -13,6 +13,8 @@ from parnch.parameters import Function, Named
 FIGURES = {"mean": "mean", "u_min": "min", "u_max": "max", "length_scale": "length_scale"}
 """The names of the columns for u, and how they end for a field that has a name."""
 
+OF_FLOW = "max_speed", "dissipation"
+
 _COMPARISONS = "less", "less_equal", "greater", "greater_equal"
 
 
@@ -23,6 +25,11 @@ class DerivedQuantities(Named[Function]):
 def figure_names(fields: Sequence[str]) -> list[str]:
     """Those of the columns for some fields. With none, they are for u."""
     return [f"{name}_{end}" for name in fields for end in FIGURES.values()] or list(FIGURES)
+
+
+def further_columns(averages: Iterable[str], *, has_flow: bool) -> list[str]:
+    """The names of those after the fields' own."""
+    return [*(OF_FLOW if has_flow else ()), *averages]
 
 
 def column_names(fields: Sequence[str], averages: Sequence[str] = ()) -> list[str]:

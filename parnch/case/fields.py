@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-from parnch.case.derived import FIGURES
+from parnch.case.derived import FIGURES, OF_FLOW
 from parnch.case.formula import CONSTANTS, FUNCTIONS
 from parnch.case.named import VARIABLES, is_usable
 from parnch.case.schema import Case
@@ -135,12 +135,13 @@ def check_derived_names(case: Case) -> None:
     """Those of [output.averages] and [output.fields] stand beside the fields' in the results."""
     fields = list(map(plain, case.names))
     taken = {*fields, *FIGURES, *_IN_SUMMARY}
-    if case.domain.mask and "mask" in map(
-        plain, [*fields, *case.output.fields, *case.output.averages]
-    ):
-        raise InputError(
-            'with domain.mask, the results have a "mask" too. Give yours another name.'
-        )
+    given = set(map(plain, [*fields, *case.output.fields, *case.output.averages]))
+    given |= set(case.velocity_names) & case.parameters.trees.keys()
+    of_keys = {"domain.mask": ["mask"] if case.domain.mask else []}
+    of_keys["[flow]"] = [*case.velocity_names, "velocity", *OF_FLOW] if case.flow else []
+    for key, names in of_keys.items():
+        for name in filter(given.__contains__, names):
+            raise InputError(f'with {key}, the results have a "{name}" too. Rename yours.')
     for key in ("averages", "fields"):
         for name in getattr(case.output, key):
             fault = _fault_of_name(name, fields, {})

@@ -4,18 +4,19 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Literal
 
-from parnch.case.derived import DerivedQuantities, column_names, stop_condition
+from parnch.case.derived import DerivedQuantities, column_names, further_columns, stop_condition
 from parnch.case.formula import Formula
 from parnch.case.named import Parameters
 from parnch.case.schedule import Schedule
 from parnch.errors import InputError
-from parnch.grid.box import Grid
+from parnch.grid.box import AXES, Grid
 from parnch.grid.decomposition import Kind
 from parnch.parameters import Bound, Count, Duration, Named, NonNegative, OfPlace, Positive
 from parnch.physics.convolutions import Convolution
 from parnch.physics.data import DataTable, Map
 from parnch.physics.elasticity import Elasticity
 from parnch.physics.fields import Coupling, Field
+from parnch.physics.flow import Flow
 from parnch.physics.initial import Initial
 from parnch.physics.kernels import Kernel
 from parnch.physics.model import Model, Thermal
@@ -33,6 +34,7 @@ PHYSICS = (
     "couplings",
     "elasticity",
     "walls",
+    "flow",
 )
 """The sections that may not change when a run resumes."""
 
@@ -175,6 +177,7 @@ class Case:
     tables: Named[DataTable] = field(default_factory=Named)
     maps: Named[Map] = field(default_factory=Named)
     walls: Named[Wall] = field(default_factory=Named)
+    flow: Flow | None = None
     defaults: Mapping[str, object] = field(default_factory=dict, compare=False)
     """The keys that the user left out and that have been filled in, with their values."""
 
@@ -225,7 +228,22 @@ class Case:
     @property
     def columns(self) -> list[str]:
         """The names of those of diagnostics.csv."""
-        return column_names(self.given_names, list(self.output.averages))
+        return column_names(self.given_names, self.further_columns)
+
+    @property
+    def further_columns(self) -> list[str]:
+        """Those after the fields' own."""
+        return further_columns(self.output.averages, has_flow=bool(self.flow))
+
+    @property
+    def velocity_names(self) -> tuple[str, ...]:
+        """Those of its components, if there is a flow."""
+        return tuple(f"v{axis}" for axis in AXES[: self.grid.dimension] if self.flow)
+
+    @property
+    def derived_names(self) -> tuple[str, ...]:
+        """Those of what a snapshot has beside the fields."""
+        return *self.velocity_names, *self.output.fields
 
     @property
     def names(self) -> tuple[str, ...]:

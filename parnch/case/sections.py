@@ -13,6 +13,7 @@ from parnch.case.values import Scope, choose, convert, saved_form, show
 from parnch.errors import InputError
 from parnch.parameters import WithMu
 from parnch.physics.elasticity import Elasticity
+from parnch.physics.flow import Flow
 from parnch.physics.initial import INITIAL_FIELDS
 from parnch.physics.kernels import KERNELS
 from parnch.physics.potentials import POTENTIALS
@@ -38,8 +39,12 @@ SECTIONS: dict[str, tuple[type, ...]] = {
     "potential": POTENTIALS,
     "initial": INITIAL_FIELDS,
     "elasticity": (Elasticity,),
+    "flow": (Flow,),
 }
 """The classes that a section can be. Its `type` key chooses, by default the first."""
+
+OPTIONAL = ("elasticity", "flow")
+"""Those that a case has only if they are given."""
 
 _OTHER_NAMES = {"dt": "step", "tau": "step", "n": "points", "length": "size", "tol": "tolerance"}
 _OF_POLYMERS = ("n", "length", "lengths", "size", "chain_lengths")

@@ -19,6 +19,7 @@ from parnch.case.schema import PHYSICS, Case, Domain
 from parnch.case.sections import (
     NAMED,
     NESTED,
+    OPTIONAL,
     SECTIONS,
     Table,
     build_section,
@@ -30,6 +31,8 @@ from parnch.case.values import Scope, given_form, saved_form, show
 from parnch.case.walls import walls_of
 from parnch.errors import InputError
 from parnch.expressions import Expression
+from parnch.expressions.quantities import VELOCITY, numbered
+from parnch.grid.box import AXES
 from parnch.physics.kernels import Local
 
 OF_NAMES = "fields.", "output.averages.", "output.fields."
@@ -73,8 +76,12 @@ def build_case(name: str, tables: Table) -> Case:
         sections["model"] = build_section("model", tables.get("model", {}), scope)
         if not (sections["model"].epsilon or tables.get("kernel")):
             sections["kernel"] = Local()
+    if "flow" in tables:
+        velocity = {f"v{AXES[axis]}": numbered(VELOCITY, axis) for axis in range(scope.dimension)}
+        with_velocity = scope._replace(parameters={**velocity, **scope.parameters})
+        sections["output"] = build_section("output", tables.get("output", {}), with_velocity)
     for section in SECTIONS:
-        if section not in sections and (section != "elasticity" or section in tables):
+        if section not in sections and (section not in OPTIONAL or section in tables):
             sections[section] = build_section(section, tables.get(section, {}), scope)
     check_derived_names(case := Case(name, **sections, given=tables, parameters=parameters))
     return case
@@ -145,7 +152,8 @@ def written_tables(case: Case) -> Table:
 def physical_parameters(case: Case) -> set[str]:
     """Those that a formula of the physics depends on. A number shows its own changes."""
     values = flattened(case_tables(case, lambda value: value), (*PHYSICS, "kernels")).values()
-    formulas = (value for value in values if isinstance(value, Formula))
+    items = (item for each in values for item in (each if isinstance(each, tuple) else [each]))
+    formulas = (each for each in items if isinstance(each, Formula))
     return set().union(*map(case.parameters.behind, formulas))
 
 

@@ -33,6 +33,8 @@ class Nonlocal(StrEnum):
     EXPLICIT = auto()  # (|k|², f) is f itself, kept out of the linear part.
     ACROSS = auto()  # (wavenumber, f, h, cells) is f so many cells of the width h on, less f here.
     BALANCE = auto()  # (|k|², f) is f, which is what a cell gains through its faces.
+    COMPONENT = auto()  # (wavenumber, f) is f, as a vector's component along that axis.
+    PROJECTION = auto()  # (wavenumber, symbol, three components) is one component of `projected`.
 
 
 class Face(NamedTuple):
@@ -95,8 +97,23 @@ def div_on_faces(gains: Mapping[Face, Expression]) -> Expression:
 
 
 def balance(gain: Expression) -> Expression:
-    """One that has no mean, since each cell's neighbours lose what it gains."""
+    """One that has no mean, since other cells lose what each gains."""
     return ZERO if gain is ZERO else Expression(Nonlocal.BALANCE, (K2, gain))
+
+
+def vector_of(formulas: Sequence[Expression]) -> VectorField:
+    """From one for each axis. Beyond a wall it has the mirror image that a gradient has."""
+    found = [
+        ZERO if f is ZERO else Expression(Nonlocal.COMPONENT, (symbol(Wavenumber(axis)), f))
+        for axis, f in enumerate(formulas)
+    ]
+    return VectorField((*found, ZERO, ZERO, ZERO)[:3])
+
+
+def projected(multiplier: Expression, f: VectorField) -> VectorField:
+    """The part of f that has no divergence and crosses no wall, and is then `filtered`."""
+    operands = ((symbol(Wavenumber(axis)), multiplier, *f.components) for axis in range(3))
+    return VectorField(tuple(Expression(Nonlocal.PROJECTION, each) for each in operands))
 
 
 def dot(a: VectorField, b: VectorField) -> Expression:

@@ -30,6 +30,7 @@ class Quantity(Enum):
     GAMMA = auto()
     OFFSET = auto()
     EARLIER_MEAN = auto()
+    VELOCITY = auto()
 
 
 class Correction(Enum):
@@ -51,6 +52,9 @@ MU = symbol(Quantity.CHEMICAL_POTENTIAL)
 
 WRITTEN_MU = symbol(Quantity.WRITTEN_MU)
 """The same where a user's formula holds it, until the set-up writes it out."""
+
+VELOCITY = symbol(Quantity.VELOCITY)
+"""Likewise that of a flow, which is numbered for each axis."""
 
 ARGUMENT = symbol(Quantity.ARGUMENT)
 """That of a table which has not been applied to anything yet."""

@@ -134,12 +134,20 @@ class MaskTerms(NamedTuple):
     reservoirs: tuple[Reservoir, ...]
 
 
+class FlowTerms(NamedTuple):
+    """What a flow does to each field."""
+
+    advections: tuple[Expression, ...]  # These add to the rates, and hold numbered MU.
+    fluidity: Expression  # This symbol takes a force to a velocity. It is zero if none acts.
+    gaps: Numbers  # These lie between the wells of each field that is carried.
+
+
 @dataclass(frozen=True, eq=False)
 class System:
     """For each field:
 
         μ = Σ symbol·matrix·u over the `quadratics`, + forces + stiff_forces
-        u_t = rates + pace·diffusions
+        u_t = rates + pace·diffusions + the advection by a `flow`
 
     The mobility is the field's pace, which is a function of the time, times `mobility`.
 
@@ -178,6 +186,7 @@ class System:
     on_faces: Mapping[Face, Matrix] | None = None
     """In finite volumes, the mobility on each face. It may hold differences of the fields and μ."""
     mask: MaskTerms | None = None
+    flow: FlowTerms | None = None
 
     def is_immobile(self, field: int) -> bool:
         """Its M̄ is then only a token, and so small that it never holds a step back."""

@@ -7,6 +7,7 @@ from parnch.expressions import Expression, Name, symbol
 from parnch.expressions.quantities import WRITTEN_MU, NamedKernel, Numbered
 from parnch.expressions.text import as_text
 from parnch.expressions.tree import ZERO, combination
+from parnch.physics.flow import Flow
 from parnch.physics.kernels import Local
 from parnch.problem.problem import Problem
 from parnch.setup.loading import setup_of
@@ -31,12 +32,15 @@ def equations(case: Case) -> Iterator[str]:
         pairs = zip(problem.mobility.formula[i], mu, strict=True)
         flow = {own: entry for entry, own in pairs if entry is not ZERO}
         rate = _dynamics(problem.dynamics[i], flow, text) + problem.written_sources[i]
-        yield f"d{name}/dt = {text(rate)}"
+        is_carried = case.flow and i not in problem.immobile
+        yield f"d{name}/dt{f' + dot(v, grad({name}))' if is_carried else ''} = {text(rate)}"
         yield f"{mu[i]} = {text(_of_kernels(problem, i, text) + problem.written_forces[i])}"
     if others := len(case.names[_MOST_FIELDS:]):
         yield f"and likewise for {others} more"
+    if case.flow:
+        yield from _of_flow(problem, case.flow, mu, text)
     for key, each in problem.formulas.items():
-        if key.startswith("walls."):
+        if key.startswith(("walls.", "flow.")):
             yield f"{key} = {text(each.tree)}"
     for key, own in problem.walls.wettings.items():
         layer = f"{max(own.thickness)} cells" if max(own.thickness) > 1 else "the first cell"
@@ -56,6 +60,21 @@ def _dynamics(
     ]
     total = sum((entry * symbol(written.format(mu)) for mu, entry in flow.items()), ZERO)
     return symbol(f"div({text(total)})") if kind == "conserved" else -total
+
+
+def _of_flow(
+    problem: Problem, flow: Flow, mu: list[str], text: Callable[[Expression], str]
+) -> Iterator[str]:
+    if flow.velocity:
+        yield f"v = {'w + ' if flow.is_capillary else ''}flow.velocity"
+    if flow.is_capillary:
+        v = "w" if flow.velocity else "v"
+        resistance = flow.friction * symbol(v) - flow.viscosity * symbol(f"laplacian({v})")
+        carried = [i for i in range(len(mu)) if i not in problem.immobile]
+        forces = [f"{mu[i]}*grad({problem.names[i]})" for i in carried[:_MOST_FIELDS]]
+        forces += ["..."] if carried[_MOST_FIELDS:] else []
+        forces += ["flow.force"] if flow.force else []
+        yield f"{text(resistance)} + grad(p) = {' + '.join(forces) or 0}, with div({v}) = 0"
 
 
 def _of_kernels(problem: Problem, i: int, text: Callable[[Expression], str]) -> Expression:

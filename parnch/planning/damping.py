@@ -13,15 +13,18 @@ equation stays as it is, and the terms stay stable at any step, whatever their o
 from collections.abc import Sequence
 from itertools import combinations
 
+import numpy as np
+
 from parnch.expressions import Expression, Name, apply, substitute, symbol
 from parnch.expressions.linearisation import IDENTITY, Multiplier, Response, response
-from parnch.expressions.operators import holds_operator
+from parnch.expressions.operators import dot, grad, holds_operator
 from parnch.expressions.quantities import K2, LEVEL, KernelSymbol, Numbered, Nyquist, numbered
-from parnch.expressions.system import System, dynamics_of
-from parnch.expressions.tree import ZERO, largest_of
+from parnch.expressions.system import FlowTerms, System, dynamics_of
+from parnch.expressions.tree import ZERO, Numbers, combination, largest_of
 from parnch.planning.basis import Basis
 from parnch.planning.plan import Result
 
+_OF_GAP, _OF_SLOPE = 0.025, 0.03
 _BELOW_NYQUIST = {symbol(Nyquist(axis)): ZERO for axis in range(3)}
 
 
@@ -51,6 +54,10 @@ class Damping:
         """This goes with the stiffness,"""
         self.of_sources = _for_components(of_sources, basis)
         """and this is a rate."""
+        self.of_flow = [ZERO] * len(system.fields)
+        """The implicit scheme adds this to the weight, since a flow acts as a further mobility."""
+        if is_implicit and system.flow and system.flow.fluidity is not ZERO:
+            self.of_flow = [self._of_flow(system.flow, row) for row in np.abs(basis.inverse)]
         is_coupled = len(system.fields) > 1 and any(
             not isinstance(each.symbol.value, KernelSymbol) for each in system.quadratics
         )
@@ -63,6 +70,17 @@ class Damping:
     def watched(self) -> dict[Name, Expression]:
         """The results that a plan needs: the coefficient of each level."""
         return {Numbered(Result.LEVEL, number): each for number, each in enumerate(self._levels)}
+
+    def _of_flow(self, flow: FlowTerms, shares: Numbers) -> Expression:
+        """A wave in μ pulls on each interface, and so moves the whole gap between the phases.
+
+        One that is shorter than an interface feels only the steepest slope.
+        """
+        shares = shares * (flow.gaps > 0)
+        slopes = [dot(grad(u), grad(u)) for u in self._fields]
+        steepest = self._level(combination(shares * shares.sum(), slopes))
+        of_gap = _OF_GAP * float((shares * flow.gaps).sum()) ** 2 * K2
+        return flow.fluidity * apply("minimum", of_gap, _OF_SLOPE * steepest)
 
     def _responses(self, terms: Sequence[Expression]) -> dict[tuple[int, int], Response]:
         """Of the term of field i to field j."""

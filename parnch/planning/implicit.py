@@ -432,7 +432,7 @@ def _linear_parts(
         zip(basis.blocks, basis.mobilities.tolist(), strict=True)
     ):
         alike = block if system.may_be_traces.intersection(block) else [a]
-        weight = splitter.paces_taken[a] * mobility * splitter.dynamics[a]
+        weight = splitter.paces_taken[a] * mobility * splitter.dynamics[a] + damping.of_flow[a]
         stiffness = largest_of(own[b] for b in alike) + damping.of_forces[a]
         stiffness += as_stiffness(damping.of_sources[a], weight)
         parts.append(splitter.linear_part(a, weight, stiffness, Split(0.0, mobility), damping))

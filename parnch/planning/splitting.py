@@ -341,6 +341,9 @@ class Splitter:
         if i in self._fluctuations:
             excess = self._fluctuations[i].with_noise(i, excess, pace, taken * unit)
 
+        if system.flow:
+            excess += system.flow.advections[i] / (taken * unit)
+
         others, source = with_mobility(others, system.mobility, pace), ZERO
         for term, factor in terms_of(others, is_uniform, holds_derivative).items():
             if _has_no_mean(term):

@@ -32,6 +32,7 @@ from parnch.expressions.quantities import (
     Alternating,
     KernelSymbol,
     Numbered,
+    Nyquist,
     PerPore,
     SelfResponse,
     U,
@@ -58,6 +59,8 @@ from parnch.vector.programs import is_slow
 _SUMS = ("add", "subtract", "negative")
 _EVEN = ("absolute", "cos", "cosh", "hypot")
 _ODD = ("sign", "sin", "tan", "sinh", "tanh", "arcsin", "arctan", "erf")
+# The pores are known only to the plans of a scheme, and a stored vector would lose its symmetry.
+_NEVER_STORED = (Nonlocal.PORE_MEAN, Nonlocal.COMPONENT, Nonlocal.PROJECTION)
 _PLACE = {each.value for each in COORDINATES}
 
 
@@ -241,7 +244,28 @@ class Transforms:
                 return symbol(name)
             case Nonlocal.EXPLICIT, (_, f):
                 return self.points(f)
+            case Nonlocal.COMPONENT, (k, f):
+                signed = self.as_component(self.points(f), axis_of(k))
+                return self._sign(axis_of(k)) * signed if self._true_signs else signed
+            case Nonlocal.PROJECTION, (k, multiplier, *vector):
+                return self._projection(vector, multiplier, axis_of(k))
         return self._backward(self.modes(tree))
+
+    def _projection(
+        self, vector: list[Expression], multiplier: Expression, axis: int
+    ) -> Expression:
+        """Its values at the points. It drops the modes whose derivatives the grid cannot give."""
+        if axis >= len(self.walls):
+            return ZERO
+        axes = range(len(self.walls))
+        k = [symbol(Wavenumber(each)) for each in axes]
+        given = [self._forward(self.points(vector[each]), each) for each in axes]
+        minus_divergence = sum((a * b for a, b in zip(k, given, strict=True)), ZERO)
+        solenoidal = given[axis] - k[axis] * where(K2 > 0, 1 / K2, 0) * minus_divergence
+        is_kept = sum((symbol(Nyquist(each)) for each in axes), ZERO) <= 0
+        if self.walls[axis]:  # A sine series has no mode with k = 0.
+            is_kept *= k[axis] > 0
+        return self._backward(is_kept * multiplier * solenoidal, axis)
 
     def _derivative(self, f: Expression, axis: int) -> Expression:
         """Its values at the points."""
@@ -364,8 +388,8 @@ def _is_costly_constant(tree: Expression) -> bool:
         is_set = is_setting(kind) or isinstance(kind, SelfResponse | PerPore)
         if (isinstance(kind, str) and kind not in _PLACE) or kind is MU.value or is_set:
             return False
-    if holds_operator(tree):  # The pores are known only to the plans of a scheme.
-        return all(node.operation != Nonlocal.PORE_MEAN for node in in_order([tree]))
+    if holds_operator(tree):
+        return all(node.operation not in _NEVER_STORED for node in in_order([tree]))
     return is_slow(tree)
 
 

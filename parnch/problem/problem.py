@@ -1,7 +1,7 @@
 """The formulas of a case, as trees in the symbols of its fields."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -40,6 +40,7 @@ from parnch.problem.mobility import MobilityMatrix
 from parnch.problem.wall_terms import WallTerms, Wetting
 
 _POTENTIAL = "potential.formula"
+_WITHOUT_FIELDS = "domain.mask", "flow.velocity"
 
 
 class KeyedFormula(NamedTuple):
@@ -157,6 +158,16 @@ class Problem:
         return WallTerms(self.case, tree_of, self._wetting)
 
     @cached_property
+    def body_force(self) -> list[Expression]:
+        """That on the fluid, along each axis; or none."""
+        return self._of_each_axis("force", self.case.flow.force) if self.case.flow else []
+
+    @cached_property
+    def imposed_velocity(self) -> list[Expression]:
+        """Likewise."""
+        return self._of_each_axis("velocity", self.case.flow.velocity) if self.case.flow else []
+
+    @cached_property
     def stiff_forces(self) -> list[Expression]:
         """The `operator_forces` and those of the walls, of which the wells tell nothing."""
         pairs = zip(self.operator_forces, self.names, strict=True)
@@ -232,6 +243,7 @@ class Problem:
     def formulas(self) -> dict[str, KeyedFormula]:
         """All that the case has, by their keys."""
         _ = self.written_density, self.mobility, self.sources, self.written_activities, self.mask
+        _ = self.body_force, self.imposed_velocity
         return self._formulas
 
     @cached_property
@@ -270,6 +282,10 @@ class Problem:
             self._tree(getattr(each.model, name), self.case.key(i, name), {"u": u, **others}, i)
             for i, (each, u) in enumerate(zip(self.case.each_field, self.fields, strict=True))
         ]
+
+    def _of_each_axis(self, name: str, functions: Sequence[Function] | None) -> list[Expression]:
+        pairs = zip(AXES, functions or (), strict=False)
+        return [self._tree(each, f"flow.{name}[{axis}]", self.place) for axis, each in pairs]
 
     def _tree(
         self,
@@ -318,7 +334,7 @@ class Problem:
     def _traced(self, function: Function, key: str, others: Mapping[str, Expression]) -> Expression:
         named = {name.lower(): u for name, u in zip(self.names, self.fields, strict=True)}
         if not self.case.fields:
-            offered = dict(others) if key == "domain.mask" else named | dict(others)
+            offered = dict(others) if key.startswith(_WITHOUT_FIELDS) else named | dict(others)
             return trace(function, key, **offered)
         offered = {**others, **named}
         return traced(function, key, self._arguments(function, key, offered), offered)

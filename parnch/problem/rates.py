@@ -5,6 +5,8 @@ For each field i, with a matrix G for each kernel:
     μᵢ = Σ Gᵢⱼ·𝓛uⱼ + δF/δuᵢ + activityᵢ
     ∂uᵢ/∂t = ∇·Σ Mᵢⱼ∇μⱼ + sᵢ,  or one of its two relatives
 
+A flow adds −(v + imposed)·∇uᵢ, where −ηΔv + ζv + ∇p = Σ μᵢ∇uᵢ + force and ∇·v = 0.
+
 Nothing here computes. It writes expressions, and `parnch.planning` finds how to work them out.
 """
 
@@ -12,17 +14,23 @@ from collections.abc import Mapping, Sequence
 
 from parnch.expressions.operators import (
     Face,
+    VectorField,
     across,
+    balance,
     div,
     div_on_faces,
+    dot,
     explicit,
     filtered,
     flux_of,
+    grad,
     laplacian,
     mean,
+    projected,
+    vector_of,
 )
-from parnch.expressions.quantities import FILLING, INSIDE, MU, MobilityEntry, each_of
-from parnch.expressions.tree import ZERO, Expression, combination, symbol
+from parnch.expressions.quantities import FILLING, INSIDE, K2, MU, MobilityEntry, each_of
+from parnch.expressions.tree import ZERO, Expression, combination, symbol, where
 from parnch.physics.kernels import Local
 from parnch.problem.problem import Problem
 from parnch.problem.walls import cut_correction, mask_deficit
@@ -59,6 +67,37 @@ def chemical_potential(problem: Problem, i: int, slope: Expression) -> Expressio
     )
     cut = explicit(cut_by_mask(problem, i)) if problem.case.key_of_mask else ZERO
     return sum(terms, ZERO) + force(problem, i, slope) + problem.stiff_forces[i] + cut
+
+
+def advection(problem: Problem, i: int) -> Expression:
+    """What a flow adds to ∂uᵢ/∂t. In this form, a uniform μ gives no current even on the grid."""
+    v = velocity(problem, each_of(MU, len(problem.fields)))
+    return ZERO if i in problem.immobile else balance(-dot(v, grad(problem.fields[i])))
+
+
+def velocity(problem: Problem, mu: Sequence[Expression]) -> VectorField:
+    """That which carries the fields."""
+    return driven_velocity(problem, mu) + vector_of(problem.imposed_velocity)
+
+
+def driven_velocity(problem: Problem, mu: Sequence[Expression]) -> VectorField:
+    if fluidity(problem) is ZERO:
+        return vector_of([])
+    return projected(fluidity(problem), force_on_fluid(problem, mu))
+
+
+def force_on_fluid(problem: Problem, mu: Sequence[Expression]) -> VectorField:
+    """Whatever holds an immobile field also takes the force on it."""
+    carried = [ZERO if i in problem.immobile else each for i, each in enumerate(mu)]
+    return flux_of(carried, problem.fields) + vector_of(problem.body_force)
+
+
+def fluidity(problem: Problem) -> Expression:
+    """1/(η|k|² + ζ). Without friction, the mean of v is zero."""
+    if not ((flow := problem.case.flow) and flow.is_capillary):
+        return ZERO
+    resistance = flow.viscosity * K2 + flow.friction
+    return where(resistance > 0, 1 / resistance, 0)
 
 
 def energy_at_walls(problem: Problem) -> Expression:

@@ -55,14 +55,14 @@ def outputs(case: Case, now: float | None = None, checkpoints_kept: int = 0) -> 
     coefficient = count * (8 if case.solver.precision == "float32" else 16)
     return Outputs(
         snapshots,
-        (count + len(output.fields)) * grid.count * (4 if output.precision == "float32" else 8)
+        (count + len(case.derived_names)) * grid.count * (4 if output.precision == "float32" else 8)
         + bool(case.domain.mask) * grid.count
         + _FILE_BYTES,
         rows,
         max(1, case.checkpoint.keep + 1 - checkpoints_kept),
         setup_of(case).scheme.saved_arrays * coefficient * math.prod(grid.spectral_shape)
         + _FILE_BYTES,
-        _HALF_ROW * (1 + count) + _HALF_ROW // len(FIGURES) * len(output.averages),
+        _HALF_ROW * (1 + count) + _HALF_ROW // len(FIGURES) * len(case.further_columns),
         0 if checkpoints_kept else len(case.maps) * (8 * grid.count + _FILE_BYTES),
     )
 

@@ -156,7 +156,7 @@ class Recorder:
         path = snapshots.snapshot_path(self._directory.snapshots, recorded.snapshots)
         spectra = [each[:2] for each in solver.spectra()]
         dtype = np.dtype(self._case.output.precision)
-        names = self._case.given_names, tuple(self._case.output.fields)
+        names = self._case.given_names, self._case.derived_names
         with solver.fields() as fields:
             fields += solver.derived_fields()
             arrays = [hdf5.Array(grid.shape, dtype, chunks) for chunks in fields]
@@ -180,7 +180,7 @@ class Recorder:
 
     def _rewind(self, report: Report) -> float:
         directory, recorded = self._directory, self.recorded
-        names = self._case.given_names, list(self._case.output.averages)
+        names = self._case.given_names, self._case.further_columns
         rows = diagnostics.read_rows(directory.diagnostics, *names)
         # By count, since a spreadsheet may have rounded the times.
         kept = [row for row in rows if row.step <= self._solver.clock.step][: recorded.rows]

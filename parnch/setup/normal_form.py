@@ -107,6 +107,7 @@ def normal_form(
     is_driven = TIME.value in problem.written_density.names | problem.walls.energy.names
     is_driven |= any(each is not ZERO for each in (*equations.sources, *problem.written_activities))
     is_driven |= bool(problem.walls.reservoirs)
+    is_driven |= any(each is not ZERO for each in (*problem.body_force, *problem.imposed_velocity))
     return NormalForm(
         equations,
         basis,

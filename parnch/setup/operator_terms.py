@@ -8,8 +8,8 @@ from parnch.errors import InputError
 from parnch.expressions import Expression, evaluate, substitute
 from parnch.expressions.linearisation import Multiplier, response
 from parnch.expressions.matrices import rounded
-from parnch.expressions.operators import holds_operator, laplacian
-from parnch.expressions.quantities import K2, WRITTEN_MU, U, Wavenumber, each_of
+from parnch.expressions.operators import holds_operator, laplacian, vector_of
+from parnch.expressions.quantities import K2, VELOCITY, WRITTEN_MU, U, Wavenumber, each_of
 from parnch.expressions.tree import ZERO, Numbers, combination, substitute_in_all
 from parnch.expressions.variations import apart, variational_derivatives
 from parnch.physics.kernels import Local, Symbol
@@ -25,8 +25,10 @@ def transforms_by_key(problem: Problem) -> dict[str, int]:
     """How many each formula with operators needs by itself. One that has no plan is refused."""
     count, found = len(problem.fields), dict[str, int]()
     # On the grid, a chemical potential is even at a wall, as a field is.
-    symbols = (*problem.fields, *each_of(WRITTEN_MU, count))
-    components = dict(zip(symbols, each_of(U, 2 * count), strict=True))
+    symbols = (*problem.fields, *each_of(WRITTEN_MU, count), *each_of(VELOCITY, 3))
+    components = dict(zip(symbols, each_of(U, len(symbols)), strict=True))
+    own = vector_of(list(components.values())[-3:]).components
+    components |= zip(symbols[-3:], own, strict=True)
     for key, at_modes, at_points in _demands(problem):
         transforms = Transforms(problem.grid.walls)
         try:

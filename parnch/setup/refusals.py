@@ -12,6 +12,7 @@ from parnch.physics.elasticity import has_shear, strain_of
 from parnch.physics.initial import Random
 from parnch.physics.kernels import Symbol
 from parnch.physics.phases import EVERYWHERE
+from parnch.setup import flow
 from parnch.setup.blocks import Blocks
 from parnch.setup.choice import NEAR_POLE, has_mixed_simplex, is_near_pole
 from parnch.stepping.scheme import Scheme
@@ -21,6 +22,7 @@ from parnch.stepping.schemes import SCHEMES
 def check_combinations(case: Case) -> None:
     """Those that show in the keys alone."""
     for message in (
+        *flow.refusals_of_keys(case),
         *_with_mask(case),
         *_of_tolerance(case),
         *_at_walls(case),
@@ -121,8 +123,13 @@ def check_blocks(blocks: Blocks, scheme: Scheme) -> None:
 
         for message in refusals(blocks):
             raise InputError(message)
+    for message in (
+        flow.refusals_of_velocity(blocks.problem) if blocks.problem.imposed_velocity else ()
+    ):
+        raise InputError(message)
     if (
-        blocks.problem.with_operators
+        blocks.problem.body_force
+        or blocks.problem.with_operators
         or (output := blocks.problem.case.output).averages
         or output.fields
     ):

@@ -11,7 +11,15 @@ from parnch.expressions.masking import confined, in_domain
 from parnch.expressions.matrices import rounded
 from parnch.expressions.operators import filtered
 from parnch.expressions.quantities import WRITTEN_MU, U, each_of
-from parnch.expressions.system import Agitation, Matrix, Quadratic, System, dynamics_of, joined_by
+from parnch.expressions.system import (
+    Agitation,
+    FlowTerms,
+    Matrix,
+    Quadratic,
+    System,
+    dynamics_of,
+    joined_by,
+)
 from parnch.expressions.tree import ZERO, Numbers, substitute_in_all
 from parnch.problem import rates
 from parnch.problem.problem import Problem
@@ -94,6 +102,7 @@ def equations_of(
         agitation=_agitation(problem),
         on_faces=faces,
         mask=mask,
+        flow=_flow(blocks) if problem.case.flow else None,
     )
     return Equations(system, terms, [dynamics_of(each)[1] for each in written], constant)
 
@@ -135,6 +144,13 @@ def with_mu(
         if name.value in names
     }
     return substitute_in_all(trees, mu)
+
+
+def _flow(blocks: Blocks) -> FlowTerms:
+    problem, gaps = blocks.problem, np.ptp(blocks.wells, axis=1)
+    gaps[list(problem.immobile)] = 0
+    advections = (rates.advection(problem, i) for i in range(len(gaps)))
+    return FlowTerms(tuple(advections), rates.fluidity(problem), gaps)
 
 
 def _agitation(problem: Problem) -> Agitation | None:

@@ -6,10 +6,10 @@ import numpy as np
 
 from parnch.errors import InputError
 from parnch.execution.ranges import overall
-from parnch.expressions import Expression, Name
+from parnch.expressions import Expression, Name, evaluate
 from parnch.expressions.intervals import denominators
 from parnch.expressions.operators import pointwise_parts
-from parnch.expressions.quantities import TIME, KernelSymbol
+from parnch.expressions.quantities import K2, TIME, KernelSymbol
 from parnch.expressions.tree import Numbers
 from parnch.grid.modes import Modes, ModeTable
 from parnch.physics.elasticity import Strain
@@ -117,11 +117,23 @@ def _forcing(
     formulas += [
         (each.per_area, gain * normal.curvatures.max()) for each in problem.walls.reservoirs
     ]
+    formulas += _of_flow(setup, normal)
     for row, part in zip(problem.mobility.formula, form.parts, strict=True):
         formulas += [
             (each, scale * float(part.dynamics_at(setup.case.grid.largest_k2))) for each in row
         ]
     return [(tree, gain) for tree, gain in formulas if TIME.value in tree.names]
+
+
+def _of_flow(setup: Setup, normal: NormalForm) -> list[tuple[Expression, float]]:
+    """A velocity acts on the steepest slope of the grid, and a force most on the longest wave."""
+    if not (flow := normal.system.flow):
+        return []
+    grid, problem = setup.case.grid, setup.problem
+    slope = float(flow.gaps.max()) / min(grid.spacing)
+    fluidity = float(evaluate(flow.fluidity, {K2.value: max(grid.size) ** -2}))
+    forces = (part for each in problem.body_force for part in pointwise_parts(each))
+    return [(v, slope) for v in problem.imposed_velocity] + [(f, slope * fluidity) for f in forces]
 
 
 def _scales(setup: Setup, normal: NormalForm, symbols: Numbers) -> tuple[Scales, ...]:

@@ -1,12 +1,13 @@
 """A case's plans, which need no MPI and no arrays."""
 
 from parnch.case.schema import Case
-from parnch.expressions import Expression, substitute
+from parnch.expressions import Expression
 from parnch.expressions.masking import confined
-from parnch.expressions.quantities import HELD_FORCE, numbered
+from parnch.expressions.quantities import HELD_FORCE, each_of
+from parnch.expressions.tree import substitute_in_all
 from parnch.planning.exponential import exponential_equation
 from parnch.planning.implicit import ImplicitEquation, implicit_equation
-from parnch.planning.splitting import SplitEquation
+from parnch.planning.splitting import SplitEquation, Trees
 from parnch.problem import rates
 from parnch.setup.loading import setup_of
 from parnch.setup.normal_form import NormalForm
@@ -38,7 +39,11 @@ def chemical_potential(case: Case, normal: NormalForm, form: SplitEquation, i: i
     problem = setup_of(case).problem
     mu = rates.chemical_potential(problem, i, normal.equations.terms[i].whole_slope)
     mu = confined(mu, problem.fields) if case.key_of_mask else mu
-    (mu,) = normal.system.with_fields([mu], form.fields)
-    if isinstance(form, ImplicitEquation):
-        return substitute(mu, {numbered(HELD_FORCE, i): form.forces[i]})
-    return mu
+    return in_variables_of(form, normal, [mu])[0]
+
+
+def in_variables_of(form: SplitEquation, normal: NormalForm, trees: Trees) -> list[Expression]:
+    """Formulas in the fields and in each HELD_FORCE, in the scheme's own variables."""
+    forces = form.forces if isinstance(form, ImplicitEquation) else ()
+    held = dict(zip(each_of(HELD_FORCE, len(forces)), forces, strict=True))
+    return substitute_in_all(normal.system.with_fields(trees, form.fields), held)

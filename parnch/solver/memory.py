@@ -59,7 +59,7 @@ def bytes_per_rank(
     if case.key_of_mask:  # The runs of its pores take up to about one more.
         tables += 2 + len(setup.problem.walls.surfaces)
     arrays = engine + stepper + tables + len(plan.kept) + len(plan.constants)
-    arrays += bool(case.output.fields)  # They are worked out one at a time.
+    arrays += bool(case.derived_names)  # They are worked out one at a time.
     # Only in 1D, or in a very thin box, does what is kept for each axis matter.
     axes = _AXIS_BYTES * sum(grid.mirrored.points)
     return 2 * size * decomposition.block(64 // size) * arrays + axes + _REQUEST_BYTES * requests

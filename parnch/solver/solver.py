@@ -210,10 +210,11 @@ class Solver:
         return self._measured()[0]
 
     def figures(self) -> list[float]:
-        """The energy, the other measurements of each field, and the [output.averages]."""
+        """The energy, the other measurements of each field, those of a flow, and averages."""
         found = self.measurements()
         if not self._averages or self._averages[0] != self.clock.step:
-            self._averages = self.clock.step, self.derived.averages(self.clock.time)
+            derived, time = self.derived, self.clock.time
+            self._averages = self.clock.step, derived.of_flow(time) + derived.averages(time)
         own = (value for each in found for value in each[1:])
         return [found[0].energy, *own, *self._averages[1]]
 
@@ -270,7 +271,7 @@ class Solver:
         return list(self._without_solid(engine.points.in_chunks(kept)))
 
     def derived_fields(self) -> list[Iterator[tuple[Box, Reals]]]:
-        """The [output.fields], as `fields` gives the others."""
+        """Any velocity and the [output.fields], as `fields` gives the others."""
         return list(map(self._without_solid, self.derived.fields(self.clock.time)))
 
     def _without_solid(self, chunks: Iterable[tuple[Box, Reals]]) -> Iterator[tuple[Box, Reals]]:
@@ -328,14 +329,14 @@ class Solver:
                 self._adviser.check_energy(self.control, before[1][0].energy, now[0].energy)
             self._adviser.check_precision(self.control, [each.length_scale for each in now])
             self._latest = before = self.clock.step, now, spectra
-            self._check_tables()
+            self._check_formulas()
             self._check_solution_if_due()
         return before[1:]
 
     def inspect(self, *, is_last: bool = False) -> None:
         """Now and then, and for the last state of a run, judge the solution itself."""
         if self._check_solution_if_due(is_last=is_last):
-            self._check_tables()
+            self._check_formulas()
 
     def _check_solution_if_due(self, *, is_last: bool = False) -> bool:
         """Say whether it was."""
@@ -343,8 +344,10 @@ class Solver:
             self._adviser.check_solution(self._watch, self.control)
         return is_due
 
-    def _check_tables(self) -> None:
+    def _check_formulas(self) -> None:
         self._adviser.report_at(self.clock.time, self.derived.beyond_tables(self.clock.time))
+        if message := self.derived.net_force(self.clock.time):
+            self._adviser.report_net_force(self.clock.time, message)
 
     def _inspect_in_passing(self) -> None:
         """An implicit scheme needs transforms to show its state, so it is seldom asked to."""
@@ -512,6 +515,8 @@ class Solver:
                 f"the free energy is {energy} at the start, where "
                 f"{describe_ranges(self.case.names, ranges)}. Start where the potential is finite."
             )
+        if message := self.derived.net_force(self.clock.time):
+            raise InputError(message)
         self._adviser.check_start(self.control, self._fixed, ranges, [each.mean for each in now])
 
     def _span(self, end: float) -> Span:

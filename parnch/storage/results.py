@@ -43,7 +43,7 @@ class Run:
     @cached_property
     def diagnostics(self) -> dict[str, np.ndarray]:
         """The columns of diagnostics.csv, by name."""
-        path, averages = self._directory().diagnostics, list(self.case.output.averages)
+        path, averages = self._directory().diagnostics, self.case.further_columns
         rows = diagnostics.read_rows(path, self.case.given_names, averages)
         return diagnostics.as_columns(rows, self.case.columns)
 
@@ -60,7 +60,7 @@ class Run:
         return view
 
     def each_derived(self) -> list[Self]:
-        """For each of the [output.fields], a view of the snapshots that have it, if any do."""
+        """For each of the velocity's components and the [output.fields], the snapshots with it."""
         views = []
         for name in dict.fromkeys(name for each in self.snapshots for name in each.derived):
             views.append(view := copy(self))

@@ -12,7 +12,7 @@ from enum import StrEnum, auto
 from pathlib import Path
 from typing import NamedTuple
 
-from parnch.case.derived import column_names
+from parnch.case.derived import column_names, further_columns
 from parnch.case.loading import Written
 from parnch.case.schema import Case
 from parnch.case.sections import Table
@@ -145,7 +145,8 @@ def _state_of(directory: RunDirectory) -> tuple[Status, str, Table]:
         if not (header := checkpoints.newest_header(directory.checkpoints)):
             return Status.WAITING, "", figures
         names = tuple(header.case.get("fields", ()))
-        averages = tuple(header.case["output"].get("averages", ()))
+        averages = header.case["output"].get("averages", ())
+        averages = further_columns(averages, has_flow="flow" in header.case)
         for row in diagnostics.read_rows(directory.diagnostics, names, averages)[-1:]:
             figures = dict(zip(column_names(names, averages), row.cells, strict=True))
     except ParnchError as error:

@@ -16,6 +16,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from parnch.files.atomic import write_text
 from parnch.files.snapshots import MASK, Snapshot
+from parnch.grid.box import AXES
 
 _HEAD = """\
 <?xml version="1.0"?>
@@ -28,6 +29,7 @@ _TAIL = """\
   </Domain>
 </Xdmf>
 """
+_VELOCITY = "velocity"
 _SPARE = b"<?spare "  # It starts at a multiple of its length, so it lies within one disk sector.
 
 
@@ -100,6 +102,18 @@ def _grid(snapshot: Snapshot, file: str) -> Element:
         # VTK trims letters such as φ from the end of a path. HDF5 takes "/." for nothing.
         ending = "" if name.isascii() else "/."
         _add_data(field, shape, itemsize, "HDF", f"{file}:/{name}{ending}")
+    components = [f"v{axis}" for axis in AXES[: snapshot.grid.dimension]]
+    if set(components) <= set(snapshot.derived) and _VELOCITY not in itemsizes:
+        vector = SubElement(
+            grid, "Attribute", Name=_VELOCITY, AttributeType="Vector", Center="Node"
+        )
+        # A reader's vector always has three components.
+        join = "JOIN({}, {}, {})".format(*[f"${i}" for i in range(len(components))], *["0*$0"] * 2)
+        joined = SubElement(
+            vector, "DataItem", ItemType="Function", Function=join, Dimensions=f"{shape} 3"
+        )
+        for name in components:
+            _add_data(joined, shape, snapshot.itemsize, "HDF", f"{file}:/{name}")
     return grid
 
 

@@ -1,6 +1,7 @@
 """Curves of runs, or of ensembles of them: energy, length, structure factor and 1D profiles."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -19,17 +20,18 @@ from parnch.analysis.figures.canvas import (
     single,
     some_times,
 )
+from parnch.case.schema import Case
 from parnch.errors import InputError
 from parnch.parameters import Reals
 from parnch.storage.results import Run
 
-_LAWS = {"energy": ("energy $E$", -1 / 3, "-1/3"), "length_scale": ("length scale", 1 / 3, "1/3")}
+_NAMES = {"energy": "energy $E$", "length_scale": "length scale"}
+_OF_DIFFUSION, _OF_FLOW = Fraction(1, 3), Fraction(1)  # Lengths grow as these powers of the time.
 _Series = list[tuple[Ensemble, float, dict[str, Any]]]
 
 
 def history(groups: Sequence[Ensemble], column: str, window: Window | None) -> Figure:
-    """A diagnostic against time; with a window, also its fits and the one-third law."""
-    name, slope, power = _LAWS[column]
+    """A diagnostic against time; with a window, also its fits and the laws of coarsening."""
     figure, axes = single()
     heights, positive = [], True
     for group, label in zip(groups, labels(groups), strict=True):
@@ -43,22 +45,21 @@ def history(groups: Sequence[Ensemble], column: str, window: Window | None) -> F
             axes.plot(ends, law(ends), "--", color=line.get_color(), linewidth=0.8)
             line.set_label(f"{label}: ${law.prefactor:.4g}\\,t^{{{law.exponent:.3f}}}$")
             heights.append(law(np.sqrt(ends.prod())))
-    if (
-        window
-        and heights
-        and any(each.model.dynamics == "conserved" for each in groups[0][0].case.each_field)
-    ):
+    if window and heights:
         ends = np.array(window)
-        guide = 1.3 * max(heights) * (ends / np.sqrt(ends.prod())) ** slope
-        axes.plot(ends, guide, ":", color="black", label=f"$t^{{{power}}}$")
-    axes.set(xlabel="$t$", ylabel=name, xscale="log", yscale="log" if positive else "linear")
+        for exponent, style in _expected_exponents([group[0].case for group in groups]):
+            power = -exponent if column == "energy" else exponent
+            guide = 1.3 * max(heights) * (ends / np.sqrt(ends.prod())) ** float(power)
+            axes.plot(ends, guide, style, color="black", label=f"$t^{{{power}}}$")
+    scale = "log" if positive else "linear"
+    axes.set(xlabel="$t$", ylabel=_NAMES[column], xscale="log", yscale=scale)
     label_logarithmic_axes(axes)
     axes.legend(fontsize=8, frameon=False)
     return figure
 
 
 def average(groups: Sequence[Ensemble], name: str) -> Figure:
-    """One of the [output.averages] against time, which is logarithmic if the rows are spaced so."""
+    """An average or a figure of a flow against time, which is logarithmic if the rows are so."""
     figure, axes = single()
     is_logarithmic = bool(groups[0][0].case.output.diagnostics.per_decade)
     for group, label in zip(groups, labels(groups), strict=True):
@@ -114,6 +115,14 @@ def profiles(groups: Sequence[Ensemble], times: Sequence[float]) -> Figure:
     )
     figure.legend(fontsize=8, frameon=False, loc="outside right upper")
     return figure
+
+
+def _expected_exponents(cases: Sequence[Case]) -> Iterator[tuple[Fraction, str]]:
+    """Those of the length, each with the style of its line."""
+    if any(each.model.dynamics == "conserved" for each in cases[0].each_field):
+        yield _OF_DIFFUSION, ":"
+    if any(case.flow and case.flow.viscosity for case in cases):
+        yield _OF_FLOW, "-."
 
 
 def _mean_law(group: Ensemble, column: str, window: Window) -> PowerLaw:

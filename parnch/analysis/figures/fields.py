@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 from matplotlib import colormaps
@@ -29,6 +30,7 @@ from parnch.storage.results import Run
 MOST_PIXELS = 1024  # along an axis of an image
 _MOST_TICKS = 4
 _MOST_ROWS = 6  # More fields than this are drawn only at the last time.
+_STREAM = "#ffd54a"  # It shows on both of the dark colours of the phases.
 _BAR = 1.2  # inches, for a colour bar and its labels
 
 
@@ -39,6 +41,7 @@ class Still:
     case: Case
     u: Reals
     field: str | None = None
+    velocity: Reals | None = None
 
     @property
     def phases(self) -> tuple[float, float]:
@@ -46,7 +49,10 @@ class Still:
             return self.case.potential.phases
         return float(np.nanmin(self.u)), float(np.nanmax(self.u))
 
-    def snapshot(self, time: float, index: Index = ()) -> Reals:
+    def snapshot(self, time: float, index: Index = (), *, field: str | None = None) -> Reals:
+        """A `field` that is named is a component of the velocity."""
+        if field and self.velocity is not None:
+            return self.velocity[self.case.velocity_names.index(field)][index]
         return self.u[index]
 
 
@@ -141,7 +147,27 @@ def draw_plane(axes: Axes, run: Run | Still, time: float, normal: int = 2) -> Ax
     grid, (low, high) = run.case.grid, run.phases
     values, extent = run.snapshot(time, plane_index(grid, normal)), frame_plane(axes, grid, normal)
     colours = colormaps["RdBu_r"].with_extremes(bad=SOLID)
-    return axes.imshow(values, colours, vmin=low, vmax=high, origin="lower", extent=extent)
+    image = axes.imshow(values, colours, vmin=low, vmax=high, origin="lower", extent=extent)
+    draw_streamlines(axes, run, time, normal)
+    return image
+
+
+def draw_streamlines(axes: Axes, run: Run | Still, time: float, normal: int = 2) -> None:
+    """Those of any flow, within the middle plane. Their width grows with the speed."""
+    grid, names = run.case.grid, run.case.velocity_names
+    within = [axis for axis in range(len(names)) if axis != normal]
+    v = np.array([run.snapshot(time, plane_index(grid, normal), field=names[a]) for a in within])
+    if not v.any():
+        return
+    across, up = v.astype(float) / np.abs(v).max()
+    x, y = (grid.coordinates(axis)[:: _stride(grid, axis)] for axis in within)
+    limits, sides = (axes.get_xlim(), axes.get_ylim()), np.array([np.ptp(x), np.ptp(y)])
+    density = tuple(np.maximum(0.9 * sides / sides.max(), 0.3))
+    widths = 0.15 + 0.85 * np.hypot(across, up)
+    axes.streamplot(
+        x, y, across, up, density=cast(Any, density), linewidth=widths, color=_STREAM, arrowsize=0.5
+    )
+    axes.set(xlim=limits[0], ylim=limits[1])
 
 
 def plane_index(grid: Grid, normal: int, layer: int | None = None) -> tuple[int | slice, ...]:

@@ -44,7 +44,7 @@ def gallery(
         ),
         "length": partial(curves.history, views, "length_scale", window),
     }
-    for name in runs[0].case.output.averages:
+    for name in runs[0].case.further_columns:
         if all(name in run.diagnostics for run in runs):
             figures[f"average-{name}"] = partial(curves.average, groups, name)
     if not all(len(run.times) for run in runs):

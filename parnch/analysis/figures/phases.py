@@ -11,7 +11,13 @@ from matplotlib.transforms import Affine2D
 
 from parnch.analysis.figures.box_view import PICTURE, TOWARDS_VIEWER, draw_box
 from parnch.analysis.figures.canvas import SOLID, Margins, picture_panels
-from parnch.analysis.figures.fields import frame_plane, panel_size, plane_index, set_title
+from parnch.analysis.figures.fields import (
+    draw_streamlines,
+    frame_plane,
+    panel_size,
+    plane_index,
+    set_title,
+)
 from parnch.analysis.phases import APART, PhaseFinder
 from parnch.expressions.tree import Numbers
 from parnch.storage.results import Run
@@ -90,6 +96,7 @@ class Palette:
                 origin="lower",
                 extent=frame_plane(axes, grid),
             )
+            draw_streamlines(axes, self._fields[0], time)
             return
         size = np.divide(grid.size, max(grid.size))
         for normal, is_far in enumerate(TOWARDS_VIEWER > 0):
