@@ -1,4 +1,4 @@
-"""What a scheme's linear part takes of a user's terms with operators, and of walls' energies.
+"""What a scheme's linear part takes of terms with operators, of walls' energies, and of a flow.
 
 A term answers to a short wave with Σ coefficient·multiplier(k); see `linearisation`. The linear
 part gets as much of that as damps, and the nonlinear term has the same taken away again. So the
@@ -12,6 +12,7 @@ equation stays as it is, and the terms stay stable at any step, whatever their o
 
 from collections.abc import Sequence
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,8 +25,14 @@ from parnch.expressions.tree import ZERO, Numbers, combination, largest_of
 from parnch.planning.basis import Basis
 from parnch.planning.plan import Result
 
-_OF_GAP, _OF_SLOPE = 0.025, 0.03
 _BELOW_NYQUIST = {symbol(Nyquist(axis)): ZERO for axis in range(3)}
+
+
+class FlowWeights(NamedTuple):
+    """A flow acts as a further mobility. F' gives it only a pressure, but for the grid's errors."""
+
+    of_mu: Expression = ZERO  # This adds to the weight,
+    of_kernels: Expression = ZERO  # and this to that of the kernels' part of μ alone.
 
 
 class Damping:
@@ -54,8 +61,8 @@ class Damping:
         """This goes with the stiffness,"""
         self.of_sources = _for_components(of_sources, basis)
         """and this is a rate."""
-        self.of_flow = [ZERO] * len(system.fields)
-        """The implicit scheme adds this to the weight, since a flow acts as a further mobility."""
+        self.of_flow = [FlowWeights()] * len(system.fields)
+        """ETD takes none of this, since the lag that it would cause costs more than it saves."""
         if is_implicit and system.flow and system.flow.fluidity is not ZERO:
             self.of_flow = [self._of_flow(system.flow, row) for row in np.abs(basis.inverse)]
         is_coupled = len(system.fields) > 1 and any(
@@ -71,16 +78,20 @@ class Damping:
         """The results that a plan needs: the coefficient of each level."""
         return {Numbered(Result.LEVEL, number): each for number, each in enumerate(self._levels)}
 
-    def _of_flow(self, flow: FlowTerms, shares: Numbers) -> Expression:
+    def _of_flow(self, flow: FlowTerms, shares: Numbers) -> FlowWeights:
         """A wave in μ pulls on each interface, and so moves the whole gap between the phases.
 
-        One that is shorter than an interface feels only the steepest slope.
+        One that is shorter than an interface feels only the steepest slope. No symbol can follow
+        the interfaces, so the factors are those with which the iteration was fastest in trials.
         """
         shares = shares * (flow.gaps > 0)
         slopes = [dot(grad(u), grad(u)) for u in self._fields]
         steepest = self._level(combination(shares * shares.sum(), slopes))
-        of_gap = _OF_GAP * float((shares * flow.gaps).sum()) ** 2 * K2
-        return flow.fluidity * apply("minimum", of_gap, _OF_SLOPE * steepest)
+        of_gap = float((shares * flow.gaps).sum()) ** 2 * K2
+        return FlowWeights(
+            of_mu=flow.fluidity * apply("minimum", 0.012 * of_gap, 0.004 * steepest),
+            of_kernels=flow.fluidity * apply("minimum", 0.05 * of_gap, 0.25 * steepest),
+        )
 
     def _responses(self, terms: Sequence[Expression]) -> dict[tuple[int, int], Response]:
         """Of the term of field i to field j."""

@@ -367,14 +367,14 @@ class _Maps(NamedTuple):
 def _window(
     system: System, basis: Basis, held: tuple[Held, ...], intervals: int, *, has_room: bool
 ) -> int:
-    """Degenerate scalars gain from one only on faces. A long one pays where the equation is hard.
+    """Degenerate scalars gain from one only on faces or in a flow. A long one pays if it is hard.
 
-    That is where the iteration's linear part misses a mobility that varies, a reservoir, or a
-    force between blocks. But each iterate takes two arrays for each field.
+    That is where the iteration's linear part misses a mobility that varies, a flow, a reservoir,
+    or a force between blocks. But each iterate takes two arrays for each field.
     """
-    if max(held) is Held.BOUNDS and intervals == len(held) and not system.on_faces:
+    if max(held) is Held.BOUNDS and intervals == len(held) and not (system.on_faces or system.flow):
         return 0
-    varies = any(entry.names for row in system.mobility for entry in row)
+    varies = system.flow or any(entry.names for row in system.mobility for entry in row)
     is_hard = (
         varies or any(map(system.has_reservoir, range(len(held)))) or len(set(basis.blocks)) > 1
     )
@@ -432,8 +432,10 @@ def _linear_parts(
         zip(basis.blocks, basis.mobilities.tolist(), strict=True)
     ):
         alike = block if system.may_be_traces.intersection(block) else [a]
-        weight = splitter.paces_taken[a] * mobility * splitter.dynamics[a] + damping.of_flow[a]
-        stiffness = largest_of(own[b] for b in alike) + damping.of_forces[a]
-        stiffness += as_stiffness(damping.of_sources[a], weight)
+        flow, of_kernels = damping.of_flow[a], largest_of(own[b] for b in alike)
+        weight = splitter.paces_taken[a] * mobility * splitter.dynamics[a] + flow.of_mu
+        stiffness = of_kernels + damping.of_forces[a]
+        rate = damping.of_sources[a] + flow.of_kernels * abs(of_kernels)
+        stiffness += as_stiffness(rate, weight)
         parts.append(splitter.linear_part(a, weight, stiffness, Split(0.0, mobility), damping))
     return tuple(parts)

@@ -90,6 +90,9 @@ def _advice(breakdown: Breakdown, setup: Setup, equation: Semilinear) -> str:
     match breakdown.cause:
         case Cause.BLOW_UP:
             adaptive = "" if equation.noise else ", or set time.tolerance = 1e-4"
+            if setup.case.flow:
+                cause = "The flow may need shorter steps, the more so the faster it is."
+                return f"{cause} Lower time.step (now {timing.step:g}){adaptive}."
             if setup.problem.with_operators:
                 cause = f"It may be {explicit_operators(setup.problem)} that need shorter steps."
                 return f"{cause} Lower time.step (now {timing.step:g}){adaptive}."
