@@ -41,6 +41,8 @@ FACES = {"solver.fluxes": "finite-volume"}
 FEATURES: dict[str, dict[str, Any]] = {
     "single precision": {"solver.precision": "float32"},
     "adaptive steps": {"time.tolerance": 1e-4, "time.step": 1e-5},
+    "Stokes flow": {"flow.viscosity": 1},
+    "imposed velocity": {"flow.velocity": [0.01, 0.01, 0.01]},
     "mirror walls": WALLS,
     "double well as a formula": {"potential.type": "formula", "potential.formula": "(u^2-1)^2/4"},
     "Flory-Huggins": {"potential.type": "flory-huggins", "time.step": 1e-3},

@@ -9,7 +9,7 @@ from parnch.execution.ranges import overall, ranges_of
 from parnch.expressions import Expression, evaluate
 from parnch.expressions.linearisation import response
 from parnch.expressions.operators import holds_operator
-from parnch.expressions.quantities import COORDINATES, K2, TIME
+from parnch.expressions.quantities import COORDINATES, TIME
 from parnch.expressions.system import dynamics_of
 from parnch.expressions.tree import Numbers, as_tree
 from parnch.planning.reactions import source_jacobian
@@ -20,7 +20,6 @@ from parnch.stepping.control.base import Control
 _SAMPLES = 512
 _STIFF = 0.3  # An explicit step feels a reaction whose rate is this share of the step's inverse.
 _NOISY = 0.03  # Round-off of this share of the tolerance keeps the iteration from its end.
-_AT_INTERFACE = 0.025  # A flow is like a mobility of this share of gap²/(η|k|² + ζ).
 _UNEVEN = 30  # A rate or a mobility that varies by such a factor slows the iteration.
 
 
@@ -102,28 +101,17 @@ class Hindrances:
         return None
 
     def _flow(self) -> str | None:
-        """It is compared with the diffusion for a wave that the grid just resolves."""
-        if not (flow := self._system.flow):
+        if not (flow := self._case.flow):
             return None
-        k2, parts = min(self._case.grid.spacing) ** -2, self._equation.form.parts
-        of_flow = _AT_INTERFACE * flow.gaps**2 * k2 * evaluate(flow.fluidity, {K2.value: k2})
-        ratios = of_flow / [part.usual_weight(k2) for part in parts]
-        if ratios[i := int(np.argmax(ratios))] > 1:
-            key = (
-                "flow.viscosity"
-                if self._case.flow and self._case.flow.viscosity
-                else "flow.friction"
-            )
+        if (contrast := self._equation.flow_contrast) > 1:
             return (
-                f"the flow, since {key} is so low beside {self._case.key(i, 'mobility')} that it "
-                f"moves an interface about {ratios[i]:.2g} times as readily as diffusion does"
+                f"the flow, since flow.{'viscosity' if flow.viscosity else 'friction'} is so low "
+                f"that it moves an interface about {contrast:.2g} times as readily as diffusion does"
             )
-        speed = max(
-            (np.abs(self._sampled(v)).max() for v in self._setup.problem.imposed_velocity),
-            default=0,
-        )
-        if speed * self._step * k2**0.5 > _STIFF:
-            return f"flow.velocity, which crosses a cell in {k2**-0.5 / speed:.2g}"
+        imposed, spacing = self._setup.problem.imposed_velocity, min(self._case.grid.spacing)
+        speed = max((np.abs(self._sampled(v)).max() for v in imposed), default=0)
+        if speed * self._step > _STIFF * spacing:
+            return f"flow.velocity, which crosses a cell in {spacing / speed:.2g}"
         return None
 
     def _operators(self) -> str | None:

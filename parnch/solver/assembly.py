@@ -26,6 +26,7 @@ from parnch.solver.maps import read_maps
 from parnch.stepping.semilinear import Noise, Scales, Semilinear
 
 _Tables = Mapping[Name, ModeTable]
+_AT_INTERFACE = 0.025  # A flow is like a mobility of this share of gap²/(η|k|² + ζ).
 
 
 def assemble(
@@ -74,6 +75,7 @@ def assemble(
         couplings=_couplings(normal, form, scales),
         curvatures_of=normal.curvatures_of,
         pores=pores,
+        flow_contrast=_flow_contrast(setup, normal, form),
     )
     single_precision.check_rates(setup, equation)
     return equation, operators
@@ -86,6 +88,16 @@ def _couplings(normal: NormalForm, form: SplitEquation, scales: Sequence[Scales]
     symbol = max(each.symbols[1] for each in scales) / (own.max() or 1)
     couplings = (normal.cross_curvatures + symbol * gradients) / form.basis.curvatures[:, None]
     return np.asarray(np.where(np.eye(len(own), dtype=bool), 0, couplings))
+
+
+def _flow_contrast(setup: Setup, normal: NormalForm, form: SplitEquation) -> float:
+    """It is taken for a wave that the grid just resolves."""
+    if not (flow := normal.system.flow):
+        return 0.0
+    k2 = min(setup.case.grid.spacing) ** -2
+    gaps = np.abs(form.basis.inverse) @ flow.gaps
+    of_flow = _AT_INTERFACE * gaps**2 * k2 * evaluate(flow.fluidity, {K2.value: k2})
+    return float(np.max(of_flow / [part.usual_weight(k2) for part in form.parts]))
 
 
 def _pointwise_formulas(normal: NormalForm) -> list[Expression]:

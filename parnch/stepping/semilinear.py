@@ -87,6 +87,8 @@ class Semilinear:
     """Gives the F'' that each component meets, from the largest that each field has."""
     pores: "Pores | None" = None
     """Those of a mask."""
+    flow_contrast: float = 0.0
+    """The mobility that a flow gives an interface, over that of diffusion."""
 
     @property
     def size(self) -> float:

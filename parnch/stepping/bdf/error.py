@@ -84,6 +84,8 @@ class BdfError:
     def __init__(self, solution: Solution, form: ImplicitEquation, saved: BdfState) -> None:
         self._solution, self._form, self._saved = solution, form, saved
         self._safety_factor = 1.0 if form.is_degenerate else solution.equation.safety_factor
+        # The weight that suits a flow's interfaces understates a false force between them.
+        self._safety_factor += math.log1p(solution.equation.flow_contrast)
         least_k = 2 * math.pi / max(solution.modes.grid.mirrored.size)
         self._least_weights = [
             solution.linear_part(a, least_k**2)[0] for a in range(solution.count)
