@@ -253,8 +253,8 @@ class Simulation:
         """
         if not (count := len(self.case.velocity_names)):
             raise InputError("this case has no velocity. Give it a [flow].")
-        parts = self._solver.derived_fields()[:count]
-        found = [self._gathered(*self._joined(each)) for each in parts]
+        with self._solver.derived_fields() as parts:
+            found = [self._gathered(*self._joined(each)) for each in parts[:count]]
         return None if found[0] is None else np.array(found)
 
     @in_turn

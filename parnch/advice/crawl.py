@@ -106,7 +106,7 @@ class Hindrances:
         if (contrast := self._equation.flow_contrast) > 1:
             return (
                 f"the flow, since flow.{'viscosity' if flow.viscosity else 'friction'} is so low "
-                f"that it moves an interface about {contrast:.2g} times as readily as diffusion does"
+                f"that it moves an interface {contrast:.2g} times as readily as diffusion does"
             )
         imposed, spacing = self._setup.problem.imposed_velocity, min(self._case.grid.spacing)
         speed = max((np.abs(self._sampled(v)).max() for v in imposed), default=0)

@@ -103,7 +103,7 @@ class Passes:
         """For each of these, the arrays in which the passes find its profile."""
         new_array = {Space.MODES: engine.layout.new_field, Space.POINTS: engine.points.new_field}
         self.arrays |= {name: new_array[name.space]() for name in plan.kept if name not in loans}
-        if Result.VALUES in results:
+        if Result.VALUES in results and Result.VALUES not in loans:
             self.arrays[Result.VALUES] = engine.points.new_field()
 
         between = plan.passes[1 : None if plan.passes[-1].space is Space.POINTS else -1]
@@ -300,12 +300,14 @@ def values_of(
     state: np.ndarray,
     time: float,
     shifts: Sequence[float] = (),
+    lender: Passes | None = None,
 ) -> np.ndarray:
     """The result of a plan from `plan_values`, in tiles. It displaces what was in flight.
 
-    `shifts` are needed if the state is the z of the implicit scheme.
+    `shifts` are needed if the state is the z of the implicit scheme. The result may lie in an
+    array of the `lender`, and then lasts only until that runs.
     """
-    passes = Passes(plan, engine, modes, tables)
+    passes = Passes(plan, engine, modes, tables, lender=lender)
     passes.set_each(SHIFT, shifts)
     passes.start(state)
     passes.run(state, time)

@@ -170,4 +170,7 @@ class Plan:
         theirs = {tree: name for name, tree in other.constants.items()}
         loans: dict[Name, Name] = {n: theirs[c] for n, c in self.constants.items() if c in theirs}
         kept = (name for name in self.kept if isinstance(name, Kept) and name in other.kept)
-        return loans | {name: name for name in kept}
+        loans |= {name: name for name in kept}
+        if Result.VALUES in self.passes[-1].results and Kept(Space.POINTS, 0) in other.kept:
+            loans[Result.VALUES] = Kept(Space.POINTS, 0)  # No pass comes after to read that.
+        return loans

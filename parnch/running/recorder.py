@@ -157,9 +157,8 @@ class Recorder:
         spectra = [each[:2] for each in solver.spectra()]
         dtype = np.dtype(self._case.output.precision)
         names = self._case.given_names, self._case.derived_names
-        with solver.fields() as fields:
-            fields += solver.derived_fields()
-            arrays = [hdf5.Array(grid.shape, dtype, chunks) for chunks in fields]
+        with solver.fields() as fields, solver.derived_fields() as derived:
+            arrays = [hdf5.Array(grid.shape, dtype, chunks) for chunks in fields + derived]
             snapshot = snapshots.write_snapshot(
                 path, self._comm, grid, solver.clock, arrays, spectra, *names, self._mask()
             )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
@@ -137,9 +138,12 @@ class DerivedResults:
         (stepper := self._stepper).observe()
         return stepper.unknown if self._problem.case.flow else (stepper.state, ())
 
-    def fields(self, time: float) -> list[Iterator[tuple[Box, Reals]]]:
-        """This rank's part of each, in chunks. Getting the first chunk of one works it out."""
-        return [self._chunks(tree, time) for tree in self._fields]
+    @contextmanager
+    def fields(self, time: float) -> Iterator[list[Iterator[tuple[Box, Reals]]]]:
+        """This rank's part of each, in chunks. Getting the first of one displaces the others."""
+        yield [self._chunks(tree, time) for tree in self._fields]
+        if self._fields:
+            self._stepper.prime()
 
     def _chunks(self, tree: Expression, time: float) -> Iterator[tuple[Box, Reals]]:
         stepper, (state, shifts) = self._stepper, self._variables()
@@ -147,8 +151,7 @@ class DerivedResults:
         plan = plan_values(
             tree, modes.grid.walls, engine.slots, stores_constants=False, true_signs=True
         )
-        values = values_of(plan, engine, modes, tables, state, time, shifts)
-        stepper.prime()
+        values = values_of(plan, engine, modes, tables, state, time, shifts, stepper.passes)
         yield from engine.points.in_chunks(values)
 
     def _in_components(self, trees: list[Expression]) -> list[Expression]:

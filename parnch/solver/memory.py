@@ -14,6 +14,7 @@ from parnch.errors import InputError, if_flag
 from parnch.grid.decomposition import Decomposition
 from parnch.physics.elasticity import Strain
 from parnch.physics.kernels import FormulaKernel, Symbol
+from parnch.planning.plan import Kept, Space
 from parnch.planning.splitting import SplitEquation
 from parnch.setup.loading import setup_of
 from parnch.solver.distributed_grid import engine_for
@@ -59,7 +60,8 @@ def bytes_per_rank(
     if case.key_of_mask:  # The runs of its pores take up to about one more.
         tables += 2 + len(setup.problem.walls.surfaces)
     arrays = engine + stepper + tables + len(plan.kept) + len(plan.constants)
-    arrays += bool(case.derived_names)  # They are worked out one at a time.
+    if case.derived_names and Kept(Space.POINTS, 0) not in plan.kept:
+        arrays += 1  # They are worked out one at a time, in a borrowed array if there is one.
     # Only in 1D, or in a very thin box, does what is kept for each axis matter.
     axes = _AXIS_BYTES * sum(grid.mirrored.points)
     return 2 * size * decomposition.block(64 // size) * arrays + axes + _REQUEST_BYTES * requests

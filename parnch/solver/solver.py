@@ -270,9 +270,11 @@ class Solver:
         stepper.prime()
         return list(self._without_solid(engine.points.in_chunks(kept)))
 
-    def derived_fields(self) -> list[Iterator[tuple[Box, Reals]]]:
+    @contextmanager
+    def derived_fields(self) -> Iterator[list[Iterator[tuple[Box, Reals]]]]:
         """Any velocity and the [output.fields], as `fields` gives the others."""
-        return list(map(self._without_solid, self.derived.fields(self.clock.time)))
+        with self.derived.fields(self.clock.time) as fields:
+            yield list(map(self._without_solid, fields))
 
     def _without_solid(self, chunks: Iterable[tuple[Box, Reals]]) -> Iterator[tuple[Box, Reals]]:
         pores = self.pores

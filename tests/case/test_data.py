@@ -95,10 +95,9 @@ def test_compiled_code_has_the_same_values_for_any_argument(tmp_path, spacing):
         "wild": "G(log(u)) + G(1/(u > 0)) + G(-1e300*u)",
         "of_place": "G(x)*u",
     }
-    with Solver(
-        case := small_case([64, 9], {"tables": tables, "output.fields": outputs}), MPI.COMM_SELF
-    ) as solver:
-        both, wild, of_place = (next(each)[1] for each in solver.derived.fields(0))
+    case = small_case([64, 9], {"tables": tables, "output.fields": outputs})
+    with Solver(case, MPI.COMM_SELF) as solver, solver.derived_fields() as fields:
+        both, wild, of_place = (next(each)[1] for each in fields)
     u, spline = solve(case, 0), case.tables["g"].spline
     np.testing.assert_allclose(both, spline(9 * u) + 2 * u, rtol=1e-10, atol=1e-12)
     np.testing.assert_allclose(of_place, spline(case.grid.coordinates(0)) * u, rtol=0, atol=1e-12)

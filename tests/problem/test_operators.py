@@ -70,7 +70,8 @@ def test_mu_is_the_derivative_of_the_energy(name, points, boundary):
     with Solver(case, MPI.COMM_SELF) as solver, solver.fields() as (chunks,):
         u = np.concatenate([values for _, values in chunks]).reshape(1, -1, 1)
         energy = solver.measure().energy
-        found = [solver.chemical_potential(), solver.derived.fields(0)[0]]
+        with solver.derived_fields() as (written_mu,):
+            found = [list(written_mu), solver.chemical_potential()]
         found = [np.concatenate([values for _, values in each]).ravel() for each in found]
     model = DenseModel(case)
     assert energy == pytest.approx(model.energy(u, 0)[0], rel=1e-12)
@@ -109,10 +110,9 @@ def test_results_that_no_rate_could_be_have_their_signs(boundary, engine):
     }
     case = written([5, 7, 3], {}, WELL, changes | {"parallel.engine": engine}, boundary)
     with Solver(case, MPI.COMM_SELF) as solver:
-        found, (average,) = (
-            [next(each)[1].ravel() for each in solver.derived.fields(0)],
-            solver.derived.averages(0),
-        )
+        with solver.derived_fields() as fields:
+            found = [next(each)[1].ravel() for each in fields]
+        (average,) = solver.derived.averages(0)
     model, u = DenseModel(case), solve(case, 0).reshape(1, -1, 1)
     given = {"u": u[0], "mu": model.chemical_potentials(u, 0)[0]}
     np.testing.assert_allclose(
