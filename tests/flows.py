@@ -1,13 +1,27 @@
-"""Models with a flow, for the dense solver. It shares no code with parnch.
-
-Stokes' equation is solved with NumPy's FFT, in the box together with its mirror images.
-"""
+"""Cases with a flow, and their model for the dense solver."""
 
 import numpy as np
 from written_models import DenseModel
 
+import parnch
+
+
+def liquid(size, start, flow, changes=(), boundary="no-flux", spacing=2 / 3):
+    """The local equation with ε = 1, whose start is a formula."""
+    domain = {"points": [round(each / spacing) for each in size], "size": size}
+    tables = {
+        "domain": domain | {"boundary": boundary},
+        "model": {"epsilon": 1, "mobility": 0.1},
+        "kernel": {"type": "local"},
+        "initial": {"type": "formula", "formula": start},
+        "time": {"end": 100, "step": 0.01, "tolerance": 1e-4},
+    }
+    return parnch.load_case(tables | ({"flow": flow} if flow else {}), dict(changes))
+
 
 class DenseFlow(DenseModel):
+    """It solves Stokes' equation with NumPy's FFT, in the box together with its mirror images."""
+
     def carried(self):
         """Whether each field is."""
         return [self.case.each_field[i].model.mobility != 0 for i in range(len(self.case.names))]

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from parnch.advice.crawl import Hindrance
 
 _IF_IT_JUMPS = " If it has true jumps, their tail stays, so see whether the result changes."
+_IF_CARRIED = " If the flow draws it out into thin sheets, a higher mobility helps too."
 _GRID_ERROR = 1e-4  # The energy may rise by this share of its terms if the mobility is degenerate.
 _MANY_STEPS = 1e5
 _AT_LIMIT_OF_REACTION = 10  # Steps that a source is seen to limit crawl at so many times the pace.
@@ -210,12 +211,14 @@ class Adviser:
             if message := self._rests.warning(ranges, clock.time):
                 self._warn_once(_Trouble.UNSTABLE_REST, message)
         for name, tail, limit, points in watch.unresolved(ranges, clock):
-            may_jump = self._case.names.index(name) in self._setup.with_corners
+            field = self._case.names.index(name)
+            more = _IF_IT_JUMPS if field in self._setup.with_corners else ""
+            more += _IF_CARRIED if field in self._setup.problem.carried else ""
             self._warn_once(
                 _Trouble.COARSE_GRID,
                 f"the grid does not resolve {name} at t = {clock.time:g}: the tail of its spectrum "
                 f"is {tail:.2g}, and should be below {limit:.2g}. Fronts may then stick to "
-                f"the grid. Try domain.points = {points}." + may_jump * _IF_IT_JUMPS,
+                f"the grid. Try domain.points = {points}.{more}",
             )
         for fault in negative_bases(self._setup.problem, self._widened(ranges)):
             self._warn_once(

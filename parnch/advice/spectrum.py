@@ -49,10 +49,10 @@ class TailWatch:
         tail_of: Callable[[int], Tail],
         found: Resolution,
         span: Span,
-        with_operators: Collection[int],
+        stirred: Collection[int],
         with_corners: Collection[int],
     ) -> None:
-        """The fields `with_operators` are judged in time, even if nothing damps their tails.
+        """Fields that an operator or a flow has `stirred` are judged even if nothing damps them.
 
         Those `with_corners` have a tail even where nothing holds their fronts.
         """
@@ -65,8 +65,7 @@ class TailWatch:
         )
         self._grid, self._sizes = solution.modes.grid, [0.0] * solution.count
         self._least_rates = [
-            (a in with_operators) * 4 * _E_FOLDS / (span.end - span.start)
-            for a in range(solution.count)
+            (a in stirred) * 4 * _E_FOLDS / (span.end - span.start) for a in range(solution.count)
         ]
         self.begin_again(Clock(time=span.start))
 

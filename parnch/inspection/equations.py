@@ -32,8 +32,8 @@ def equations(case: Case) -> Iterator[str]:
         pairs = zip(problem.mobility.formula[i], mu, strict=True)
         flow = {own: entry for entry, own in pairs if entry is not ZERO}
         rate = _dynamics(problem.dynamics[i], flow, text) + problem.written_sources[i]
-        is_carried = case.flow and i not in problem.immobile
-        yield f"d{name}/dt{f' + dot(v, grad({name}))' if is_carried else ''} = {text(rate)}"
+        advection = f" + dot(v, grad({name}))" if i in problem.carried else ""
+        yield f"d{name}/dt{advection} = {text(rate)}"
         yield f"{mu[i]} = {text(_of_kernels(problem, i, text) + problem.written_forces[i])}"
     if others := len(case.names[_MOST_FIELDS:]):
         yield f"and likewise for {others} more"
@@ -70,7 +70,7 @@ def _of_flow(
     if flow.is_capillary:
         v = "w" if flow.velocity else "v"
         resistance = flow.friction * symbol(v) - flow.viscosity * symbol(f"laplacian({v})")
-        carried = [i for i in range(len(mu)) if i not in problem.immobile]
+        carried = sorted(problem.carried)
         forces = [f"{mu[i]}*grad({problem.names[i]})" for i in carried[:_MOST_FIELDS]]
         forces += ["..."] if carried[_MOST_FIELDS:] else []
         forces += ["flow.force"] if flow.force else []

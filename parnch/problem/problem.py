@@ -228,6 +228,11 @@ class Problem:
         return frozenset(i for i, row in enumerate(self.mobility.formula) if row[i] is ZERO)
 
     @cached_property
+    def carried(self) -> frozenset[int]:
+        """The fields that a flow moves."""
+        return frozenset(range(len(self.fields)) if self.case.flow else ()) - self.immobile
+
+    @cached_property
     def mobility(self) -> MobilityMatrix:
         own = self._of_each_field(
             "mobility", self.place | ({"mixture": MIXTURE} if self.case.fields else {})

@@ -72,7 +72,7 @@ def chemical_potential(problem: Problem, i: int, slope: Expression) -> Expressio
 def advection(problem: Problem, i: int) -> Expression:
     """What a flow adds to ∂uᵢ/∂t. In this form, a uniform μ gives no current even on the grid."""
     v = velocity(problem, each_of(MU, len(problem.fields)))
-    return ZERO if i in problem.immobile else balance(-dot(v, grad(problem.fields[i])))
+    return balance(-dot(v, grad(problem.fields[i]))) if i in problem.carried else ZERO
 
 
 def velocity(problem: Problem, mu: Sequence[Expression]) -> VectorField:
@@ -88,7 +88,7 @@ def driven_velocity(problem: Problem, mu: Sequence[Expression]) -> VectorField:
 
 def force_on_fluid(problem: Problem, mu: Sequence[Expression]) -> VectorField:
     """Whatever holds an immobile field also takes the force on it."""
-    carried = [ZERO if i in problem.immobile else each for i, each in enumerate(mu)]
+    carried = [each if i in problem.carried else ZERO for i, each in enumerate(mu)]
     return flux_of(carried, problem.fields) + vector_of(problem.body_force)
 
 

@@ -73,6 +73,6 @@ def refusals_of_velocity(problem: Problem) -> Iterator[str]:
             )
         elif lost > _ROUND_OFF * speeds.max():
             yield (
-                f"flow.velocity has a {name} component that differs by up to {lost:.3g} between "
-                f"the two ends of {name}, so fluid would be lost there. Make it periodic."
+                f"the {name} component of flow.velocity differs by up to {lost:.3g} between the "
+                f"two ends of {name}, so fluid would be lost there. Make it periodic."
             )

@@ -449,7 +449,7 @@ class Solver:
             self._tail_of,
             self.resolution,
             self._span(case.time.end),
-            self.setup.problem.with_operators,
+            self.setup.problem.with_operators | self.setup.problem.carried,
             self.setup.with_corners,
         )
         if restart:
@@ -510,6 +510,8 @@ class Solver:
         return replace(operator, mass=operator.mass - largest / interaction.strength)
 
     def _judge_field(self) -> None:
+        if message := self.derived.net_force(self.clock.time):
+            raise InputError(message)
         now = self.measurements()
         ranges, energy = [(each.u_min, each.u_max) for each in now], now[0].energy
         if not math.isfinite(energy):
@@ -517,8 +519,6 @@ class Solver:
                 f"the free energy is {energy} at the start, where "
                 f"{describe_ranges(self.case.names, ranges)}. Start where the potential is finite."
             )
-        if message := self.derived.net_force(self.clock.time):
-            raise InputError(message)
         self._adviser.check_start(self.control, self._fixed, ranges, [each.mean for each in now])
 
     def _span(self, end: float) -> Span:

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from flows import DenseFlow
 from mpi4py import MPI
 from written_models import WELL, error_of, written
 
 import parnch
+from flows import DenseFlow
 from support import all_fields, check_resumes_on_one_rank, in_turn
 
 STOKES = {"flow.viscosity": 0.02}

@@ -6,24 +6,12 @@ from mpi4py import MPI
 from scipy.special import iv, kv
 
 import parnch
+from flows import liquid
 from support import solve
 
 TENSION = 2 * 2**0.5 / 3  # This is that of the double well, with ε = 1.
 SLOW_DIFFUSION = {"model.mobility": 0.01}
 DROPS = "1 + tanh((11 - hypot(x + 20, y))/sqrt(2)) + tanh((9.5 - hypot(x - 20, y))/sqrt(2))"
-
-
-def liquid(size, start, flow, changes=(), boundary="no-flux", spacing=2 / 3):
-    """The local equation with ε = 1, whose start is a formula."""
-    domain = {"points": [round(each / spacing) for each in size], "size": size}
-    tables = {
-        "domain": domain | {"boundary": boundary},
-        "model": {"epsilon": 1, "mobility": 0.1},
-        "kernel": {"type": "local"},
-        "initial": {"type": "formula", "formula": start},
-        "time": {"end": 100, "step": 0.01, "tolerance": 1e-4},
-    }
-    return parnch.load_case(tables | ({"flow": flow} if flow else {}), dict(changes))
 
 
 def round_drop(depth, curvature):
