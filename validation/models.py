@@ -34,7 +34,7 @@ GALLERY = (
     "film-3d surface-diffusion nucleation patterned-quench allen-cahn active-droplets anisotropic"
     " polymer-solution deep-quench-3d elastic-precipitates travelling-bands"
     " active-model-b-plus soft-crystal phase-field-crystal cooled-alloy wetting"
-    " round-cell pfhub-1c porous-solid"
+    " round-cell pfhub-1c porous-solid thread sheared-drop hele-shaw liquid-coarsening"
 )
 PHASES = "ternary ternary-3d core-shell pfhub-2b cell-sorting"  # Each phase gets a colour.
 UPLOADS_2B = {  # E at the times 1, 10, 100, 1000 and 10000, from usnistgov/pfhub
