@@ -23,6 +23,7 @@ _NEAREST = 1e-60  # of the interval: no value nearer to a pole is told from it
 _SAFE = 1e-7  # At this share of the interval from an end, any formula keeps enough of its digits.
 _LEAST_SIZE = 1e-30
 _MOST_TANGENTS = 80
+_FAR, _ENDLESS = 1e40, 10  # With so many barriers beyond this u, there is no end to them.
 
 
 def values(tree: Expression, u: Numbers | float) -> Numbers:
@@ -115,13 +116,15 @@ def common_tangent(density: Expression, between: Pair) -> Pair | None:
     """The two values at which one line touches F from below; None if F has no such pair.
 
     F must be finite at any finite end of `between`, where the line may touch too. If there are
-    several pairs, it is the one around the place where F is most concave.
+    several pairs, it is the one around the place where F is most concave. If they never end, as
+    those of cos(u), it is the one nearest to zero.
     """
     slope, curvature = _derivatives(density)
-    barrier = _where_least(curvature, _samples(between, 0.0))
+    searched = _first_of_endless_wells(curvature, between)
+    barrier = _where_least(curvature, _samples(searched, 0.0))
     if not values(curvature, barrier) < 0:
         return None
-    samples = _samples(between, barrier)
+    samples = _samples(searched, barrier)
     sides = samples[samples <= barrier], samples[samples >= barrier]
     mu = good_mu = float(values(slope, barrier))
     found = None
@@ -138,6 +141,22 @@ def common_tangent(density: Expression, between: Pair) -> Pair | None:
         # Taking the chord's slope for the next μ is Newton's method for Maxwell's equal areas.
         good_mu, mu = mu, float(np.diff(values(density, np.array(found)))[0]) / (high - low)
     return found
+
+
+def _first_of_endless_wells(curvature: Expression, between: Pair) -> Pair:
+    """If F'' still changes sign at the farthest samples, the part around the barrier nearest to 0.
+
+    That part reaches to the next barrier on either side. Any other F keeps its whole interval.
+    """
+    samples = _samples(between, 0.0)
+    is_concave = values(curvature, samples) < 0
+    turns = np.flatnonzero(np.diff([False, *is_concave, False]))
+    firsts, lasts = samples[turns[::2]], samples[turns[1::2] - 1]
+    if np.count_nonzero(np.abs(firsts) > _FAR) < _ENDLESS:
+        return between
+    distances = np.abs(np.clip(0, firsts, lasts))  # Of two that are as near, the upper is taken.
+    nearest = int(np.flatnonzero(distances == distances.min())[-1])
+    return float([between[0], *lasts][nearest]), float([*firsts, between[1]][nearest + 1])
 
 
 def phases_within(density: Expression, bounds: Pair) -> Pair | None:

@@ -98,6 +98,24 @@ def test_the_wells_of_a_formula_are_those_of_its_common_tangent_unless_ones_will
     np.testing.assert_allclose(small_case(1, formula(text)).potential.wells, wells, rtol=1e-9)
 
 
+@pytest.mark.parametrize("unit", [1, 1e-9, 1e9])
+@pytest.mark.parametrize(
+    ("text", "wells"),
+    [("-cos({})", (0, 2)), ("cos({})", (-1, 1)), ("sin({0}) + {0}/3", (-0.5, 1.5))],
+)
+def test_of_endless_wells_those_nearest_to_zero_are_taken(text, wells, unit):
+    found = small_case(1, formula(text.format(f"(u/{unit})"))).potential.wells
+    np.testing.assert_allclose(np.divide(found, np.pi * unit), wells, atol=1e-9)
+
+
+def test_a_kink_of_sine_gordon_comes_to_rest_with_its_exact_energy():
+    changes = formula("1 - cos(u)") | {"time.scheme": "bdf", "time.end": 50}
+    changes |= {"domain.boundary": "no-flux", "model.dynamics": "non-conserved"}
+    with parnch.Simulation(line_case("pi*(1 + tanh(x/3))", 96, 30, 1, changes)) as line:
+        line.advance()
+        assert line.energy() == pytest.approx(8, rel=1e-6)
+
+
 @pytest.mark.parametrize("unit", [1, 1e-12, -1e20])
 def test_an_ideal_gas_diffuses_and_resumes_in_any_units(cli, tmp_path, unit):
     """Its F is convex, with one bound. With the mobility u, the equation is that of heat."""
