@@ -26,7 +26,7 @@ def drop(flow=(), changes=(), dimension=2):
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_paraview_xarray_and_a_simulation_have_the_same_velocity(dimension, tmp_path):
     changes = {"output.fields.spin": "diff(vy, x) - diff(vx, y)", "domain.boundary": "periodic"}
-    case = drop({}, changes, dimension)
+    case = drop({}, changes | {"time.step": 0.25, "time.tolerance": None}, dimension)
     run = parnch.open_run(parnch.run(case, tmp_path, quiet=True).path)
     with parnch.Simulation(case, MPI.COMM_SELF) as simulation:
         simulation.advance()
