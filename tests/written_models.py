@@ -93,21 +93,24 @@ class DenseModel:
             found.append(slope + self.value(field.model.activity, self.variables(fields, t, i)))
         return found
 
+    def transport(self, model, mu, given):
+        """The rate at which μ moves a field."""
+        m = self.value(model.mobility, given) + 0 * mu
+        if model.dynamics == "conserved":
+            return self.names["div"](m * self.names["grad"](mu))
+        is_fixed = model.dynamics == "fixed-mean"
+        return -m * (mu - ((m * mu).sum() / (m.sum() or 1) if is_fixed else 0))
+
     def rate(self, t, flat):
         fields, rates = flat.reshape(len(self.case.names), -1, 1), []
         mu = self.chemical_potentials(fields, t)
         for i, field in enumerate(self.case.each_field):
             given = self.variables(fields, t, i)
-            m = self.value(field.model.mobility, given) + 0 * mu[i]
-            flow = {
-                "conserved": self.names["div"](m * self.names["grad"](mu[i])),
-                "non-conserved": -m * mu[i],
-                "fixed-mean": -m * (mu[i] - (m * mu[i]).sum() / (m.sum() or 1)),
-            }[field.model.dynamics]
             source = str(getattr(field.model.source, "text", 0))
             for name, each in zip(self.case.names, mu, strict=True):
                 source, given[f"of_{name}"] = source.replace(f"mu({name})", f"of_{name}"), each
-            rates.append(flow + self.value(source, given | {"mu": mu[i]}))
+            moved = self.transport(field.model, mu[i], given)
+            rates.append(moved + self.value(source, given | {"mu": mu[i]}))
         return np.ravel(rates)
 
 
