@@ -78,9 +78,9 @@ def report(out: Path) -> int:
             axes.loglog(times, lengths, style, color="black", label=f"$t^{{{power}}}$")
         axes.set(title=f"{kernel} kernel", xlabel="$(t - t_0)\\,σ/ηℓ$", ylabel="$L/ℓ$")
         canvas.label_logarithmic_axes(axes)
-        exponents = [np.polyfit(*np.log(curve), 1)[0] for curve in curves]
+        exponents = [np.polyfit(np.log(t), np.log(length), 1)[0] for t, length in curves]
         largest = max(gap(*pair) for pair in pairwise(curves))
-        speed = np.polyfit(*curves[-1], 1)[0]
+        speed = np.polyfit(curves[-1][0], curves[-1][1], 1)[0]
         listed = ", ".join(f"{each:.2f}" for each in exponents)
         rows.append([kernel, listed, f"{largest:.0%}", f"{speed:.3f}"])
         agrees &= abs(exponents[0] - 1 / 3) < 0.05 and exponents[-1] > 0.7 and largest < 0.1
