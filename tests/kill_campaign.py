@@ -1,6 +1,6 @@
 """Kill jobs on two hosts again and again, and check that every run ends as an unbroken one does.
 
-    python tests/kill_campaign.py [KILLS [SEED]]
+    python tests/kill_campaign.py [KILLS [SEED [CASE...]]]
 
 The hosts are network namespaces, so this needs root. Each job meets one mishap: it is killed, or
 its disk fills up, or both. The same command is then repeated until the run has finished.
@@ -27,7 +27,7 @@ from pathlib import Path
 from coupled_cases import KINDS
 from disks import fill, small_disk
 from hosts import Hosts, two_hosts
-from support import DEEP, descendants, finish, results, saved, small_case, started
+from support import DEEP, descendants, finish, results, saved, small_case, started, table
 
 COMMON = {
     "time.end": 1.5,
@@ -36,12 +36,22 @@ COMMON = {
     "output.diagnostics.every": 0.03,
     "domain.points": [17, 13, 11],
 }
+CHANGE, SWEEP = "a change of scheme", "a sweep"
 CASES = {
     "fixed steps": {},
     "adaptive steps": {"time.tolerance": 1e-4},
     "implicit steps": DEEP | {"time.tolerance": 1e-3, "time.scheme": "bdf"},
     "noise": {"noise.temperature": 1e-3},
     **{f"two fields, {kind}": changes for kind, changes in KINDS.items()},
+    "a mask": {
+        "domain.mask": "abs(x + 0.3) > 0.1 and hypot(x - 0.6, y + z) > 0.4",
+        "walls.all.angle": 70,
+        "time.tolerance": 1e-3,
+    },
+    "a flow": {"flow.viscosity": 0.01, "time.tolerance": 1e-4},
+    CHANGE: KINDS["fixed"]
+    | {"fields.b.source": "3e3*(1 + tanh(20*(t - 0.8)))*(a/9 - b)", "time.tolerance": 1e-4},
+    SWEEP: {"time.tolerance": 1e-4},
 }
 LAYOUTS = [  # Each has the number of ranks on a host, and the keys of the case.
     (1, {}),
@@ -84,14 +94,18 @@ class Campaign:
     def run(self, name, changes, ranks_on_each, kills):
         """One run, through mishaps until it finishes or the campaign has had enough kills."""
         case, out = saved(small_case(3, changes), self.disk.parent), self.disk / "run"
-        command = [*self.hosts.launcher(ranks_on_each), sys.executable, "-m", "parnch", "run", case]
+        command = [*self.hosts.launcher(ranks_on_each), sys.executable, "-m", "parnch"]
+        command += (
+            ["sweep", case, "--vary", "initial.seed=1..3"] if name == SWEEP else ["run", case]
+        )
         launched = time.monotonic()
         with started([*command, "--out", out], self.disk.parent) as process:
             status, _, errors = finish(process, timeout=600)
         assert status == 0, errors
         # A mishap may miss its job, which then has the whole run to do.
         self.patience = 60 + 3 * (time.monotonic() - launched)
-        expected = results(out)
+        assert name != CHANGE or "goes on with bdf" in (out / "run.log").read_text()
+        expected = all_results(out)
         shutil.rmtree(out)
 
         before, status = self.counts["kills"], None
@@ -103,7 +117,7 @@ class Campaign:
                 else:
                     status, _, errors = finish(process, self.patience)
                     assert status == 0, errors
-        assert results(out) == expected, f"{name}: the results differ"
+        assert all_results(out) == expected, f"{name}: the results differ"
         assert not list(out.rglob(".*.partial*")), f"{name}: unfinished files are left"
         shutil.rmtree(out)
         self.counts["runs with the bits of an unbroken one"] += 1
@@ -123,7 +137,7 @@ class Campaign:
             filler.unlink()
 
         if status and killed:
-            cut_short = {path.parent for path in partial_files(out) - stale} - {out}
+            cut_short = {path.parent for path in partial_files(out) - stale} - {*runs_in(out)}
             self.counts.update(["kills", f"kills {moment}", f"kills of {victim}"])
             self.counts.update(f"kills that left half a file in {each.name}" for each in cut_short)
             self.counts["kills on a full disk"] += fills
@@ -178,10 +192,24 @@ class Campaign:
         return status, errors
 
 
+def runs_in(out):
+    """The directories of a sweep's runs, or else the one run's."""
+    with suppress(FileNotFoundError):
+        return [out / name for name in sorted(os.listdir(out)) if "seed" in name] or [out]
+    return []
+
+
+def all_results(out):
+    summary = table(out / "summary.csv") if (out / "summary.csv").exists() else []
+    rows = [{key: row[key] for key in row if key != "wall_time"} for row in summary]
+    return [results(each) for each in runs_in(out)], rows
+
+
 def partial_files(out):
     """This is asked hundreds of times a second, for which `glob` would be slow."""
     found = set()
-    for folder in (out, out / "checkpoints", out / "snapshots"):
+    for run, inside in product(runs_in(out), ("", "checkpoints", "snapshots")):
+        folder = run / inside
         with suppress(FileNotFoundError):
             found |= {folder / name for name in os.listdir(folder) if name.endswith(".partial")}
     return found
@@ -215,12 +243,17 @@ def campaign(runs, kills, chance, counts):
             print(f"{counts['kills']} of {kills} kills, after {name} {layout}", flush=True)
 
 
-def main(kills=1000, seed=1):
+def in_turn(names, chance):
+    """Without end. Each case has its turn before any has a second, and then with another layout."""
+    names = chance.sample(names, len(names))
+    rounds = product(range(len(LAYOUTS)), enumerate(names))
+    return cycle([(name, LAYOUTS[(turn + i) % len(LAYOUTS)]) for turn, (i, name) in rounds])
+
+
+def main(kills=1000, seed=1, *names):
     """Up to four cores each take a share of the kills, on two hosts of their own."""
     cores = sorted(os.sched_getaffinity(0))[:4]
-    runs = list(product(CASES, LAYOUTS))
-    random.Random(seed).shuffle(runs)
-    runs, share = cycle(runs), math.ceil(kills / len(cores))
+    runs, share = in_turn(list(names or CASES), random.Random(seed)), math.ceil(kills / len(cores))
     counts = [Counter() for _ in cores]
 
     def on_one_core(number):
@@ -241,4 +274,4 @@ def main(kills=1000, seed=1):
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*map(int, sys.argv[1:3]), *sys.argv[3:])

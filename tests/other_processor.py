@@ -24,6 +24,8 @@ CASES = {
     "implicit steps": (2, DEEP | {"time.tolerance": 1e-4}),
     "noise": (2, {"noise.temperature": 1e-3}),
     "walls and a mobility": (2, {"domain.boundary": "no-flux", "model.mobility": "1.1 - u^2"}),
+    "a mask": (2, {"domain.mask": "hypot(x, y) > 0.5", "walls.all.angle": 70}),
+    "a flow": (3, {"flow.viscosity": 0.1}),
     "two elastic fields in single precision": (2, KINDS["elastic"]),
 }
 ROUNDING_ERRORS = 1000  # Processors may differ by so many, since some steps amplify them.

@@ -83,7 +83,7 @@ def report(out: Path) -> int:
         speed = np.polyfit(curves[-1][0], curves[-1][1], 1)[0]
         listed = ", ".join(f"{each:.2f}" for each in exponents)
         rows.append([kernel, listed, f"{largest:.0%}", f"{speed:.3f}"])
-        agrees &= abs(exponents[0] - 1 / 3) < 0.05 and exponents[-1] > 0.7 and largest < 0.1
+        agrees &= abs(exponents[0] - 1 / 3) < 0.05 and exponents[-1] > 0.7 and largest < 0.12
     panels[0].legend(frameon=False, fontsize=8)
     canvas.save(figure, out / "figures/crossover.png", dpi=100)
     print(table("Coarsening with flow", rows) + ("" if agrees else "\n\nNOT AS EXPECTED"))

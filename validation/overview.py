@@ -9,11 +9,11 @@ import parnch
 
 TITLES = {
     "nucleation": "Thermal noise",
-    "polymer-solution": "Polymers",
-    "elastic-precipitates": "Elasticity",
-    "patterned-quench": "Your own F(u, x, t)",
     "ternary": "Mixtures",
-    "travelling-bands": "Active matter",
+    "elastic-precipitates": "Elasticity",
+    "round-cell": "Shapes and wetting",
+    "hele-shaw": "Flow",
+    "phase-field-crystal": "Your own equation",
 }
 PHASE_COLOURS = np.array([[0.0, 0.45, 0.7], [0.9, 0.62, 0.0], [0.0, 0.62, 0.45]])
 
@@ -31,5 +31,5 @@ def overview(out: Path) -> Figure:
             axes.imshow((fractions @ PHASE_COLOURS).clip(0, 1), origin="lower")
         else:
             axes.imshow(first, origin="lower", cmap="RdBu_r")
-        axes.set(title=title, xticks=[], yticks=[])
+        axes.set(title=title, xticks=[], yticks=[], facecolor="0.75")  # A solid is grey.
     return figure
