@@ -3,6 +3,7 @@
 import csv
 import os
 import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -323,16 +324,17 @@ def all_fields(simulation):
 
 
 def check_resumes_on_one_rank(case, comm, folder):
-    """A run that all the ranks take halfway must end with the bits of one that they finish."""
-    half = case.time.end / 2
-    case = parnch.load_case(
-        case, {"output.snapshots": {"every": half}, "output.diagnostics": {"every": half}}
-    )
+    """One rank goes on from a checkpoint that all wrote half way, and must end with their bits."""
+    halves = {"every": case.time.end / 2}
+    outputs = {"output.snapshots": halves, "output.diagnostics": halves}
+    case = parnch.load_case(case, outputs | {"checkpoint": halves | {"keep": 3}})
     parnch.run(case, folder / "whole", comm=comm, quiet=True)
-    parnch.run(parnch.load_case(case, {"time.end": half}), folder / "parts", comm=comm, quiet=True)
     if comm.rank == 0:
-        saved = parnch.load_case(folder / "parts/case.toml", {"time.end": case.time.end})
-        parnch.run(saved, folder / "parts", comm=MPI.COMM_SELF, quiet=True)
+        parts = shutil.copytree(folder / "whole", folder / "parts")
+        for kind in ("checkpoints", "snapshots"):
+            _, _, last = sorted((parts / kind).glob("*.h5"))
+            last.unlink()
+        parnch.run(parnch.load_case(parts / "case.toml"), parts, comm=MPI.COMM_SELF, quiet=True)
     comm.Barrier()
     for name in case.names:
         runs = (parnch.open_run(folder / each) for each in ("whole", "parts"))

@@ -112,6 +112,9 @@ class Iteration:
         """`states` are the earlier û, the newest first. Collective."""
         iterates, defects, visits = self.iterates, self.defects, self._visits
         anderson, omega, omega_before = Anderson(len(defects)), OVER_RELAXATION, OVER_RELAXATION
+        if levels := self._solution.equation.form.levels:
+            # The prediction may not see those of the last step, since no checkpoint has them.
+            self._solution.use_levels(dict.fromkeys(levels, 0.0))
         visits.begin_step(states, problem.formula, problem.penalties, problem.shifts)
         visits.predict(prediction, iterates[0])
         if self._pores:
