@@ -192,3 +192,9 @@ def test_the_budget_allows_for_a_checkpoint(comm, tmp_path, monkeypatch):
         wall_clock.poll(steps)
     assert wall_clock.reason_to_stop(checkpoint_seconds=1) is None
     assert wall_clock.reason_to_stop(checkpoint_seconds=25) == "wall time"
+
+
+def test_an_output_that_is_rounded_to_just_before_the_end_is_the_last(tmp_path):
+    times = {"time.end": "pi/100", "time.tolerance": 1e-3, "output.snapshots.every": "pi/200"}
+    found = parnch.open_run(run(tmp_path, times, 1).path).times
+    np.testing.assert_allclose(found, [0, np.pi / 200, np.pi / 100], rtol=1e-14)

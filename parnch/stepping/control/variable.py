@@ -59,6 +59,8 @@ class VariableSteps(Control):
     def aim(self, deadline: float, next_row: NextTime) -> tuple[float, bool]:
         """The last row within one step, or else the next; but none that would leave a sliver."""
         now, step = self.clock.time, self.clock.proposal
+        if deadline * (1 + SAME) >= self.span.end:  # Only rounding has put it before the end.
+            deadline = self.span.end
         target = next_row(now + step / 4)
         while target < deadline and (later := next_row(target)) <= now + step:
             target = later
