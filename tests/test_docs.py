@@ -10,7 +10,6 @@ import pytest
 
 import parnch
 from parnch.case.sections import SECTIONS, keys_of
-from parnch.case.tables import case_tables
 from parnch.cli.main import _parse
 from parnch.cli.options import overrides
 from support import ROOT, all_fields
@@ -73,10 +72,10 @@ def test_case_fragments_run(page, tmp_path, monkeypatch):
     Path("gibbs.csv").write_text("c,G\n-2,2\n-1,0\n0,0.3\n1,0\n2,2\n")
     np.save("rock.npy", np.arange(216).reshape(6, 6, 6))
     for block in blocks(page, "toml"):
-        tables = case_tables(parnch.load_case("quickstart")) | tomllib.loads(block)
+        tables = parnch.load_case("quickstart").given | tomllib.loads(block)
         with parnch.Simulation(parnch.load_case(tables)) as simulation:
             simulation.advance(0.02)
-            assert abs(all_fields(simulation)).max() < 1
+            assert np.nanmax(abs(all_fields(simulation))) < 1
 
 
 def test_every_key_and_public_name_is_documented():

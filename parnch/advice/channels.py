@@ -41,7 +41,7 @@ def narrow_channels(setup: Setup, normal: NormalForm, pores: Pores, layout: Layo
         f"{AXES[axis]} = {grid.coordinates(axis, i):.4g}" for axis, i in enumerate(index[::-1])
     )
     return (
-        f"{100 * count / pores.cells:.2g} % of the domain lies in channels or pores that are "
+        f"{100 * count / pores.cells:.3g} % of the domain lies in channels or pores that are "
         f"narrower than an interface, which is about {width:.3g} wide. One is at "
         f"{', '.join(place)}. Two phases cannot lie side by side there. If that is not meant, "
         "lower epsilon and refine the grid, or smooth the mask."
