@@ -217,7 +217,7 @@ class Adviser:
             self._warn_once(
                 _Trouble.COARSE_GRID,
                 f"the grid does not resolve {name} at t = {clock.time:g}: the tail of its spectrum "
-                f"is {tail:.2g}, and should be below {limit:.2g}. Fronts may then stick to "
+                f"is {tail:.3g}, and should be below {limit:.2g}. Fronts may then stick to "
                 f"the grid. Try domain.points = {points}.{more}",
             )
         for fault in negative_bases(self._setup.problem, self._widened(ranges)):

@@ -127,6 +127,9 @@ class TailWatch:
         history.append((elapsed, tail))
         if tail < _GOOD_TAIL or rate * elapsed < _E_FOLDS:
             return tail < _GOOD_TAIL
+        # With operators the rate is only a guess, so a tail that has not yet halved gets more time.
+        if tail > history[0][1] / 2 and 0 < self._least_rates[field] * elapsed < _E_FOLDS:
+            return False
         if earlier := [then for time, then in history if time <= elapsed / 2]:
             return tail > _STEADY * earlier[-1]
         return clock.step - self._first_step > 3 * SETTLING_STEPS

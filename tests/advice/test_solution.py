@@ -71,6 +71,12 @@ def test_a_rough_start_and_noise_are_no_fault(changes):
     assert not [each for each in said if "resolve" in each]
 
 
+def test_a_rough_start_that_decays_more_slowly_than_its_operators_suggest_is_no_fault():
+    changes = {"domain.points": 64, "domain.size": 2.4, "time.end": 0.1, "time.step": 1e-5}
+    said, _ = warnings_of(parnch.load_case("cell-sorting", changes))
+    assert not [each for each in said if "resolve" in each]
+
+
 def test_only_the_axis_that_needs_it_is_refined():
     grid = small_case([20, 20]).grid
     assert points_needed(grid, Tail(0.1, [(1e-3, 1e-5), (0.4, 0.1)])) == [20, 32]
