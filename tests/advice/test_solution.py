@@ -71,10 +71,10 @@ def test_a_rough_start_and_noise_are_no_fault(changes):
     assert not [each for each in said if "resolve" in each]
 
 
-def test_a_rough_start_that_decays_more_slowly_than_its_operators_suggest_is_no_fault():
-    changes = {"domain.points": 64, "domain.size": 2.4, "time.end": 0.1, "time.step": 1e-5}
-    said, _ = warnings_of(parnch.load_case("cell-sorting", changes))
-    assert not [each for each in said if "resolve" in each]
+def test_a_rough_start_that_decays_more_slowly_than_its_operators_suggest_is_no_fault(tmp_path):
+    changes = {"domain.points": 96, "domain.size": 3.5, "time.end": 0.5, "output.snapshots": {}}
+    parnch.run(parnch.load_case("cell-sorting", changes), tmp_path, quiet=True)
+    assert "resolve" not in (tmp_path / "run.log").read_text()
 
 
 def test_only_the_axis_that_needs_it_is_refined():
