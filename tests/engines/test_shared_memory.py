@@ -19,8 +19,9 @@ def with_shared_memory(megabytes, command, folder):
     apart = ["unshare", "--mount", "sh", "-c", mount, "sh"]
     if subprocess.run([*apart, "true"], capture_output=True, check=False).returncode:
         pytest.skip("a mount namespace cannot be made here")
-    # MPICH's transport UCX would take several MiB of it for each rank.
-    with started([*apart, *command], folder, {"UCX_TLS": "self,sysv"}) as process:
+    # MPICH's transport UCX would take several MiB of it for each rank, and Open MPI 5 wants 16.
+    sparing = {"UCX_TLS": "self,sysv", "OMPI_MCA_btl_sm_segment_size": str(2**22)}
+    with started([*apart, *command], folder, sparing) as process:
         status, _, errors = finish(process)
     return status, errors
 
