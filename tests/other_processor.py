@@ -48,6 +48,7 @@ def compare(theirs):
             runs = [parnch.open_run(Path(folder, name)) for folder in (ours, theirs)]
             case = runs[0].case
             a, b = ([run.snapshot(0.2, field=each) for each in case.names] for run in runs)
+            a, b = np.nan_to_num([a, b])  # They have no value in a solid.
             difference = np.abs(np.subtract(a, b)).max() / np.abs(a).max()
             close = difference <= ROUNDING_ERRORS * np.finfo(case.solver.precision).eps
             print(f"{name}: the fields differ by {difference:.1e}{'' if close else ', TOO MUCH'}")

@@ -41,9 +41,9 @@ def test_a_run_across_two_hosts_survives_the_loss_of_one(tmp_path):
             wait_for(lambda: len(list(tmp_path.glob("across/checkpoints/*.h5"))) > 1, process)
             for pid in set(hosts.processes(1)) & set(descendants(process.pid)):
                 os.kill(pid, signal.SIGKILL)
-            status, _, errors = finish(process)
-        # The mpirun of Open MPI 5.0 only says so, and exits with 0.
-        assert status != 0 or "lost communication with a remote daemon" in errors
+            status, output, _ = finish(process)
+        assert "finished" not in output
+        assert status != 0 or MPI.get_vendor()[1] >= (5,)  # That mpirun exits with 0.
         with started(command, tmp_path) as process:
             status, output, errors = finish(process)
     assert status == 0, errors
