@@ -95,9 +95,9 @@ class Campaign:
         """One run, through mishaps until it finishes or the campaign has had enough kills."""
         case, out = saved(small_case(3, changes), self.disk.parent), self.disk / "run"
         command = [*self.hosts.launcher(ranks_on_each), sys.executable, "-m", "parnch"]
-        command += (
-            ["sweep", case, "--vary", "initial.seed=1..3"] if name == SWEEP else ["run", case]
-        )
+        # The last digits of a sum depend on the ranks, so the last runs of a sweep may get no more.
+        sweep = ["sweep", case, "--vary=initial.seed=1..3", f"--ranks-per-run={ranks_on_each}"]
+        command += sweep if name == SWEEP else ["run", case]
         launched = time.monotonic()
         with started([*command, "--out", out], self.disk.parent) as process:
             status, _, errors = finish(process, timeout=600)
@@ -143,7 +143,9 @@ class Campaign:
             self.counts["kills on a full disk"] += fills
         elif status:
             assert fills and status == 1, errors
-            assert errors.count("parnch: error") == 1 and "Traceback" not in errors, errors
+            of_runs = [line.split(":")[0] for line in errors.splitlines() if ": failed: " in line]
+            messages = of_runs + ["its own"] * errors.count("parnch: error")  # A sweep has both.
+            assert 0 < len(messages) == len(set(messages)) and "Traceback" not in errors, errors
             assert "space" in errors or "full" in errors, errors
             self.counts["jobs that a full disk stopped, with one message"] += 1
         return status
@@ -200,8 +202,9 @@ def runs_in(out):
 
 
 def all_results(out):
+    """A summary's tail is left out, since the times at which it is taken depend on the stops."""
     summary = table(out / "summary.csv") if (out / "summary.csv").exists() else []
-    rows = [{key: row[key] for key in row if key != "wall_time"} for row in summary]
+    rows = [{key: row[key] for key in row if key not in ("wall_time", "tail")} for row in summary]
     return [results(each) for each in runs_in(out)], rows
 
 
