@@ -105,10 +105,14 @@ def tasks(out: Path, quick: bool) -> Iterator[tuple[float, Callable[[], None]]]:
     )
 
 
-def _run(path: Path, case: str, changes: dict[str, Any]) -> None:
-    outcome = parnch.run(parnch.load_case(case, changes), path, comm=MPI.COMM_SELF, quiet=True)
-    if not outcome.finished:
+def run_to_the_end(case: Case, path: Path, comm: MPI.Intracomm) -> None:
+    """A run that is stopped ends the script, since its report would be of half a run."""
+    if not parnch.run(case, path, comm=comm, quiet=True).finished:
         raise parnch.ParnchError(f"{path} was stopped. The same command goes on from there.")
+
+
+def _run(path: Path, case: str, changes: dict[str, Any]) -> None:
+    run_to_the_end(parnch.load_case(case, changes), path, MPI.COMM_SELF)
     print(f"done: {path}", flush=True)
 
 

@@ -16,12 +16,13 @@ import numpy as np
 from mpi4py import MPI
 
 import parnch
+from experiments import run_to_the_end
 from parnch.analysis.coarsening import separation_time
 from parnch.analysis.figures import canvas
 from parnch.case.schema import Case
 from parnch.ranks import abort_on_uncaught_exception
 from parnch.storage.results import Run
-from report import table
+from report import as_text, table
 
 KERNELS: dict[str, dict[str, Any]] = {
     "local": {"type": "local"},
@@ -86,7 +87,7 @@ def report(out: Path) -> int:
         agrees &= abs(exponents[0] - 1 / 3) < 0.05 and exponents[-1] > 0.7 and largest < 0.12
     panels[0].legend(frameon=False, fontsize=8)
     canvas.save(figure, out / "figures/crossover.png", dpi=100)
-    print(table("Coarsening with flow", rows) + ("" if agrees else "\n\nNOT AS EXPECTED"))
+    print(as_text([(table("Coarsening with flow", rows), agrees)]))
     return 0 if agrees else 1
 
 
@@ -96,9 +97,7 @@ def main() -> int:
     out, comm = parser.parse_args().out, MPI.COMM_WORLD
     abort_on_uncaught_exception()
     for kernel, viscosity in product(KERNELS, ENDS):
-        outcome = parnch.run(case_of(kernel, viscosity), out / f"{kernel}-{viscosity}", quiet=True)
-        if not outcome.finished:
-            raise parnch.ParnchError(f"{outcome.path} was stopped. The same command goes on.")
+        run_to_the_end(case_of(kernel, viscosity), out / f"{kernel}-{viscosity}", comm)
     return report(out) if comm.rank == 0 else 0
 
 

@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 import parnch
 from parnch.analysis.figures import canvas
-from report import table
+from report import as_text, table
 
 START = "0.3*cos(2*pi*x) + 0.2*cos(2*pi*y) + 0.2*cos(2*pi*x)*cos(2*pi*y) - 0.2"
 LOCAL = {
@@ -62,7 +62,7 @@ def main() -> int:
     canvas.label_logarithmic_axes(axes)
     axes.legend(frameon=False)
     canvas.save(figure, out / "figures/local-limit.png", dpi=100)
-    print(table("The local limit", rows) + ("" if agrees else "\n\nNOT AS EXPECTED"))
+    print(as_text([(table("The local limit", rows), agrees)]))
     return 0 if agrees else 1
 
 

@@ -20,7 +20,7 @@ from mpi4py import MPI
 from scipy.integrate import solve_ivp
 
 import parnch
-from experiments import published
+from experiments import published, run_to_the_end
 from overview import overview
 from parnch.analysis.coarsening import fit
 from parnch.analysis.convergence import converge_to_formula
@@ -28,7 +28,7 @@ from parnch.analysis.figures import canvas, fields, phases, surfaces
 from parnch.case.formula import Formula
 from parnch.ranks import abort_on_uncaught_exception
 from parnch.solver.solver import Solver
-from report import Finding, table
+from report import Finding, as_text, table
 
 GALLERY = (
     "film-3d surface-diffusion nucleation patterned-quench allen-cahn active-droplets anisotropic"
@@ -338,7 +338,7 @@ def report(out: Path) -> int:
         single_precision(out),
         short_steps(out),
     ]
-    print("\n\n".join(text + ("" if good else "\n\nNOT AS EXPECTED") for text, good in findings))
+    print(as_text(findings))
     return int(not all(good for _, good in findings))
 
 
@@ -348,11 +348,7 @@ def main() -> int:
     out, comm = parser.parse_args().out, MPI.COMM_WORLD
     abort_on_uncaught_exception()
     for name, case, changes in list(runs())[comm.rank :: comm.size]:
-        outcome = parnch.run(
-            parnch.load_case(case, changes), out / name, comm=MPI.COMM_SELF, quiet=True
-        )
-        if not outcome.finished:
-            raise parnch.ParnchError(f"{outcome.path} was stopped. The same command goes on.")
+        run_to_the_end(parnch.load_case(case, changes), out / name, MPI.COMM_SELF)
     comm.Barrier()
     return report(out) if comm.rank == 0 else 0
 

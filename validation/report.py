@@ -1,7 +1,7 @@
 """The finished experiments as tables beside the published ones, and as figures."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -52,6 +52,10 @@ def figures(out: Path) -> Iterator[tuple[str, Figure]]:
         runs = [parnch.open_run(out / experiments.energy_name(*pair)) for pair in pairs]
         yield name, curves.history([[run] for run in runs], "energy", WINDOW)
     yield "pfhub-1a", _pfhub_figure(parnch.open_run(out / "pfhub-1a"))
+
+
+def as_text(found: Iterable[Finding]) -> str:
+    return "\n\n".join(text + ("" if good else "\n\nNOT AS EXPECTED") for text, good in found)
 
 
 def table(title: str, rows: list[list[str]]) -> str:

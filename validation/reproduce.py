@@ -46,7 +46,7 @@ def _report(out: Path) -> int:
     from parnch.analysis.figures.canvas import save
 
     findings = list(report.findings(out))
-    text = "\n\n".join(text + ("" if good else "\n\nNOT AS EXPECTED") for text, good in findings)
+    text = report.as_text(findings)
     (out / "report.md").write_text(text + "\n", encoding="utf-8")
     print(text)
     for name, figure in report.figures(out):
