@@ -61,6 +61,8 @@ class DenseFlow(DenseModel):
         return self.driven_velocity(self.force(fields, t)) + imposed
 
     def rate(self, t, flat):
+        if not self.case.flow:
+            return super().rate(t, flat)
         fields = flat.reshape(len(self.case.names), -1, 1)
         v = self.velocity(fields, t)
         advections = np.array([(v * self.names["grad"](u)).sum(axis=0) for u in fields])

@@ -17,7 +17,6 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 from scipy.interpolate import CubicSpline
-from written_models import DenseModel
 
 import dense
 import parnch
@@ -230,8 +229,7 @@ class Reference(DenseFlow):
 
     def rate(self, t, flat):
         fields = flat.reshape(len(self.case.names), -1, 1)
-        rate = super().rate if self.case.flow else lambda *given: DenseModel.rate(self, *given)
-        rates = rate(t, flat).reshape(fields.shape)
+        rates = super().rate(t, flat).reshape(fields.shape)
         rates[0] += self.at_wall * self.value(self.wall.get("flux"), self.variables(fields, t))
         if "value" in self.wall:
             behind = self.mu_of_reservoir(fields, t) - self.chemical_potentials(fields, t)[0]
