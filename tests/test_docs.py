@@ -75,7 +75,8 @@ def test_case_fragments_run(page, tmp_path, monkeypatch):
         tables = parnch.load_case("quickstart").given | tomllib.loads(block)
         with parnch.Simulation(parnch.load_case(tables)) as simulation:
             simulation.advance(0.02)
-            assert np.nanmax(abs(all_fields(simulation))) < 1
+            largest = np.nanmax if simulation.case.domain.mask else np.max  # A solid has no u.
+            assert largest(abs(all_fields(simulation))) < 1
 
 
 def test_every_key_and_public_name_is_documented():

@@ -103,7 +103,8 @@ def test_a_simulation_that_is_dropped_frees_its_communicators(comm):
         parnch.Simulation(case).advance(steps=1)
         gc.collect()
     parnch.Simulation(case).close()
-    assert len(next_handles() - before) < count / 2
+    new = next_handles() - before
+    assert len(new) < count / 2 if MPI.get_vendor()[0] == "MPICH" else not new
     with kept:
         kept.advance()
         np.testing.assert_array_equal(comm.bcast(kept.gather()), solve(case, comm=MPI.COMM_SELF))
