@@ -61,6 +61,8 @@ class Damping:
         """This goes with the stiffness,"""
         self.of_sources = _for_components(of_sources, basis)
         """and this is a rate."""
+        self.varies = any(map(_varies, (in_forces, in_sources)))
+        """Whether either has a derivative whose coefficient varies, as a mobility may."""
         self.of_flow = [FlowWeights()] * len(system.fields)
         """ETD takes none of this, since the lag that it would cause costs more than it saves."""
         if is_implicit and system.flow and system.flow.fluidity is not ZERO:
@@ -148,6 +150,14 @@ def _of_even_order(answers: Response) -> Response:
 def _for_components(of_fields: list[Expression], basis: Basis) -> list[Expression]:
     """Each has the largest of the fields that it is made of."""
     return [largest_of(of_fields[i] for i in row.nonzero()[0].tolist()) for row in basis.inverse]
+
+
+def _varies(responses: dict[tuple[int, int], Response]) -> bool:
+    return any(
+        each.order and coefficient.names
+        for answers in responses.values()
+        for each, coefficient in _of_even_order(answers).items()
+    )
 
 
 def _may_grow(responses: dict[tuple[int, int], Response]) -> bool:

@@ -99,6 +99,8 @@ class ImplicitEquation(SplitEquation):
     """The weights of the fields, in sums whose means stay as they are in spite of the sources."""
     window: int
     """Anderson's acceleration goes back over so many iterates."""
+    coefficients_vary: bool
+    """Whether the linear part has only the largest value of some derivative's coefficient."""
     balance: PoreBalance | None
     refills: Refills | None
     """These two are for a mask."""
@@ -277,7 +279,8 @@ def implicit_equation(
         intervals=resolvents.intervals,
         sources=sources,
         conserved=tuple(conserved_sums(system, kept_by_dynamics)),
-        window=_window(system, basis, held, len(resolvents.intervals), has_room=has_room),
+        window=_window(system, basis, damping, held, len(resolvents.intervals), has_room=has_room),
+        coefficients_vary=damping.varies,
         balance=balance,
         refills=masked.refills(count, walls) if system.mask else None,
     )
@@ -365,16 +368,23 @@ class _Maps(NamedTuple):
 
 
 def _window(
-    system: System, basis: Basis, held: tuple[Held, ...], intervals: int, *, has_room: bool
+    system: System,
+    basis: Basis,
+    damping: Damping,
+    held: tuple[Held, ...],
+    intervals: int,
+    *,
+    has_room: bool,
 ) -> int:
     """Degenerate scalars gain from one only on faces or in a flow. A long one pays if it is hard.
 
-    That is where the iteration's linear part misses a mobility that varies, a flow, a reservoir,
-    or a force between blocks. But each iterate takes two arrays for each field.
+    That is where the iteration's linear part misses a mobility or another coefficient that varies,
+    a flow, a reservoir, or a force between blocks. But an iterate takes two arrays for each field.
     """
     if max(held) is Held.BOUNDS and intervals == len(held) and not (system.on_faces or system.flow):
         return 0
-    varies = system.flow or any(entry.names for row in system.mobility for entry in row)
+    mobility_varies = any(entry.names for row in system.mobility for entry in row)
+    varies = mobility_varies or damping.varies or system.flow
     is_hard = (
         varies or any(map(system.has_reservoir, range(len(held)))) or len(set(basis.blocks)) > 1
     )

@@ -407,12 +407,12 @@ def test_a_linear_part_that_follows_the_field_does_not_freeze_a_blow_up():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scheme", ["etd2", "bdf"])
-def test_a_film_drains_in_time_where_its_coefficient_is_a_ten_thousandth_of_the_largest(scheme):
+@pytest.mark.parametrize(("scheme", "most"), [("etd2", 3e-3), ("bdf", 1e-3)])
+def test_a_film_drains_in_time_where_its_coefficient_is_tiny_beside_the_largest(scheme, most):
     model = {"epsilon": 0, "mobility": 0, "source": "-div(u^3*grad(laplacian(u) + u))"}
     keys = {"domain.size": 10, "initial.formula": "1 + 0.1*cos(2*pi*x/10)", "time.scheme": scheme}
     case = written([63], model, WELL, keys | {"time.end": 60, "time.tolerance": 1e-4})
-    assert error_of(case, MPI.COMM_SELF) < 3e-3
+    assert error_of(case, MPI.COMM_SELF) < most
 
 
 @pytest.mark.slow

@@ -41,6 +41,7 @@ from parnch.stepping.bdf.conserved import ConservedSums
 from parnch.stepping.bdf.iteration import ENOUGH_ITERATIONS, Iterate, StepEquation, Verdict
 from parnch.stepping.bdf.saved import BdfState
 from parnch.stepping.bdf.updates import Residual, StepError
+from parnch.stepping.semilinear import LARGEST_SAFETY_FACTOR
 from parnch.stepping.solution import Solution
 
 RESIDUAL = 0.1  # This is the share of the tolerance that may stay unsolved.
@@ -86,6 +87,11 @@ class BdfError:
         self._safety_factor = 1.0 if form.is_degenerate else solution.equation.safety_factor
         # The weight that suits a flow's interfaces understates a false force between them.
         self._safety_factor += math.log1p(solution.equation.flow_contrast)
+        # Where another coefficient is far below its largest value, d shows next to nothing of a
+        # false force. That contrast is not known, so the largest factor is taken for this force.
+        self._force_factor = max(
+            self._safety_factor, LARGEST_SAFETY_FACTOR if form.coefficients_vary else 1
+        )
         least_k = 2 * math.pi / max(solution.modes.grid.mirrored.size)
         self._least_weights = [
             solution.linear_part(a, least_k**2)[0] for a in range(solution.count)
@@ -145,10 +151,8 @@ class BdfError:
         error, motion = error * iterate.contrast, math.sqrt(residual.motion) * share_of_step
         if len(group) == 1 and (group[0],) not in self._solution.equation.groups:
             motion *= _BESIDE_OTHERS
-        allowed, false_force = (
-            RESIDUAL / self._safety_factor,
-            math.sqrt(residual.dual) * self._safety_factor,
-        )
+        allowed = RESIDUAL / self._safety_factor
+        false_force = math.sqrt(residual.dual) * self._force_factor
         if error > allowed * tolerances.enough or false_force > tolerances.motion * motion:
             # No iteration can find the direction of a motion that is only its own jitter.
             is_jitter = math.sqrt(residual.motion) <= _CARRIED_OVER * self._jitter(group, residuals)
