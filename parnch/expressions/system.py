@@ -167,7 +167,7 @@ class System:
     paces: tuple[Expression, ...]
     mobility: Matrix
     linear_mobility: Numbers
-    """M̄, which is a constant that is at least the mobility."""
+    """M̄, which is a constant that is at least the mobility between the wells."""
     energy_densities: tuple[Expression, ...]
     """The energy is the integral of these, plus the `quadratics`."""
     curvatures: tuple[Expression, ...]
@@ -191,6 +191,11 @@ class System:
     def is_immobile(self, field: int) -> bool:
         """Its M̄ is then only a token, and so small that it never holds a step back."""
         return self.mobility[field][field] is ZERO
+
+    def has_two_bounds(self, field: int) -> bool:
+        if field in self.restoring:
+            return all(math.isfinite(end.bound) for end in self.restoring[field].ends)
+        return any(each.solvent and field in each.fields for each in self.simplices)
 
     def has_reservoir(self, field: int) -> bool:
         return self.mask is not None and self.mask.reservoirs[field].gain is not ZERO

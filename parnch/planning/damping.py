@@ -1,4 +1,4 @@
-"""What a scheme's linear part takes of terms with operators, of walls' energies, and of a flow.
+"""What a scheme's linear part takes of operators, walls' energies, a flow and a large mobility.
 
 A term answers to a short wave with Σ coefficient·multiplier(k); see `linearisation`. The linear
 part gets as much of that as damps, and the nonlinear term has the same taken away again. So the
@@ -26,6 +26,7 @@ from parnch.planning.basis import Basis
 from parnch.planning.plan import Result
 
 _BELOW_NYQUIST = {symbol(Nyquist(axis)): ZERO for axis in range(3)}
+_BEARABLE_MOBILITY = 4  # The implicit iteration needs no help until M is so many times M̄.
 
 
 class FlowWeights(NamedTuple):
@@ -67,6 +68,10 @@ class Damping:
         """ETD takes none of this, since the lag that it would cause costs more than it saves."""
         if is_implicit and system.flow and system.flow.fluidity is not ZERO:
             self.of_flow = [self._of_flow(system.flow, row) for row in np.abs(basis.inverse)]
+        self.of_mobility = [ZERO] * len(system.fields)
+        """So many times the stiffness is added where M is far beyond M̄. ETD changes M̄ instead."""
+        if is_implicit:
+            self.of_mobility = _for_components(self._of_mobility(system), basis)
         is_coupled = len(system.fields) > 1 and any(
             not isinstance(each.symbol.value, KernelSymbol) for each in system.quadratics
         )
@@ -79,6 +84,20 @@ class Damping:
     def watched(self) -> dict[Name, Expression]:
         """The results that a plan needs: the coefficient of each level."""
         return {Numbered(Result.LEVEL, number): each for number, each in enumerate(self._levels)}
+
+    def _of_mobility(self, system: System) -> list[Expression]:
+        """A field without two bounds may go far beyond the range for which M̄ was found.
+
+        The iteration would then diverge in the shortest waves. A larger weight would mend that too,
+        but it would slow the iteration down wherever the mobility is small.
+        """
+        free = {u.value for i, u in enumerate(self._fields) if not system.has_two_bounds(i)}
+        found = [ZERO] * len(self._fields)
+        for i, row in enumerate(system.mobility):
+            if row[i].names & free:
+                bearable = _BEARABLE_MOBILITY * float(system.linear_mobility[i, i])
+                found[i] = apply("maximum", self._level(row[i] / bearable) - 1, 0)
+        return found
 
     def _of_flow(self, flow: FlowTerms, shares: Numbers) -> FlowWeights:
         """A wave in μ pulls on each interface, and so moves the whole gap between the phases.

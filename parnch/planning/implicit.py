@@ -21,7 +21,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parnch.expressions import Expression, Name, symbol
+from parnch.expressions import Expression, Name, apply, symbol
 from parnch.expressions.masking import confined, filled
 from parnch.expressions.matrices import product
 from parnch.expressions.operators import explicit, pore_mean
@@ -445,6 +445,7 @@ def _linear_parts(
         flow, of_kernels = damping.of_flow[a], largest_of(own[b] for b in alike)
         weight = splitter.paces_taken[a] * mobility * splitter.dynamics[a] + flow.of_mu
         stiffness = of_kernels + damping.of_forces[a]
+        stiffness += damping.of_mobility[a] * apply("maximum", stiffness, 0)
         rate = damping.of_sources[a] + flow.of_kernels * abs(of_kernels)
         stiffness += as_stiffness(rate, weight)
         parts.append(splitter.linear_part(a, weight, stiffness, Split(0.0, mobility), damping))

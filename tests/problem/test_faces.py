@@ -204,6 +204,19 @@ def test_a_swarm_aggregates_as_with_explicit_steps():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("fluxes", "within", "most"), [("spectral", 2e-3, 15_000), ("finite-volume", 0.02, 3000)]
+)
+def test_a_film_gathers_into_a_drop_whose_mobility_is_far_beyond_the_first(fluxes, within, most):
+    """SciPy's Radau method gives these extremes for the Fourier series. M rises from 1 to 23."""
+    keys = formula("-u^2/2") | {"model.mobility": "u^3", "solver.fluxes": fluxes}
+    case = line_case("1 + 0.1*cos(2*pi*x/10)", 63, 10, 1, keys | {"time.scheme": "bdf"})
+    (u,), evaluations, warnings = history(parnch.load_case(case, {"time.end": 60}), [0, 60])
+    assert (u.min(), u.max()) == pytest.approx((0.0908, 2.8513), abs=within)
+    assert evaluations < most and not warnings
+
+
+@pytest.mark.slow
 def test_cells_sort_by_adhesion_within_their_bounds():
     fields = {
         "a": ("0.2 + 0.05*cos(2*pi*x/10)", {"epsilon": 6**0.5, "mobility": "a*(1 - a - b)"}),
@@ -304,6 +317,13 @@ def test_a_run_resumes_to_the_bit_on_other_ranks(comm, shared, layout, mobility)
     keys = LOCAL | layout | {"model.mobility": mobility, "time.tolerance": 1e-3}
     keys |= {"domain.boundary": ["no-flux", "periodic", "no-flux"], "walls.all.energy": "u/20"}
     check_resumes_on_one_rank(small_case([14, 13, 12], keys | {"time.end": 0.004}), comm, shared)
+
+
+@pytest.mark.mpi
+def test_a_mobility_beyond_that_of_the_wells_resumes_to_the_bit(comm, shared):
+    keys = LOCAL | {"model.mobility": "1 + u^4", "initial": start(f"3*({WAVES})")}
+    keys |= {"time.scheme": "bdf", "time.tolerance": 1e-3, "time.end": 0.001}
+    check_resumes_on_one_rank(small_case([14, 13, 12], keys), comm, shared)
 
 
 def test_other_fluxes_are_another_run(tmp_path):
