@@ -55,9 +55,8 @@ def test_the_tutorial(cli):
             energies = [f"{float(row['energy']):.3f}" for row in csv.DictReader(file)]
         assert f"| E | {' | '.join(energies)} |" in TEXT
     exponents = re.findall(r"mean of 3 seeds, mean = \S+ +(\S+)", printed)
-    assert "m = {:.2f} for the mean 0, and {:.2f}".format(*map(float, exponents)) in TEXT.replace(
-        "−", "-"
-    )
+    sentence = "m = {:.2f} for the mean 0, and {:.2f}".format(*map(float, exponents))
+    assert sentence in " ".join(TEXT.split()).replace("−", "-")
     assert Path("growth.png").exists()
     assert Path("runs/followed/plots/radii.png").exists()
 

@@ -1,4 +1,4 @@
-"""Judging the grid by the spectrum of the solution itself. See docs/method.md."""
+"""Judging the grid by the spectrum of the solution itself. See docs/accuracy.md."""
 
 import math
 from collections.abc import Callable, Collection

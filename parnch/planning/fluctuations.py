@@ -1,4 +1,4 @@
-"""Thermal noise for a mobility that varies. docs/models.md states the scheme.
+"""Thermal noise for a mobility that varies. docs/method.md states the scheme.
 
 With a constant mobility, ETD1 moves a mode by −τφ₀·M|k|²μ̂. Here the factor φ₀ is shared between
 the two derivatives, as a *filter* h = √φ₀. With D = h∇ and BBᵀ = M, a step is

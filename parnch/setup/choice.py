@@ -1,4 +1,4 @@
-"""The scheme that suits a case, for a user who names none. docs/method.md has the table."""
+"""The scheme that suits a case, for a user who names none. docs/accuracy.md has the table."""
 
 from typing import NamedTuple
 
