@@ -277,10 +277,12 @@ class Passes:
                 plan, engine, self._modes, self._tables, engine.layout.new_fields(1), 0.0
             )
 
+        wanted = profiles(grid, tree.names)
+
         def values_in(box: Box) -> np.ndarray:
             places = {
                 name: along(axis, values[box[-1 - axis]], grid.dimension)
-                for name, (axis, values) in profiles(grid, tree.names).items()
+                for name, (axis, values) in wanted.items()
             }
             return np.broadcast_to(evaluate(tree, places), extent(box))
 

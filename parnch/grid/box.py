@@ -115,8 +115,14 @@ class Grid:
 
     def mesh(self, box: Box, values: Callable[[int], Reals] | None = None) -> list[Reals]:
         """x, y, z in a box, or other `values` of each axis, shaped to broadcast together."""
-        values = values or self.coordinates
-        return [along(axis, values(axis)[box[-1 - axis]], len(box)) for axis in range(len(box))]
+
+        def in_box(axis: int) -> Reals:
+            part = box[-1 - axis]
+            if values:
+                return values(axis)[part]
+            return self.coordinates(axis, np.arange(*part.indices(self.points[axis])))
+
+        return [along(axis, in_box(axis), len(box)) for axis in range(len(box))]
 
     def _signed_indices(self, axis: int) -> Reals:
         index = np.arange(n := self.points[axis], dtype=float)

@@ -61,6 +61,8 @@ class Modes:
         )
         self.counts = counts.astype(float)
         """How many modes of the whole spectrum each lane stands for."""
+        self._profiles: dict[Name, Reals] = {}
+        """Those that `evaluate` has met. A long line cannot afford to make them for each chunk."""
         # Both |k|² and the multiplicity have one part across the lines, and one along them.
         self._k2: list[Reals] = [np.zeros(()), np.zeros(1)]
         self._multiplicity = [self.counts, np.ones(1)]
@@ -114,8 +116,9 @@ class Modes:
         names, k2 = set[Name]().union(*(each.names for each in trees)), self.k2(tiles)
         given: dict[Name, Reals | float] = {K2.value: k2, **numbers}
         given |= {name: self.values(tables[name], tiles) for name in names & tables.keys()}
-        for name, (axis, values) in profiles(self.grid, names).items():
-            given[name] = np.broadcast_to(self.along(axis, values), self.shape)[tiles]
+        for name, (axis, values) in profiles(self.grid, names - self._profiles.keys()).items():
+            self._profiles[name] = np.broadcast_to(self.along(axis, values), self.shape)
+        given |= {name: self._profiles[name][tiles] for name in names & self._profiles.keys()}
         return [np.broadcast_to(each, k2.shape) for each in evaluate_all(trees, given)]
 
     def table(self, values: ModeTable, factor: float = 1.0) -> ModeTable:

@@ -1,6 +1,7 @@
 """The symbols of a plan that are functions of the position, or of the mode, along one axis."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,14 +20,22 @@ class Profile(NamedTuple):
 
 
 def profiles(grid: Grid, names: Iterable[Name]) -> dict[Name, Profile]:
-    """Those among some names, always in the same order."""
-    every: dict[Name, Profile] = {}
-    for axis, n in enumerate(grid.points):
-        squares, slopes = grid.squared_wavenumbers(axis), grid.derivative_wavenumbers(axis)
-        every[COORDINATES[axis].value] = Profile(axis, grid.coordinates(axis))
-        every[Wavenumber(axis)] = Profile(axis, slopes)
-        every[Nyquist(axis)] = Profile(axis, squares - slopes**2)
-        every[Alternating(axis)] = Profile(axis, (-1.0) ** np.arange(n))
-        every[PointNumber(axis)] = Profile(axis, np.arange(n, dtype=float))
+    """Those among some names, always in the same order. In 1D, each is as large as a field."""
     wanted = set(names)
-    return {name: profile for name, profile in every.items() if name in wanted}
+    return {
+        name: Profile(axis, values())
+        for axis in range(grid.dimension)
+        for name, values in _of_axis(grid, axis).items()
+        if name in wanted
+    }
+
+
+def _of_axis(grid: Grid, axis: int) -> dict[Name, Callable[[], Reals]]:
+    count, slopes = grid.points[axis], partial(grid.derivative_wavenumbers, axis)
+    return {
+        COORDINATES[axis].value: partial(grid.coordinates, axis),
+        Wavenumber(axis): slopes,
+        Nyquist(axis): lambda: grid.squared_wavenumbers(axis) - slopes() ** 2,
+        Alternating(axis): lambda: (-1.0) ** np.arange(count),
+        PointNumber(axis): lambda: np.arange(count, dtype=float),
+    }

@@ -1,4 +1,4 @@
-"""The estimate of memory where the grid has one long axis."""
+"""The memory and the set-up of a grid that has one long axis."""
 
 import sys
 import tracemalloc
@@ -6,6 +6,7 @@ import tracemalloc
 import pytest
 
 import parnch
+from parnch.grid.box import Grid
 from support import finish, started
 
 SCRIPT = """
@@ -38,6 +39,30 @@ print((peaks[1] - peaks[0]) / estimate)
 def test_a_long_line_takes_about_what_is_estimated(tmp_path, changes):
     with started([sys.executable, "-c", f"CHANGES = {changes}{SCRIPT}"], tmp_path) as process:
         assert 0.6 < float(finish(process)[1]) <= 1
+
+
+@pytest.mark.slow
+def test_the_work_of_setting_up_a_line_is_in_proportion_to_its_points(monkeypatch):
+    made = []
+
+    def counted(method):
+        def counting(*arguments):
+            made.append((values := method(*arguments)).size)
+            return values
+
+        return counting
+
+    for name in ("coordinates", "wavenumbers"):
+        monkeypatch.setattr(Grid, name, counted(getattr(Grid, name)))
+
+    def numbers_per_point(n):
+        made.clear()
+        keys = {"domain.points": n, "domain.size": n / 500, "model.source": "sin(x)"}
+        keys["potential"] = {"type": "formula", "formula": "(u^2 - 1)^2/4 + diff(u, x)^2/100"}
+        parnch.Simulation(parnch.load_case("interface-1d", keys)).close()
+        return sum(made) / n
+
+    assert numbers_per_point(2**21) < 1.2 * numbers_per_point(2**15)
 
 
 @pytest.mark.parametrize("name", ["interface-1d", "ternary"])
