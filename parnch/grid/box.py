@@ -89,18 +89,18 @@ class Grid:
 
     def coordinates(self, axis: int, indices: ArrayLike | None = None) -> Reals:
         """Those of all the points along an axis, or of some."""
-        index = np.asarray(np.arange(self.points[axis]) if indices is None else indices)
+        index = self._indices(axis, indices)
         return self.origin[axis] + (index + self.walls[axis] / 2) * self.spacing[axis]
 
-    def displacements(self, axis: int) -> Reals:
+    def displacements(self, axis: int, indices: ArrayLike | None = None) -> Reals:
         """Each point's shortest periodic displacement from the first, along one axis."""
-        return self._signed_indices(axis) * self.spacing[axis]
+        return self._signed_indices(axis, indices) * self.spacing[axis]
 
-    def wavenumbers(self, axis: int) -> Reals:
+    def wavenumbers(self, axis: int, indices: ArrayLike | None = None) -> Reals:
         """k along one axis: in FFT order, or between walls πj/size."""
         if self.walls[axis]:
-            return np.arange(self.points[axis]) * (math.pi / self.size[axis])
-        return self._signed_indices(axis) * (2 * math.pi / self.size[axis])
+            return self._indices(axis, indices) * (math.pi / self.size[axis])
+        return self._signed_indices(axis, indices) * (2 * math.pi / self.size[axis])
 
     def derivative_wavenumbers(self, axis: int) -> Reals:
         """The symbol of a first derivative, over i. It is zero for a Nyquist mode."""
@@ -113,19 +113,21 @@ class Grid:
         h, k = self.spacing[axis], self.wavenumbers(axis)
         return (2 / h * np.sin(k * h / 2) if self.has_faces else k) ** 2
 
-    def mesh(self, box: Box, values: Callable[[int], Reals] | None = None) -> list[Reals]:
-        """x, y, z in a box, or other `values` of each axis, shaped to broadcast together."""
+    def mesh(
+        self, box: Box, values: Callable[[int, np.ndarray], Reals] | None = None
+    ) -> list[Reals]:
+        """x, y, z in a box, or other `values` of an axis and its indices, shaped to broadcast."""
+        values = values or self.coordinates
+        return [
+            along(axis, values(axis, np.arange(*part.indices(self.points[axis]))), len(box))
+            for axis, part in enumerate(reversed(box))
+        ]
 
-        def in_box(axis: int) -> Reals:
-            part = box[-1 - axis]
-            if values:
-                return values(axis)[part]
-            return self.coordinates(axis, np.arange(*part.indices(self.points[axis])))
+    def _indices(self, axis: int, indices: ArrayLike | None) -> Reals:
+        return np.asarray(np.arange(self.points[axis]) if indices is None else indices, float)
 
-        return [along(axis, in_box(axis), len(box)) for axis in range(len(box))]
-
-    def _signed_indices(self, axis: int) -> Reals:
-        index = np.arange(n := self.points[axis], dtype=float)
+    def _signed_indices(self, axis: int, indices: ArrayLike | None) -> Reals:
+        index, n = self._indices(axis, indices), self.points[axis]
         return np.where(2 * index > n, index - n, index)
 
 

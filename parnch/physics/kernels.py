@@ -118,7 +118,7 @@ class _Given(Kernel):
 
     formula: Function
     names: ClassVar[tuple[str, ...]]  # of the components, and then of the length
-    axis_values: ClassVar[Callable[[Grid, int], Reals]]
+    axis_values: ClassVar[Callable[[Grid, int, np.ndarray | None], Reals]]
 
     def values(self, grid: Grid, box: Box) -> Reals:
         """On a box of the grid's own displacements or wave vectors."""
@@ -126,7 +126,7 @@ class _Given(Kernel):
 
     def is_even(self, grid: Grid) -> bool:
         """Judged on the nearest vectors and a spread of others. One with an odd part is refused."""
-        axes = [type(self).axis_values(grid.mirrored, axis) for axis in range(grid.dimension)]
+        axes = [type(self).axis_values(grid.mirrored, axis, None) for axis in range(grid.dimension)]
         vector = np.ix_(
             *(np.concatenate([each[:12], each[12 :: 1 + len(each) // 12]]) for each in axes)
         )

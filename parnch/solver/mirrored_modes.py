@@ -88,10 +88,7 @@ class MirroredModes:
         total = np.zeros(extent(box))
         for shifts in product(*(range(1 + wall) for wall in self._distributed.grid.walls[::-1])):
             moved = tuple(slice(s.start + i, s.stop + i) for s, i in zip(box, shifts, strict=True))
-            signs = self.grid.mesh(
-                moved,
-                lambda axis: (-1.0 if axis in odd else 1.0) ** np.arange(self.grid.points[axis]),
-            )
+            signs = self.grid.mesh(moved, lambda axis, i: (-1.0 if axis in odd else 1.0) ** i)
             total += function(self.grid.mesh(moved, self.grid.displacements)) * math.prod(signs)
         return total
 

@@ -42,7 +42,12 @@ def test_a_long_line_takes_about_what_is_estimated(tmp_path, changes):
 
 
 @pytest.mark.slow
-def test_the_work_of_setting_up_a_line_is_in_proportion_to_its_points(monkeypatch):
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"kernel": {"type": "radial", "formula": "exp(-20*r)"}, "domain.boundary": "no-flux"}],
+    ids=["gaussian", "radial"],
+)
+def test_the_work_of_setting_up_a_line_is_in_proportion_to_its_points(monkeypatch, changes):
     made = []
 
     def counted(method):
@@ -52,14 +57,14 @@ def test_the_work_of_setting_up_a_line_is_in_proportion_to_its_points(monkeypatc
 
         return counting
 
-    for name in ("coordinates", "wavenumbers"):
+    for name in ("coordinates", "displacements", "wavenumbers"):
         monkeypatch.setattr(Grid, name, counted(getattr(Grid, name)))
 
     def numbers_per_point(n):
         made.clear()
         keys = {"domain.points": n, "domain.size": n / 500, "model.source": "sin(x)"}
         keys["potential"] = {"type": "formula", "formula": "(u^2 - 1)^2/4 + diff(u, x)^2/100"}
-        parnch.Simulation(parnch.load_case("interface-1d", keys)).close()
+        parnch.Simulation(parnch.load_case("interface-1d", keys | changes)).close()
         return sum(made) / n
 
     assert numbers_per_point(2**21) < 1.2 * numbers_per_point(2**15)
