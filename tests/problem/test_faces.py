@@ -210,8 +210,9 @@ def test_a_swarm_aggregates_as_with_explicit_steps():
 def test_a_film_gathers_into_a_drop_whose_mobility_is_far_beyond_the_first(fluxes, within, most):
     """SciPy's Radau method gives these extremes for the Fourier series. M rises from 1 to 23."""
     keys = formula("-u^2/2") | {"model.mobility": "u^3", "solver.fluxes": fluxes}
-    case = line_case("1 + 0.1*cos(2*pi*x/10)", 63, 10, 1, keys | {"time.scheme": "bdf"})
-    (u,), evaluations, warnings = history(parnch.load_case(case, {"time.end": 60}), [0, 60])
+    keys |= {"time.scheme": "bdf", "time.end": 60}
+    case = line_case("1 + 0.1*cos(2*pi*x/10)", 63, 10, 1, keys)
+    (u,), evaluations, warnings = history(case, [0, 60])
     assert (u.min(), u.max()) == pytest.approx((0.0908, 2.8513), abs=within)
     assert evaluations < most and not warnings
 
